@@ -1,0 +1,1 @@
+"""The public calls: check the options, then loop over outcomes and arms."""

@@ -1,0 +1,67 @@
+"""The arguments that the public calls share, sorted out and checked."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pdhet.api.checks import check_options, check_workers
+from pdhet.data.expressions import ColumnNames
+from pdhet.data.model import Model, bind_model
+from pdhet.errors import HetError, caller_names
+from pdhet.options import DEFAULT_RESAMPLES, Options
+
+_MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights")
+_OPTIONS = (
+    "method", "recipe", "inference", "bandwidth", "theta", "learner", "n_resamples", "grid_size", "rng",
+)  # fmt: skip
+_OTHER = ("assignments", "n_jobs", "progress", "context")
+
+
+@dataclass(frozen=True)
+class Call:
+    model: Model
+    options: Options
+    assignments: Any
+    n_jobs: int | None
+    progress: bool | None
+
+
+def is_dask(data: Any) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: bool = False) -> Call:
+    unknown = [name for name in arguments if name not in _MODEL + _OPTIONS + _OTHER]
+    if unknown:
+        known = ", ".join(_MODEL + _OPTIONS + _OTHER)
+        raise HetError(f"{unknown[0]}= is not an argument here. The test's arguments are {known}.")
+    if not isinstance(data, pd.DataFrame) and not is_dask(data):
+        raise HetError(f"data must be a pandas or Dask DataFrame, not a {type(data).__name__}.")
+    assignments, n_jobs, progress, context = (arguments.get(name) for name in _OTHER)
+    check_workers(n_jobs, progress)
+    if context is not None and not isinstance(context, Mapping):
+        raise HetError(f"context must map names to values, not be a {type(context).__name__}.")
+    columns = ColumnNames(data.columns, None if is_dask(data) else len(data))
+    model = bind_model(
+        formula,
+        columns,
+        caller_names() if context is None else context,
+        **{name: arguments[name] for name in _MODEL if name in arguments},
+    )
+    asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
+    options = check_options(
+        model,
+        {name for name, wanted in asked.items() if wanted},
+        **{name: arguments[name] for name in _OPTIONS if name in arguments},
+    )
+    if assignments is not None and hasattr(assignments, "__len__"):
+        if options.n_resamples not in (DEFAULT_RESAMPLES, len(assignments)):
+            raise HetError(
+                f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} "
+                "draws, all of which are used. Leave n_resamples out."
+            )
+    return Call(model, options, assignments, n_jobs, progress)

@@ -1,0 +1,124 @@
+"""Tests on a pandas frame: group the outcomes by their rows, and let each group share its draws."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.api.recording import Case
+from pdhet.arrays import Floats
+from pdhet.data.experiment import Experiment, Subset
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.inference.engine import fit_sample, permute, set_up
+from pdhet.inference.verdict import Verdict
+from pdhet.numerics.passes import run
+from pdhet.numerics.portrait import residual_quantiles
+from pdhet.numerics.regression import row_weights
+from pdhet.numerics.workers import Workers
+from pdhet.options import Options
+from pdhet.statistics.base import Test
+from pdhet.statistics.residuals import ResidualTest
+
+#: Rows times outcomes held in prepared form at once.
+_ROWS_AT_ONCE = 200_000
+
+BINARY_NOTE = "The outcome takes two values, so any non-zero average effect already implies that effects vary."
+
+
+def test_outcomes(
+    experiment: Experiment, options: Options, workers: Workers, joint: bool
+) -> list[Case]:
+    """One finished case for each outcome (or for all jointly) and each arm, in that order."""
+    model, levels = experiment.model, experiment.arms.levels
+    outcomes = list(zip((y.label for y in model.outcomes), experiment.data.outcomes, strict=True))
+    names = tuple(y.text for y in model.outcomes) if joint else ()
+    if joint:
+        outcomes = [(" + ".join(names), np.column_stack(experiment.data.outcomes))]
+    arm_rows = np.bincount(experiment.arm)
+    cases: list[Case] = []
+    groups: dict[tuple[int, bytes], list[tuple[Case, Floats]]] = {}
+    for label, y in outcomes:
+        for arm in range(1, len(levels)):
+            n_rows = experiment.n_rows - (arm_rows[1:].sum() - arm_rows[arm])
+            cases.append(
+                Case(label, levels[arm], levels[0], n_rows, [*experiment.notes], joint=names)
+            )
+            groups.setdefault((arm, np.packbits(observed(y)).tobytes()), []).append((cases[-1], y))
+    for (arm, _), members in groups.items():
+        try:
+            subset = experiment.subset(arm, observed(members[0][1]))
+        except UntestableError as error:
+            for case, _ in members:
+                case.refuse(error)
+            continue
+        _test_group(members, subset, experiment, options, workers)
+    return cases
+
+
+def observed(y: Floats) -> Floats:
+    return ~np.isnan(y) if y.ndim == 1 else ~np.isnan(y).any(axis=1)
+
+
+def _test_group(
+    members: list[tuple[Case, Floats]],
+    subset: Subset,
+    experiment: Experiment,
+    options: Options,
+    workers: Workers,
+) -> None:
+    names = experiment.covariates.names + experiment.controls.names
+    for chunk in _chunks(members, int(subset.rows.sum()), options):
+        waiting: list[tuple[Case, Test]] = []
+        for case, y in chunk:
+            case.notes += subset.notes
+            case.warnings += subset.warnings
+            try:
+                step = _start(case, subset.sample(y), names, options, workers)
+            except UntestableError as error:
+                case.refuse(error)
+                continue
+            if isinstance(step, Verdict):
+                case.verdict = step
+            else:
+                waiting.append((case, step))
+        verdicts = permute([test for _, test in waiting], workers) if waiting else []
+        for (case, _), verdict in zip(waiting, verdicts, strict=True):
+            if isinstance(verdict, Verdict):
+                case.verdict = verdict
+            else:
+                case.refuse(verdict)
+
+
+def _chunks(
+    members: list[tuple[Case, Floats]], n_rows: int, options: Options
+) -> Iterator[list[tuple[Case, Floats]]]:
+    dense = options.theta != 2 or options.learner_kind == "kernel"
+    size = max(1, _ROWS_AT_ONCE // (n_rows + dense * n_rows**2 // 50))
+    return (members[start : start + size] for start in range(0, len(members), size))
+
+
+def _start(
+    case: Case, sample: Sample, names: list[str], options: Options, workers: Workers
+) -> Test | Verdict:
+    n_treated = int(np.count_nonzero(sample.treated))
+    case.layout, case.arm_rows = sample.layout, (sample.size - n_treated, n_treated)
+    fits = fit_sample(sample, workers)
+    if sample.y.ndim == 1:
+        run(case.describe(fits[0], sample.layout, names), sample.rows, workers)
+        case.effective_sizes = _effective_sizes(sample)
+        if ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all():
+            case.notes.append(BINARY_NOTE)
+    step = set_up(sample, fits, options, workers)
+    if isinstance(step, ResidualTest) and options.learner_kind != "ols":
+        # Plots show the residuals that were tested.
+        net = replace(sample, y=step.residuals, covariates=sample.covariates[:, :0])
+        case.quantiles = run(residual_quantiles(fit_sample(net)[0]), net.rows)
+    return step
+
+
+def _effective_sizes(sample: Sample) -> tuple[float, float]:
+    """Kish's effective number of units in each arm."""
+    weights = sample.design.to_units(row_weights(sample.rows))
+    control, treated = weights[~sample.design.treated], weights[sample.design.treated]
+    return control.sum() ** 2 / (control @ control), treated.sum() ** 2 / (treated @ treated)

@@ -1,0 +1,149 @@
+"""A verdict and its circumstances, written down as a result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.model import Model, bound_text
+from pdhet.data.sample import Layout
+from pdhet.errors import UntestableError, warn
+from pdhet.inference.verdict import Verdict
+from pdhet.numerics.passes import Algorithm, together
+from pdhet.numerics.portrait import residual_quantiles
+from pdhet.numerics.regression import Fit, average_effect_se
+from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.results.result import HetResult
+
+
+@dataclass
+class Case:
+    """One outcome and one arm on their way to a result."""
+
+    outcome: Any
+    treatment: Any
+    control: Any
+    #: Rows of the frame, less those of the other arms.
+    n_rows: int
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+    joint: tuple[str, ...] = ()
+    refusal: UntestableError | None = None
+    layout: Layout | None = None
+    arm_rows: tuple[int, int] = (0, 0)
+    ate: float = np.nan
+    ate_se: float = np.nan
+    quantiles: Floats | None = None
+    effective_sizes: tuple[float, float] = (np.nan, np.nan)
+    verdict: Verdict | None = None
+
+    def refuse(self, error: UntestableError) -> None:
+        self.refusal = error
+
+    def describe(self, fit: Fit, layout: Layout, names: list[str]) -> Algorithm[None]:
+        """Record the average effect, the residuals' picture and any redundant columns."""
+        self.ate = float(fit.effect[0])
+        self.notes += redundancy_notes(fit, names)
+        self.ate_se, self.quantiles = yield from together(
+            average_effect_se(fit, layout), residual_quantiles(fit)
+        )
+
+
+def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
+    def listed(columns: list[int]) -> str:
+        more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
+        return ", ".join(names[j] for j in columns[:5]) + more
+
+    notes = []
+    if fit.redundant:
+        notes.append(f"Redundant (constant or collinear), so left out: {listed(fit.redundant)}.")
+    if fit.one_armed:
+        notes.append(
+            f"Redundant in one arm, so the effect has no slope on: {listed(fit.one_armed)}."
+        )
+    return notes
+
+
+def record(
+    cases: list[Case],
+    model: Model,
+    options: Options,
+    alone: bool,
+    source: str | None = None,
+    own_assignments: bool = False,
+) -> list[HetResult]:
+    """Results for finished cases. A refusal is an error if `alone`; doubts become warnings."""
+    if alone and cases[0].refusal is not None:
+        raise cases[0].refusal.about(cases[0].outcome) from None
+    doubted: dict[str, list[str]] = {}
+    results = []
+    for case in cases:
+        case.warnings += case.verdict.warnings if case.verdict else []
+        for text in case.warnings:
+            doubted.setdefault(text, []).append(str(case.outcome))
+        results.append(_result(case, model, options, source, own_assignments))
+    for text, outcomes in doubted.items():
+        warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
+    return results
+
+
+def _result(
+    case: Case, model: Model, options: Options, source: str | None, own_assignments: bool
+) -> HetResult:
+    verdict, layout = case.verdict, case.layout
+    warnings, notes = case.warnings, [*case.notes]
+    if verdict is None:
+        inference = "permutation" if options.inference == "auto" else options.inference
+        verdict = Verdict(inference, np.nan, np.nan, np.nan)
+        warnings = [f"Not tested: {case.refusal}.", *warnings]
+    elif verdict.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
+        notes.append("n_resamples was not used: asymptotic inference makes no draws.")
+    learner = options.learner
+    return HetResult(
+        formula=model.formula,
+        outcome=case.outcome,
+        treatment_name=model.treatment.text,
+        treatment=case.treatment,
+        control=case.control,
+        method=options.method,
+        recipe=options.recipe,
+        inference=verdict.inference,
+        statistic=verdict.statistic,
+        zvalue=verdict.zvalue,
+        pvalue=float(verdict.pvalue),
+        pvalue_se=verdict.pvalue_se,
+        pvalue_adj=float(verdict.pvalue),
+        cumulative_probability=verdict.cumulative_probability,
+        ate=case.ate,
+        ate_se=case.ate_se,
+        n_control=case.arm_rows[0],
+        n_treated=case.arm_rows[1],
+        n_dropped=int(case.n_rows - sum(case.arm_rows)),
+        n_strata=len(layout.counts) if layout and model.strata else 0,
+        n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
+        bandwidth=verdict.bandwidth,
+        theta=options.theta,
+        learner=learner if isinstance(learner, str) else type(learner).__name__,
+        n_resamples=0 if verdict.null_distribution is None else len(verdict.null_distribution),
+        exhaustive=verdict.exhaustive,
+        seed=options.seed,
+        covariates=tuple(map(bound_text, model.covariates)),
+        controls=tuple(map(bound_text, model.controls)),
+        strata=tuple(map(str, model.strata)),
+        cluster=None if model.cluster is None else str(model.cluster),
+        weights=None if model.weights is None else str(model.weights),
+        own_assignments=own_assignments,
+        joint=case.joint,
+        null_distribution=verdict.null_distribution,
+        null_zvalues=verdict.null_zvalues,
+        notes=tuple(warnings + notes + verdict.notes),
+        warnings=tuple(warnings),
+        _components=tuple(verdict.components),
+        _profile=verdict.profile,
+        _estimate=verdict.estimate,
+        _extremity=verdict.extremity,
+        _draws_source=verdict.draws_source and f"{verdict.draws_source} {source}",
+        _quantiles=case.quantiles,
+        _effective_sizes=case.effective_sizes,
+    )

@@ -1,0 +1,173 @@
+"""A whole experiment, from which each outcome and arm gets its sample."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Bools, Floats, Ints
+from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
+from pdhet.data.design import Design, count_cells, unequal_shares
+from pdhet.data.draws import digest
+from pdhet.data.model import Model
+from pdhet.data.reader import read_frame, select
+from pdhet.data.sample import Sample
+from pdhet.data.terms import build_matrix
+from pdhet.data.treatment import find_arms
+from pdhet.errors import HetError, UntestableError
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """The rows of one comparison that have an outcome: all of a sample but the outcome itself."""
+
+    rows: Bools
+    covariates: Floats
+    controls: Floats
+    weights: Floats | None
+    design: Design
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def sample(self, y: Floats) -> Sample:
+        return Sample(
+            select(y, self.rows), self.covariates, self.controls, self.weights, self.design
+        )
+
+
+def check_nested(cluster: Ints, within: Ints, labels: list[Any], name: Hashable, what: str) -> None:
+    """Refuse values of `within` that differ inside a cluster."""
+    any_one = np.zeros(len(labels), within.dtype)
+    any_one[cluster] = within
+    mixed = cluster[within != any_one[cluster]]
+    if len(mixed):
+        remedy = (
+            "cluster= is the unit that was randomized; leave it out if people were"
+            if what == "treatment"
+            else "If cluster labels restart in each stratum, make them unique first"
+        )
+        raise HetError(
+            f"The {what} varies within cluster {labels[mixed[0]]!r} of {name!r} "
+            f"({len(np.unique(mixed))} such cluster(s)). {remedy}."
+        )
+
+
+def check_arms(counts: Ints, clustered: bool) -> None:
+    """`counts` is units by stratum and arm, before strata with one arm are dropped."""
+    unit = "clusters" if clustered else "rows"
+    for arm, name in enumerate(("control", "treated")):
+        if counts[:, arm].sum() == 0:
+            raise UntestableError(f"it is missing in the whole {name} arm")
+    usable = counts[counts.min(axis=1) > 0]
+    if len(usable) == 0:
+        raise UntestableError(
+            "no stratum has both arms; if whole groups were assigned together, they are cluster="
+        )
+    if usable.sum(axis=0).min() < 2:
+        raise UntestableError(f"the test needs two {unit} in each arm and one has a single one")
+
+
+def one_armed_note(n_strata: int, n_rows: int) -> str:
+    return f"Dropped {n_rows:,} row(s) in {n_strata:,} stratum(s) with only one arm."
+
+
+def missingness_note(observed: Ints, eligible: Ints) -> list[str]:
+    """Both arguments count rows by arm."""
+    control, treated = 1 - observed / eligible
+    if abs(treated - control) <= 0.05:
+        return []
+    return [
+        f"The outcome is missing for {treated:.0%} of the treated and {control:.0%} of the "
+        "controls; selective attrition can look like heterogeneity."
+    ]
+
+
+class Experiment:
+    def __init__(self, frame: pd.DataFrame, model: Model, assignments: Any = None) -> None:
+        self.model, self.n_rows = model, len(frame)
+        self.data = data = read_frame(frame, model)
+        if data.size == 0:
+            raise HetError(" ".join(["The frame has no complete rows.", *data.dropped]))
+        self.arms = find_arms(
+            data.treatment, data.treatment_column, model.treatment.label, model.control, data.size
+        )
+        recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)
+        self.arm = recode[data.treatment.codes]
+        self.notes = data.spellings + data.dropped + ([self.arms.note] if self.arms.note else [])
+        self.stratum = None if data.strata is None else data.strata.codes
+        self.cluster = None if data.cluster is None else data.cluster.codes
+        if data.cluster is not None:
+            for what, within in (("treatment", self.arm), ("stratum", self.stratum)):
+                if within is not None:
+                    check_nested(
+                        data.cluster.codes, within, data.cluster.levels, model.cluster, what
+                    )
+        self.covariates = build_matrix(model.covariates, data.variables, data.size)
+        self.controls = build_matrix(model.controls, data.variables, data.size)
+        self.given = None
+        if assignments is not None:
+            if len(self.arms.levels) > 2:
+                raise HetError("assignments= is for two arms: keep one arm and the control.")
+            self.given = read_assignments(assignments, data.kept, self.cluster)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two calls whose draws, from one seed, move the same units together."""
+        parts = (self.data.kept, self.arm > 0, self.stratum, self.cluster, self.given)
+        return digest(*(b"" if part is None else part.tobytes() for part in parts))
+
+    def subset(self, arm: int, observed: Bools) -> Subset:
+        """The comparison of `arm` with the control arm on the `observed` rows."""
+        compared = (self.arm == 0) | (self.arm == arm)
+        rows = compared & observed
+        by_arm = [np.bincount(select(self.arm, part) > 0, minlength=2) for part in (rows, compared)]
+        notes = missingness_note(*by_arm)
+        first, unit = self._units(rows)
+        treated = self.arm[first] == arm
+        stratum = None if self.stratum is None else self.stratum[first]
+        counts = count_cells(treated, stratum)
+        check_arms(counts, self.cluster is not None)
+        usable = counts.min(axis=1) > 0
+        if self.stratum is not None:
+            dropped = rows & ~np.isin(self.stratum, np.flatnonzero(usable))
+            if dropped.any():
+                notes.append(one_armed_note(len(np.unique(self.stratum[dropped])), dropped.sum()))
+                rows = rows & ~dropped
+                first, unit = self._units(rows)
+                treated = self.arm[first] == arm
+            stratum = (np.cumsum(usable) - 1)[self.stratum[first]] if usable.sum() > 1 else None
+        shares = unequal_shares(counts[usable])
+        share = None if shares is None else shares[stratum]
+        given, warnings = None, []
+        if self.given is not None:
+            given = np.ascontiguousarray(self.given[:, first])
+            warnings = check_draws(given, treated)
+            if stratum is None and (share := uneven_chances(given, treated)) is not None:
+                notes.append("Units are weighted by the inverse of their chances in assignments=.")
+        key, n_keys = self._keys(compared, rows, first)
+        design = Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
+        weights = None if self.data.weights is None else select(self.data.weights, rows)
+        if weights is not None:
+            weights = weights / weights.mean() if np.ptp(weights) > 0 else None
+        covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
+        return Subset(rows, covariates, controls, weights, design, notes, warnings)
+
+    def _units(self, rows: Bools) -> tuple[Any, Ints | None]:
+        """An index of one row for each unit, and each row's unit if units are not rows."""
+        if self.cluster is None:
+            return rows, None
+        _, first, unit = np.unique(self.cluster[rows], return_index=True, return_inverse=True)
+        if len(first) == len(unit) and (np.diff(unit) > 0).all():
+            return rows, None
+        return np.flatnonzero(rows)[first], unit
+
+    def _keys(self, compared: Bools, rows: Bools, first: Any) -> tuple[Ints | None, int | None]:
+        if self.cluster is not None:
+            clusters = np.unique(self.cluster[compared])
+            return clusters.searchsorted(self.cluster[first]), len(clusters)
+        if np.array_equal(rows, compared):
+            return None, None
+        return np.flatnonzero(rows[compared]), int(compared.sum())

@@ -1,0 +1,149 @@
+"""What a call asks of a frame: its formula and design arguments, bound to columns."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdhet.data.expressions import Bound, ColumnNames, alias, bind, bind_column
+from pdhet.data.formula import Term, parse_formula, parse_outcome, parse_terms
+from pdhet.errors import HetError
+
+BoundTerm: TypeAlias = tuple[Bound, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    formula: str
+    outcomes: list[Bound]
+    treatment: Bound
+    covariates: list[BoundTerm]
+    controls: list[BoundTerm]
+    control: Any
+    strata: list[Hashable]
+    cluster: Hashable | None
+    weights: Hashable | None
+
+    @property
+    def factors(self) -> list[Bound]:
+        return [factor for term in self.covariates + self.controls for factor in term]
+
+    @property
+    def design_columns(self) -> list[Hashable]:
+        return [*self.strata, *(c for c in (self.cluster, self.weights) if c is not None)]
+
+    @property
+    def columns(self) -> list[Hashable]:
+        factors = [*self.outcomes, self.treatment, *self.factors]
+        return list(dict.fromkeys([*(c for f in factors for c in f.columns), *self.design_columns]))
+
+
+def bound_text(term: BoundTerm) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _design_column(value: Any, columns: ColumnNames, argument: str) -> Hashable | None:
+    if value is None:
+        return None
+    if isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    if not isinstance(value, Hashable):
+        raise HetError(f"{argument}= takes one column's name, not a {type(value).__name__}.")
+    return columns.find(value, f"{argument}=")
+
+
+def bind_model(
+    formula: str,
+    columns: ColumnNames,
+    context: Mapping[str, Any],
+    *,
+    outcomes: Any = None,
+    controls: Any = None,
+    control: Any = None,
+    strata: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+) -> Model:
+    if not isinstance(formula, str):
+        raise HetError(f"The formula must be text such as 'y ~ D', not a {type(formula).__name__}.")
+
+    def bind_terms(terms: Iterable[Term]) -> list[BoundTerm]:
+        return [tuple(bind(factor, columns, context) for factor in term) for term in terms]
+
+    parts = parse_formula(formula)
+    if parts.outcomes and outcomes is not None:
+        raise HetError("Give the outcomes on the formula's left side or in outcomes=, not both.")
+    bound = [bind(factor, columns, context) for factor in parts.outcomes]
+    bound += [_bind_outcome(entry, columns, context) for entry in _listed(outcomes)]
+    if not bound:
+        raise HetError("There is no outcome. Write 'y ~ D', or pass outcomes=[...] with '~ D'.")
+    if isinstance(strata, pd.Series | np.ndarray) and len(strata) == columns.n_rows:
+        raise HetError("strata= takes column names, not the values themselves.")
+    control_terms: list[BoundTerm] = []
+    for entry in _listed(controls):
+        if entry in columns or not isinstance(entry, str):
+            control_terms.append((bind_column(columns.find(entry, "controls=")),))
+        else:
+            control_terms += bind_terms(parse_terms(entry, "controls="))
+    model = Model(
+        formula,
+        bound,
+        _unwrapped(bind(parts.treatment, columns, context)),
+        [],
+        control_terms,
+        control,
+        [columns.find(name, "strata=") for name in _listed(strata)],
+        _design_column(cluster, columns, "cluster"),
+        _design_column(weights, columns, "weights"),
+    )
+    if parts.has_dot:
+        taken = {str(label) for label in model.columns}
+        parts = parse_formula(formula, tuple(name for name in columns.labels if name not in taken))
+    model = replace(model, covariates=bind_terms(parts.covariates))
+    _check_roles(model)
+    return model
+
+
+def _bind_outcome(entry: Any, columns: ColumnNames, context: Mapping[str, Any]) -> Bound:
+    if entry in columns or not isinstance(entry, str) or "(" not in entry and "`" not in entry:
+        return bind_column(columns.find(entry, "outcomes="))
+    try:
+        return bind(parse_outcome(entry), columns, context)
+    except HetError as error:
+        raise HetError(f"{error} {entry!r} is not a column either.{columns.hint(entry)}") from None
+
+
+def _unwrapped(treatment: Bound) -> Bound:
+    if treatment.code == f"C({alias(treatment.columns[0])})":
+        return bind_column(treatment.columns[0])
+    if treatment.code.startswith("C("):
+        raise HetError(f"Write the treatment without {treatment.text}; control= sets the control.")
+    return treatment
+
+
+def _check_roles(model: Model) -> None:
+    used = {column for factor in model.factors for column in factor.columns}
+    treatment = model.treatment
+    if used.issuperset(treatment.columns):
+        raise HetError(
+            f"The treatment {treatment.text!r} is also among the covariates or controls. The "
+            f"effect already varies with all that follows '|': write 'y ~ {treatment.text} | x'."
+        )
+    if treatment.is_column and treatment.label in [*model.strata, model.cluster]:
+        raise HetError(f"The treatment {treatment.text!r} cannot also be a stratum or the cluster.")
+    for outcome in model.outcomes:
+        if outcome.columns == treatment.columns:
+            raise HetError(f"{outcome.text!r} is both an outcome and the treatment.")
+        if used.issuperset(outcome.columns):
+            raise HetError(
+                f"The outcome {outcome.text!r} is also among the covariates or controls. Remove "
+                "it there; its baseline value, in a column of its own, may stay."
+            )

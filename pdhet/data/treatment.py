@@ -1,0 +1,97 @@
+"""The arms of the experiment, and which is the control."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pdhet.data.columns import Labels, as_number, label_key, natural_order, numeric_levels
+from pdhet.errors import HetError
+
+MAX_ARMS = 30
+
+#: Names for the control arm, the surest first.
+_CONTROL_NAMES = [
+    re.compile(pattern)
+    for pattern in (
+        r"controls?|ctrl|ctl",
+        r"placebo|no|none|false|untreated|comparison",
+        r"(.*[\W_])?(controls?|placebo|comparison)([\W_].*)?",
+        r"(no|not|non)[\W_].*",
+    )
+]
+
+
+@dataclass(frozen=True)
+class Arms:
+    #: The control arm first.
+    levels: list[Any]
+    #: Why the control arm was a guess, if it was.
+    note: str | None
+
+    def code_of(self, level: Any) -> int | None:
+        return next((i for i, arm in enumerate(self.levels) if _same(arm, level)), None)
+
+
+def _same(a: Any, b: Any) -> bool:
+    number = as_number(a)
+    if number is not None and as_number(b) is not None:
+        return number == as_number(b)
+    return str(label_key(a)).lower() == str(label_key(b)).lower()
+
+
+def _tidy(number: float) -> float:
+    return int(number) if number.is_integer() else number
+
+
+def continuous_error(levels: list[Any], name: Hashable) -> HetError:
+    return HetError(
+        f"The treatment {name!r} has {len(levels):,} distinct values, such as {levels[0]!r} and "
+        f"{levels[1]!r}, so it looks continuous. pdhet compares discrete arms, at most "
+        f"{MAX_ARMS}: pass the assignment itself."
+    )
+
+
+def find_arms(labels: Labels, column: pd.Series, name: Hashable, control: Any, n_rows: int) -> Arms:
+    """`labels` holds only levels that occur."""
+    levels = labels.levels
+    if len(levels) > MAX_ARMS or (len(levels) > 2 and 2 * len(levels) > n_rows):
+        raise continuous_error(levels, name)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    levels = natural_order(levels, column)
+    if not declared and any(isinstance(level, str) for level in levels):
+        numbers = numeric_levels(labels, name, ", or make it a categorical if these are arms")
+        levels = levels if numbers is None else sorted(set(numbers))
+    levels = [_tidy(level) if isinstance(level, float) else level for level in levels]
+    if any(isinstance(level, float) and abs(level) == float("inf") for level in levels):
+        raise HetError(f"The treatment {name!r} has infinite values.")
+    if len(levels) < 2:
+        found = f"only one level, {levels[0]!r}" if levels else "no values"
+        raise HetError(f"The treatment {name!r} has {found}. The test compares two arms.")
+    place, note = _control_place(levels, name, control), None
+    if place is None:
+        place = 0
+        note = f"{levels[0]!r}, the first level of {name!r}, is the control arm; control= sets it."
+    return Arms([levels[place], *levels[:place], *levels[place + 1 :]], note)
+
+
+def _control_place(levels: list[Any], name: Hashable, control: Any) -> int | None:
+    listed = ", ".join(map(repr, levels))
+    if control is not None:
+        place = Arms(levels, None).code_of(control)
+        if place is None:
+            raise HetError(f"control={control!r} is not a level of {name!r}, which has {listed}.")
+        return place
+    zeros = [i for i, level in enumerate(levels) if as_number(level) == 0]
+    named = (
+        [i for i, level in enumerate(levels) if pattern.fullmatch(str(label_key(level)))]
+        for pattern in _CONTROL_NAMES
+    )
+    found = zeros or next((places for places in named if places), [])
+    if len(found) == 1:
+        return found[0]
+    if len(levels) > 2:
+        raise HetError(f"{name!r} has the levels {listed}. Say which is the control with control=.")
+    return None

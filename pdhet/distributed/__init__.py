@@ -1,0 +1,1 @@
+"""Dask partitions as the source of the sums that asymptotic inference takes."""

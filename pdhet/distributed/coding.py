@@ -1,0 +1,174 @@
+"""One coding of labels and terms, fixed once and applied to every partition."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Bools, Floats, Ints
+from pdhet.data.columns import Labels
+from pdhet.data.design import count_cells, unequal_shares
+from pdhet.data.experiment import check_arms, check_nested, missingness_note, one_armed_note
+from pdhet.data.model import Model, bound_text
+from pdhet.data.reader import read_frame, select
+from pdhet.data.sample import Layout, Rows
+from pdhet.data.terms import build_matrix
+from pdhet.data.treatment import find_arms
+from pdhet.distributed.survey import Survey, design_key
+from pdhet.errors import HetError
+
+_SPLINE = re.compile(r"\b(bs|cr|cc|cs)\(")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One outcome and arm: which rows count, and what their design is."""
+
+    outcome: int
+    arm: int
+    layout: Layout
+    #: From a stratum's code to its place in the layout, or -1 if it lacks an arm.
+    strata: Ints
+    shares: Floats | None
+    arm_rows: tuple[int, int]
+    notes: list[str]
+
+
+class Coding:
+    def __init__(self, survey: Survey, model: Model) -> None:
+        if survey.n_complete == 0:
+            raise HetError("The frame has no complete rows.")
+        self.model = model
+        witnesses = pd.concat(survey.witnesses, ignore_index=True)
+        data = read_frame(witnesses, model)
+        self.arms = find_arms(
+            data.treatment,
+            data.treatment_column,
+            model.treatment.label,
+            model.control,
+            survey.n_complete,
+        )
+        self.like = {label: values[:0] for label, values in data.variables.items()}
+        self.matrices = [
+            build_matrix(terms, data.variables, data.size, of_rows=survey.n_complete)
+            for terms in (model.covariates, model.controls)
+        ]
+        self._check_row_by_row(witnesses)
+        self.notes = list(dict.fromkeys(survey.spellings + data.spellings))
+        self.notes += [self.arms.note] if self.arms.note else []
+        if survey.n_rows > survey.n_complete:
+            self.notes.append(
+                f"Dropped {survey.n_rows - survey.n_complete:,} row(s) with a missing value."
+            )
+        arms, strata, clusters = zip(*survey.cells, strict=True)
+        self.strata, self.clusters = (
+            {k: i for i, k in enumerate(dict.fromkeys(keys))} for keys in (strata, clusters)
+        )
+        codes = {level: self.arms.code_of(level) for level in set(arms)}
+        self.cell_arm = np.array([codes[level] for level in arms])
+        self.cell_stratum = np.array([self.strata[key] for key in strata])
+        self.cell_cluster = np.array([self.clusters[key] for key in clusters])
+        if model.cluster is not None:
+            for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
+                check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
+
+    def _numbers(self, frame: pd.DataFrame) -> Floats:
+        data = read_frame(frame, self.model, self.like)
+        arm = np.array([self.arms.code_of(level) for level in data.treatment.levels], float)
+        return np.column_stack([arm[data.treatment.codes], *data.outcomes, *self._matrices(data)])
+
+    def _matrices(self, data: Any) -> list[Floats]:
+        pairs = zip((self.model.covariates, self.model.controls), self.matrices, strict=True)
+        return [
+            build_matrix(terms, data.variables, data.size, like).values for terms, like in pairs
+        ]
+
+    def _check_row_by_row(self, witnesses: pd.DataFrame) -> None:
+        """Refuse terms, such as a rank or a spline's own knots, that need all the rows at once."""
+        model = self.model
+        for term in model.covariates + model.controls:
+            for factor in term:
+                fixed = all(word in factor.code for word in ("knots", "lower_bound", "upper_bound"))
+                if _SPLINE.search(factor.code) and not fixed:
+                    raise HetError(
+                        f"On a Dask frame, {bound_text(term)} needs explicit knots=, lower_bound= "
+                        "and upper_bound=: no partition sees the whole column."
+                    )
+        computed = [
+            f.text for f in (model.treatment, *model.outcomes, *model.factors) if not f.is_column
+        ]
+        if not computed:
+            return
+        whole = self._numbers(witnesses)
+        pieces = np.array_split(np.arange(len(witnesses)), min(len(witnesses), 7))
+        apart = np.concatenate([self._numbers(witnesses.iloc[piece]) for piece in pieces])
+        if whole.shape != apart.shape or not np.allclose(
+            whole, apart, 1e-9, 1e-300, equal_nan=True
+        ):
+            raise HetError(
+                f"One of {', '.join(computed)} depends on other rows, so it would change from one "
+                "partition to the next. Compute it as a column of the Dask frame first."
+            )
+
+    def comparison(self, outcome: int, arm: int, counts: Ints) -> Comparison:
+        """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
+        compared = (self.cell_arm == 0) | (self.cell_arm == arm)
+        rows, eligible = counts[:, outcome] * compared, counts[:, -1] * compared
+        cell = 2 * self.cell_stratum + (self.cell_arm == arm)
+
+        def tabulate(values: Ints) -> Ints:
+            return np.bincount(cell, values, 2 * len(self.strata)).astype(int).reshape(-1, 2)
+
+        row_counts = units = tabulate(rows)
+        clustered = self.model.cluster is not None
+        if clustered:
+            first = np.flatnonzero(rows)[
+                np.unique(self.cell_cluster[rows > 0], return_index=True)[1]
+            ]
+            units = count_cells(
+                self.cell_arm[first] == arm, self.cell_stratum[first], len(self.strata)
+            )
+        check_arms(units, clustered)
+        usable = units.min(axis=1) > 0
+        notes = missingness_note(row_counts.sum(axis=0), tabulate(eligible).sum(axis=0))
+        if lost := row_counts[~usable].sum():
+            notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))
+        strata, cluster_stratum = np.where(usable, np.cumsum(usable) - 1, -1), None
+        if clustered:
+            cluster_stratum = np.zeros(len(self.clusters), int)
+            cluster_stratum[self.cell_cluster] = strata[self.cell_stratum]
+        control, treated = row_counts[usable].sum(axis=0).tolist()
+        layout = Layout(units[usable], cluster_stratum)
+        return Comparison(
+            outcome, arm, layout, strata, unequal_shares(units[usable]), (control, treated), notes
+        )
+
+    def rows(self, frame: pd.DataFrame, comparisons: list[Comparison]) -> Iterator[Rows]:
+        """Each comparison's rows in one partition."""
+        data = read_frame(frame, self.model, self.like)
+        covariates, controls = self._matrices(data) if data.size else [np.empty((0, 0))] * 2
+        arm = np.array([self.arms.code_of(level) for level in data.treatment.levels], int)[
+            data.treatment.codes
+        ]
+        stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
+        for comparison in comparisons:
+            y = data.outcomes[comparison.outcome]
+            kept: Bools = ((arm == 0) | (arm == comparison.arm)) & ~np.isnan(y)
+            place = None if stratum is None else comparison.strata[stratum]
+            kept = kept if place is None else kept & (place >= 0)
+            weight = data.weights
+            if comparison.shares is not None:
+                share = comparison.shares[place]
+                weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
+            place = place if len(comparison.layout.counts) > 1 else None
+            parts = (y, arm > 0, covariates, controls, weight, place, cluster)
+            yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
+
+
+def _coded(labels: Labels | None, codes: dict[Any, int]) -> Ints | None:
+    if labels is None:
+        return None
+    return np.array([codes[design_key(level)] for level in labels.levels], int)[labels.codes]

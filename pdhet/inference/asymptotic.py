@@ -1,0 +1,145 @@
+"""Large-sample inference: L is normal, D a weighted sum of χ², and the adaptive test both."""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.sample import Layout
+from pdhet.errors import UntestableError
+from pdhet.inference.verdict import Verdict
+from pdhet.numerics.bandwidth import scale_warning
+from pdhet.numerics.influence import Influence, Profile, describe_residuals, influence
+from pdhet.numerics.passes import Algorithm
+from pdhet.numerics.quadratic_form import log_tail
+from pdhet.numerics.regression import Fit
+from pdhet.options import Options
+from pdhet.statistics.base import normal_surprise
+from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, combine_surprises
+
+MIN_ROWS_PER_ARM = 250
+MIN_CLUSTERS_PER_ARM = 100
+MIN_ROWS_OFF_MODE = 100
+MIN_ROWS_PER_COLUMN = 50
+
+
+def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> list[str]:
+    """Why the approximation may fail here. `margin` multiplies every minimum."""
+    units, rows, reasons = layout.counts.sum(axis=0).min(), min(fit.arm_rows), []
+    if layout.cluster_stratum is not None and units < margin * MIN_CLUSTERS_PER_ARM:
+        reasons.append(f"an arm has only {units} clusters")
+    if rows < margin * MIN_ROWS_PER_ARM:
+        reasons.append(f"an arm has only {rows} rows")
+    elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
+        reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
+    elif profile.off_mode < margin * MIN_ROWS_OFF_MODE:
+        reasons.append(f"only {profile.off_mode:.0f} rows of an arm differ from its usual value")
+    if profile.distinct <= 2:
+        reasons.append("the outcome takes two values")
+    elif profile.dominance > 0.5 / margin:
+        reasons.append(f"one row holds {profile.dominance:.0%} of an arm's variance")
+    return reasons
+
+
+def asymptotic(
+    fit: Fit, layout: Layout, options: Options, profile: Profile | None = None
+) -> Algorithm[Verdict]:
+    profile = profile or (yield from describe_residuals(fit))
+    bandwidth = options.bandwidth or (profile.bandwidth if options.robust else 1.0)
+    scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
+    law = yield from influence(fit, layout, bandwidth, scales, shape=options.method != "L")
+    if options.method == "L":
+        verdict = _spread(law, options.robust)
+    else:
+        verdict = _adaptive(law) if options.method == "adaptive" else _shape(law)
+    verdict.bandwidth = bandwidth
+    if options.bandwidth is None and not options.robust:
+        verdict.warnings += scale_warning(profile.bandwidth)
+    if reasons := doubts(fit, layout, profile):
+        verdict.warnings.append(
+            f"The asymptotic p-value is unreliable here: {'; '.join(reasons)}. "
+            "inference='permutation' does not need a large sample."
+        )
+    return verdict
+
+
+def _standard_errors(law: Influence) -> Floats:
+    variances = np.diag(law.covariance)[: len(law.difference)]
+    if variances.min() < 1e-20:
+        raise UntestableError(
+            "L has no first-order variance here, as on an evenly split binary outcome; "
+            "use inference='permutation'"
+        )
+    return np.sqrt(variances)
+
+
+def _spread(law: Influence, robust: bool) -> Verdict:
+    from scipy.special import ndtr
+
+    estimate, se = float(law.difference[0] if robust else law.L), float(_standard_errors(law)[0])
+    z = estimate / se
+    return Verdict(
+        "asymptotic",
+        float(law.L),
+        float(2 * ndtr(-abs(z))),
+        zvalue=z,
+        cumulative_probability=float(ndtr(z)),
+        estimate=(estimate, se),
+    )
+
+
+def _shape_variances(law: Influence) -> Floats:
+    k = len(law.difference)
+    return np.linalg.eigvalsh(law.covariance[k:, k:])
+
+
+def _shape(law: Influence) -> Verdict:
+    pvalue = float(np.exp(log_tail(law.D - law.remainder, _shape_variances(law))))
+    return Verdict("asymptotic", float(law.D), pvalue, cumulative_probability=1 - pvalue)
+
+
+def _adaptive(law: Influence) -> Verdict:
+    k, inverse_se = len(law.difference), 1 / _standard_errors(law)
+    spread = float(law.difference @ inverse_se)
+    spread_sd = np.sqrt(inverse_se @ law.covariance[:k, :k] @ inverse_se)
+    variances = _shape_variances(law)
+    surprises = (
+        normal_surprise(spread / spread_sd),
+        np.array(-log_tail(law.D - law.remainder, variances) / np.log(10)),
+    )
+    statistic = float(combine_surprises(*surprises))
+    level = 10.0**-statistic
+    spread_level, shape_level = min(SPREAD_WEIGHT * level, 1), (1 - SPREAD_WEIGHT) * level
+    overlap = 0.0
+    if level > 1e-100:
+        loadings = law.covariance[k:, :k] @ inverse_se / spread_sd
+        cutoff = _quantile(shape_level, variances)
+        overlap = _both(spread_level, cutoff, law.covariance[k:, k:], loadings)
+    pvalue = min(spread_level + max(shape_level - overlap, 0), 1.0)
+    components = [
+        ("spread", abs(spread), float(10 ** -surprises[0]), SPREAD_WEIGHT),
+        ("shape", float(law.D), float(10 ** -surprises[1]), 1 - SPREAD_WEIGHT),
+    ]
+    return Verdict(
+        "asymptotic", statistic, pvalue, cumulative_probability=1 - pvalue, components=components
+    )
+
+
+def _quantile(level: float, variances: Floats) -> float:
+    from scipy.optimize import brentq
+
+    # Laurent and Massart's bound brackets the root.
+    depth, top = -np.log(level), variances.max()
+    high = variances.sum() + 2 * np.sqrt(depth * (variances**2).sum()) + 2 * depth * top
+    return high * brentq(lambda q: log_tail(q * high, variances) + depth, 0, 1, xtol=1e-10)
+
+
+def _both(spread_level: float, cutoff: float, covariance: Floats, loadings: Floats) -> float:
+    """P(spread and shape both pass their cut-offs), integrating shape's law given spread."""
+    from scipy.special import ndtri
+
+    variances, axes = np.linalg.eigh(covariance - np.outer(loadings, loadings))
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    # Squaring crowds the nodes into the far tail, where shape's chance changes fastest.
+    roots = (nodes + 1) / 2
+    spreads = ndtri(spread_level * roots**2 / 2)
+    tails = [np.exp(log_tail(cutoff, variances, z * loadings @ axes)) for z in spreads]
+    return float(spread_level * (weights * roots) @ tails)

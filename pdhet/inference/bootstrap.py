@@ -1,0 +1,78 @@
+"""Bootstrap inference. Units are clusters when there are any, and stay in their strata."""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.design import Design
+from pdhet.data.draws import Batch, Draws, resample
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.inference.permutation import replay
+from pdhet.inference.verdict import Verdict, resampled_verdict
+from pdhet.numerics.workers import Workers
+from pdhet.statistics.base import Statistic, Test
+
+MIN_UNITS_PER_CELL = 5
+
+
+def bootstrap(test: Test, workers: Workers) -> Verdict:
+    fewest = test.sample.design.counts.min()
+    if fewest < MIN_UNITS_PER_CELL:
+        raise UntestableError(
+            f"the bootstrap needs {MIN_UNITS_PER_CELL} units in each arm of each stratum and one "
+            f"has {fewest}; use inference='permutation'"
+        )
+    statistic, draws = _as_observed(test) if test.recentred else _under_null(test)
+    (values,) = replay([statistic], draws, workers)
+    return resampled_verdict("bootstrap", test.read(values, recentre=test.recentred), draws)
+
+
+def _strata(design: Design) -> Floats:
+    return np.zeros(design.size, int) if design.stratum is None else design.stratum
+
+
+def _as_observed(test: Test) -> tuple[Statistic, Draws]:
+    """Resample units together with their treatment."""
+    design, options = test.sample.design, test.options
+    cells = 2 * _strata(design) + design.treated
+
+    def batch(start: int, stop: int) -> Batch:
+        copies = resample(cells, design.counts.ravel(), options.seed, start, stop)
+        if not options.robust and design.stratum is None:
+            # The paper lets the arms' sizes vary; keep those of its resamples that have both arms.
+            free = resample(0 * cells, np.array([design.size]), options.seed, start, stop)
+            n_treated = free @ design.treated
+            usable = np.minimum(n_treated, design.size - n_treated) > 1
+            copies[usable] = free[usable]
+        return Batch(np.broadcast_to(design.treated, copies.shape), copies)
+
+    return test.statistic(), Draws(options.n_resamples, Batch(design.treated[None]), batch)
+
+
+def _under_null(test: Test) -> tuple[Statistic, Draws]:
+    """Resample aligned units and assign them afresh.
+
+    A unit can land in both arms, so the sample is laid out twice: as controls, then as treated.
+    """
+    sample, design, options = test.sample, test.sample.design, test.options
+    rows = np.tile(np.arange(sample.size), 2)
+    arms = np.repeat([False, True], design.size)
+    twice = Sample(
+        sample.y[rows],
+        sample.covariates[rows],
+        sample.controls[rows],
+        None if sample.weights is None else sample.weights[rows],
+        Design(
+            arms,
+            unit=None if design.unit is None else np.r_[design.unit, design.unit + design.size],
+            share=None if design.share is None else np.tile(design.share, 2),
+        ),
+    )
+    cells = 2 * np.tile(_strata(design), 2) + arms
+
+    def batch(start: int, stop: int) -> Batch:
+        copies = resample(cells, design.counts.ravel(), options.seed, start, stop)
+        return Batch(np.broadcast_to(arms, copies.shape), copies)
+
+    observed = Batch(arms[None], np.r_[~design.treated, design.treated][None].astype(float))
+    return test.resampled(twice, rows), Draws(options.n_resamples, observed, batch)

@@ -1,0 +1,57 @@
+"""The two comparators that bring their own reference distribution."""
+
+import numpy as np
+
+from pdhet.data.draws import Batch, Draws
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.inference.verdict import Verdict, resampled_verdict
+from pdhet.numerics.pairs import largest_tie
+from pdhet.options import Options
+from pdhet.statistics.base import Reading, normal_surprise
+from pdhet.statistics.moments import quantile_effects, variance_ratio
+
+
+def variance_ratio_test(sample: Sample) -> Verdict:
+    log_ratio, se, kurtosis = variance_ratio(sample.y, sample.treated)
+    z = float(log_ratio / se)
+    pvalue = float(10 ** -normal_surprise(np.array(z)))
+    verdict = Verdict("asymptotic", z, min(pvalue, 1.0), zvalue=z)
+    if kurtosis > 6 or sample.design.counts.min() < 100:
+        verdict.warnings.append(
+            "The variance-ratio test rejects true nulls too often with heavy tails or small arms "
+            f"(kurtosis {kurtosis:.3g}; {sample.design.counts.min()} in the smaller arm). "
+            "The default method holds its size."
+        )
+    return verdict
+
+
+def subsampling_test(sample: Sample, options: Options) -> Verdict:
+    """A reconstruction of the quantile test of Chernozhukov and Fernández-Val (2005)."""
+    n, treated = sample.size, sample.treated
+    size = int(20 + n**0.25)
+    if n < 2 * size or sample.design.counts.min() * size < n:
+        raise UntestableError(
+            f"method='subsampling' draws subsets of {size} rows, so it needs {2 * size} rows and "
+            f"1 in {size} of them in each arm; use the default method"
+        )
+    y = sample.y - np.where(treated, np.median(sample.y[treated]), np.median(sample.y[~treated]))
+    observed = quantile_effects(y[None], treated[None])
+    rng = np.random.default_rng([options.seed, sample.design.stream])
+    subsets: list[np.ndarray] = []
+    while len(subsets) < options.n_resamples:
+        rows = rng.choice(n, size, replace=False)
+        if 0 < np.count_nonzero(treated[rows]) < size:
+            subsets.append(rows)
+    picked = np.array(subsets)
+    gaps = np.abs(quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
+    scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
+    whole = Batch(treated[None])
+    draws = Draws(options.n_resamples, whole, lambda *_: whole)
+    verdict = resampled_verdict("subsampling", Reading(scores, scores, scores), draws)
+    if largest_tie(sample.y, treated) > 0.15:
+        verdict.warnings.append(
+            "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
+            "can reject true nulls far too often here. The default method handles ties."
+        )
+    return verdict

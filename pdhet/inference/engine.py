@@ -1,0 +1,117 @@
+"""From samples to verdicts: set each method up and hand it to its inference."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.data.design import Design
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.inference.asymptotic import asymptotic, doubts
+from pdhet.inference.bootstrap import bootstrap
+from pdhet.inference.ci import berger_boos
+from pdhet.inference.direct import subsampling_test, variance_ratio_test
+from pdhet.inference.permutation import permutation
+from pdhet.inference.verdict import Verdict
+from pdhet.numerics.influence import describe_residuals
+from pdhet.numerics.passes import run
+from pdhet.numerics.regression import Fit, fit_regression
+from pdhet.numerics.workers import Workers
+from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.statistics.base import Test
+from pdhet.statistics.table import METHODS
+
+#: From this many rows, `inference="auto"` considers the asymptotic test.
+AUTO_ROWS = 50_000
+#: It then asks for this multiple of the minimums below which that test warns.
+AUTO_MARGIN = 5
+MAX_RESAMPLED_ROWS = 2_000_000
+
+
+def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
+    """The interacted regression of each outcome."""
+    columns = [sample] if sample.y.ndim == 1 else [replace(sample, y=y) for y in sample.y.T]
+    for column in columns:
+        if np.ptp(column.y) == 0:
+            raise UntestableError(
+                "it is constant" if len(columns) == 1 else "one of them is constant"
+            )
+    return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
+
+
+def set_up(sample: Sample, fits: list[Fit], options: Options, workers: Workers) -> Test | Verdict:
+    """The verdict, or a test that awaits permutations, which several can share."""
+    if options.method == "variance_ratio":
+        return variance_ratio_test(sample)
+    if options.method == "subsampling":
+        return subsampling_test(sample, options)
+    verdict = _try_asymptotic(sample, fits[0], options, workers)
+    if verdict is not None:
+        return verdict
+    if sample.size > MAX_RESAMPLED_ROWS:
+        raise UntestableError(
+            f"resampling is limited to {MAX_RESAMPLED_ROWS:,} rows and there are {sample.size:,}; "
+            "use inference='asymptotic', which says when it is in doubt"
+        )
+    make = METHODS[options.method].test
+    assert make is not None
+    test = make(sample, fits, options)
+    if options.inference in ("bootstrap", "ci"):
+        infer = bootstrap if options.inference == "bootstrap" else berger_boos
+        return _annotated(infer(test, workers), test)
+    return test
+
+
+def _try_asymptotic(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Verdict | None:
+    profile = None
+    if options.inference == "auto":
+        if sample.size < AUTO_ROWS or options.n_resamples != DEFAULT_RESAMPLES:
+            return None
+        profile = run(describe_residuals(fit), sample.rows, workers)
+        if doubts(fit, sample.layout, profile, AUTO_MARGIN):
+            return None
+    elif options.inference != "asymptotic":
+        return None
+    verdict = run(asymptotic(fit, sample.layout, options, profile), sample.rows, workers, 0.3)
+    if profile is not None:
+        verdict.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
+    return verdict
+
+
+def permute(tests: Sequence[Test], workers: Workers) -> list[Verdict | UntestableError]:
+    """Verdicts for tests on the same rows. One that fails does not take the others with it."""
+    try:
+        return [_annotated(*pair) for pair in zip(permutation(tests, workers), tests, strict=True)]
+    except UntestableError as error:
+        if len(tests) == 1:
+            return [error]
+        return [outcome for test in tests for outcome in permute([test], workers)]
+
+
+def conclude(sample: Sample, options: Options) -> Verdict:
+    """One sample's verdict, start to finish."""
+    workers = Workers()
+    test = set_up(sample, fit_sample(sample), options, workers)
+    return test if isinstance(test, Verdict) else _annotated(permutation([test], workers)[0], test)
+
+
+def _annotated(verdict: Verdict, test: Test) -> Verdict:
+    verdict.bandwidth = test.bandwidth
+    verdict.warnings += test.warnings + _resolution(test.sample.design, verdict)
+    return verdict
+
+
+def _resolution(design: Design, verdict: Verdict) -> list[str]:
+    """A caution when no outcome at all could give p <= 0.05."""
+    # With equal arms, swapping them gives the same two-sided statistic.
+    twins = design.given is None and bool((design.counts[:, 0] == design.counts[:, 1]).all())
+    smallest = (1 + twins) / design.n_assignments
+    if smallest > 0.05:
+        return [
+            f"Only {design.n_assignments:.0f} distinct assignments are possible, too few to reach "
+            f"p = 0.05: the smallest p-value is about {min(smallest, 1):.2g}."
+        ]
+    if verdict.null_distribution is not None and len(verdict.null_distribution) < 19:
+        return [f"{len(verdict.null_distribution)} draws are too few to reach p = 0.05."]
+    return []

@@ -1,0 +1,59 @@
+"""Permutation inference, and the batched replay of draws that the other resampling methods share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Draws, reassignments
+from pdhet.inference.verdict import Verdict, halve_ties, resampled_verdict, tail_share
+from pdhet.numerics.workers import Workers
+from pdhet.statistics.base import Statistic, Test
+
+
+def replay(
+    statistics: Sequence[Statistic], draws: Draws, workers: Workers, worth: float = 1
+) -> list[Floats]:
+    """Each statistic's values for the observed data and then for every draw."""
+    n_units = draws.observed.treated.shape[1]
+    costs = [statistic.cost for statistic in statistics]
+    # Fit the cache where possible, keep products wide enough for BLAS, and keep each batch brief.
+    size = int(
+        max(2, min(max(2**17 // n_units, 32), 512, 2**24 // max(costs), 2**26 // sum(costs)))
+    )
+
+    def evaluate(start: int) -> list[Floats]:
+        batch = draws.batch(max(start, 0), min(start + size, draws.size))
+        if start < 0:
+            batch = draws.observed.followed_by(batch)
+        return [statistic.evaluate(batch) for statistic in statistics]
+
+    # Freeing one large block makes glibc keep freed memory, instead of faulting in every batch's
+    # temporaries afresh, which took a third of the time. The block is never touched.
+    np.empty(31 << 20, np.uint8)
+    batches = workers.map(evaluate, range(-1, draws.size, size), worth)
+    return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
+
+
+def permutation(tests: Sequence[Test], workers: Workers) -> list[Verdict]:
+    """Test outcomes that have the same rows, on one set of draws."""
+    options = tests[0].options
+    draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
+    values = replay([test.statistic() for test in tests], draws, workers, len(tests))
+    return [_verdict(test, own, draws) for test, own in zip(tests, values, strict=True)]
+
+
+def _verdict(test: Test, values: Floats, draws: Draws) -> Verdict:
+    reading = test.read(values)
+    if not test.mid_p or draws.exhaustive:
+        return resampled_verdict("permutation", reading, draws)
+    verdict = resampled_verdict(
+        "permutation", replace(reading, scores=halve_ties(reading.scores)), draws
+    )
+    in_full = tail_share(reading.scores, exhaustive=False)
+    if in_full > verdict.pvalue:
+        verdict.notes.append(
+            f"Draws that tie with the statistic count half (mid-p); in full, p = {in_full:.3g}."
+        )
+    return verdict

@@ -1,0 +1,102 @@
+"""What an inference method concludes, and the counting behind resampled p-values."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Draws
+from pdhet.statistics.base import Reading
+
+#: Draws this close to the observed score, relative to a typical one, tie with it.
+TIE_TOLERANCE = 1e-7
+
+
+@dataclass
+class Verdict:
+    inference: str
+    statistic: float
+    pvalue: float
+    pvalue_se: float = 0.0
+    zvalue: float = np.nan
+    bandwidth: float | tuple[float, ...] | None = None
+    cumulative_probability: float = np.nan
+    null_distribution: Floats | None = None
+    null_zvalues: Floats | None = None
+    exhaustive: bool = False
+    #: Name, statistic, p-value and weight of each part of the adaptive test.
+    components: list[tuple[str, float, float, float]] = field(default_factory=list)
+    #: One row a candidate: its average effect and its p-value.
+    profile: Floats | None = None
+    #: The estimate of L and its standard error.
+    estimate: tuple[float, float] | None = None
+    #: Observed first: how extreme each draw is, on a scale that outcomes share.
+    extremity: Floats | None = None
+    draws_source: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _slack(scores: Floats) -> Floats:
+    sizes = np.abs(scores)
+    typical = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
+    return TIE_TOLERANCE * np.maximum(sizes, typical) + 1e-14 * sizes.max()
+
+
+def tail_share(scores: Floats, exhaustive: bool, equal_tails: bool = False) -> float:
+    """(1 + draws at least as extreme) / (1 + draws); a full enumeration holds the one itself."""
+    pool, slack = scores[1:] if exhaustive else scores, _slack(scores)[0]
+    upper = max(np.count_nonzero(pool >= scores[0] - slack), 1) / len(pool)
+    if not equal_tails:
+        return upper
+    lower = max(np.count_nonzero(pool <= scores[0] + slack), 1) / len(pool)
+    return min(1.0, 2 * min(lower, upper))
+
+
+def halve_ties(scores: Floats) -> Floats:
+    """Put every other draw that ties with the observed score just below it: the mid-p rule."""
+    slack = _slack(scores)[0]
+    halved = scores.copy()
+    halved[np.flatnonzero(np.abs(scores - scores[0]) <= slack)[2::2]] -= 4 * slack
+    return halved
+
+
+def _extremity(reading: Reading) -> Floats:
+    """Minus each draw's own p-value, counted in draws, with ties settled by the smooth tail.
+
+    Ranks treat every outcome alike; the smooth tail lifts the floor that they would put under
+    adjusted p-values.
+    """
+    scores, slack = reading.scores, _slack(reading.scores)
+    ordered = np.sort(scores)
+    count = len(scores) - ordered.searchsorted(scores - slack)
+    if reading.equal_tails:
+        count = 2 * np.minimum(count, ordered.searchsorted(scores + slack, "right"))
+    surprise = np.maximum(reading.surprise, 0)
+    return surprise / (1 + surprise) - count
+
+
+def resampled_verdict(inference: str, reading: Reading, draws: Draws) -> Verdict:
+    exhaustive, statistics = draws.exhaustive, reading.statistics
+    pvalue = tail_share(reading.scores, exhaustive, reading.equal_tails)
+    sides = 2 if reading.equal_tails else 1
+    tail = pvalue / sides
+    below = statistics[1:] < statistics[0] - _slack(statistics)[0]
+    z = reading.zvalues
+    return Verdict(
+        inference,
+        float(statistics[0]),
+        pvalue,
+        pvalue_se=0.0 if exhaustive else sides * float(np.sqrt(tail * (1 - tail) / draws.size)),
+        zvalue=np.nan if z is None else float(z[0]),
+        cumulative_probability=float(below.mean()),
+        null_distribution=statistics[1:].copy(),
+        null_zvalues=None if z is None else z[1:].copy(),
+        exhaustive=exhaustive,
+        components=[
+            (part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight)
+            for part in reading.components
+        ],
+        extremity=None if draws.source is None else _extremity(reading),
+        draws_source=draws.source,
+    )

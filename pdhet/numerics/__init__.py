@@ -1,0 +1,1 @@
+"""Kernel sums, least squares, alignment and other arithmetic on arrays."""

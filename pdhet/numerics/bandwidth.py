@@ -1,0 +1,44 @@
+"""The bandwidth taken from the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdhet.arrays import Bools, Floats
+from pdhet.errors import UntestableError
+from pdhet.numerics.pairs import Tally, median_distance, tally, thin
+
+
+def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: bool) -> float:
+    """The median non-zero distance between residuals of the same arm.
+
+    `fitted` says that the residuals carry the rounding error of a regression on `y`.
+    """
+    noise = rounding_noise(float(np.abs(y).mean()), float(y.std())) if fitted else 0.0
+    return tally_bandwidth(
+        [thin(tally(residuals[arm], noise=noise)) for arm in (~treated, treated)]
+    )
+
+
+def rounding_noise(level: float, spread: float) -> float:
+    return 4e-15 * abs(level) + 1e-12 * spread
+
+
+def tally_bandwidth(arms: Sequence[Tally]) -> float:
+    bandwidth = median_distance(arms)
+    if bandwidth == 0:
+        raise UntestableError(
+            "the treatment and covariates determine it exactly, so nothing is left to compare"
+        )
+    return bandwidth
+
+
+def scale_warning(from_data: float) -> list[str]:
+    """The caution that the published bandwidth of 1 needs on an outcome of this scale."""
+    if 1 / 8 <= from_data <= 8:
+        return []
+    harm = "rejects true nulls far too often" if from_data > 1 else "loses power"
+    return [
+        f"recipe='paper' uses bandwidth 1, but typical distances in this outcome are "
+        f"{from_data:.3g}. At that scale the test {harm}; use the default recipe."
+    ]

@@ -1,0 +1,129 @@
+"""Gaussian kernel sums for refitted residuals: bin each draw on a fine grid, then smooth the bins.
+
+The grid is anchored at zero, so a draw's value does not depend on the batch it came in. Only its
+occupied pages are stored, so outliers cost nothing.
+"""
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.numerics.features import COARSE, Features, sorted_features, whole_part
+from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
+from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses
+
+_PAGE_BITS = 4
+#: A page holds its cells' left edges and the last one's right edge.
+_PAGE_POINTS = (1 << _PAGE_BITS) + 1
+_MAX_BINS = 1 << 22
+
+
+def grid_step(residuals: Floats, movement: float, request: Request) -> float | None:
+    """The cell width to bin with, or None when the residuals are too scattered for a grid.
+
+    `movement` is roughly how far a residual moves from one draw to the next.
+    """
+    narrowest, n = min(request.bandwidths), len(residuals)
+    gaps = np.diff(np.sort(residuals))
+    occupied = (np.minimum(gaps, 6 * movement + narrowest).sum() + 6 * movement) / narrowest
+    # Binning errors average out over distinct values, but add up over tied ones.
+    tied = np.count_nonzero(gaps < narrowest * 1e-3 / n) > n / 4
+    fewest = 24 if tied else 6 if len(request.bandwidths) > 1 else 16
+    if occupied * fewest > 24 * n + 2000:
+        return None
+    return narrowest / max([fewest, *(k for k in (12, 24, 48) if k * occupied <= n / 2)])
+
+
+class BinnedSums(KernelSums):
+    exact = False
+
+    def __init__(
+        self, sample: Sample, request: Request, schedule: Schedule, refit: Refit, step: float
+    ) -> None:
+        super().__init__(sample, request)
+        control = schedule.control / step
+        same = schedule.treated is schedule.control
+        self.schedule = Schedule(control, control if same else schedule.treated / step)
+        self.refit = refit
+        # Linear binning widens the kernel by 2/3 of a squared cell; narrow it to match.
+        widths = np.array(request.bandwidths) / step
+        self.widths = np.sqrt(widths**2 - 2 / 3)
+        self.heights = widths / self.widths
+        self._grids: dict[tuple[int, int], list[Features]] = {}
+
+    def _features(self, pages: Ints) -> list[Features]:
+        points = ((pages[:, None] << _PAGE_BITS) + np.arange(_PAGE_POINTS)).ravel()
+        return [sorted_features(points / width, COARSE) for width in self.widths]
+
+    def _place(self, cells: Ints) -> tuple[Ints, int, list[Features]]:
+        """Each residual's left bin, the number of bins, and their features."""
+        pages = cells >> _PAGE_BITS
+        low, high = int(pages.min()) & ~1, int(pages.max()) | 1
+        if high - low < 48:
+            if (low, high) not in self._grids:
+                self._grids[low, high] = self._features(np.arange(low, high + 1))
+            cells += pages
+            cells -= low * _PAGE_POINTS
+            return cells, (high - low + 1) * _PAGE_POINTS, self._grids[low, high]
+        if high - low < 4 * cells.size:
+            pages -= low
+            seen = np.zeros(high - low + 1, bool)
+            seen[pages] = True
+            used, rank = np.flatnonzero(seen) + low, (np.cumsum(seen) - 1).take(pages)
+        else:
+            used, rank = np.unique(pages, return_inverse=True)
+        cells &= _PAGE_POINTS - 2
+        cells += rank.reshape(cells.shape) * _PAGE_POINTS
+        return cells, len(used) * _PAGE_POINTS, self._features(used)
+
+    def __call__(self, batch: Batch) -> Sums:
+        cells, fraction = whole_part(self.refit.residuals(self.schedule, batch))
+        bins, n_bins, features = self._place(cells)
+        n_draws = len(batch)
+        if n_draws > 1 and 2 * n_bins * n_draws > _MAX_BINS:
+            halves = (
+                self(batch.part(slice(n_draws // 2))),
+                self(batch.part(slice(n_draws // 2, None))),
+            )
+            return Sums(*(np.concatenate(parts) for parts in zip(*halves, strict=True)))
+        bins += n_bins * batch.shared("histogram", lambda: self._histogram_rows(batch))
+        histograms = self._histograms(bins.ravel(), fraction.ravel(), batch, n_bins)
+        totals, cross = self.blank(batch), np.zeros(n_draws)
+        for k, (grid, height) in enumerate(zip(features, self.heights, strict=True)):
+            sums = grid.sums(histograms)
+            totals[0, :, k] = height * np.einsum("ij,ij->i", sums, sums).reshape(2, -1)
+            if k == 0:
+                cross = height * np.einsum("ij,ij->i", sums[:n_draws], sums[n_draws:])
+            if not self.request.studentize:
+                continue
+            sums *= height
+            if self.plain:
+                totals[2:, :, k] = totals[0, :, k]
+                for points, nodes, matrix in grid.blocks:
+                    smoothed = sums[:, nodes] @ matrix.T
+                    smoothed *= smoothed
+                    squares = np.einsum("ij,ij->i", smoothed, histograms[:, points])
+                    totals[1, :, k] += squares.reshape(2, -1)
+            else:
+                line = np.hstack([sums[:, at] @ matrix.T for _, at, matrix in grid.blocks]).ravel()
+                left = line.take(bins)
+                self.add_rows(
+                    totals[:, :, k], left + fraction * (line[1:].take(bins) - left), batch
+                )
+        return self.finish(batch.shared("moments", lambda: self.moments(batch)), totals, cross)
+
+    def _histogram_rows(self, batch: Batch) -> Ints:
+        arms = row_arms(self.sample, batch).astype(np.int64)
+        return arms * len(batch) + np.arange(len(batch))[:, None]
+
+    def _histograms(self, bins: Ints, fraction: Floats, batch: Batch, n_bins: int) -> Floats:
+        """Controls' draws, then the treated's, by bins."""
+        size, masses = 2 * len(batch) * n_bins, None
+        if self.sample.arm_weights is not None or batch.copies is not None:
+            masses = (row_masses(self.sample, batch, 0) + row_masses(self.sample, batch, 1)).ravel()
+            fraction = fraction * masses
+        right = np.bincount(bins, fraction, size)
+        histograms = np.bincount(bins, masses, size) - right
+        histograms[1:] += right[:-1]
+        return histograms.reshape(-1, n_bins)

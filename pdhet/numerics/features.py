@@ -1,0 +1,175 @@
+"""The Gaussian kernel as an inner product of local features.
+
+exp(-(a - b)²) = Σ_g f_g(a) f_g(b), where f_g(x) ∝ exp(-2 (x - g·step)²). Only nodes near a point
+are kept, so the number of features follows the data and not its range.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, sparse
+
+from pdhet.arrays import Floats, Ints
+from pdhet.errors import UntestableError
+
+MAX_SPAN = 1e17
+
+
+class Precision(NamedTuple):
+    #: The distance between nodes, in bandwidths. The error is about 2 exp(-π² / (4 step²)).
+    step: float
+    #: Nodes kept on each side of a point.
+    radius: int
+
+    @property
+    def height(self) -> float:
+        return math.sqrt(2 * self.step / math.sqrt(math.pi))
+
+
+EXACT = Precision(0.3, 12)  # error near 1e-11
+COARSE = Precision(0.45, 6)  # error near 1e-5
+
+
+def whole_part(x: Floats) -> tuple[Ints, Floats]:
+    """Integer and fractional parts of positions on a grid."""
+    if not np.abs(x).max() < MAX_SPAN:
+        raise UntestableError(
+            f"its values span more than {MAX_SPAN:.0e} grid steps of the kernel, which double "
+            "precision cannot resolve; look for a missing-value code, or raise bandwidth="
+        )
+    floor = np.floor(x)
+    return floor.astype(np.int64), x - floor
+
+
+def local_features(x: Floats, precision: Precision) -> tuple[Ints, Floats]:
+    """For each point, the number of its first node and its value there and at the next ones."""
+    step, radius = precision
+    node, fraction = whole_part(x / step)
+    values = fraction[..., None] - np.arange(1 - radius, radius + 1)
+    values *= values
+    values *= -2 * step**2
+    np.exp(values, out=values)
+    values *= precision.height
+    return node + (1 - radius), values
+
+
+def close_gaps(nodes: Ints, longest: int) -> Ints:
+    """Renumber ascending nodes from zero, with no gap longer than `longest`."""
+    places = np.zeros(len(nodes), np.int64)
+    np.cumsum(np.minimum(nodes[1:] - nodes[:-1], longest), out=places[1:])
+    return places
+
+
+def banded(first: Ints, values: Floats) -> Any:
+    """The sparse matrix whose row i has `values[i]` from column `first[i]` on."""
+    n, width = values.shape
+    columns = (first[:, None] + np.arange(width)).ravel()
+    shape = (n, int(first.max()) + width)
+    return sparse.csr_array((values.ravel(), columns, np.arange(n + 1) * width), shape)
+
+
+class Block(NamedTuple):
+    points: slice
+    nodes: slice
+    matrix: Any
+
+
+@dataclass(frozen=True)
+class Features:
+    """A points-by-nodes matrix in blocks that are small and dense enough for BLAS."""
+
+    blocks: list[Block]
+    #: Each column's node number on the full grid.
+    nodes: Ints
+
+    def sums(self, masses: Floats) -> Floats:
+        """`masses @ features`, for masses of shape (draws, points)."""
+        sums = np.zeros((len(masses), len(self.nodes)))
+        for points, nodes, matrix in self.blocks:
+            sums[:, nodes] += masses[:, points] @ matrix
+        return sums
+
+
+def sorted_features(
+    x: Floats, precision: Precision, weights: Floats | None = None, groups: Ints | None = None
+) -> Features:
+    """Features of ascending points, times their weights, and summed within groups if given."""
+    start, values = local_features(x, precision)
+    width = values.shape[1]
+    if weights is not None:
+        values *= weights[:, None]
+    first = close_gaps(start, width)
+    columns = np.arange(first[-1] + width)
+    owner = first.searchsorted(columns, "right") - 1
+    nodes = start[owner] + columns - first[owner]
+    if groups is not None:
+        n = len(x)
+        gather = sparse.csc_array((np.ones(n), groups, np.arange(n + 1)))
+        matrix = (gather @ banded(first, values)).tocsr()
+        parts = [(slice(a, a + 512), matrix[a : a + 512]) for a in range(0, matrix.shape[0], 512)]
+        dense = len(nodes) <= 16 * width
+        blocks = [Block(at, slice(None), part.toarray() if dense else part) for at, part in parts]
+        return Features(blocks, nodes)
+    blocks, a = [], 0
+    while a < len(x):
+        b = min(a + 512, int(first.searchsorted(first[a] + 3 * width, "right")))
+        matrix = np.zeros((b - a, first[b - 1] - first[a] + width))
+        corners = np.arange(b - a) * matrix.shape[1] + first[a:b] - first[a]
+        matrix.ravel()[corners[:, None] + np.arange(width)] = values[a:b]
+        blocks.append(Block(slice(a, b), slice(first[a], first[b - 1] + width), matrix))
+        a = b
+    return Features(blocks, nodes)
+
+
+def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -> Floats:
+    """Σ_ij k(a_i - b_j - shift) for each draw, from the two sides' `EXACT` feature sums.
+
+    Whole steps of a shift renumber nodes. The rest is a phase, since the sums are band-limited.
+    """
+    span = 32
+    steps = shifts / EXACT.step
+    centres = 2 * span * whole_part(steps / (2 * span) + 0.5)[0]
+    products = np.zeros(len(shifts))
+    for centre in np.unique(centres):
+        draws = np.flatnonzero(centres == centre)
+        rest = steps[draws] - centre
+        reach = int(np.abs(rest).max()) + 2
+        moved = nodes - centre
+        sides = [
+            (left, moved, _near(moved, nodes, reach)),
+            (right, nodes, _near(nodes, moved, reach)),
+        ]
+        used = np.union1d(*(numbers[keep] for _, numbers, keep in sides))
+        if len(used) == 0:
+            continue
+        places = close_gaps(used, reach)
+        length = fft.next_fast_len(int(places[-1]) + reach + 1, real=True)
+        lines = np.zeros((2, len(draws), length))
+        for line, (sums, numbers, keep) in zip(lines, sides, strict=True):
+            line[:, places[used.searchsorted(numbers[keep])]] = sums[draws][:, keep]
+        spectra = fft.rfft(lines)
+        terms = np.empty(spectra.shape[1:], complex)
+        terms[:] = np.exp(2j * np.pi * rest / length)[:, None]
+        terms[:, 0] = 1
+        np.cumprod(terms, axis=1, out=terms)
+        terms[:, 0] = 0.5
+        if length % 2 == 0:
+            terms[:, -1] /= 2
+        terms *= spectra[0]
+        products[draws] = (
+            np.einsum("ij,ij->i", terms.view(float), spectra[1].view(float)) * 2 / length
+        )
+    return products
+
+
+def _near(nodes: Ints, others: Ints, reach: int) -> Ints:
+    """The unbroken runs of nodes that come within reach of the others.
+
+    Sums die away at the ends of a run; cut anywhere else, they would not be band-limited.
+    """
+    close = others.searchsorted(nodes + reach, "right") > others.searchsorted(nodes - reach)
+    run = np.zeros(len(nodes), int)
+    np.cumsum(nodes[1:] - nodes[:-1] > 1, out=run[1:])
+    return np.flatnonzero(np.bincount(run, close)[run])

@@ -1,0 +1,119 @@
+"""Kernel sums without covariates, where a refit only shifts each arm.
+
+Distances within an arm never change, so a batch of draws is a product with a fixed matrix.
+"""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.numerics.features import EXACT, Features, shifted_products, sorted_features
+from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
+from pdhet.numerics.refit import row_arms, row_masses
+from pdhet.numerics.smoothers import kernel_matrix, smooth
+
+
+class FactorizedSums(KernelSums):
+    """The Gaussian kernel on one outcome, through local features."""
+
+    def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
+        super().__init__(sample, request)
+        design, order = sample.design, np.argsort(y)
+        groups = None if design.unit is None else design.unit[order]
+        self.same_weights = self.weights[0] is self.weights[1]
+
+        def features(arm: int) -> list[Features]:
+            w = None if sample.arm_weights is None else self.weights[arm][order]
+            return [sorted_features(y[order] / h, EXACT, w, groups) for h in request.bandwidths]
+
+        control = features(0)
+        self.features = [control, control if self.same_weights else features(1)]
+        self.cost = max(design.size, *(len(f.nodes) for f in control))
+        self.everyone = [f.sums(np.ones((1, design.size))) for f in control]
+        self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
+        self.order = order if groups is None else None
+        if self.order is not None:
+            self.unit_tables = [table[order] for table in self.unit_tables]
+            self.outcomes = [values[order] for values in self.outcomes]
+
+    def __call__(self, batch: Batch) -> Sums:
+        if self.order is not None:
+            batch = batch.reordered(self.order)
+        moments, totals = self.moments(batch), self.blank(batch)
+        cross: Floats | float = 0.0
+        for k in range(len(self.request.bandwidths)):
+            treated = self.features[1][k].sums(batch.members(1))
+            if self.same_weights and batch.copies is None:
+                control = self.everyone[k] - treated
+            else:
+                control = self.features[0][k].sums(batch.members(0))
+            for arm, sums in enumerate((control, treated)):
+                totals[0, arm, k] = np.einsum("ij,ij->i", sums, sums)
+                if self.request.studentize:
+                    self._studentize(totals[:, arm, k], self.features[arm][k], sums, batch, arm)
+            if k == 0 and self.request.cross:
+                means = [batch.members(d) @ self.outcomes[d] / moments[d, :, 0] for d in (0, 1)]
+                nodes = self.features[0][0].nodes
+                cross = shifted_products(treated, control, nodes, means[1] - means[0])
+        return self.finish(moments, totals, cross)
+
+    def moments(self, batch: Batch) -> Floats:
+        if not self.plain or batch.copies is not None:
+            return super().moments(batch)
+        n_treated = batch.members(1) @ self.weights[1]
+        return np.stack([self.sample.size - n_treated, n_treated])[:, :, None].repeat(6, axis=2)
+
+    def _studentize(
+        self, totals: Floats, features: Features, sums: Floats, batch: Batch, arm: int
+    ) -> None:
+        members = batch.members(arm)
+        for units, nodes, matrix in features.blocks:
+            pair_sums = sums[:, nodes] @ matrix.T
+            if self.plain:
+                pair_sums *= pair_sums
+                totals[1] += np.einsum("ij,ij->i", pair_sums, members[:, units])
+            else:
+                self.add_units(totals, pair_sums, members[:, units], self.unit_tables[arm][units])
+        if self.plain:
+            totals[2:] = totals[0]
+
+
+class MatrixSums(KernelSums):
+    """Any exponent, or several outcomes, through the n-by-n kernel matrix."""
+
+    def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
+        super().__init__(sample, request)
+        self.y = y.reshape(len(y), -1) / request.bandwidths[0]
+        self.kernels = [kernel_matrix(y / h, y / h, request.theta) for h in request.bandwidths]
+        self.cost = sample.size**2 / (1 if request.cross and request.theta != 2 else 100)
+
+    def __call__(self, batch: Batch) -> Sums:
+        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
+        totals, arms = self.blank(batch), row_arms(self.sample, batch)
+        for k, kernel in enumerate(self.kernels):
+            smoothed = masses @ kernel
+            totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
+            if self.request.studentize:
+                self.add_rows(totals[:, :, k], np.where(arms > 0, smoothed[1], smoothed[0]), batch)
+        cross = self._cross(masses, arms) if self.request.cross else 0.0
+        return self.finish(self.moments(batch), totals, cross)
+
+    def _cross(self, masses: Floats, arms: Floats) -> Floats:
+        means = masses @ self.y / masses.sum(axis=2, keepdims=True)
+        shifts = means[1] - means[0]
+        cross, direct = np.empty(len(shifts)), np.ones(len(shifts), bool)
+        if self.request.theta == 2:
+            # k(a - b - s) = k(a - b) exp(2 s·a) exp(-2 s·b) exp(-s²), while that stays in range.
+            tilts, lengths = 2 * shifts @ self.y.T, (shifts**2).sum(axis=1)
+            direct = (np.abs(tilts).max(axis=1) > 150) | (lengths > 100)
+            scale = np.exp(tilts[~direct])
+            left, right = masses[1, ~direct] * scale, masses[0, ~direct] / scale
+            products = np.einsum("ij,ij->i", left @ self.kernels[0], right)
+            cross[~direct] = products * np.exp(-lengths[~direct])
+        if direct.any():
+            moved = self.y - arms[direct, :, None] * shifts[direct, None]
+            moved = moved[..., 0] if moved.shape[2] == 1 else moved
+            smoothed = smooth(moved, masses[:1, direct], self.request.theta)[0]
+            cross[direct] = np.einsum("ij,ij->i", smoothed, masses[1, direct])
+        return cross

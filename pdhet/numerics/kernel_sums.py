@@ -1,0 +1,125 @@
+"""The kernel sums behind L and D, and the direct way to compute them.
+
+With mass w on each row, a unit's pair sum is R = Σ_(i in unit) w_i Σ_(j in arm) w_j k(e_i - e_j).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses, vector_residuals
+from pdhet.numerics.smoothers import has_linear_smoother, smooth
+
+
+@dataclass(frozen=True)
+class Request:
+    #: The bandwidth of L and D first, then any others at which L is studentized.
+    bandwidths: Sequence[float]
+    theta: float
+    studentize: bool
+    cross: bool
+
+
+class Sums(NamedTuple):
+    """One row a draw. What was not requested is zero."""
+
+    L: Floats
+    D: Floats
+    #: Draws by bandwidths: treated minus control mean of the kernel over distinct rows.
+    difference: Floats
+    variance: Floats
+
+
+def studentized(difference: Floats, variance: Floats) -> Floats:
+    # Two-valued outcomes can have no variance at all; keep rounding error from standing in for it.
+    difference = np.where(np.abs(difference) < 1e-10, 0, difference)
+    return difference / np.sqrt(np.maximum(variance, 1e-16))
+
+
+class KernelSums:
+    """Subclasses fill in pair sums; this turns them into statistics."""
+
+    #: Work a draw, in array elements, which sets the size of a batch.
+    cost: float
+    exact = True
+
+    def __init__(self, sample: Sample, request: Request) -> None:
+        self.sample, self.request, self.cost = sample, request, sample.size
+        self.weights = sample.arm_weights or (np.ones(sample.size),) * 2
+        #: Whether units are rows of equal weight.
+        self.plain = sample.arm_weights is None and sample.design.unit is None
+        self.unit_tables = []
+        for w in self.weights:
+            a, q = sample.design.to_units(w), sample.design.to_units(w * w)
+            self.unit_tables.append(np.stack([a, q, np.ones(len(a)), a * a, a * q, q * q], axis=1))
+
+    def __call__(self, batch: Batch) -> Sums:
+        raise NotImplementedError
+
+    def blank(self, batch: Batch) -> Floats:
+        """Σ R, Σ R², Σ R·a and Σ R·q by arm, bandwidth and draw; a is Σ w and q is Σ w²."""
+        return np.zeros((4, 2, len(self.request.bandwidths), len(batch)))
+
+    def add_units(self, totals: Floats, pair_sums: Floats, members: Floats, table: Floats) -> None:
+        """Add some units' R to one arm's totals at one bandwidth."""
+        inside = pair_sums * members
+        totals[1] += np.einsum("ij,ij->i", inside, pair_sums)
+        totals[2:] += (inside @ table[:, :2]).T
+
+    def add_rows(self, totals: Floats, smoothed: Floats, batch: Batch) -> None:
+        """Add every row's sum over its own arm to both arms' totals at one bandwidth."""
+        for arm, table in enumerate(self.unit_tables):
+            pair_sums = self.sample.design.to_units(smoothed * self.weights[arm])
+            self.add_units(totals[:, arm], pair_sums, batch.members(arm), table)
+
+    def moments(self, batch: Batch) -> Floats:
+        return np.stack([batch.members(arm) @ table for arm, table in enumerate(self.unit_tables)])
+
+    def finish(self, moments: Floats, totals: Floats, cross: Floats | float) -> Sums:
+        weight, own, count, aa, aq, qq = moments.transpose(2, 0, 1)[:, :, None]
+        pair_sum, squares, by_a, by_q = totals
+        within = (pair_sum / weight**2)[:, 0]
+        distance = np.zeros(within.shape[1])
+        if self.request.cross:
+            distance = within.sum(axis=0) - 2 * cross / (weight[0, 0] * weight[1, 0])
+        difference = variance = np.zeros(pair_sum.shape[1:])
+        if self.request.studentize:
+            pairs = np.maximum(weight**2 - own, 1e-300)
+            mean = (pair_sum - own) / pairs
+            # A unit's influence is 2 (R - alpha·a - beta·q) / pairs.
+            alpha, beta = mean * weight, 1 - mean
+            squares = squares - 2 * (alpha * by_a + beta * by_q)
+            squares += alpha**2 * aa + 2 * alpha * beta * aq + beta**2 * qq
+            squares[squares < 1e-13 * weight**2 * aa] = 0
+            variance = (4 * squares / pairs / pairs * count / np.maximum(count - 1, 1)).sum(axis=0)
+            difference = mean[1] - mean[0]
+        return Sums(within[1] - within[0], distance, difference.T, variance.T)
+
+
+class DirectSums(KernelSums):
+    """Any exponent, any dimension and any refit, exactly: the fallback for the faster ways."""
+
+    def __init__(self, sample: Sample, request: Request, schedule: Schedule, refit: Refit) -> None:
+        super().__init__(sample, request)
+        self.schedule, self.refit = schedule, refit
+        linear = has_linear_smoother(request.theta, schedule.control)
+        self.cost = sample.size * (200 if linear else sample.size)
+
+    def __call__(self, batch: Batch) -> Sums:
+        residuals = vector_residuals(self.refit, self.schedule, batch)
+        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
+        totals, cross = self.blank(batch), np.zeros(len(batch))
+        for k, bandwidth in enumerate(self.request.bandwidths):
+            smoothed = smooth(residuals / bandwidth, masses, self.request.theta)
+            totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
+            if k == 0:
+                cross = np.einsum("ij,ij->i", smoothed[0], masses[1])
+            if self.request.studentize:
+                own = np.where(row_arms(self.sample, batch) > 0, smoothed[1], smoothed[0])
+                self.add_rows(totals[:, :, k], own, batch)
+        return self.finish(self.moments(batch), totals, cross)

@@ -1,0 +1,130 @@
+"""Medians over all pairs of values, without forming the pairs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Bools, Floats
+
+#: Past this many distinct values, an arm is summarized by order statistics.
+MAX_DISTINCT = 4096
+
+
+class Tally(NamedTuple):
+    """Sorted distinct values and the weight on each."""
+
+    values: Floats
+    weights: Floats
+
+
+def tally(values: Floats, weights: Floats | None = None, noise: float = 0.0) -> Tally:
+    """Values that differ by rounding alone, their own or `noise`, count as one."""
+    if weights is None:
+        values, weights = np.sort(values), np.ones(len(values))
+    else:
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    starts = np.ones(len(values), bool)
+    starts[1:] = values[1:] - values[:-1] > noise + 1e-14 * np.abs(values[1:])
+    if starts.all():
+        return Tally(values, weights)
+    return Tally(values[starts], np.add.reduceat(weights, np.flatnonzero(starts)))
+
+
+def largest_tie(y: Floats, treated: Bools) -> float:
+    """The share of rows that hold their arm's most common value, if it is repeated."""
+    modes = [tally(y[arm]).weights.max() for arm in (~treated, treated)]
+    return sum(mode for mode in modes if mode > 1) / len(y)
+
+
+def is_two_valued(y: Floats, treated: Bools) -> bool:
+    """Whether neither arm has more than two values."""
+    arms = (y[~treated], y[treated])
+    return all(((arm == arm.min()) | (arm == arm.max())).all() for arm in arms)
+
+
+def thin(full: Tally) -> Tally:
+    """Evenly spaced order statistics, by weight and by rank, so that rare values survive ties."""
+    values, weights = full
+    if len(values) <= MAX_DISTINCT:
+        return full
+    steps = (np.arange(MAX_DISTINCT // 2) + 0.5) / (MAX_DISTINCT // 2)
+    cumulative = np.cumsum(weights)
+    by_weight = np.searchsorted(cumulative, steps * cumulative[-1])
+    chosen = np.union1d(by_weight, (steps * len(values)).astype(int))
+    starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
+    return Tally(values[chosen], np.add.reduceat(weights, starts))
+
+
+def median_difference(left: Tally, right: Tally) -> float:
+    """The Hodges-Lehmann shift: the weighted median of left minus right."""
+    return _select([(left, right)], left.weights.sum() * right.weights.sum() / 2)
+
+
+def median_distance(arms: Sequence[Tally]) -> float:
+    """The median of the non-zero distances within arms; zero when there are none."""
+    pairs = sum(arm.weights.sum() ** 2 for arm in arms)
+    tied = sum(arm.weights @ arm.weights for arm in arms)
+    if all(len(arm.values) == 1 for arm in arms):
+        return 0.0
+    return _select([(arm, arm) for arm in arms], pairs - (pairs - tied) / 4)
+
+
+def _select(sets: Sequence[tuple[Tally, Tally]], rank: float) -> float:
+    """The difference at which cumulative weight reaches `rank`; the midpoint if it does exactly."""
+    slack = 1e-13 * rank
+    tails = [np.concatenate([np.cumsum(b.weights[::-1])[::-1], [0]]) for _, b in sets]
+
+    def cut(value: float) -> tuple[list[Floats], float]:
+        # For each left value, where the right values that give a difference <= value begin.
+        edges = [b.values.searchsorted(a.values - value) for a, b in sets]
+        parts = zip(sets, tails, edges, strict=True)
+        return edges, sum(a.weights @ tail[edge] for (a, _), tail, edge in parts)
+
+    low = min(a.values[0] - b.values[-1] for a, b in sets)
+    high = max(a.values[-1] - b.values[0] for a, b in sets)
+    stops = [np.full(len(a.values), len(b.values)) for a, b in sets]
+    starts = [np.zeros(len(a.values), int) for a, _ in sets]
+    below, few = 0.0, 500 + 2 * sum(len(a.values) for a, _ in sets)
+    while sum((stop - start).sum() for start, stop in zip(starts, stops, strict=True)) > few:
+        middle = (low + high) / 2
+        if not low < middle < high:
+            return float(high)
+        edges, weight = cut(middle)
+        if weight < rank - slack:
+            low, stops, below = middle, edges, weight
+        elif weight > rank + slack:
+            high, starts = middle, edges
+        else:
+            starts = [np.maximum(edge - 1, 0) for edge in edges]
+            stops = [
+                np.minimum(e + 1, len(b.values)) for e, (_, b) in zip(edges, sets, strict=True)
+            ]
+            parts = zip(sets, tails, stops, strict=True)
+            below = sum(a.weights @ tail[stop] for (a, _), tail, stop in parts)
+            break
+    differences, weights = [], []
+    for (a, b), start, stop in zip(sets, starts, stops, strict=True):
+        counts = stop - start
+        i = np.repeat(np.arange(len(counts)), counts)
+        j = np.arange(len(i)) - (np.cumsum(counts) - counts - start)[i]
+        differences.append(a.values[i] - b.values[j])
+        weights.append(a.weights[i] * b.weights[j])
+    return weighted_select(
+        np.concatenate(differences), np.concatenate(weights), rank - below, slack
+    )
+
+
+def weighted_select(values: Floats, weights: Floats, rank: float, slack: float) -> float:
+    order = np.argsort(values)
+    places = np.cumsum(weights[order]).searchsorted([rank - slack, rank + slack])
+    return float(values[order[np.minimum(places, len(values) - 1)]].sum() / 2)
+
+
+def median(values: Floats, weights: Floats | None = None) -> float:
+    if weights is None:
+        ordered = np.sort(values)
+        return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
+    half = weights.sum() / 2
+    return weighted_select(values, weights, half, 1e-13 * half)

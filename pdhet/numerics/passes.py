@@ -1,0 +1,123 @@
+"""Passes over the rows whose results merge by addition, in memory or across partitions.
+
+An algorithm is a generator that yields a `Pass` and is sent its sums for the control and the
+treated arm. It never holds rows, so the same code serves pandas and Dask.
+"""
+
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from pdhet.arrays import Floats, Ints
+from pdhet.data.sample import Rows
+from pdhet.numerics.workers import Workers
+
+T = TypeVar("T")
+
+BLOCK_ROWS = 1 << 14
+
+
+@dataclass(frozen=True)
+class Pass:
+    #: Sums over a block of one arm's rows, given the block and the arm.
+    block: Callable[[Rows, int], Any]
+    #: Shrinks one arm's sums before they leave a partition.
+    finish: Callable[[Any], Any] | None = None
+
+
+Algorithm: TypeAlias = Generator[Pass, tuple[Any, Any], T]
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """Rows of sums under sorted, distinct integer keys."""
+
+    keys: Ints
+    sums: Floats
+
+    @classmethod
+    def of(cls, keys: Ints, values: Floats) -> "Keyed":
+        distinct, place = np.unique(keys, return_inverse=True)
+        n = len(keys)
+        gather = sparse.csc_array((np.ones(n), place, np.arange(n + 1)), (len(distinct), n))
+        return cls(distinct, gather @ values)
+
+    def __add__(self, other: "Keyed") -> "Keyed":
+        return Keyed.of(np.r_[self.keys, other.keys], np.concatenate([self.sums, other.sums]))
+
+
+def add(left: Any, right: Any) -> Any:
+    """Tuples add entry by entry, lists join, and None is nothing."""
+    if left is None or right is None:
+        return right if left is None else left
+    if isinstance(left, tuple):
+        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+    return left + right
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """Add in a balanced tree, which keeps both rounding and the cost of keyed merges low."""
+    pending: list[Any] = []
+    for count, part in enumerate(parts, 1):
+        pending.append(part)
+        for _ in range((count & -count).bit_length() - 1):
+            pending[-2:] = [add(*pending[-2:])]
+    while len(pending) > 1:
+        pending[-2:] = [add(*pending[-2:])]
+    return pending[0] if pending else None
+
+
+def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 0) -> Any:
+    """One pass over rows in memory."""
+
+    def block(start: int) -> tuple[Any, ...]:
+        treated = rows.treated[start : start + BLOCK_ROWS]
+        arms = (np.flatnonzero(~treated), np.flatnonzero(treated))
+        return tuple(
+            step.block(rows.take(start + members), arm) if len(members) else None
+            for arm, members in enumerate(arms)
+        )
+
+    starts = range(0, len(rows.y), BLOCK_ROWS)
+    sums = total((workers or Workers()).map(block, starts, worth)) or (None, None)
+    if step.finish is None:
+        return sums
+    return tuple(None if arm is None else step.finish(arm) for arm in sums)
+
+
+def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:
+    """Drive an algorithm over rows in memory; each pass advances the bar by `worth`."""
+    try:
+        step = next(algorithm)
+        while True:
+            step = algorithm.send(scan(step, rows, workers, worth))
+    except StopIteration as finished:
+        return finished.value
+
+
+def together(*algorithms: Algorithm[Any]) -> Algorithm[list[Any]]:
+    """Run algorithms side by side, so that they share their passes."""
+    results: list[Any] = [None] * len(algorithms)
+    inbox: dict[int, Any] = dict.fromkeys(range(len(algorithms)))
+    while True:
+        steps = {}
+        for place, sums in inbox.items():
+            try:
+                steps[place] = algorithms[place].send(sums)
+            except StopIteration as finished:
+                results[place] = finished.value
+        if not steps:
+            return results
+        control, treated = yield _joined(list(steps.values()))
+        inbox = dict(zip(steps, zip(control, treated, strict=True), strict=True))
+
+
+def _joined(steps: list[Pass]) -> Pass:
+    def finish(sums: Any) -> Any:
+        pairs = zip(steps, sums, strict=True)
+        return tuple(step.finish(own) if step.finish else own for step, own in pairs)
+
+    return Pass(lambda rows, arm: tuple(step.block(rows, arm) for step in steps), finish)

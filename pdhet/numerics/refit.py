@@ -1,0 +1,129 @@
+"""Residuals refitted in each arm of every draw."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.numerics.pairs import median
+from pdhet.numerics.regression import independent_columns
+
+_MAX_STORED_PRODUCTS = 12_000_000
+
+
+class Schedule(NamedTuple):
+    """Every row's outcome in each arm under the null, up to what a refit removes."""
+
+    control: Floats
+    treated: Floats
+
+
+class Refit(Protocol):
+    def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
+        """Draws by rows: each row's residual in the arm that the draw puts it in."""
+
+
+def row_members(sample: Sample, batch: Batch, arm: int) -> Floats:
+    return batch.shared(("rows", arm), lambda: sample.design.to_rows(batch.members(arm)))
+
+
+def row_masses(sample: Sample, batch: Batch, arm: int) -> Floats:
+    """Draws by rows: the weight that each row carries in the arm."""
+    members, weights = row_members(sample, batch, arm), sample.arm_weights
+    if weights is None:
+        return members
+    return batch.shared(("masses", arm), lambda: members * weights[arm])
+
+
+def row_arms(sample: Sample, batch: Batch) -> Floats:
+    """Draws by rows: one for the treated, zero for the controls."""
+    if batch.copies is None:
+        return row_members(sample, batch, 1)
+    return batch.shared("arms", lambda: sample.design.to_rows(batch.treated).astype(float))
+
+
+def orthonormal_basis(columns: Floats) -> Floats:
+    """A basis of (1, columns) whose vectors have mean square one."""
+    n = len(columns)
+    centred = columns - columns.mean(axis=0)
+    spread = np.abs(centred).max(axis=0, initial=0)
+    varies = spread > 1e-13 * np.abs(columns).max(axis=0, initial=0)
+    if not varies.any():
+        return np.ones((n, 1))
+    table = np.column_stack([np.ones(n), centred[:, varies] / spread[varies]])
+    return np.linalg.qr(table[:, independent_columns(table.T @ table)])[0] * np.sqrt(n)
+
+
+class LinearRefit:
+    """Least squares on (1, columns), with one product for the normal equations of a whole batch."""
+
+    def __init__(self, sample: Sample, columns: Floats) -> None:
+        self.sample, self.basis = sample, orthonormal_basis(columns)
+        self.rank = self.basis.shape[1]
+        # Outcomes with the same rows share one array of covariates, and so each batch's inverses.
+        self._columns = columns
+        self._upper = np.triu_indices(self.rank)
+        self._products: Floats | None = None
+
+    def _inverse_gram(self, batch: Batch, arm: int) -> Floats:
+        masses, (i, j) = row_masses(self.sample, batch, arm), self._upper
+        if len(i) * self.sample.size <= _MAX_STORED_PRODUCTS:
+            if self._products is None:
+                self._products = self.basis[:, i] * self.basis[:, j]
+            gram = np.empty((len(batch), self.rank, self.rank))
+            gram[:, i, j] = gram[:, j, i] = masses @ self._products
+        else:
+            gram = np.stack([(self.basis.T * mass) @ self.basis for mass in masses])
+        # The ridge only settles columns that the arm lacks, which leave its residuals alone.
+        return np.linalg.inv(gram + 1e-11 * gram[:, :1, :1] * np.eye(self.rank))
+
+    def coefficients(self, y: Floats, batch: Batch, arm: int) -> Floats:
+        """Draws by basis vectors, for `y` of one value a row or draws by rows."""
+        masses = row_masses(self.sample, batch, arm)
+        moments = masses @ (self.basis * y[:, None]) if y.ndim == 1 else (masses * y) @ self.basis
+        if self.rank == 1:
+            return moments / batch.shared(("total", arm), lambda: masses.sum(axis=1))[:, None]
+        inverse = batch.shared((id(self._columns), arm), lambda: self._inverse_gram(batch, arm))
+        return (inverse @ moments[:, :, None])[:, :, 0]
+
+    def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
+        control, treated = (self.coefficients(y, batch, arm) for arm, y in enumerate(schedule))
+        residuals = np.dot(control - treated, self.basis.T)
+        if schedule.treated is not schedule.control:
+            residuals += schedule.treated - schedule.control
+        residuals *= row_arms(self.sample, batch)
+        residuals -= np.dot(control, self.basis.T)
+        residuals += schedule.control
+        return residuals
+
+
+def vector_residuals(refit: Refit, schedule: Schedule, batch: Batch) -> Floats:
+    """Residuals of one outcome, or of several on a last axis."""
+    if schedule.control.ndim == 1:
+        return refit.residuals(schedule, batch)
+    columns = zip(schedule.control.T, schedule.treated.T, strict=True)
+    return np.stack([refit.residuals(Schedule(*column), batch) for column in columns], axis=-1)
+
+
+def null_schedule(sample: Sample, effect: Floats, basis: Floats) -> Schedule:
+    """Outcomes with the effect removed, net of the controls and of what a refit on `basis` removes.
+
+    Under the null these do not depend on the assignment, so one pooled fit serves every draw.
+    """
+    centre = effect[0] if np.ptp(effect) == 0 else effect
+    y = sample.y - np.where(sample.treated, centre, 0)
+    y = y - median(y)
+    if basis.shape[1] == 1 and sample.controls.shape[1] == 0:
+        return Schedule(y, y)
+    # Only an effect rounded to a lattice has a part that the refit does not absorb.
+    bend = effect - basis @ (effect @ basis / sample.size)
+    if np.abs(bend).max() <= 1e-11 * np.abs(effect).max():
+        bend = np.zeros(sample.size)
+    if sample.controls.shape[1]:
+        basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
+    y = y + bend / 2
+    weighted = basis.T if sample.weights is None else basis.T * sample.weights
+    y = y - basis @ np.linalg.solve(weighted @ basis, weighted @ y)
+    return Schedule(y - bend / 2, y + bend / 2) if bend.any() else Schedule(y, y)

@@ -1,0 +1,215 @@
+"""The regression of the outcome on (1, X, controls, D, D·X), from sums over rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.sample import Layout, Rows
+from pdhet.errors import UntestableError
+from pdhet.numerics.passes import Algorithm, Keyed, Pass
+from pdhet.numerics.variance import design_covariance, score_sums
+
+#: A column is redundant when the earlier ones leave less than this share of its sum of squares.
+_REDUNDANT = 1e-11
+MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Arm d's regressors are `base(rows) @ maps[d]`, where base is (1, X, controls), centred."""
+
+    centre: Floats
+    levels: Floats
+    n_covariates: int
+    maps: tuple[Floats, Floats]
+    #: Where each kept regressor stands in (1, X, controls, D, D·X).
+    kept: list[int]
+    inverse_gram: Floats
+    coefficients: Floats
+    arm_rows: tuple[int, int]
+    arm_weight: tuple[float, float]
+
+    def base(self, rows: Rows) -> Floats:
+        return _base(rows, self.centre)
+
+    def residuals(self, rows: Rows, arm: int, base: Floats) -> Floats:
+        return rows.y - self.levels[arm] - base @ (self.maps[arm] @ self.coefficients)
+
+    @property
+    def effect_map(self) -> Floats:
+        """From the coefficients to those of the effect on (1, X), with X centred."""
+        return (self.maps[1] - self.maps[0])[: 1 + self.n_covariates]
+
+    @property
+    def effect(self) -> Floats:
+        """The average effect, then its slopes on the covariates."""
+        effect = self.effect_map @ self.coefficients
+        effect[0] += self.levels[1] - self.levels[0]
+        return effect
+
+    def effect_at(self, covariates: Floats, effect: Floats | None = None) -> Floats:
+        effect = self.effect if effect is None else effect
+        return effect[0] + (covariates - self.centre[: self.n_covariates]) @ effect[1:]
+
+    @property
+    def redundant(self) -> list[int]:
+        """Columns of (X, controls) that add nothing to the earlier ones."""
+        return [j for j in range(len(self.centre)) if j + 1 not in self.kept]
+
+    @property
+    def one_armed(self) -> list[int]:
+        """Covariates that do not vary in both arms, so that the effect has no slope on them."""
+        first = len(self.centre) + 2
+        covariates = range(self.n_covariates)
+        return [j for j in covariates if j + 1 in self.kept and first + j not in self.kept]
+
+
+def row_weights(rows: Rows) -> Floats:
+    return np.ones(len(rows.y)) if rows.weight is None else rows.weight
+
+
+def _base(rows: Rows, centre: Floats) -> Floats:
+    base = np.concatenate([np.ones((len(rows.y), 1)), rows.covariates, rows.controls], axis=1)
+    base[:, 1:] -= centre
+    return base
+
+
+def independent_columns(gram: Floats) -> list[int]:
+    """The columns kept by a Cholesky factorization that skips those the earlier ones span."""
+    remainder, kept = gram.copy(), []
+    for j in range(len(gram)):
+        if remainder[j, j] > _REDUNDANT * gram[j, j] and gram[j, j] > 0:
+            kept.append(j)
+            remainder[j:, j:] -= np.outer(remainder[j:, j], remainder[j, j:] / remainder[j, j])
+    return kept
+
+
+def fit_regression(n_covariates: int) -> Algorithm[Fit]:
+    def totals(rows: Rows, arm: int) -> Floats:
+        w = row_weights(rows)
+        return np.concatenate(
+            [[len(w), w.sum(), w @ rows.y], w @ rows.covariates, w @ rows.controls]
+        )
+
+    first = np.array((yield Pass(totals)))
+    weight = first[:, 1]
+    levels, centre = first[:, 2] / weight, first[:, 3:].sum(axis=0) / weight.sum()
+
+    def cross_products(rows: Rows, arm: int) -> tuple[Floats, Floats]:
+        base = _base(rows, centre)
+        weighted = base.T * row_weights(rows)
+        return weighted @ base, weighted @ (rows.y - levels[arm])
+
+    (gram0, moment0), (gram1, moment1) = yield Pass(cross_products)
+    spread = np.sqrt(np.diag(gram0 + gram1) / weight.sum())
+    varies = spread > 1e-13 * np.abs(np.r_[0, centre])
+    scale = np.diag(np.divide(1, spread, out=np.zeros_like(spread), where=varies))
+    interacted = scale[:, : 1 + n_covariates]
+    # Coding D as ±1/2 makes the columns that get dropped the same whichever arm is the control.
+    map0, map1 = np.hstack([scale, -interacted / 2]), np.hstack([scale, interacted / 2])
+    gram = map0.T @ gram0 @ map0 + map1.T @ gram1 @ map1
+    treatment = len(scale)
+    order = [0, treatment, *(j for j in range(1, len(gram)) if j != treatment)]
+    kept = sorted(order[j] for j in independent_columns(gram[np.ix_(order, order)]))
+    arm_rows = int(first[0, 0]), int(first[1, 0])
+    _check_size(min(arm_rows), sum(arm_rows) - len(kept), sum(0 < j <= n_covariates for j in kept))
+    _check_identified(gram, kept, treatment)
+    map0, map1 = map0[:, kept], map1[:, kept]
+    inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+    return Fit(
+        centre,
+        levels,
+        n_covariates,
+        (map0, map1),
+        kept,
+        inverse,
+        inverse @ (map0.T @ moment0 + map1.T @ moment1),
+        arm_rows,
+        (weight[0], weight[1]),
+    )
+
+
+def _check_size(smaller_arm: int, spare_rows: int, n_covariates: int) -> None:
+    needed = n_covariates + 3 if n_covariates else 2
+    if smaller_arm < needed or spare_rows < 2:
+        raise UntestableError(
+            f"the smaller arm has {smaller_arm} rows, too few for the covariates and controls "
+            f"(it needs at least {needed}); use fewer of them"
+        )
+
+
+def _check_identified(gram: Floats, kept: list[int], treatment: int) -> None:
+    main = gram[: treatment + 1, : treatment + 1]
+    if len(kept) < len(gram) and treatment not in independent_columns(main):
+        raise UntestableError(
+            "the covariates or controls determine the treatment, so its effect cannot be told "
+            "from theirs; remove the ones that restate it"
+        )
+
+
+def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
+    base = fit.base(rows)
+    return base, base * (row_weights(rows) * fit.residuals(rows, arm, base))[:, None]
+
+
+def effect_covariance(fit: Fit, layout: Layout) -> Algorithm[Floats]:
+    """The design's sandwich covariance of `fit.effect`."""
+    sums = yield Pass(lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, layout))
+    to_effect = fit.inverse_gram @ fit.effect_map.T
+    return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], layout)
+
+
+def average_effect_se(fit: Fit, layout: Layout) -> Algorithm[float]:
+    """HC2; CR2 with clusters; with strata, the blocked (or paired) Neyman estimate."""
+    if len(layout.counts) > 1:
+        n = sum(fit.arm_rows)
+        covariance = yield from effect_covariance(fit, layout)
+        variance = covariance[0, 0] * (n - 2) / max(n - len(fit.kept), 1)
+    elif layout.cluster_stratum is None:
+        variance = sum((yield Pass(lambda rows, arm: _hc2(fit, rows, arm))))
+    else:
+        variance = yield from _cr2(fit, layout)
+    return float(np.sqrt(max(variance, 0)))
+
+
+def _unleveraged(leverage: Floats) -> Floats:
+    """1 / sqrt(1 - leverage); a perfectly fitted row has no residual to inflate."""
+    return np.where(leverage < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - leverage, 1e-8)), 0)
+
+
+def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
+    base, scores = _scores(fit, rows, arm)
+    solved = fit.maps[arm] @ fit.inverse_gram
+    leverage = np.einsum("ij,ij->i", base @ (solved @ fit.maps[arm].T), base) * row_weights(rows)
+    influence = scores @ (solved @ fit.effect_map[0]) * _unleveraged(leverage)
+    return float(influence @ influence)
+
+
+def _cr2(fit: Fit, layout: Layout) -> Algorithm[float]:
+    width = len(fit.centre) + 1
+    if layout.counts.sum() * width**2 > MAX_CLUSTER_GRAM_ENTRIES:
+        # So many clusters that none has leverage to speak of, and too many to hold a matrix each.
+        return (yield from effect_covariance(fit, layout))[0, 0]
+
+    def by_cluster(rows: Rows, arm: int) -> Any:
+        assert rows.cluster is not None
+        base, scores = _scores(fit, rows, arm)
+        columns = (base.T * row_weights(rows))[:, :, None]
+        grams = [Keyed.of(rows.cluster, base * column).sums for column in columns]
+        sums = Keyed.of(rows.cluster, scores)
+        return Keyed(sums.keys, np.hstack([sums.sums, *grams]))
+
+    variance = 0.0
+    for arm_map, clusters in zip(fit.maps, (yield Pass(by_cluster)), strict=True):
+        solved = arm_map @ fit.inverse_gram
+        values, vectors = np.linalg.eigh(solved @ arm_map.T)
+        spanned = values > 1e-14 * values.max()
+        root = vectors[:, spanned] * np.sqrt(values[spanned])
+        contrast = (solved @ fit.effect_map[0]) @ (root / values[spanned])
+        grams = clusters.sums[:, width:].reshape(-1, width, width)
+        leverage, axes = np.linalg.eigh(root.T @ grams @ root)
+        scores = np.einsum("ci,cij->cj", clusters.sums[:, :width] @ root, axes)
+        variance += (((contrast @ axes) * _unleveraged(leverage) * scores).sum(axis=1) ** 2).sum()
+    return variance

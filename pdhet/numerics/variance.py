@@ -1,0 +1,54 @@
+"""The covariance of a sum of scores under the design: strata, clusters and pairs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.data.sample import Layout, Rows
+from pdhet.numerics.passes import Keyed
+
+
+def score_sums(scores: Floats, rows: Rows, arm: int, layout: Layout) -> Any:
+    """What `design_covariance` needs of one block's scores (rows by columns)."""
+    if rows.cluster is not None:
+        return Keyed.of(rows.cluster, scores)
+    return _unit_sums(scores, rows.stratum, arm, layout)
+
+
+def _unit_sums(scores: Floats, stratum: Ints | None, arm: int, layout: Layout) -> Any:
+    if stratum is None:
+        factor = _inflation(layout.counts, arm)[0]
+        return factor * (scores.T @ scores), Keyed(np.zeros(1, int), scores.sum(axis=0)[None])
+    scaled = scores * np.sqrt(_inflation(layout.counts[stratum], arm))[:, None]
+    return scaled.T @ scaled, Keyed.of(stratum, scores)
+
+
+def _inflation(counts: Ints, arm: int) -> Floats:
+    """m / (m - 1) for the arm's m units; zero in strata too small to have their own variance."""
+    return np.where(counts.min(axis=1) > 1, counts[:, arm] / np.maximum(counts[:, arm] - 1, 1), 0)
+
+
+def design_covariance(sums: Sequence[Any], maps: Sequence[Floats], layout: Layout) -> Floats:
+    """Covariance of the total, over both arms, of `scores @ maps[arm]`.
+
+    Scores vary about their stratum's mean in each arm. A stratum with a lone unit in an arm, such
+    as a matched pair, has no such variance: it counts as one independent contrast of its arms.
+    """
+    lone = layout.counts.min(axis=1) == 1
+    width = maps[0].shape[1]
+    covariance, contrasts = np.zeros((width, width)), np.zeros((len(lone), width))
+    for arm, (arm_sums, to_influence) in enumerate(zip(sums, maps, strict=True)):
+        if layout.cluster_stratum is not None:
+            stratum = layout.cluster_stratum[arm_sums.keys]
+            arm_sums = _unit_sums(arm_sums.sums, stratum, arm, layout)
+        outer, by_stratum = arm_sums
+        totals, counts = by_stratum.sums @ to_influence, layout.counts[by_stratum.keys]
+        centring = _inflation(counts, arm) / counts[:, arm]
+        covariance += to_influence.T @ outer @ to_influence - (totals.T * centring) @ totals
+        contrasts[by_stratum.keys] += totals
+    if lone.any():
+        contrasts = contrasts[lone]
+        covariance += contrasts.T @ contrasts * len(contrasts) / max(len(contrasts) - 1, 1)
+    return covariance

@@ -1,0 +1,110 @@
+"""Threads, BLAS limits and the progress bar of one call."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_QUIET_SECONDS = 2.0
+
+
+class Progress:
+    """A bar over `total` tests that appears, by default, only once the work proves long."""
+
+    def __init__(self, total: float, show: bool | None) -> None:
+        self._total, self._done, self._bar = total, 0.0, None
+        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._wanted = watched if show is None else show
+        self._appears = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
+
+    def advance(self, amount: float) -> None:
+        self._done = min(self._done + amount, self._total)
+        if self._bar is None and self._wanted and time.monotonic() >= self._appears:
+            self._bar = self._open()
+        if self._bar is not None:
+            self._bar.update(self._done - self._bar.n)
+
+    def _open(self) -> Any:
+        # The text bar also works in notebooks, where tqdm's widget needs ipywidgets.
+        from tqdm import tqdm
+
+        layout = "{l_bar}{bar}| {elapsed}<{remaining}"
+        return tqdm(total=self._total, initial=self._done, desc="pdhet", bar_format=layout)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class Workers:
+    def __init__(
+        self, pool: ThreadPoolExecutor | None = None, progress: Progress | None = None
+    ) -> None:
+        self._pool = pool
+        self.progress = progress or Progress(1, False)
+
+    def map(self, task: Callable[[T], R], items: Sequence[T], worth: float = 0) -> Iterator[R]:
+        """Results in order; together they advance the bar by `worth` tests."""
+        mapper = map if self._pool is None or len(items) < 2 else self._pool.map
+        for result in mapper(task, items):
+            self.progress.advance(worth / len(items))
+            yield result
+
+
+@contextmanager
+def workers(n_jobs: int | None, progress: bool | None, total: float) -> Iterator[Workers]:
+    n_threads = 1
+    if n_jobs is not None or "joblib" in sys.modules:
+        from joblib import effective_n_jobs
+
+        n_threads = effective_n_jobs(n_jobs)
+    pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+    bar = Progress(total, progress)
+    with single_threaded_blas:
+        try:
+            yield Workers(pool, bar)
+        finally:
+            # Dropping the queued batches is what makes Ctrl-C prompt.
+            if pool is not None:
+                pool.shutdown(cancel_futures=True)
+            bar.close()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SingleThreadedBlas:
+    """Products here are small, so BLAS threads only fight ours and make rounding vary.
+
+    The limit is process-wide: the last call to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()

@@ -1,0 +1,151 @@
+"""The result of `decompose`. Pickles name this module, so it keeps its place."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Floats
+from pdhet.errors import HetError
+from pdhet.results.numbers import decimal, probability
+from pdhet.results.report import facts_table
+from pdhet.results.stored import Stored
+from pdhet.results.summary import Summarized, Summary
+from pdhet.results.table import Cell, Column, Panel, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Decomposition(Stored, Summarized):
+    """How much the effect varies, and how much of that the covariates explain.
+
+    Attributes
+    ----------
+    statistic, df, pvalue
+        The Wald test that the effect has no slope on any covariate.
+    explained_variance : float
+        The variance of the fitted effect across rows.
+    ate, ate_se, nobs, n_dropped, outcome, notes
+        As in `HetResult`.
+    """
+
+    outcome: Any
+    statistic: float
+    df: int
+    pvalue: float
+    ate: float
+    ate_se: float
+    nobs: int
+    n_dropped: int
+    explained_variance: float
+    notes: tuple[str, ...]
+    _names: tuple[str, ...]
+    _params: Floats
+    _covariance: Floats
+    #: The unexplained variance with the same ranks, no correlation, and opposite ranks.
+    _unexplained: tuple[float, float, float]
+
+    @property
+    def params(self) -> pd.Series:
+        """The effect's intercept and slopes. A redundant covariate's is NaN."""
+        return pd.Series(self._params, list(self._names), name="coef", copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors of `params`."""
+        return pd.Series(np.sqrt(np.diag(self._covariance)), list(self._names), name="std_err")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        return pd.DataFrame(self._covariance, list(self._names), list(self._names), copy=True)
+
+    def _r2(self, unexplained: Any) -> Any:
+        return self.explained_variance / np.maximum(self.explained_variance + unexplained, 1e-300)
+
+    @property
+    def r2_bounds(self) -> tuple[float, float]:
+        """Bounds on the share of effect variation explained, under any dependence."""
+        return float(self._r2(self._unexplained[2])), float(self._r2(self._unexplained[0]))
+
+    @property
+    def r2_bounds_nonnegative(self) -> tuple[float, float]:
+        """The same if the two potential residuals are not negatively correlated."""
+        return float(self._r2(self._unexplained[1])), self.r2_bounds[1]
+
+    @property
+    def sd_bounds(self) -> tuple[float, float]:
+        """Bounds on the sd of the unexplained effect. The lower one is biased upward."""
+        return self._unexplained[0] ** 0.5, self._unexplained[2] ** 0.5
+
+    @property
+    def sd_bounds_nonnegative(self) -> tuple[float, float]:
+        """The same if the two potential residuals are not negatively correlated."""
+        return self._unexplained[0] ** 0.5, self._unexplained[1] ** 0.5
+
+    @property
+    def sensitivity(self) -> pd.Series:
+        """R² as the potential residuals go from uncorrelated (rho 0) to the same ranks (rho 1)."""
+        rho = np.arange(21) / 20
+        r2 = self._r2(rho * self._unexplained[0] + (1 - rho) * self._unexplained[1])
+        return pd.Series(r2, pd.Index(rho, name="rho"), name="r2")
+
+    def tidy(self) -> pd.DataFrame:
+        """One row a coefficient."""
+        from scipy.special import ndtr
+
+        table = pd.concat([self.params, self.bse], axis=1).rename_axis("term").reset_index()
+        table["zvalue"] = table["coef"] / table["std_err"]
+        return table.assign(pvalue=2 * ndtr(-table["zvalue"].abs()))
+
+    def summary(self) -> Summary:
+        """The test, the coefficients and the bounds."""
+
+        def span(bounds: tuple[float, float]) -> str:
+            return "{} to {}".format(*(decimal(bound, 3) for bound in bounds))
+
+        test = (
+            f"chi2({self.df}) = {decimal(self.statistic, 3)}, p-value {probability(self.pvalue, 4)}"
+        )
+        facts = {
+            "Outcome": str(self.outcome),
+            "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
+            "Average effect": f"{decimal(self.ate, 3)} (SE {decimal(self.ate_se, 3)})",
+            "Systematic variation": test if self.df else "",
+            "Explained effect sd": str(decimal(self.explained_variance**0.5, 3)),
+            "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
+            "  if not negatively correlated": span(self.sd_bounds_nonnegative),
+            "Share explained (R2)": span(self.r2_bounds),
+            "  if not negatively correlated ": span(self.r2_bounds_nonnegative),
+        }
+        rows: list[list[Cell] | Panel] = [
+            [term, decimal(coef, 3), decimal(se, 3), decimal(z, 2, False), probability(p, 3)]
+            for term, coef, se, z, p in self.tidy().itertuples(index=False)
+        ]
+        columns = [
+            Column("Effect on", numeric=False),
+            *map(Column, ("Coef.", "SE", "z", "p-value")),
+        ]
+        notes = [
+            "The data bound the unexplained variation but do not identify it. Its lower bound is "
+            "positive even under a constant effect, so it is no evidence of heterogeneity: the "
+            "test is. The explained sd is inflated by the noise in the slopes too.",
+            *(f"Note: {note}" for note in self.notes),
+        ]
+        return Summary(
+            [facts_table("Decomposition of effect variation", facts), Table(columns, rows, notes)]
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the sensitivity curve of R². Needs the `plot` extra."""
+        from pdhet.results.plots import plot_sensitivity
+
+        if not self.df:
+            raise HetError("The sensitivity curve needs covariates after '|'.")
+        return plot_sensitivity(self.sensitivity, self.r2_bounds[0], self.outcome, ax)
+
+    def __repr__(self) -> str:
+        low, high = self.r2_bounds
+        return f"<Decomposition {self.outcome}: p = {self.pvalue:.3g}, R2 {low:.2f} to {high:.2f}>"

@@ -1,0 +1,204 @@
+"""The results of `placebo` and `power`. Pickles name this module, so it keeps its place."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Floats
+from pdhet.results.numbers import decimal
+from pdhet.results.report import facts_table
+from pdhet.results.stored import Stored
+from pdhet.results.summary import Summarized, Summary
+from pdhet.results.table import Cell, Column, Panel, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TARGET_POWER = 0.8
+
+
+def _rate(pvalues: Floats, alpha: float) -> Floats:
+    """The share rejected along the last axis, among the samples that could be tested."""
+    tested = (~np.isnan(pvalues)).sum(axis=-1)
+    return (pvalues <= alpha + 1e-12).sum(axis=-1) / np.where(tested > 0, tested, np.nan)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PlaceboResult(Stored, Summarized):
+    """How often a test rejects on this data when nothing happened.
+
+    Attributes
+    ----------
+    pvalues : numpy.ndarray
+        One a fake assignment; NaN where the test refused.
+    outcome, method, recipe, source, alpha, nobs, notes
+        What ran.
+    """
+
+    outcome: Any
+    method: str
+    recipe: str
+    source: str
+    alpha: float
+    nobs: int
+    pvalues: Floats
+    notes: tuple[str, ...]
+
+    @property
+    def n_simulations(self) -> int:
+        """Fake assignments that could be tested."""
+        return int((~np.isnan(self.pvalues)).sum())
+
+    @property
+    def rejection_rate(self) -> float:
+        """The share of fake assignments with a p-value at or below `alpha`."""
+        return float(_rate(self.pvalues, self.alpha))
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The Clopper-Pearson interval for `rejection_rate`."""
+        from scipy.stats import binomtest
+
+        rejected = round(self.rejection_rate * self.n_simulations)
+        low, high = binomtest(rejected, self.n_simulations).proportion_ci(1 - alpha)
+        return float(low), float(high)
+
+    @property
+    def over_rejects(self) -> bool:
+        """Whether the whole 95% interval lies above the nominal level."""
+        return self.conf_int()[0] > self.alpha
+
+    def tidy(self) -> pd.DataFrame:
+        """One row, with the rate and its 95% interval."""
+        names = (
+            "outcome",
+            "method",
+            "recipe",
+            "source",
+            "alpha",
+            "n_simulations",
+            "rejection_rate",
+        )
+        low, high = self.conf_int()
+        return pd.DataFrame(
+            [{n: getattr(self, n) for n in names} | {"ci_low": low, "ci_high": high}]
+        )
+
+    def summary(self) -> Summary:
+        """The rate, its interval and what it means."""
+        low, high = self.conf_int()
+        data = "the control arm" if self.source == "control" else "all rows, the effect removed"
+        facts = {
+            "Outcome": str(self.outcome),
+            "Test": f"{self.method}, {self.recipe} recipe, at the {100 * self.alpha:g}% level",
+            "Data": f"{data} ({self.nobs:,} rows)",
+            "Fake assignments": f"{self.n_simulations:,}",
+            "Rejection rate": f"{self.rejection_rate:.1%} (95% interval {low:.1%} to {high:.1%})",
+        }
+        verdict = (
+            "This test rejects too often on this data when nothing happened: do not trust it here."
+            if self.over_rejects
+            else "There is no sign that this test rejects too often on this data."
+        )
+        return Summary([facts_table("Placebo check", facts, [verdict, *self.notes])])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the rejection rate at every level. Needs the `plot` extra."""
+        from pdhet.results.plots import plot_placebo
+
+        return plot_placebo(self.pvalues, self.outcome, ax)
+
+    def __repr__(self) -> str:
+        return f"<PlaceboResult {self.outcome}: rejects {self.rejection_rate:.1%} of {self.n_simulations}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PowerResult(Stored, Summarized):
+    """What this sample and design could have detected.
+
+    Attributes
+    ----------
+    sizes : numpy.ndarray
+        Standard deviations of the effect, in the outcome's units.
+    outcome_sd : float
+        The sd of the outcome, net of the covariates, to compare them with.
+    outcome, method, alternatives, responder_share, alpha, nobs, notes
+        What ran.
+    """
+
+    outcome: Any
+    method: str
+    alternatives: tuple[str, ...]
+    responder_share: float
+    sizes: Floats
+    alpha: float
+    nobs: int
+    outcome_sd: float
+    notes: tuple[str, ...]
+    #: Alternatives by sizes by simulations.
+    _pvalues: Floats
+
+    @property
+    def power(self) -> pd.DataFrame:
+        """Rejection rates, one row a size and one column an alternative."""
+        index = pd.Index(self.sizes, name="size")
+        return pd.DataFrame(_rate(self._pvalues, self.alpha).T, index, list(self.alternatives))
+
+    @property
+    def minimum_detectable(self) -> pd.Series:
+        """The smallest size detected 80% of the time, interpolated; NaN if no size tried is."""
+
+        def crossing(power: pd.Series) -> float:
+            sizes, rates = np.r_[0, self.sizes], np.r_[self.alpha, power]
+            reached = np.flatnonzero(rates[1:] >= TARGET_POWER)
+            if len(reached) == 0:
+                return np.nan
+            around = slice(reached[0], reached[0] + 2)
+            return float(np.interp(TARGET_POWER, rates[around], sizes[around]))
+
+        return pd.Series({name: crossing(rates) for name, rates in self.power.items()}, name="size")
+
+    def tidy(self) -> pd.DataFrame:
+        """One row an alternative and size, with `power` and its Monte Carlo error `mc_se`."""
+        table = self.power.reset_index().melt("size", var_name="alternative", value_name="power")
+        tested = (~np.isnan(self._pvalues)).sum(axis=2).ravel()
+        table["mc_se"] = np.sqrt(table["power"] * (1 - table["power"]) / tested)
+        return table[["alternative", "size", "power", "mc_se"]].assign(n_simulations=tested)
+
+    def summary(self) -> Summary:
+        """Power by size, and the smallest size detected 80% of the time."""
+        facts = {
+            "Outcome": f"{self.outcome} (sd {decimal(self.outcome_sd, 3)}, {self.nobs:,} rows)",
+            "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
+            "Simulations": f"{self._pvalues.shape[2]:,} a cell",
+        }
+        columns = [Column("Sd of the effect", numeric=False), *map(Column, self.alternatives)]
+        rows: list[list[Cell] | Panel] = [
+            [f"{size:.4g}", *(decimal(rate, 2, False) for rate in rates)]
+            for size, *rates in self.power.itertuples()
+        ]
+        smallest = ("not reached" if np.isnan(s) else f"{s:.3g}" for s in self.minimum_detectable)
+        rows.append(["Smallest with 80% power", *smallest])
+        meanings = {
+            "scale": "the effect grows with the unit's own outcome",
+            "random": "normal effects, independent of the outcome",
+            "responders": f"{self.responder_share:.0%} of units respond and the rest do not",
+        }
+        notes = [
+            "; ".join(f"{name}: {meanings[name]}" for name in self.alternatives) + ".",
+            *self.notes,
+        ]
+        return Summary(
+            [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the power curves. Needs the `plot` extra."""
+        from pdhet.results.plots import plot_power
+
+        return plot_power(self.tidy(), TARGET_POWER, self.outcome, ax)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name} {size:.3g}" for name, size in self.minimum_detectable.items())
+        return f"<PowerResult {self.outcome}: 80% power at sd {sizes}>"

@@ -1,0 +1,166 @@
+"""A table as LaTeX that needs only booktabs, and longtable when it is long."""
+
+from pdhet.errors import HetError
+from pdhet.results.latex_text import escape, reference_key
+from pdhet.results.numbers import Number
+from pdhet.results.table import Cell, Panel, Table, tail
+
+MAX_FLOAT_LINES = 35
+#: Roughly how many characters of \small type fit across an article's text block.
+_LINE_CHARACTERS = 76
+
+
+def _fraction(text: str) -> str:
+    mantissa, _, exponent = text.partition("e")
+    return mantissa + (rf"$\times10^{{{int(exponent)}}}$" if exponent else "")
+
+
+def _numbers(cells: list[Cell]) -> list[str]:
+    """Phantoms pad a right-aligned column to its decimal points, with no package."""
+    numbers = [cell for cell in cells if isinstance(cell, Number)]
+    longest = max(
+        (tail(number) for number in numbers if "e" not in number.text), key=len, default=""
+    )
+    stars = max((len(number.stars) for number in numbers), default=0)
+
+    def render(cell: Cell) -> str:
+        if not isinstance(cell, Number):
+            return escape(cell)
+        if not cell.text:
+            return ""
+        text = _fraction(cell.text)
+        text = f"${text[0]}${text[1:]}" if text[0] in "-<" else text
+        missing = "" if "e" in cell.text else longest[len(tail(cell)) :]
+        if missing:
+            text += rf"\phantom{{{''.join(c if c == '.' else '0' for c in missing)}}}"
+        if stars:
+            text += rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
+            text += rf"\phantom{{$^{{{'*' * stars}}}$}}"
+        return text
+
+    return [render(cell) for cell in cells]
+
+
+def _widths(table: Table) -> list[int]:
+    def width(j: int) -> int:
+        column = table.columns[j]
+        sharing = sum(other.spanner == column.spanner for other in table.columns)
+        texts = [column.header, *(str(row[j]) for row in table.body)]
+        return max(*map(len, texts), len(column.spanner) // sharing)
+
+    return [width(j) for j in range(len(table.columns))]
+
+
+def _wrapped(table: Table) -> tuple[int, str] | None:
+    """The text column that must wrap for the table to fit, and its width."""
+    widths = _widths(table)
+    texts = [j for j, column in enumerate(table.columns) if not column.numeric]
+    if not texts or sum(widths) + 2 * len(widths) <= _LINE_CHARACTERS:
+        return None
+    widest = max(texts, key=widths.__getitem__)
+    if widths[widest] <= 20:
+        return None
+    others = 0.48 * (sum(widths) - widths[widest]) + 0.9 * (len(widths) - 1)
+    return widest, rf"\dimexpr\linewidth-{min(others, 30):.1f}em\relax"
+
+
+def _head(table: Table) -> list[str]:
+    lines, spans, rules, start = [r"\toprule"], [], "", 1
+    for text, span in table.spanners():
+        spans.append(rf"\multicolumn{{{span}}}{{c}}{{{escape(text)}}}")
+        rules += rf"\cmidrule(lr){{{start}-{start + span - 1}}}" * bool(text)
+        start += span
+    if spans:
+        lines += [" & ".join(spans) + r" \\", rules]
+    if table.has_header:
+        headers = (column.latex or escape(column.header) for column in table.columns)
+        lines += [" & ".join(headers) + r" \\", r"\midrule"]
+    return lines
+
+
+def _body(table: Table, wrapped: int | None) -> list[str]:
+    columns = [_numbers([row[j] for row in table.body]) for j in range(len(table.columns))]
+    cells, lines, indent = zip(*columns, strict=True), [], ""
+    for row in table.rows:
+        if isinstance(row, Panel):
+            lines += [r"\addlinespace"] if lines else []
+            title = rf"\textit{{{escape(row.title)}}}"
+            lines += [rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}{{{title}}} \\*"] * bool(row.title)
+            indent = r"\quad " * bool(row.title)
+            continue
+        texts = list(next(cells))
+        texts[0] = indent + texts[0]
+        if wrapped is not None:
+            texts[wrapped] = r"\raggedright\hangindent=2em " + texts[wrapped]
+        # \raggedright takes over \\ in the last column.
+        lines.append(
+            " & ".join(texts) + (r" \tabularnewline" if wrapped == len(texts) - 1 else r" \\")
+        )
+    return lines
+
+
+def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool) -> str:
+    if tabular and (longtable or table.caption or table.label):
+        raise HetError("tabular=True is the bare environment: no longtable, caption or label.")
+    wrapped, width = _wrapped(table) or (None, "")
+    if longtable is None:
+        extra = 0 if wrapped is None else sum(len(str(row[wrapped])) // 30 for row in table.body)
+        notes_lines = sum(map(len, table.notes)) // 100
+        longtable = not tabular and len(table.rows) + extra + notes_lines // 2 > MAX_FLOAT_LINES
+    spec = "".join(
+        f"p{{{width}}}" if j == wrapped else "r" if column.numeric else "l"
+        for j, column in enumerate(table.columns)
+    )
+    head, body = _head(table), _body(table, wrapped)
+    caption = rf"\caption{{{escape(table.caption or '')}}}" * bool(table.caption or table.label)
+    caption += rf"\label{{{reference_key(table.label)}}}" if table.label else ""
+    notes = rf"\textit{{Notes:}} {escape(' '.join(table.notes))}" if table.notes else ""
+    crowded = wrapped is None and sum(_widths(table)) + len(table.columns) > _LINE_CHARACTERS
+    style = (r"\scriptsize" if crowded else r"\small") + r"\setlength{\tabcolsep}{4pt}"
+    stretched = rf"@{{\extracolsep{{\fill}}}}{spec}@{{}}"
+    if tabular:
+        lines = [
+            rf"\begin{{tabular}}{{@{{}}{spec}@{{}}}}",
+            *head,
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+    elif longtable:
+        lines = [r"\begingroup" + style, r"\setlength{\LTleft}{0pt}\setlength{\LTright}{0pt}"]
+        lines += [r"\setlength{\LTpost}{2pt}\setlength{\LTcapwidth}{\linewidth}"]
+        lines += [rf"\begin{{longtable}}{{{stretched}}}", *([caption + r" \\"] if caption else [])]
+        continued = rf"\multicolumn{{{len(table.columns)}}}{{@{{}}l}}{{\textit{{(continued)}}}} \\"
+        lines += [
+            *head,
+            r"\endfirsthead",
+            continued,
+            *head,
+            r"\endhead",
+            r"\bottomrule",
+            r"\endfoot",
+        ]
+        lines += [*body, r"\end{longtable}"]
+        # longtable numbers every table, captioned or not.
+        lines += [] if caption else [r"\addtocounter{table}{-1}"]
+        lines += [rf"\noindent\footnotesize {notes}\par"] if notes else []
+        lines += [r"\endgroup"]
+    else:
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            *([caption, r"\smallskip"] if caption else []),
+        ]
+        lines += [style, rf"\begin{{tabular*}}{{\linewidth}}{{{stretched}}}", *head, *body]
+        lines += [r"\bottomrule", r"\end{tabular*}"]
+        lines += [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {notes}}}"] if notes else []
+        lines += [r"\end{table}"]
+    packages = rf"\usepackage{{booktabs{',longtable' * longtable}}}"
+    if standalone:
+        preamble = [r"\documentclass{article}", r"\usepackage[margin=1in]{geometry}", packages]
+        lines = [*preamble, r"\begin{document}", *lines, r"\end{document}"]
+    elif not tabular:
+        lines.insert(
+            0, f"% Needs the package{'s' * longtable} booktabs{' and longtable' * longtable}."
+        )
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,134 @@
+"""The null, the design and the draws of results, in words."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pdhet.results.result import HetResult
+from pdhet.statistics.table import METHODS
+
+Namer: TypeAlias = Callable[[Any], str]
+
+HOW_TO_READ = (
+    "A rejection shows that effects vary. No rejection does not show that they are constant, "
+    "because the data reveal only each arm's own distribution."
+)
+_ADJUSTMENTS = {
+    "westfall-young": "the Westfall-Young step-down procedure",
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+    "fdr_bh": "the Benjamini-Hochberg procedure",
+}
+
+
+def listed(items: Iterable[str], most: int = 12) -> str:
+    items = list(items)
+    if len(items) > most:
+        items = [*items[:most], f"{len(items) - most} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = None) -> str:
+    outcome = (
+        listed(map(name, result.joint)) + ", jointly,"
+        if result.joint
+        else subject or name(result.outcome)
+    )
+    effect = f"the effect of {name(result.treatment_name)} on {outcome}"
+    if not result.covariates:
+        return f"Null hypothesis: {effect} is the same for everyone."
+    how = ", linearly in these terms" if result.learner == "ols" else ""
+    return (
+        f"Null hypothesis: {effect} varies only with {listed(map(name, result.covariates))}{how}."
+    )
+
+
+def design(results: Sequence[HetResult], name: Namer = str) -> str:
+    first = results[0]
+
+    def span(attribute: str) -> str:
+        counts = [getattr(r, attribute) for r in results if getattr(r, attribute)] or [0]
+        return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
+
+    units = f"{span('n_clusters')} clusters ({name(first.cluster)})" if first.cluster else "units"
+    text = f"{units} randomized"
+    if first.own_assignments:
+        text += " as in the given assignments"
+    if first.strata:
+        text += f" within {span('n_strata')} strata ({listed(map(name, first.strata))})"
+    elif not first.own_assignments:
+        text = f"complete randomization of {units}"
+    text += f", weighted by {name(first.weights)}" if first.weights else ""
+    text += f", controlling for {listed(map(name, first.controls))}" if first.controls else ""
+    return f"Design: {text}."
+
+
+def draws(result: HetResult) -> str:
+    number = f"{result.n_resamples:,}"
+    permutations = (
+        f"all {number} assignments" if result.exhaustive else f"{number} permutation draws"
+    )
+    return {
+        "permutation": permutations,
+        "bootstrap": f"{number} bootstrap draws",
+        "ci": f"{permutations}, maximized over a confidence set for the effect",
+        "subsampling": f"{number} subsample draws",
+        "asymptotic": "the asymptotic distribution, with no draws",
+    }[result.inference]
+
+
+def procedure(result: HetResult) -> str:
+    text = f"{METHODS[result.method].title} test"
+    text += ", as published" if result.recipe == "paper" else ""
+    text += f", theta = {result.theta:g}" if result.theta != 2 else ""
+    text += f", with residuals from the {result.learner} learner" if result.learner != "ols" else ""
+    return f"{text}; p-value from {draws(result)}."
+
+
+def standard_errors(result: HetResult) -> str:
+    kind = "HC2" if result.n_strata < 2 else "stratified"
+    if result.cluster:
+        kind = "cluster-robust (CR2)" if result.n_strata < 2 else "stratified, clustered"
+    fit = "regression-adjusted " if result.covariates or result.controls else ""
+    return f"ATE is the {fit}average effect, with its {kind} standard error."
+
+
+def adjustment(adjust: str, n_tests: int) -> str:
+    how = _ADJUSTMENTS.get(adjust, f"the {adjust} correction")
+    return f"Adjusted p-values cover the {n_tests} tests by {how}."
+
+
+def tested(results: Sequence[HetResult]) -> list[HetResult]:
+    return [result for result in results if not np.isnan(result.pvalue)]
+
+
+def description(results: Sequence[HetResult], name: Namer = str) -> list[str]:
+    """The nulls, designs and procedures of a family, each once."""
+    results = tested(results) or list(results)
+    one_outcome = len({str(result.outcome) for result in results}) == 1
+    subject = None if one_outcome else "the outcome"
+    designs: dict[Any, list[HetResult]] = {}
+    for r in results:
+        designs.setdefault(
+            (r.strata, r.cluster, r.weights, r.controls, r.own_assignments), []
+        ).append(r)
+    sentences = [
+        *(null_hypothesis(result, name, subject) for result in results),
+        *(design(group, name) for group in designs.values()),
+        *(procedure(result) for result in tested(results)),
+    ]
+    return list(dict.fromkeys(sentences))
+
+
+def remarks(results: Sequence[HetResult], name: Namer, every: bool) -> list[str]:
+    """Each warning, or `every` note, once, with the outcomes that it concerns unless it concerns all."""
+    outcomes = {name(result.outcome) for result in results}
+    concerned: dict[str, dict[str, None]] = {}
+    for result in results:
+        for note in result.notes if every else result.warnings:
+            concerned.setdefault(note, {})[name(result.outcome)] = None
+    return [
+        note if len(names) == len(outcomes) else f"{listed(names, 4)}: {note}"
+        for note, names in concerned.items()
+    ]

@@ -1,0 +1,70 @@
+"""The summaries of one test and of a family."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.results import prose
+from pdhet.results.layout import results_table
+from pdhet.results.numbers import BLANK, decimal, probability
+from pdhet.results.result import HetResult
+from pdhet.results.summary import Summary
+from pdhet.results.table import Cell, Column, Panel, Table
+
+TITLE = "Test for treatment effect heterogeneity"
+
+
+def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) -> Table:
+    rows: list[list[Cell] | Panel] = [
+        [f"{name.rstrip()}:", text] for name, text in facts.items() if text
+    ]
+    return Table([Column("", numeric=False)] * 2, rows, list(notes), caption)
+
+
+def single_summary(result: HetResult) -> Summary:
+    effect = f"{decimal(result.ate, 3)} (SE {decimal(result.ate_se, 3)})"
+    widths = np.atleast_1d(result.bandwidth) if result.bandwidth is not None else []
+    facts = {
+        "Outcome": str(result.outcome),
+        "Treatment": f"{result.treatment_name}: {result.treatment} against control {result.control}",
+        "Observations": (
+            f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "
+            f"{result.n_dropped:,} dropped"
+        ),
+        "Average effect": "" if np.isnan(result.ate) else effect,
+        "Method": f"{result.method}, {result.recipe} recipe, {result.inference} inference",
+        "Bandwidth": ", ".join(f"{width:.4g}" for width in widths),
+    }
+    if result._estimate is not None:
+        facts["95% interval for L"] = "{:.4g} to {:.4g}".format(*result.conf_int())
+    has_z, has_error = not np.isnan(result.zvalue), result.pvalue_se > 0
+    columns = [Column("Test", numeric=False), Column("Statistic"), *[Column("z")] * has_z]
+    columns += [Column("p-value"), *[Column("MC error")] * has_error]
+    main: list[Cell] = [
+        result.method,
+        decimal(result.statistic, 4),
+        *[decimal(result.zvalue, 3)] * has_z,
+    ]
+    main += [probability(result.pvalue, 4), *[decimal(result.pvalue_se, 4, False)] * has_error]
+    rows: list[list[Cell] | Panel] = [main]
+    for name, statistic, pvalue, _ in result._components:
+        rows.append(
+            [f"  {name}", decimal(statistic, 4), probability(pvalue, 4), *[BLANK] * has_error]
+        )
+    notes = prose.description([result])
+    if not np.isnan(result.pvalue):
+        verdict = "rejected" if result.pvalue <= 0.05 else "not rejected"
+        notes.append(f"The null is {verdict} at the 5% level. {prose.HOW_TO_READ}")
+    notes += [f"Note: {note}" for note in result.notes]
+    return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
+
+
+def family_summary(results: Sequence[HetResult], adjust: str | None) -> Summary:
+    table = results_table(
+        results, adjust, caption="Tests for treatment effect heterogeneity", every_remark=True
+    )
+    dropped = [result.n_dropped for result in prose.tested(results)] or [0]
+    span = f"{min(dropped):,}" + (f" to {max(dropped):,}" if max(dropped) > min(dropped) else "")
+    closing = [f"Each outcome keeps its own complete rows: {span} dropped.", prose.HOW_TO_READ]
+    return Summary([replace(table, notes=table.notes + closing)])

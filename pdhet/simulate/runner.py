@@ -1,0 +1,228 @@
+"""Rejection rates by simulation: parallel, seeded and resumable."""
+
+import itertools
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.api.checks import check_workers, positive_number, seed_from, whole_number
+from pdhet.api.testing import heterogeneity_test
+from pdhet.data.draws import digest
+from pdhet.errors import HetError, HetWarning, UntestableError
+from pdhet.numerics.workers import Progress
+from pdhet.results.result import HetResult
+from pdhet.simulate.checkpoint import Checkpoint, describe
+
+_CHUNK = 100
+_MEASURES = ["replication", "pvalue", "statistic", "warned"]
+
+
+def replications(
+    process: Callable[..., pd.DataFrame],
+    grid: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
+    tests: Mapping[str, Any] | None = None,
+    *,
+    formula: str = "y ~ D",
+    n_simulations: int = 2000,
+    rng: int | np.random.Generator | None = None,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Every simulated test: one row a setting, test and replication.
+
+    Parameters
+    ----------
+    process : callable
+        Called as `process(rng=generator, **setting)`; returns a DataFrame.
+    grid : mapping or list of mappings, optional
+        The settings: lists of values by argument, all combined, or the settings one by one.
+    tests : mapping, optional
+        By name, the keywords of `heterogeneity_test` (`formula` among them, if it differs), or a
+        function of the frame and a seed that returns a p-value. All see the same data. By
+        default, the default test.
+    formula : str
+    n_simulations : int
+    rng : int or numpy.random.Generator, optional
+        A setting's data depend on this and on the setting alone, not on the rest of the grid.
+    n_jobs : int, optional
+        Processes, as in joblib. Results do not depend on it.
+    checkpoint : path, optional
+        A file of finished work: a rerun does only what it lacks. Entries are matched on the
+        seed, setting, test and the process's own code; delete the file after changing anything
+        that the process calls.
+    progress : bool, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        The setting, `test`, `replication`, `pvalue` (NaN if refused), `statistic` and `warned`.
+    """
+    from joblib import Parallel, delayed
+
+    check_workers(n_jobs, progress)
+    n_simulations = whole_number(n_simulations, "n_simulations", 1, 10**7)
+    if checkpoint is not None and rng is None:
+        raise HetError("checkpoint= needs a seed in rng=, or a rerun could not resume.")
+    seed, store, settings = seed_from(rng), Checkpoint(checkpoint), _settings(grid)
+    named = {
+        name: _spelled_out(test, formula) for name, test in (tests or {"adaptive": {}}).items()
+    }
+    source = describe(process) if checkpoint is not None else None
+    keys = [
+        {
+            name: _hash(
+                [seed, source, describe(setting), name if source is None else describe(test)]
+            )
+            for name, test in named.items()
+        }
+        for setting in settings
+    ]
+    chunks = [(a, min(_CHUNK, n_simulations - a)) for a in range(0, n_simulations, _CHUNK)]
+    jobs = []
+    for setting, key in zip(settings, keys, strict=True):
+        for start, size in chunks:
+            left = {
+                key[n]: t
+                for n, t in named.items()
+                if len(store.done.get((key[n], start), ())) < size
+            }
+            if left:
+                jobs.append(delayed(_simulate)(process, setting, left, seed, start, size))
+    bar = Progress(len(jobs), progress)
+    try:
+        for start, finished in Parallel(n_jobs, return_as="generator")(jobs):
+            for key_done, rows in finished.items():
+                store.add(key_done, start, rows)
+            bar.advance(1)
+    finally:
+        bar.close()
+    frames = []
+    for setting, key in zip(settings, keys, strict=True):
+        for name in named:
+            rows = [row for start, size in chunks for row in store.done[key[name], start][:size]]
+            labels = {k: [v] * n_simulations for k, v in {**setting, "test": name}.items()}
+            measures = [np.arange(n_simulations), *np.array(rows).T]
+            frames.append(pd.DataFrame(labels | dict(zip(_MEASURES, measures, strict=True))))
+    return pd.concat(frames, ignore_index=True).astype({"warned": bool})
+
+
+def summarize(simulated: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
+    """Rejection rates from the output of `replications`."""
+    alpha = positive_number(alpha, "alpha", 1)
+    cells = [column for column in simulated if column not in _MEASURES]
+    tested = simulated["pvalue"].notna()
+    marked = simulated.assign(
+        _rejected=(simulated["pvalue"] <= alpha + 1e-12).astype(float).where(tested),
+        _refused=~tested,
+    )
+    rates = marked.groupby(cells, sort=False, dropna=False).agg(
+        rejection_rate=("_rejected", "mean"),
+        n_simulations=("pvalue", "count"),
+        n_refused=("_refused", "sum"),
+        warned=("warned", "mean"),
+    )
+    rate = rates["rejection_rate"]
+    rates.insert(1, "mc_se", np.sqrt(rate * (1 - rate) / rates["n_simulations"]))
+    return rates.reset_index()
+
+
+def rejection_rates(
+    process: Callable[..., pd.DataFrame],
+    grid: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
+    tests: Mapping[str, Any] | None = None,
+    *,
+    alpha: float = 0.05,
+    **options: Any,
+) -> pd.DataFrame:
+    """How often each test rejects at level `alpha` in each setting.
+
+    The other arguments are those of `replications`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The setting, `test`, `rejection_rate`, its Monte Carlo error `mc_se`, `n_simulations`,
+        `n_refused` (samples that could not be tested) and the share that `warned`.
+
+    Examples
+    --------
+    >>> from pdhet import simulate
+    >>> rates = simulate.rejection_rates(
+    ...     simulate.scale,
+    ...     {"n": 400, "sigma": [0, 1]},
+    ...     {"L": {"method": "L", "n_resamples": 99}},
+    ...     n_simulations=20,
+    ...     rng=1,
+    ... )
+    >>> rates["rejection_rate"].gt(0.5).tolist()
+    [False, True]
+    """
+    alpha = positive_number(alpha, "alpha", 1)
+    return summarize(replications(process, grid, tests, **options), alpha)
+
+
+def _settings(grid: Any) -> list[dict[str, Any]]:
+    if grid is None:
+        return [{}]
+    if isinstance(grid, Mapping):
+        lists = [v if np.iterable(v) and not isinstance(v, str) else [v] for v in grid.values()]
+        grid = [dict(zip(grid, values, strict=True)) for values in itertools.product(*lists)]
+    settings = [dict(setting) for setting in grid]
+    taken = {name for setting in settings for name in setting} & {"rng", "test", *_MEASURES}
+    if taken or not settings:
+        raise HetError(f"grid cannot set {taken.pop()!r}." if taken else "grid has no settings.")
+    return settings
+
+
+def _spelled_out(test: Any, formula: str) -> Any:
+    if callable(test):
+        return test
+    if not isinstance(test, Mapping) or "rng" in test:
+        raise HetError(
+            "Each of tests= is a function or keywords such as {'method': 'L'}, without rng."
+        )
+    return {"formula": formula, **test}
+
+
+def _hash(description: Any) -> str:
+    return digest(json.dumps(description).encode())
+
+
+def _simulate(
+    process: Any, setting: dict[str, Any], tests: dict[str, Any], seed: int, start: int, size: int
+) -> tuple[int, dict[str, list[list[float]]]]:
+    rows: dict[str, list[list[float]]] = {key: [] for key in tests}
+    stream = int(_hash(describe(setting)), 16)
+    for replication in range(start, start + size):
+        rng = np.random.default_rng([seed, stream, replication])
+        test_seed = int(rng.integers(2**63))
+        frame = process(rng=rng, **setting)
+        for key, test in tests.items():
+            rows[key].append(_apply(test, frame, test_seed))
+    return start, rows
+
+
+def _apply(test: Any, frame: pd.DataFrame, seed: int) -> list[float]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HetWarning)
+        try:
+            if callable(test):
+                result = test(frame, seed)
+            else:
+                result = heterogeneity_test(
+                    data=frame, **{"context": {}, **test}, rng=seed, progress=False
+                )
+        except UntestableError:
+            result = np.nan
+    warned = float(any(issubclass(entry.category, HetWarning) for entry in caught))
+    if isinstance(result, HetResult):
+        return [result.pvalue, result.statistic, warned]
+    if not np.isscalar(result):
+        raise HetError("Each simulated test must give one p-value: one outcome and two arms.")
+    return [float(result), np.nan, warned]  # type: ignore[arg-type]

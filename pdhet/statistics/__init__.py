@@ -1,0 +1,1 @@
+"""Test statistics: arrays in, one row of values a draw out."""

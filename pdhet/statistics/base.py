@@ -1,0 +1,110 @@
+"""What a statistic offers to the inference methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.numerics.alignment import estimate_effect
+from pdhet.numerics.regression import Fit
+from pdhet.options import Options
+
+
+class Statistic(NamedTuple):
+    #: From a batch of draws to one row of raw values a draw.
+    evaluate: Callable[[Batch], Floats]
+    #: Work a draw, in array elements, which sets the size of a batch.
+    cost: float
+
+
+class Component(NamedTuple):
+    name: str
+    statistic: float
+    #: The observed score and the draws'; larger is more extreme.
+    scores: Floats
+    weight: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Raw values made sense of. In each array the observed assignment comes first."""
+
+    #: What is compared: larger is more extreme, or either tail is when `equal_tails`.
+    scores: Floats
+    statistics: Floats
+    #: Roughly -log10 of each score's tail probability, comparable across outcomes.
+    surprise: Floats
+    equal_tails: bool = False
+    zvalues: Floats | None = None
+    components: list[Component] = field(default_factory=list)
+
+
+class Interval(NamedTuple):
+    """How `inference="ci"` covers the effect."""
+
+    gamma: float = 1e-3
+    size: int = 21
+    #: The grid of Ding, Feller and Miratrix in place of an even one.
+    fisher: bool = False
+
+
+class Test:
+    """A statistic set up for one sample."""
+
+    bandwidth: float | tuple[float, ...] | None = None
+    interval = Interval()
+    #: The shift over which raw values bend, if they are smooth enough in the effect to interpolate.
+    smoothness: float | None = None
+    #: Whether the bootstrap resamples the data as observed and recentres, or resamples the null.
+    recentred = False
+    #: Whether half of the draws that tie with the observed one count against the null.
+    mid_p = False
+
+    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+        self.sample, self.fits, self.options = sample, fits, options
+        self.warnings: list[str] = []
+
+    def aligned_effect(self) -> Floats:
+        """Each row's estimated effect under the null."""
+        return estimate_effect(self.sample.rows, self.fits[0], self.options.robust)
+
+    def statistic(self, effect: Floats | None = None) -> Statistic:
+        """The statistic when each row's effect is `effect`; by default, the aligned one."""
+        raise NotImplementedError
+
+    def resampled(self, sample: Sample, rows: Floats) -> Statistic:
+        """The statistic on `sample`, which holds these `rows` of the aligned data."""
+        raise NotImplementedError
+
+    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+        """`recentre` is for a bootstrap of the observed data; without `report`, scores suffice."""
+        return Reading(values[:, 0], values[:, 0], gamma_surprise(values[:, 0]))
+
+
+def normal_surprise(z: Floats) -> Floats:
+    """-log10 of the two-sided normal tail."""
+    from scipy.special import log_ndtr
+
+    return -(log_ndtr(-np.abs(z)) + np.log(2)) / np.log(10)
+
+
+def standardize(values: Floats, centre: float) -> Floats:
+    spread = np.sqrt(np.mean((values - centre) ** 2))
+    if spread <= 1e-7 * abs(centre) + 1e-12:
+        return np.zeros(len(values))
+    return (values - centre) / spread
+
+
+def gamma_surprise(values: Floats) -> Floats:
+    """-log10 of the upper tail of the gamma law with the values' own mean and variance."""
+    from scipy.special import gammaincc
+
+    mean, spread = values.mean(), values.std()
+    if mean <= 0 or spread <= 1e-7 * mean + 1e-14:
+        return np.zeros(len(values))
+    tail = gammaincc((mean / spread) ** 2, np.maximum(values, 0) * mean / spread**2)
+    return -np.log10(np.maximum(tail, 1e-300))

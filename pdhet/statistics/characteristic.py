@@ -1,0 +1,165 @@
+"""The paper's L and D, and the adaptive test that joins them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.numerics.binned_sums import BinnedSums, grid_step
+from pdhet.numerics.fixed_sums import FactorizedSums, MatrixSums
+from pdhet.numerics.kernel_sums import DirectSums, KernelSums, Request, Sums, studentized
+from pdhet.numerics.pairs import is_two_valued, largest_tie
+from pdhet.numerics.refit import LinearRefit, Refit, Schedule
+from pdhet.numerics.regression import Fit
+from pdhet.numerics.smoothers import has_linear_smoother
+from pdhet.options import Options
+from pdhet.statistics.base import (
+    Component,
+    Reading,
+    Statistic,
+    gamma_surprise,
+    normal_surprise,
+    standardize,
+)
+from pdhet.statistics.residuals import ResidualTest
+
+MAX_DENSE_ROWS = 5000
+
+#: The adaptive test's bandwidths for L, as multiples of the one for D.
+SPREAD_SCALES = (1.0, 0.25, 4.0)
+#: The share of the significance level that the adaptive test spends on spread; the rest is shape.
+SPREAD_WEIGHT = 0.85
+
+
+class KernelTest(ResidualTest):
+    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+        if sample.size > MAX_DENSE_ROWS and not has_linear_smoother(options.theta, sample.y):
+            what = "a joint test" if sample.y.ndim > 1 else f"theta={options.theta:g}"
+            raise UntestableError(
+                f"{what} compares all pairs of rows and is limited to {MAX_DENSE_ROWS:,}; there "
+                f"are {sample.size:,}. One outcome with theta=2 or theta=1 has no such limit"
+            )
+        super().__init__(sample, fits, options)
+        self.request = self._request()
+        if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
+            tied = largest_tie(sample.y, sample.treated) > 0.1
+            self.smoothness = None if tied else min(self.request.bandwidths)
+
+    def _request(self) -> Request:
+        raise NotImplementedError
+
+    def _columns(self, sums: Sums) -> Floats:
+        raise NotImplementedError
+
+    def _sums(self, sample: Sample, schedule: Schedule, refit: Refit) -> KernelSums:
+        request, y = self.request, schedule.control
+        if request.theta == 2 and y.ndim == 1:
+            if not self.has_slopes:
+                return FactorizedSums(sample, request, y)
+            rank = 1 + self.sample.covariates.shape[1]
+            movement = self.residuals.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
+            step = grid_step(self.residuals, movement, request)
+            if step is not None:
+                return BinnedSums(sample, request, schedule, refit, step)
+        elif not self.has_slopes and sample.size <= MAX_DENSE_ROWS:
+            return MatrixSums(sample, request, y)
+        return DirectSums(sample, request, schedule, refit)
+
+    def _statistic(self, sums: KernelSums) -> Statistic:
+        self._exact = sums.exact
+        evaluate: Callable[[Batch], Floats] = lambda batch: self._columns(sums(batch))  # noqa: E731
+        return Statistic(evaluate, sums.cost)
+
+    def statistic(self, effect: Floats | None = None) -> Statistic:
+        return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.refit))
+
+    def resampled(self, sample: Sample, rows: Floats) -> Statistic:
+        schedule = Schedule(*(arm[rows] for arm in self.schedule))
+        return self._statistic(self._sums(sample, schedule, LinearRefit(sample, sample.covariates)))
+
+    def _reported(self, values: Floats) -> Floats:
+        """The values with the observed row exact, where the draws took a coarser route."""
+        if self._exact:
+            return values
+        sums = DirectSums(self.sample, self.request, self.schedule, self.refit)
+        return np.vstack([self._columns(sums(self.observed)), values[1:]])
+
+
+class SpreadTest(KernelTest):
+    """L: the difference between the arms' concentration. Studentized under the robust recipe."""
+
+    recentred = True
+
+    def _request(self) -> Request:
+        return Request([self.width], self.options.theta, self.options.robust, cross=False)
+
+    def _columns(self, sums: Sums) -> Floats:
+        return np.column_stack([sums.L, sums.difference, sums.variance])
+
+    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+        if recentre:
+            # Resampled copies of a row count as distinct, so both L and U are centred on L.
+            values = values.copy()
+            values[1:, :2] -= values[0, 0]
+        shown = self._reported(values) if report else values
+        if not self.options.robust:
+            surprise = normal_surprise(standardize(values[:, 0], values[:, 0].mean()))
+            return Reading(values[:, 0], shown[:, 0], surprise, equal_tails=True)
+        z = studentized(values[:, 1], values[:, 2])
+        surprise = normal_surprise(standardize(z, 0))
+        return Reading(np.abs(z), shown[:, 0], surprise, zvalues=studentized(*shown[:, 1:].T))
+
+
+class ShapeTest(KernelTest):
+    """D, which is HKZ when there are no covariates: the distance between the arms' laws."""
+
+    def _request(self) -> Request:
+        return Request([self.width], self.options.theta, studentize=False, cross=True)
+
+    def _columns(self, sums: Sums) -> Floats:
+        return sums.D[:, None]
+
+    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+        shown = self._reported(values) if report else values
+        return Reading(values[:, 0], shown[:, 0], gamma_surprise(values[:, 0]))
+
+
+class AdaptiveTest(KernelTest):
+    """The smaller of two weighted tail probabilities: L at three bandwidths, and D."""
+
+    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+        super().__init__(sample, fits, options)
+        # On two values the draws take so few values that a 5% test would reject about 2% of nulls.
+        self.mid_p = sample.y.ndim == 1 and is_two_valued(sample.y, sample.treated)
+
+    def _request(self) -> Request:
+        # Distances grow with the root of the dimension in a joint test.
+        width = self.width * np.sqrt(len(self.fits))
+        return Request([width * scale for scale in SPREAD_SCALES], self.options.theta, True, True)
+
+    def _columns(self, sums: Sums) -> Floats:
+        return np.column_stack([sums.difference, sums.variance, sums.D])
+
+    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+        def split(rows: Floats) -> tuple[Floats, Floats]:
+            difference, variance = np.hsplit(rows[:, :-1], 2)
+            return studentized(difference, variance).sum(axis=1), rows[:, -1]
+
+        spread, shape = split(values)
+        # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
+        z = standardize(spread, spread.mean() if self.has_slopes else 0)
+        scores = combine_surprises(normal_surprise(z), gamma_surprise(shape))
+        shown_spread, shown_shape = split((self._reported(values) if report else values)[:1])
+        components = [
+            Component("spread", abs(shown_spread[0]), np.abs(z), SPREAD_WEIGHT),
+            Component("shape", shown_shape[0], shape, 1 - SPREAD_WEIGHT),
+        ]
+        return Reading(scores, scores, scores, components=components)
+
+
+def combine_surprises(spread: Floats, shape: Floats) -> Floats:
+    """-log10 min(p_spread / weight, p_shape / (1 - weight))."""
+    return np.maximum(spread + np.log10(SPREAD_WEIGHT), shape + np.log10(1 - SPREAD_WEIGHT))

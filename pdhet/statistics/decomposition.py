@@ -1,0 +1,49 @@
+"""Bounds on the effect variance that covariates leave, after Ding, Feller and Miratrix (2019)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.sample import Sample
+from pdhet.numerics.regression import Fit, row_weights
+
+
+class Variances(NamedTuple):
+    explained: float
+    #: Unexplained, if the two potential residuals have the same ranks,
+    least: float
+    #: are uncorrelated,
+    uncorrelated: float
+    #: or have opposite ranks.
+    most: float
+
+
+def _variance(values: Floats, weights: Floats | None) -> float:
+    deviations = values - np.average(values, weights=weights)
+    return float(np.average(deviations**2, weights=weights) * len(values) / (len(values) - 1))
+
+
+def _mean_square_gap(a: Floats, wa: Floats, b: Floats, wb: Floats) -> float:
+    """∫ (a(u) - b(u))² du for step functions that hold each value for its share of the weight."""
+    ends = [np.cumsum(w) / w.sum() for w in (wa, wb)]
+    edges = np.r_[0, np.union1d(*ends)]
+    middles = (edges[:-1] + edges[1:]) / 2
+    i, j = (np.minimum(end.searchsorted(middles), len(end) - 1) for end in ends)
+    return float(np.diff(edges) @ (a[i] - b[j]) ** 2)
+
+
+def effect_variances(sample: Sample, fit: Fit) -> Variances:
+    arms = []
+    for arm in (0, 1):
+        rows = sample.rows.take(np.flatnonzero(sample.treated == arm))
+        residuals = fit.residuals(rows, arm, fit.base(rows))
+        order = np.argsort(residuals)
+        arms.append((residuals[order], row_weights(rows)[order]))
+    (control, w0), (treated, w1) = arms
+    return Variances(
+        _variance(fit.effect_at(sample.covariates), sample.weights),
+        _mean_square_gap(treated, w1, control, w0),
+        _variance(treated, w1) + _variance(control, w0),
+        _mean_square_gap(treated, w1, control[::-1], w0[::-1]),
+    )

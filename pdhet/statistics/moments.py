@@ -1,0 +1,37 @@
+"""The variance-ratio statistic and the centred quantile effects, which need no re-randomization."""
+
+import numpy as np
+
+from pdhet.arrays import Bools, Floats
+from pdhet.errors import UntestableError
+
+_TWENTIETHS = np.arange(2, 19)
+
+
+def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
+    """The log ratio of the arms' variances, its standard error, and the larger kurtosis."""
+    variances, kurtoses, sizes = [], [], []
+    for arm in (y[~treated], y[treated]):
+        if np.ptp(arm) == 0:
+            raise UntestableError("it is constant in one arm, so the variances have no ratio")
+        squares = ((arm - arm.mean()) / arm.std()) ** 2
+        variances.append(arm.var(ddof=1))
+        kurtoses.append((squares**2).mean())
+        sizes.append(len(arm))
+    variance = sum((k - 1) / n for k, n in zip(kurtoses, sizes, strict=True))
+    if variance < 1e-14:
+        raise UntestableError(
+            "each arm splits evenly between two values, so the variance ratio has no standard error"
+        )
+    return np.log(variances[1] / variances[0]), np.sqrt(variance), max(kurtoses)
+
+
+def quantile_effects(y: Floats, treated: Bools) -> Floats:
+    """Q1(q) - Q0(q) less the difference in means, at q = 0.10, ..., 0.90; a sample a row."""
+    centred = []
+    for arm in (~treated, treated):
+        count = arm.sum(axis=1, keepdims=True)
+        ordered = np.sort(np.where(arm, y, np.inf), axis=1)
+        quantiles = np.take_along_axis(ordered, -(-_TWENTIETHS * count // 20) - 1, axis=1)
+        centred.append(quantiles - (y * arm).sum(axis=1, keepdims=True) / count)
+    return centred[1] - centred[0]

@@ -1,0 +1,83 @@
+"""Which method supports which inference, design and option. Refusals and docs come from here."""
+
+from dataclasses import dataclass
+
+from pdhet.statistics.base import Test
+from pdhet.statistics.characteristic import AdaptiveTest, ShapeTest, SpreadTest
+from pdhet.statistics.martingale import MartingaleTest
+from pdhet.statistics.modulus import ModulusTest
+from pdhet.statistics.sks import FisherTest
+
+#: Everything that a call can ask for, and how a message names it.
+FEATURES = {
+    "covariates": "covariates after |",
+    "controls": "controls=",
+    "strata": "strata=",
+    "cluster": "cluster=",
+    "weights": "weights=",
+    "assignments": "assignments=",
+    "bandwidth": "bandwidth=",
+    "theta": "theta other than 2",
+    "kernel": "learner='kernel'",
+    "regressor": "a regressor as learner",
+    "paper": "recipe='paper'",
+    "joint": "joint_test",
+    "dask": "a Dask DataFrame",
+}
+
+#: What the learners cannot be joined with, whatever the method.
+CONFLICTS = {
+    "kernel": {"controls", "joint"},
+    "regressor": {"controls", "joint", "strata", "cluster", "weights"},
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    #: None for the methods that need no re-randomization.
+    test: type[Test] | None
+    #: The features that each inference supports. The first inference is the default.
+    supports: dict[str, frozenset[str]]
+
+
+_DESIGNS = frozenset({"controls", "strata", "cluster", "weights"})
+_LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
+_FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
+_KERNEL = {
+    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint"},
+    "bootstrap": _LINEAR | {"theta"},
+    "ci": _LINEAR | {"assignments", "theta"},
+    "asymptotic": _LINEAR | {"dask"},
+}
+
+
+def _without(*dropped: str) -> dict[str, frozenset[str]]:
+    return {name: has.difference(dropped) for name, has in _KERNEL.items() if name not in dropped}
+
+
+METHODS = {
+    "adaptive": Method("Adaptive (spread and shape)", AdaptiveTest, _without("bootstrap", "paper")),
+    "L": Method("L (spread)", SpreadTest, _KERNEL),
+    "HKZ": Method("HKZ (shape)", ShapeTest, _without("covariates", "kernel", "regressor")),
+    "D": Method("D (shape)", ShapeTest, _KERNEL),
+    "modulus": Method("Squared modulus", ModulusTest, {"permutation": _LINEAR | {"assignments"}}),
+    "frt": Method(
+        "Fisher randomization (SKS)", FisherTest, {"ci": _FISHER, "permutation": _FISHER}
+    ),
+    "martingale": Method(
+        "Martingale transformation", MartingaleTest, {"permutation": frozenset({"paper"})}
+    ),
+    "subsampling": Method("Quantile subsampling", None, {"subsampling": frozenset({"paper"})}),
+    "variance_ratio": Method("Variance ratio", None, {"asymptotic": frozenset({"paper"})}),
+}
+
+
+def support_table() -> str:
+    """The table as Markdown, for the manual."""
+    lines = ["| `method` | `inference` | Works with |", "|---|---|---|"]
+    for name, method in METHODS.items():
+        for inference, features in method.supports.items():
+            listed = ", ".join(feature for feature in FEATURES if feature in features)
+            lines.append(f"| {name} | {inference} | {listed} |")
+    return "\n".join(lines)

@@ -1,0 +1,54 @@
+"""Run the manual's simulations, and with --publish write their tables into docs/.
+
+    python simulations/run.py --jobs 2 [--publish] [study ...]
+
+Finished work is kept in the output folder, so an interrupted run resumes. The studies on real
+experiments read bosnia.csv and hyderabad.dta from the folder that PDHET_DATA names.
+"""
+
+import argparse
+from pathlib import Path
+
+from manual import markdown, publish
+from studies import STUDIES
+
+from pdhet import simulate
+
+SEED = 1220
+
+
+def runner(output, jobs=1, quick=False):
+    def run(process, grid, tests, count=2000, **options):
+        checkpoint = None if quick else output / "studies.jsonl"
+        return simulate.rejection_rates(
+            process,
+            grid,
+            tests,
+            n_simulations=2 if quick else count,
+            rng=SEED,
+            n_jobs=jobs,
+            checkpoint=checkpoint,
+            **options,
+        )
+
+    return run
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("studies", nargs="*", help=f"any of: {', '.join(STUDIES)}")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--publish", action="store_true")
+    mode.add_argument("--quick", action="store_true", help="two replications, to see that it runs")
+    arguments = parser.parse_args()
+    for name in arguments.studies or STUDIES:
+        table = STUDIES[name](runner(arguments.output, arguments.jobs, arguments.quick))
+        print(f"{name}\n{markdown(table)}\n", flush=True)
+        if arguments.publish:
+            publish(name, markdown(table))
+
+
+if __name__ == "__main__":
+    main()
