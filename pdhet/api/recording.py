@@ -39,7 +39,7 @@ class Case:
     verdict: Verdict | None = None
 
     def refuse(self, error: UntestableError) -> None:
-        self.refusal = error
+        self.refusal, self.ate, self.ate_se, self.quantiles = error, np.nan, np.nan, None
 
     def describe(self, fit: Fit, layout: Layout, names: list[str]) -> Algorithm[None]:
         """Record the average effect, the residuals' picture and any redundant columns."""

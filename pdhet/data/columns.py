@@ -86,7 +86,7 @@ def _spread(values: list[Any], labels: Labels) -> Floats:
 
 def _finite(values: Floats, name: Hashable) -> Floats:
     large = values[np.abs(values) > MAX_MAGNITUDE]
-    count = np.count_nonzero(np.isinf(large))
+    count = int(np.isinf(large).sum())
     if len(large) > count:
         raise HetError(
             f"{name!r} holds {large[np.isfinite(large)][0]:g}, past the limit of "

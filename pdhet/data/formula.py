@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.parser.algos.tokenize import tokenize
 
 from pdhet.errors import HetError
@@ -100,8 +100,10 @@ def parse_formula(text: str, available: tuple[str, ...] = ()) -> Parts:
     formula, tokens = _parse(text, available)
     if "~" not in tokens:
         raise HetError(f"The formula {text!r} has no '~'. Write 'y ~ D' or 'y ~ D | x1 + x2'.")
-    left = getattr(formula, "lhs", ())
-    right = formula.rhs if hasattr(formula, "rhs") else getattr(formula, "root", formula)
+    if isinstance(formula, SimpleFormula):
+        left, right = (), formula
+    else:
+        left, right = (formula.lhs, formula.rhs) if "lhs" in formula else ((), formula.root)
     sides = [_terms(side) for side in (right if isinstance(right, tuple) else (right,))]
     before = tokens[: tokens.index("~")]
     if any(token in ("-", "*", ":", "/", "|", "**", "^", ".", "%in%") for token in before):

@@ -82,6 +82,8 @@ class _Reader:
         if factor.is_column:
             return self.frame[factor.label]
         rows = rows & self.present(factor.required)
+        if not rows.any():
+            return pd.Series(np.full(len(rows), np.nan))
         values = evaluate(factor, {c: select(self.variable(c), rows) for c in factor.columns})
         check_defined(values, factor.text)
         return values.set_axis(np.flatnonzero(rows)).reindex(pd.RangeIndex(len(rows)))

@@ -12,8 +12,9 @@ from pdhet.numerics.regression import effect_covariance
 from pdhet.numerics.workers import Workers
 from pdhet.statistics.base import Test
 
-#: The relative error allowed to the draws when they are interpolated between effects.
-_INTERPOLATION_ERROR = 2e-3
+#: The relative error allowed to the draws when they are interpolated between effects. Replications
+#: of the published procedure get the tighter bound.
+_INTERPOLATION_ERROR = {"robust": 6e-3, "paper": 2e-3}
 _ELEMENTS_AT_ONCE = 300_000
 
 
@@ -99,7 +100,8 @@ def _evaluate(test: Test, effects: Floats, draws: Draws, workers: Workers) -> li
     n_nodes = len(effects)
     middle, half = (effects.max() + effects.min()) / 2, np.ptp(effects) / 2
     if effects.shape[1] == 1 and test.smoothness is not None and half > 0:
-        n_nodes = _nodes_needed(half / test.smoothness, len(effects))
+        error = _INTERPOLATION_ERROR[test.options.recipe]
+        n_nodes = _nodes_needed(half / test.smoothness, error, len(effects))
     if n_nodes == len(effects):
         return _replay_each(test, effects, draws, workers)
     nodes = np.polynomial.chebyshev.chebpts1(n_nodes)
@@ -111,12 +113,12 @@ def _evaluate(test: Test, effects: Floats, draws: Draws, workers: Workers) -> li
     return list(np.tensordot(mix, known, axes=1))
 
 
-def _nodes_needed(half_width: float, most: int) -> int:
+def _nodes_needed(half_width: float, error: float, most: int) -> int:
     """Chebyshev nodes for a Gaussian of unit width, whose k-th derivative is below sqrt(2^k k!)."""
     bound = 2.0
     for k in range(1, most):
         bound *= half_width / np.sqrt(2 * k)
-        if k > 2 and bound < _INTERPOLATION_ERROR:
+        if k > 2 and bound < error:
             return k
     return most
 

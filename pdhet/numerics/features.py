@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 
 from pdhet.arrays import Floats, Ints
 from pdhet.errors import UntestableError
@@ -128,6 +128,8 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
 
     Whole steps of a shift renumber nodes. The rest is a phase, since the sums are band-limited.
     """
+    from scipy import fft
+
     span = 32
     steps = shifts / EXACT.step
     centres = 2 * span * whole_part(steps / (2 * span) + 0.5)[0]

@@ -31,7 +31,14 @@ class FactorizedSums(KernelSums):
         self.features = [control, control if self.same_weights else features(1)]
         self.cost = max(design.size, *(len(f.nodes) for f in control))
         self.everyone = [f.sums(np.ones((1, design.size))) for f in control]
+        if self.plain and request.studentize:
+            self.summaries = [
+                [(b, b.matrix.T @ b.matrix, b.matrix @ total[0, b.nodes]) for b in f.blocks]
+                for f, total in zip(control, self.everyone, strict=True)
+            ]
         self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
+        # Subtracting from a total that holds an outlier would cost the other arm its precision.
+        self.modest = self.same_weights and np.abs(self.outcomes[0]).max() < 1e4
         self.order = order if groups is None else None
         if self.order is not None:
             self.unit_tables = [table[order] for table in self.unit_tables]
@@ -41,6 +48,7 @@ class FactorizedSums(KernelSums):
         if self.order is not None:
             batch = batch.reordered(self.order)
         moments, totals = self.moments(batch), self.blank(batch)
+        complementary = self.plain and batch.copies is None
         cross: Floats | float = 0.0
         for k in range(len(self.request.bandwidths)):
             treated = self.features[1][k].sums(batch.members(1))
@@ -48,15 +56,29 @@ class FactorizedSums(KernelSums):
                 control = self.everyone[k] - treated
             else:
                 control = self.features[0][k].sums(batch.members(0))
-            for arm, sums in enumerate((control, treated)):
-                totals[0, arm, k] = np.einsum("ij,ij->i", sums, sums)
-                if self.request.studentize:
-                    self._studentize(totals[:, arm, k], self.features[arm][k], sums, batch, arm)
+            totals[0, :, k] = [np.einsum("ij,ij->i", sums, sums) for sums in (control, treated)]
+            if self.request.studentize and complementary:
+                totals[1, :, k] = self._plain_squares(k, treated, control, batch.members(1))
+                totals[2:, :, k] = totals[0, :, k]
+            elif self.request.studentize:
+                for arm, sums in enumerate((control, treated)):
+                    members, table = batch.members(arm), self.unit_tables[arm]
+                    for units, nodes, matrix in self.features[arm][k].blocks:
+                        pair_sums = sums[:, nodes] @ matrix.T
+                        self.add_units(
+                            totals[:, arm, k], pair_sums, members[:, units], table[units]
+                        )
             if k == 0 and self.request.cross:
-                means = [batch.members(d) @ self.outcomes[d] / moments[d, :, 0] for d in (0, 1)]
+                means = self._arm_totals(batch) / moments[:, :, 0]
                 nodes = self.features[0][0].nodes
                 cross = shifted_products(treated, control, nodes, means[1] - means[0])
         return self.finish(moments, totals, cross)
+
+    def _arm_totals(self, batch: Batch) -> Floats:
+        if not self.modest or batch.copies is not None:
+            return np.stack([batch.members(arm) @ self.outcomes[arm] for arm in (0, 1)])
+        treated = batch.members(1) @ self.outcomes[1]
+        return np.stack([self.outcomes[1].sum() - treated, treated])
 
     def moments(self, batch: Batch) -> Floats:
         if not self.plain or batch.copies is not None:
@@ -64,19 +86,16 @@ class FactorizedSums(KernelSums):
         n_treated = batch.members(1) @ self.weights[1]
         return np.stack([self.sample.size - n_treated, n_treated])[:, :, None].repeat(6, axis=2)
 
-    def _studentize(
-        self, totals: Floats, features: Features, sums: Floats, batch: Batch, arm: int
-    ) -> None:
-        members = batch.members(arm)
-        for units, nodes, matrix in features.blocks:
-            pair_sums = sums[:, nodes] @ matrix.T
-            if self.plain:
-                pair_sums *= pair_sums
-                totals[1] += np.einsum("ij,ij->i", pair_sums, members[:, units])
-            else:
-                self.add_units(totals, pair_sums, members[:, units], self.unit_tables[arm][units])
-        if self.plain:
-            totals[2:] = totals[0]
+    def _plain_squares(self, k: int, treated: Floats, control: Floats, members: Floats) -> Floats:
+        """Σ R² in each arm from one product: as a control, a row's R is its total less this one."""
+        inside, outside = np.zeros((2, len(members)))
+        for (units, nodes, matrix), gram, whole in self.summaries[k]:
+            pair_sums = treated[:, nodes] @ matrix.T
+            pair_sums *= members[:, units]
+            inside += np.einsum("ij,ij->i", pair_sums, pair_sums)
+            outside += np.einsum("ij,ij->i", control[:, nodes] @ gram, control[:, nodes])
+            outside += pair_sums @ (2 * whole) - members[:, units] @ whole**2
+        return np.stack([outside - inside, inside])
 
 
 class MatrixSums(KernelSums):

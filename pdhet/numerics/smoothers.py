@@ -1,7 +1,6 @@
 """Exact kernel sums at each point: f_i = Σ_j mass_j k(x_i - x_j), for points that change by draw."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pdhet.arrays import Floats
 from pdhet.numerics.features import EXACT, banded, close_gaps, local_features
@@ -49,6 +48,8 @@ def _laplace(x: Floats, masses: Floats) -> Floats:
 
 def kernel_matrix(a: Floats, b: Floats, theta: float) -> Floats:
     """exp(-‖a_i - b_j‖^θ) for points in bandwidths."""
+    from scipy.spatial.distance import cdist
+
     powers = cdist(a.reshape(len(a), -1), b.reshape(len(b), -1), "sqeuclidean")
     if theta != 2:
         powers[powers < _TIED**2] = 0

@@ -3,11 +3,12 @@
 from pdhet.errors import HetError
 from pdhet.results.latex_text import escape, reference_key
 from pdhet.results.numbers import Number
-from pdhet.results.table import Cell, Panel, Table, tail
+from pdhet.results.table import Cell, Panel, Table, aligned, tail
 
 MAX_FLOAT_LINES = 35
-#: Roughly how many characters of \small type fit across an article's text block.
-_LINE_CHARACTERS = 76
+#: The narrowest common text block, article's, in ems of \small type.
+_LINE_EMS = 37
+_NARROWEST_EMS = 9
 
 
 def _fraction(text: str) -> str:
@@ -41,27 +42,26 @@ def _numbers(cells: list[Cell]) -> list[str]:
     return [render(cell) for cell in cells]
 
 
-def _widths(table: Table) -> list[int]:
-    def width(j: int) -> int:
+def _widths(table: Table) -> list[float]:
+    """Each column's width in ems, roughly, with the space between columns."""
+
+    def characters(j: int) -> float:
         column = table.columns[j]
         sharing = sum(other.spanner == column.spanner for other in table.columns)
-        texts = [column.header, *(str(row[j]) for row in table.body)]
-        return max(*map(len, texts), len(column.spanner) // sharing)
+        texts = [column.header, *aligned([row[j] for row in table.body])]
+        return max(*map(len, texts), len(column.spanner) / sharing)
 
-    return [width(j) for j in range(len(table.columns))]
+    return [0.5 * characters(j) + 0.9 for j in range(len(table.columns))]
 
 
-def _wrapped(table: Table) -> tuple[int, str] | None:
-    """The text column that must wrap for the table to fit, and its width."""
+def _fit(table: Table) -> tuple[int | None, float]:
+    """The text column that must wrap for the table to fit, if any, and the others' width."""
     widths = _widths(table)
     texts = [j for j, column in enumerate(table.columns) if not column.numeric]
-    if not texts or sum(widths) + 2 * len(widths) <= _LINE_CHARACTERS:
-        return None
-    widest = max(texts, key=widths.__getitem__)
-    if widths[widest] <= 20:
-        return None
-    others = 0.48 * (sum(widths) - widths[widest]) + 0.9 * (len(widths) - 1)
-    return widest, rf"\dimexpr\linewidth-{min(others, 30):.1f}em\relax"
+    widest = max(texts, key=widths.__getitem__, default=None)
+    if widest is None or sum(widths) <= _LINE_EMS or widths[widest] <= _NARROWEST_EMS:
+        return None, sum(widths)
+    return widest, sum(widths) - widths[widest]
 
 
 def _head(table: Table) -> list[str]:
@@ -102,7 +102,8 @@ def _body(table: Table, wrapped: int | None) -> list[str]:
 def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool) -> str:
     if tabular and (longtable or table.caption or table.label):
         raise HetError("tabular=True is the bare environment: no longtable, caption or label.")
-    wrapped, width = _wrapped(table) or (None, "")
+    wrapped, fixed = _fit(table)
+    width = rf"\dimexpr\linewidth-{min(fixed, _LINE_EMS):.1f}em\relax"
     if longtable is None:
         extra = 0 if wrapped is None else sum(len(str(row[wrapped])) // 30 for row in table.body)
         notes_lines = sum(map(len, table.notes)) // 100
@@ -115,8 +116,8 @@ def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool
     caption = rf"\caption{{{escape(table.caption or '')}}}" * bool(table.caption or table.label)
     caption += rf"\label{{{reference_key(table.label)}}}" if table.label else ""
     notes = rf"\textit{{Notes:}} {escape(' '.join(table.notes))}" if table.notes else ""
-    crowded = wrapped is None and sum(_widths(table)) + len(table.columns) > _LINE_CHARACTERS
-    style = (r"\scriptsize" if crowded else r"\small") + r"\setlength{\tabcolsep}{4pt}"
+    crowded = fixed + _NARROWEST_EMS * (wrapped is not None) > _LINE_EMS
+    style = (r"\footnotesize" if crowded else r"\small") + r"\setlength{\tabcolsep}{4pt}"
     stretched = rf"@{{\extracolsep{{\fill}}}}{spec}@{{}}"
     if tabular:
         lines = [

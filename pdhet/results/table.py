@@ -76,7 +76,7 @@ class Table:
         return render(self, longtable, tabular, standalone)
 
     def as_text(self) -> str:
-        columns = [_aligned([row[j] for row in self.body]) for j in range(len(self.columns))]
+        columns = [aligned([row[j] for row in self.body]) for j in range(len(self.columns))]
         headers = [one_line(column.full_header) for column in self.columns]
         widths = [
             max(map(len, [head, *cells])) for head, cells in zip(headers, columns, strict=True)
@@ -172,7 +172,7 @@ def tail(number: Number) -> str:
     return "".join(number.text.partition(".")[1:])
 
 
-def _aligned(cells: list[Cell]) -> list[str]:
+def aligned(cells: list[Cell]) -> list[str]:
     """Pad numbers on the right, so that their decimal points line up."""
     lengths = [len(tail(c) + c.stars) if isinstance(c, Number) else None for c in cells]
     longest = max((length for length in lengths if length is not None), default=0)

@@ -134,6 +134,9 @@ class AdaptiveTest(KernelTest):
         super().__init__(sample, fits, options)
         # On two values the draws take so few values that a 5% test would reject about 2% of nulls.
         self.mid_p = sample.y.ndim == 1 and is_two_valued(sample.y, sample.treated)
+        # Two values have no spread apart from their mean, and near an even split the studentized
+        # L is 0/0: its largest values would come from the most ordinary draws.
+        self.shape_only = self.mid_p and not self.has_slopes and sample.controls.shape[1] == 0
 
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.
@@ -151,11 +154,13 @@ class AdaptiveTest(KernelTest):
         spread, shape = split(values)
         # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
         z = standardize(spread, spread.mean() if self.has_slopes else 0)
-        scores = combine_surprises(normal_surprise(z), gamma_surprise(shape))
+        scores, weight = gamma_surprise(shape), 0.0
+        if not self.shape_only:
+            scores, weight = combine_surprises(normal_surprise(z), scores), SPREAD_WEIGHT
         shown_spread, shown_shape = split((self._reported(values) if report else values)[:1])
         components = [
-            Component("spread", abs(shown_spread[0]), np.abs(z), SPREAD_WEIGHT),
-            Component("shape", shown_shape[0], shape, 1 - SPREAD_WEIGHT),
+            Component("spread", abs(shown_spread[0]), np.abs(z), weight),
+            Component("shape", shown_shape[0], shape, 1 - weight),
         ]
         return Reading(scores, scores, scores, components=components)
 

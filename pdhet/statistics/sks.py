@@ -1,35 +1,15 @@
 """The shifted Kolmogorov-Smirnov statistic of Ding, Feller and Miratrix (2016)."""
 
-import numpy as np
-
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.numerics.bandwidth import residual_bandwidth
+from pdhet.numerics.gaps import largest_centred_gap, largest_gap
 from pdhet.numerics.pairs import largest_tie, median
 from pdhet.numerics.refit import LinearRefit, Schedule
 from pdhet.numerics.regression import Fit
 from pdhet.options import Options
 from pdhet.statistics.base import Interval, Statistic, Test
-
-
-def largest_gap(residuals: Floats, batch: Batch, noise: float) -> Floats:
-    """The largest distance between the arms' distribution functions. Overwrites `residuals`."""
-    # Each value carries its arm in its last bit, which spares an argsort.
-    bits = residuals.view(np.int64)
-    bits &= -2
-    bits |= batch.shared("bits", lambda: batch.treated.astype(np.int64))
-    residuals.sort(axis=1)
-    n = residuals.shape[1]
-    kind = np.int32 if n < 40_000 else np.int64
-    gaps = np.cumsum(bits.astype(np.int8) & 1, axis=1, dtype=kind)
-    n_treated = gaps[:, -1:].copy()
-    gaps *= n
-    gaps -= batch.shared("ranks", lambda: n_treated * np.arange(1, n + 1, dtype=kind))
-    np.abs(gaps, out=gaps)
-    # Tied values jump together.
-    gaps[:, :-1] *= residuals[:, 1:] - residuals[:, :-1] > noise
-    return gaps.max(axis=1) / (n_treated * (n - n_treated))[:, 0]
 
 
 class FisherTest(Test):
@@ -66,12 +46,7 @@ class FisherTest(Test):
             elif self.refit.rank > 1:
                 residuals = self.refit.residuals(Schedule(y, y), batch)
             else:
-                members = batch.members(1)
-                inside, count = members @ y, batch.shared("count", lambda: members.sum(axis=1))
-                residuals = (
-                    members * ((y.sum() - inside) / (len(y) - count) - inside / count)[:, None]
-                )
-                residuals += y
+                return largest_centred_gap(y, batch, self.noise)[:, None]
             return largest_gap(residuals, batch, self.noise)[:, None]
 
         return Statistic(evaluate, 4 * sample.size)

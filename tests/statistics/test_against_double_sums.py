@@ -52,6 +52,10 @@ def test_robust_recipe_without_covariates(kind, theta):
     assert by["L"].pvalue == oracle.upper_p(np.abs(z[:, 0]).round(8))
     assert by["D"].statistic == pytest.approx(shapes[0], abs=1e-9)
     assert by["D"].pvalue == oracle.upper_p(shapes)
+    if kind == "binary":
+        assert by[None].components.weight.tolist() == [0, 1]
+        assert by[None].components.pvalue["shape"] == by["D"].pvalue
+        return
     slow = oracle.adaptive(z.sum(axis=1), shapes, centred=False)
     assert by[None].statistic == pytest.approx(slow[0], abs=1e-5)
     assert by[None].pvalue == oracle.upper_p(slow.round(7))

@@ -1,0 +1,216 @@
+"""Time pdhet beside its peers, in one run, and print the ratios as a Markdown table.
+
+    python benchmarks/run.py [--jobs 2] [part ...]
+
+The Bosnia part reads bosnia.csv from the folder that PDHET_DATA names, and is skipped without it.
+The part `dask` runs only when named: it writes 100 million rows (5 GB) to a temporary folder.
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+import time
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from timing import import_seconds, peak_bytes, seconds, shown
+
+import pdhet
+from pdhet.data.design import Design
+from pdhet.data.draws import assign
+
+FIVE = [f"x{j}" for j in range(5)]
+WITH_FIVE = f"y ~ D | {' + '.join(FIVE)}"
+N_JOBS = 2
+
+
+def data(n, seed=0):
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(rng.normal(size=(6, n)).T, columns=["y", *FIVE], copy=False)
+    df["D"] = rng.permutation(n) % 2
+    df["y"] += df.D
+    return df
+
+
+def call(df, formula="y ~ D", **options):
+    return lambda: df.het.test(formula, rng=1, n_jobs=N_JOBS, progress=False, **options)
+
+
+@cache
+def scipy_seconds():
+    return seconds(lambda: peers.scipy_l(data(1000)), budget=4)[0]
+
+
+def faster(work, ours, peer, theirs, target):
+    ratio = theirs / ours
+    return (
+        work,
+        shown(ours),
+        f"{peer}: {shown(theirs)}",
+        f"{ratio:,.0f}× faster",
+        f"≥ {target}×",
+        ratio >= target,
+    )
+
+
+def within(work, ours, peer, theirs, target, show=shown):
+    ratio = ours / theirs
+    return (
+        work,
+        show(ours),
+        f"{peer}: {show(theirs)}",
+        f"{ratio:.2f}×",
+        target and f"≤ {target}×",
+        ratio <= (target or np.inf),
+    )
+
+
+def megabytes(value):
+    return f"{value / 1e6:,.0f} MB"
+
+
+def small():
+    df = data(1000)
+    design = Design(df.D.to_numpy() == 1)
+    plain, interval, default, floor, keys = seconds(
+        call(df, method="L"),
+        call(df, method="L", inference="ci"),
+        call(df),
+        lambda: peers.draw_assignments(df),
+        lambda: [assign(design, 1, start, start + 125) for start in range(0, peers.DRAWS, 125)],
+    )
+    yield faster("L, n = 1,000", plain, "scipy", scipy_seconds(), 50)
+    yield within("L, n = 1,000", plain, "NumPy's shuffles alone", floor, 2)
+    yield within("L, n = 1,000", plain, "pdhet's own draws alone", keys, "")
+    yield faster("Default, n = 1,000", default, "scipy", scipy_seconds(), 25)
+    yield within("L with `ci`, 21 points", interval, "one permutation test", plain, 3)
+
+
+def hyppo():
+    df = data(1000)
+    peers.hyppo_mmd(df[:50], 2)
+    few, more, ours = seconds(
+        lambda: peers.hyppo_mmd(df, 10), lambda: peers.hyppo_mmd(df, 60), call(df)
+    )
+    scaled = few + (more - few) / 50 * (peers.DRAWS - 10)
+    yield faster("Default, n = 1,000", ours, "hyppo, scaled from 10 and 60 draws", scaled, 500)
+
+
+def frt():
+    df = data(1000)
+    ours, ten = seconds(
+        call(df, method="frt"), lambda: [peers.scipy_sks(df, t) for t in np.linspace(0.8, 1.2, 10)]
+    )
+    yield faster(
+        "FRT `ci`, 151 points, n = 1,000", ours, "151 scipy calls, scaled from 10", 15.1 * ten, 20
+    )
+
+
+def bosnia():
+    if "PDHET_DATA" not in os.environ:
+        return
+    df = pd.read_csv(Path(os.environ["PDHET_DATA"]) / "bosnia.csv")
+    outcomes = pd.read_csv(Path(__file__).parents[1] / "examples/published/bosnia.csv").column
+    covariates = "resp_age resp_female resp_ms2 resp_ms4 resp_ms5 kids_610 kids_1116 hhmem_female hhmem_school hhmem_retired hhmem_employed"
+    formula = "~ treatment | " + " + ".join(f"b_{name}" for name in covariates.split())
+    (ours,) = seconds(call(df, formula, outcomes=outcomes), budget=5)
+    yield within("Bosnia, 40 outcomes, 11 covariates", ours, "one scipy L call", scipy_seconds(), 2)
+
+
+def scaling():
+    for name, formula in (("", "y ~ D"), (", 5 covariates", WITH_FIVE)):
+        tests = [call(data(n), formula, inference="permutation") for n in (10_000, 100_000)]
+        fewer, more = seconds(*tests, budget=3)
+        yield within(f"Permutation, n = 100,000{name}", more, "n = 10,000", fewer, 13)
+        yield within("Its peak memory", peak_bytes(tests[1]), "limit", 1e9, 1, megabytes)
+
+
+def large():
+    df = data(10_000_000)
+    test = call(df, WITH_FIVE, inference="asymptotic")
+    ours, theirs = seconds(test, lambda: peers.statsmodels_ols(df, FIVE))
+    yield within("Asymptotic, 10 million rows, 5 covariates", ours, "statsmodels OLS", theirs, 10)
+    yield within(
+        "Its extra memory", peak_bytes(test), "the columns", df.memory_usage().sum(), 3, megabytes
+    )
+
+
+def awkward():
+    df, rng = data(1000), np.random.default_rng(1)
+    frames = {
+        "One outlier of 1e12": df.assign(y=df.y.mask(df.index == 0, 1e12)),
+        "Cauchy": df.assign(y=rng.standard_cauchy(1000)),
+        "99% zeros": df.assign(y=df.y * (df.index < 10)),
+    }
+    for name, formula in (("", "y ~ D"), (", 5 covariates", WITH_FIVE)):
+        normal, *others = seconds(
+            *(call(frame, formula) for frame in (df, *frames.values())), budget=0.7
+        )
+        for kind, took in zip(frames, others, strict=True):
+            yield within(kind + name, took, "normal", normal, 3)
+
+
+def startup():
+    yield within("`import pdhet` after pandas and formulaic", import_seconds(), "limit", 0.3, 1)
+
+
+def dask():
+    import dask.dataframe as dd
+    from distributed import Client
+
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1"}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Client(**cluster, dashboard_address=None) as client,
+    ):
+        for part in range(100):
+            data(1_000_000, part).to_parquet(
+                f"{folder}/{part}.parquet", compression=None, use_dictionary=False
+            )
+        frame, start = dd.read_parquet(folder), time.perf_counter()
+        result = frame.het.test(WITH_FIVE, progress=False)
+        ours = time.perf_counter() - start
+        assert result.nobs == 100_000_000
+        peak = max(client.run(_resident_peak).values())
+        (reading,) = seconds(lambda: frame.sum().compute(), most=1)
+    yield within(
+        "Dask, 100 million rows of Parquet, 5 covariates", ours, "summing the columns", reading, ""
+    )
+    yield within("A worker's peak resident memory", peak, "limit", 2e9, 1, megabytes)
+
+
+def _resident_peak():
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if platform.system() == "Darwin" else 1024
+    )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (small, hyppo, frt, bosnia, scaling, large, awkward, startup, dask)
+}
+
+
+def main():
+    global N_JOBS
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}")
+    parser.add_argument("--jobs", type=int, default=N_JOBS)
+    arguments = parser.parse_args()
+    N_JOBS = arguments.jobs
+    warnings.simplefilter("ignore", pdhet.HetWarning)
+    print("| Work | pdhet | Beside | Ratio | Target |\n|---|--:|---|--:|---|")
+    for name in arguments.parts or [name for name in PARTS if name != "dask"]:
+        for *cells, met in PARTS[name]():
+            print("| " + " | ".join(cells) + ("" if met else " (missed)") + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""The largest distance between two arms' distribution functions, for a batch of draws."""
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.data.draws import Batch
+
+
+def largest_gap(residuals: Floats, batch: Batch, noise: float) -> Floats:
+    """The largest distance between the arms' distribution functions. Overwrites `residuals`."""
+    # Each value carries its arm in its last bit, which spares an argsort.
+    bits = residuals.view(np.int64)
+    bits &= -2
+    bits |= batch.shared("bits", lambda: batch.treated.astype(np.int64))
+    residuals.sort(axis=1)
+    n = residuals.shape[1]
+    kind = np.int32 if n < 40_000 else np.int64
+    gaps = np.cumsum(bits.astype(np.int8) & 1, axis=1, dtype=kind)
+    n_treated = gaps[:, -1:].copy()
+    gaps *= n
+    gaps -= batch.shared("ranks", lambda: n_treated * np.arange(1, n + 1, dtype=kind))
+    np.abs(gaps, out=gaps)
+    # Tied values jump together.
+    gaps[:, :-1] *= residuals[:, 1:] - residuals[:, :-1] > noise
+    return gaps.max(axis=1) / (n_treated * (n - n_treated))[:, 0]
+
+
+def largest_centred_gap(y: Floats, batch: Batch, noise: float) -> Floats:
+    """The same for one vector of outcomes, with each arm's mean removed in every draw."""
+    members, n = batch.members(1), len(y)
+    inside, count = members @ y, batch.shared("count", lambda: members.sum(axis=1))
+    shifts = (y.sum() - inside) / (n - count) - inside / count
+    gaps, unsure = np.empty(len(batch)), np.ones(len(batch), bool)
+    unit = (np.abs(y).max() + np.abs(shifts).max()) / 2**29
+    if 16 <= n < 10_000 and np.ptp(count) == 0 and unit > 0:
+        # 32-bit keys, odd for the treated, sort faster. A draw whose keys are too
+        # close for their order to be sure is redone in double precision.
+        odd = 2 * np.rint(shifts / unit).astype(np.int32) + 1
+        keys = batch.shared("int32", lambda: batch.treated.astype(np.int32)) * odd[:, None]
+        keys += 2 * np.rint(y / unit).astype(np.int32)
+        keys.sort(axis=1)
+        unsure = (keys[:, 1:] - keys[:, :-1]).min(axis=1) < 8 + 2 * noise / unit
+        gaps = _farthest(keys.astype(np.uint8) & 1, int(count[0])) / (count * (n - count))
+    if unsure.any():
+        residuals = members[unsure] * shifts[unsure, None] + y
+        gaps[unsure] = largest_gap(residuals, Batch(batch.treated[unsure]), noise)
+    return gaps
+
+
+_BYTE_COUNTS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).cumsum(
+    axis=1, dtype=np.int32
+)
+
+
+def _farthest(arms: Ints, n_treated: int) -> Ints:
+    """max over k of |n · (treated among the first k) - k · n_treated|, eight steps at a time."""
+    n = arms.shape[1]
+    walks = n * _BYTE_COUNTS - n_treated * np.arange(1, 9, dtype=np.int32)
+    whole = n - n % 8
+    eights = np.packbits(arms[:, :whole], axis=1).astype(np.intp)
+    net = walks[:, -1].copy()
+    ends = net.take(eights).cumsum(axis=1, dtype=np.int32)
+    highest = ((walks.max(axis=1) - net).take(eights) + ends).max(axis=1)
+    lowest = ((walks.min(axis=1) - net).take(eights) + ends).min(axis=1)
+    rest = ends[:, -1:] + (n * arms[:, whole:].astype(np.int32) - n_treated).cumsum(axis=1)
+    return np.maximum(np.maximum(highest, -lowest), np.abs(rest).max(axis=1, initial=0))

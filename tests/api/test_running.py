@@ -1,0 +1,69 @@
+"""Progress, interruption, threads and start-up."""
+
+import signal
+import subprocess
+import sys
+import threading
+
+import pytest
+from samples import experiment
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pdhet.numerics.workers import workers
+
+
+@pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])
+def test_the_progress_bar(capsys, progress, shown):
+    experiment().het.test("y + y2 ~ D", progress=progress)
+    assert ("100%" in capsys.readouterr().err) == shown
+
+
+def test_long_work_on_a_terminal_gets_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr("pdhet.numerics.workers._QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    experiment().het.test("y ~ D")
+    assert "pdhet" in capsys.readouterr().err
+
+
+def test_blas_has_one_thread_during_a_call_and_its_own_after():
+    def blas_threads(_=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        with workers(2, False, 1) as pool:
+            assert list(pool.map(blas_threads, [0, 1])) == [{1}, {1}]
+        assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_drops_the_queued_batches(n_jobs):
+    started, threads = [], threading.active_count()
+
+    def batch(number):
+        started.append(number)
+        if number == 5:
+            signal.raise_signal(signal.SIGINT)
+        threading.Event().wait(0.02)
+
+    with pytest.raises(KeyboardInterrupt), workers(n_jobs, False, 1) as pool:
+        list(pool.map(batch, range(300)))
+    assert len(started) < 150
+    assert threading.active_count() <= threads
+
+
+def test_importing_loads_nothing_heavy():
+    heavy = [
+        "statsmodels",
+        "scipy.stats",
+        "scipy.optimize",
+        "matplotlib",
+        "dask",
+        "sklearn",
+        "joblib",
+        "tqdm",
+    ]
+    code = f"import pdhet, sys; print([name for name in {heavy} if name in sys.modules])"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+        == "[]\n"
+    )
