@@ -9,6 +9,7 @@ The part `dask` runs only when named: it writes 100 million rows (5 GB) to a tem
 import argparse
 import os
 import platform
+import runpy
 import tempfile
 import time
 import warnings
@@ -115,9 +116,9 @@ def bosnia():
     if "PDHET_DATA" not in os.environ:
         return
     df = pd.read_csv(Path(os.environ["PDHET_DATA"]) / "bosnia.csv")
-    outcomes = pd.read_csv(Path(__file__).parents[1] / "examples/published/bosnia.csv").column
-    covariates = "resp_age resp_female resp_ms2 resp_ms4 resp_ms5 kids_610 kids_1116 hhmem_female hhmem_school hhmem_retired hhmem_employed"
-    formula = "~ treatment | " + " + ".join(f"b_{name}" for name in covariates.split())
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples/replicate_bosnia.py"))
+    outcomes = example["COLUMNS"].index
+    formula = f"~ treatment | {example['COVARIATES']}"
     (ours,) = seconds(call(df, formula, outcomes=outcomes), budget=5)
     yield within("Bosnia, 40 outcomes, 11 covariates", ours, "one scipy L call", scipy_seconds(), 2)
 

@@ -1,12 +1,5 @@
 """The package's errors and warnings."""
 
-import sys
-import warnings
-from pathlib import Path
-from types import FrameType
-
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
-
 
 class HetError(ValueError):
     """Input that pdhet refuses. The message names the cause and the remedy."""
@@ -25,24 +18,6 @@ class MissingExtraError(HetError, ImportError):
 
 class HetWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
-
-
-def _caller() -> tuple[FrameType, int]:
-    frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
-    return frame, depth
-
-
-def caller_names() -> dict[str, object]:
-    """The names visible where the user called into the package."""
-    frame, _ = _caller()
-    return {**frame.f_globals, **frame.f_locals}
-
-
-def warn(message: str) -> None:
-    """Issue a `HetWarning` that points at the user's line."""
-    warnings.warn(message, HetWarning, stacklevel=_caller()[1] + 1)
 
 
 def missing_extra(extra: str, package: str) -> MissingExtraError:

@@ -217,6 +217,8 @@ def asymptotic(run):
         rows[name] = run(processes.plain, [big | {"distribution": name}], tests() | ratio)
         setting = big | {"distribution": name, "covariates": True}
         rows[f"{name}, covariates"] = run(processes.plain, [setting], tests(formula=formula(True)))
+    setting = big | {"distribution": "zeros", "covariates": True}
+    rows["zeros, covariates"] = run(processes.plain, [setting], tests(formula=formula(True)), 1000)
     for name in ("zeros", "poisson", "cauchy", "binary"):
         rows[name] = run(processes.plain, [big | {"distribution": name}], tests(), 1000)
     design = {"strata": "s", "cluster": "c", "weights": "w", "formula": formula(True)}

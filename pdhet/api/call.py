@@ -1,21 +1,23 @@
 """The arguments that the public calls share, sorted out and checked."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from pdhet.api.checks import check_options, check_workers
+from pdhet.caller import CallerNames
 from pdhet.data.expressions import ColumnNames
 from pdhet.data.model import Model, bind_model
-from pdhet.errors import HetError, caller_names
+from pdhet.errors import HetError
 from pdhet.options import DEFAULT_RESAMPLES, Options
 
 _MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights")
 _OPTIONS = (
-    "method", "recipe", "inference", "bandwidth", "theta", "learner", "n_resamples", "grid_size", "rng",
+    "method", "recipe", "inference", "bandwidth", "theta", "learner", "n_resamples", "grid_size",
+    "rng",
 )  # fmt: skip
 _OTHER = ("assignments", "n_jobs", "progress", "context")
 
@@ -49,7 +51,7 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     model = bind_model(
         formula,
         columns,
-        caller_names() if context is None else context,
+        CallerNames() if context is None else context,
         **{name: arguments[name] for name in _MODEL if name in arguments},
     )
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
@@ -58,10 +60,12 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         {name for name, wanted in asked.items() if wanted},
         **{name: arguments[name] for name in _OPTIONS if name in arguments},
     )
-    if assignments is not None and hasattr(assignments, "__len__"):
-        if options.n_resamples not in (DEFAULT_RESAMPLES, len(assignments)):
-            raise HetError(
-                f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} "
-                "draws, all of which are used. Leave n_resamples out."
-            )
+    if isinstance(assignments, Sized) and options.n_resamples not in (
+        DEFAULT_RESAMPLES,
+        len(assignments),
+    ):
+        raise HetError(
+            f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} draws, "
+            "all of which are used. Leave n_resamples out."
+        )
     return Call(model, options, assignments, n_jobs, progress)

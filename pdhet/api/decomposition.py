@@ -9,7 +9,8 @@ import pandas as pd
 from pdhet.api.call import check_call
 from pdhet.api.recording import redundancy_notes
 from pdhet.api.single import naming, require_pandas, single_sample
-from pdhet.errors import UntestableError, warn
+from pdhet.caller import warn
+from pdhet.errors import UntestableError
 from pdhet.numerics.influence import describe_residuals
 from pdhet.numerics.passes import run, together
 from pdhet.numerics.regression import average_effect_se, effect_covariance, independent_columns
@@ -68,14 +69,12 @@ def decompose(
         statistic = float(z @ np.linalg.solve(block / np.outer(scale, scale), z))
     units = layout.counts.sum(axis=0).min()
     if slopes and units < MIN_UNITS_PER_COEFFICIENT * (len(slopes) + 1):
-        notes.insert(
-            0,
-            (
-                f"The test of systematic variation rejects too often with {len(slopes)} slope(s) and "
-                f"only {units} units in an arm; use fewer covariates."
-            ),
+        doubt = (
+            f"The test of systematic variation can reject too often with {len(slopes)} slope(s) "
+            f"and only {units} units in an arm; use fewer covariates."
         )
-        warn(notes[0])
+        notes.insert(0, doubt)
+        warn(doubt)
     uncentre = np.eye(n_slopes + 1)
     uncentre[0, 1:] = -fit.centre[:n_slopes]
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)

@@ -23,7 +23,10 @@ from pdhet.statistics.residuals import ResidualTest
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
 
-BINARY_NOTE = "The outcome takes two values, so any non-zero average effect already implies that effects vary."
+BINARY_NOTE = (
+    "The outcome takes two values, so any non-zero average effect already implies that effects "
+    "vary."
+)
 
 
 def test_outcomes(
@@ -57,7 +60,7 @@ def test_outcomes(
 
 
 def observed(y: Floats) -> Floats:
-    return ~np.isnan(y) if y.ndim == 1 else ~np.isnan(y).any(axis=1)
+    return ~np.isnan(y) if y.ndim == 1 else np.asarray(~np.isnan(y).any(axis=1))
 
 
 def _test_group(

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.caller import warn
 from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
-from pdhet.errors import UntestableError, warn
+from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
 from pdhet.numerics.passes import Algorithm, together
 from pdhet.numerics.portrait import residual_quantiles

@@ -53,7 +53,8 @@ def read_labels(column: pd.Series, name: Hashable, notes: list[str]) -> Labels:
     if _is_plain_number(column) and not any(level != level for level in levels):
         return Labels(codes, levels)
     places: dict[Hashable, int] = {}
-    kept, recode, merged = [], [], None
+    kept: list[Any] = []
+    recode, merged = [], None
     for level in levels:
         key = label_key(level)
         if key == "" or key != key:

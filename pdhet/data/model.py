@@ -113,7 +113,7 @@ def bind_model(
 
 
 def _bind_outcome(entry: Any, columns: ColumnNames, context: Mapping[str, Any]) -> Bound:
-    if entry in columns or not isinstance(entry, str) or "(" not in entry and "`" not in entry:
+    if entry in columns or not isinstance(entry, str) or set(entry).isdisjoint("(`{+-*/<>="):
         return bind_column(columns.find(entry, "outcomes="))
     try:
         return bind(parse_outcome(entry), columns, context)

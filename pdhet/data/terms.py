@@ -55,8 +55,8 @@ def _check_width(terms: list[BoundTerm], variables: Mapping[Hashable, Any], n_ro
         if width > MAX_COLUMNS or levels > max(n_rows / 2, 10):
             raise HetError(
                 f"The term {bound_text(term)} has {levels:,} categories in {n_rows:,} rows, which "
-                f"passes the limit of {MAX_COLUMNS} columns in all or of one category for two rows. "
-                "Leave out identifiers, and pass blocks of the design as strata=."
+                f"passes the limit of {MAX_COLUMNS} columns in all or of one category for two "
+                "rows. Leave out identifiers, and pass blocks of the design as strata=."
             )
 
 

@@ -19,6 +19,7 @@ MIN_ROWS_PER_ARM = 250
 MIN_CLUSTERS_PER_ARM = 100
 MIN_ROWS_OFF_MODE = 100
 MIN_ROWS_PER_COLUMN = 50
+MAX_MODAL_SHARE = 0.65
 
 
 def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> list[str]:
@@ -32,8 +33,11 @@ def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> lis
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
     elif profile.off_mode < margin * MIN_ROWS_OFF_MODE:
         reasons.append(f"only {profile.off_mode:.0f} rows of an arm differ from its usual value")
-    if profile.distinct <= 2:
+    if profile.two_valued:
         reasons.append("the outcome takes two values")
+    elif profile.modal_share > MAX_MODAL_SHARE and len(fit.kept) > 2:
+        # The bandwidth then shrinks with the slopes' own error, which is never small beside it.
+        reasons.append(f"covariates blur a value that {profile.modal_share:.0%} of an arm share")
     elif profile.dominance > 0.5 / margin:
         reasons.append(f"one row holds {profile.dominance:.0%} of an arm's variance")
     return reasons
@@ -48,8 +52,10 @@ def asymptotic(
     law = yield from influence(fit, layout, bandwidth, scales, shape=options.method != "L")
     if options.method == "L":
         verdict = _spread(law, options.robust)
+    elif options.method != "adaptive":
+        verdict = _shape(law)
     else:
-        verdict = _adaptive(law) if options.method == "adaptive" else _shape(law)
+        verdict = _shape_alone(law) if profile.two_valued and len(fit.kept) == 2 else _adaptive(law)
     verdict.bandwidth = bandwidth
     if options.bandwidth is None and not options.robust:
         verdict.warnings += scale_warning(profile.bandwidth)
@@ -94,6 +100,17 @@ def _shape_variances(law: Influence) -> Floats:
 def _shape(law: Influence) -> Verdict:
     pvalue = float(np.exp(log_tail(law.D - law.remainder, _shape_variances(law))))
     return Verdict("asymptotic", float(law.D), pvalue, cumulative_probability=1 - pvalue)
+
+
+def _shape_alone(law: Influence) -> Verdict:
+    """The adaptive test on a two-valued outcome, which has no spread apart from its mean."""
+    verdict = _shape(law)
+    verdict.components = [
+        ("spread", np.nan, np.nan, 0.0),
+        ("shape", verdict.statistic, verdict.pvalue, 1.0),
+    ]
+    verdict.statistic = float(-np.log10(max(verdict.pvalue, 1e-300)))
+    return verdict
 
 
 def _adaptive(law: Influence) -> Verdict:

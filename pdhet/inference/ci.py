@@ -8,7 +8,7 @@ from pdhet.inference.permutation import replay
 from pdhet.inference.verdict import Verdict, resampled_verdict, tail_share
 from pdhet.numerics.alignment import find_lattice
 from pdhet.numerics.passes import run
-from pdhet.numerics.regression import effect_covariance
+from pdhet.numerics.regression import effect_covariance, independent_columns
 from pdhet.numerics.workers import Workers
 from pdhet.statistics.base import Test
 
@@ -41,10 +41,12 @@ def candidate_effects(test: Test) -> Floats:
     sample, fit, interval = test.sample, test.fits[0], test.interval
     size = test.options.grid_size or interval.size
     covariance = run(effect_covariance(fit, sample.layout), sample.rows)
-    variances, axes = np.linalg.eigh(covariance) if len(covariance) == 1 else _whiten(covariance)
-    if len(variances) > 1:
-        radius = np.sqrt(chdtri(len(variances), interval.gamma))
-        offsets = radius * _ball_points(size, len(variances)) * np.sqrt(variances) @ axes.T
+    root = _square_root(covariance)
+    dimension = root.shape[1]
+    if dimension > 1:
+        offsets = (
+            np.sqrt(chdtri(dimension, interval.gamma)) * _ball_points(size, dimension) @ root.T
+        )
         effects = np.stack([fit.effect_at(sample.covariates, fit.effect + d) for d in offsets])
     else:
         se, grid = np.sqrt(max(covariance[0, 0], 0)), np.linspace(-1, 1, size)
@@ -65,15 +67,11 @@ def candidate_effects(test: Test) -> Floats:
     return np.unique(effects, axis=0) if lattice is not None and effects.shape[1] == 1 else effects
 
 
-def _whiten(covariance: Floats) -> tuple[Floats, Floats]:
-    """A square root, as variances and axes, that does not depend on the covariates' units."""
-    from pdhet.numerics.regression import independent_columns
-
-    kept = independent_columns(covariance) or [0]
-    if len(kept) == 1:
-        return np.ones(1), covariance[:, kept]
+def _square_root(covariance: Floats) -> Floats:
+    """A Cholesky factor, which does not depend on the covariates' units, of any rank."""
+    kept = independent_columns(covariance)
     root = np.linalg.cholesky(covariance[np.ix_(kept, kept)])
-    return np.ones(len(kept)), np.linalg.solve(root, covariance[kept]).T
+    return np.linalg.solve(root, covariance[kept]).T
 
 
 def _ball_points(size: int, dimension: int) -> Floats:

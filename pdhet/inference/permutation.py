@@ -1,4 +1,4 @@
-"""Permutation inference, and the batched replay of draws that the other resampling methods share."""
+"""Permutation inference, and the batched replay of draws that all resampling methods share."""
 
 from collections.abc import Sequence
 from dataclasses import replace

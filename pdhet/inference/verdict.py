@@ -46,10 +46,10 @@ def _slack(scores: Floats) -> Floats:
 def tail_share(scores: Floats, exhaustive: bool, equal_tails: bool = False) -> float:
     """(1 + draws at least as extreme) / (1 + draws); a full enumeration holds the one itself."""
     pool, slack = scores[1:] if exhaustive else scores, _slack(scores)[0]
-    upper = max(np.count_nonzero(pool >= scores[0] - slack), 1) / len(pool)
+    upper = max(int((pool >= scores[0] - slack).sum()), 1) / len(pool)
     if not equal_tails:
         return upper
-    lower = max(np.count_nonzero(pool <= scores[0] + slack), 1) / len(pool)
+    lower = max(int((pool <= scores[0] + slack).sum()), 1) / len(pool)
     return min(1.0, 2 * min(lower, upper))
 
 

@@ -47,7 +47,7 @@ def local_features(x: Floats, precision: Precision) -> tuple[Ints, Floats]:
     """For each point, the number of its first node and its value there and at the next ones."""
     step, radius = precision
     node, fraction = whole_part(x / step)
-    values = fraction[..., None] - np.arange(1 - radius, radius + 1)
+    values: Floats = fraction[..., None] - np.arange(1 - radius, radius + 1)
     values *= values
     values *= -2 * step**2
     np.exp(values, out=values)

@@ -70,8 +70,8 @@ class FactorizedSums(KernelSums):
                         )
             if k == 0 and self.request.cross:
                 means = self._arm_totals(batch) / moments[:, :, 0]
-                nodes = self.features[0][0].nodes
-                cross = shifted_products(treated, control, nodes, means[1] - means[0])
+                grid = self.features[0][0].nodes
+                cross = shifted_products(treated, control, grid, means[1] - means[0])
         return self.finish(moments, totals, cross)
 
     def _arm_totals(self, batch: Batch) -> Floats:

@@ -15,7 +15,7 @@ def largest_gap(residuals: Floats, batch: Batch, noise: float) -> Floats:
     residuals.sort(axis=1)
     n = residuals.shape[1]
     kind = np.int32 if n < 40_000 else np.int64
-    gaps = np.cumsum(bits.astype(np.int8) & 1, axis=1, dtype=kind)
+    gaps: Ints = np.cumsum(bits.astype(np.int8) & 1, axis=1, dtype=kind)
     n_treated = gaps[:, -1:].copy()
     gaps *= n
     gaps -= batch.shared("ranks", lambda: n_treated * np.arange(1, n + 1, dtype=kind))

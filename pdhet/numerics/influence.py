@@ -38,10 +38,11 @@ class Profile:
     """What the residuals look like."""
 
     bandwidth: float
-    #: The fewest rows of an arm that are off its most common residual.
+    #: The fewest rows of an arm that are off its most common outcome.
     off_mode: float
-    #: The most distinct residuals that an arm has, up to a few thousand.
-    distinct: int
+    #: The largest share of an arm that is at its most common outcome.
+    modal_share: float
+    two_valued: bool
     #: The largest share of an arm's sum of squares that one row holds.
     dominance: float
 
@@ -66,21 +67,35 @@ def describe_residuals(fit: Fit) -> Algorithm[Profile]:
     def collect(rows: Rows, arm: int) -> Any:
         residuals = _residuals(fit, rows, arm)
         squares, deviations = residuals**2, rows.y - fit.levels[arm]
-        return [residuals], [squares.max()], np.array([squares.sum(), deviations @ deviations])
+        return (
+            [residuals],
+            [rows.y],
+            [squares.max()],
+            np.array([squares.sum(), deviations @ deviations]),
+        )
 
     def shrink(sums: Any) -> Any:
-        return [thin(tally(np.concatenate(sums[0])))], [max(sums[1])], sums[2]
+        residuals, outcomes = ([thin(tally(np.concatenate(parts)))] for parts in sums[:2])
+        return residuals, outcomes, [max(sums[2])], sums[3]
 
-    arms, dominance = [], 0.0
-    for arm, (parts, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
-        noise = 0.0
-        if len(fit.kept) > 2:
-            noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
-        merged = Tally(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-        arms.append(thin(tally(*merged, noise=noise)))
+    residuals, outcomes, dominance = [], [], 0.0
+    for arm, (fitted, raw, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
+        noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
+        residuals.append(_merged(fitted, noise if len(fit.kept) > 2 else 0.0))
+        outcomes.append(_merged(raw).weights)
         dominance = max(dominance, max(largest) / squares if squares else 0.0)
-    off_mode = min(arm.weights.sum() - arm.weights.max() for arm in arms)
-    return Profile(tally_bandwidth(arms), off_mode, max(len(a.values) for a in arms), dominance)
+    return Profile(
+        tally_bandwidth(residuals),
+        min(counts.sum() - counts.max() for counts in outcomes),
+        max(counts.max() / counts.sum() for counts in outcomes),
+        all(len(counts) <= 2 for counts in outcomes),
+        dominance,
+    )
+
+
+def _merged(parts: list[Tally], noise: float = 0.0) -> Tally:
+    values, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return thin(tally(values, weights, noise))
 
 
 def _locate(x: Floats) -> tuple[Ints, Floats]:
@@ -121,10 +136,10 @@ def influence(
             "of inference='asymptotic'; raise bandwidth= or leave it to the data"
         )
     points = ((cells[:, None] + (_POINTS + 1) / 2) / _CELLS_PER_BANDWIDTH).ravel()
-    masses = np.zeros((2, len(cells), _ORDER))
+    by_cell = np.zeros((2, len(cells), _ORDER))
     for arm, (moments, _) in enumerate(reduced):
-        masses[arm, cells.searchsorted(moments.keys)] = moments.sums @ _TO_POLYNOMIAL
-    masses = masses.reshape(2, -1)
+        by_cell[arm, cells.searchsorted(moments.keys)] = moments.sums @ _TO_POLYNOMIAL
+    masses = by_cell.reshape(2, -1)
     smoothed = np.stack(
         [smooth(points[None] / s, masses[:, None], 2)[:, 0] for s in scales], axis=2
     )

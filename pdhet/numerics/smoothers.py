@@ -1,4 +1,4 @@
-"""Exact kernel sums at each point: f_i = Σ_j mass_j k(x_i - x_j), for points that change by draw."""
+"""Exact kernel sums at each point: f_i = Σ_j mass_j k(x_i - x_j), for points that move."""
 
 import numpy as np
 

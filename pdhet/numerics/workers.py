@@ -70,6 +70,7 @@ def workers(n_jobs: int | None, progress: bool | None, total: float) -> Iterator
     with single_threaded_blas:
         try:
             yield Workers(pool, bar)
+            bar.advance(total)
         finally:
             # Dropping the queued batches is what makes Ctrl-C prompt.
             if pool is not None:

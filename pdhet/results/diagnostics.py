@@ -110,7 +110,7 @@ class PlaceboResult(Stored, Summarized):
         return plot_placebo(self.pvalues, self.outcome, ax)
 
     def __repr__(self) -> str:
-        return f"<PlaceboResult {self.outcome}: rejects {self.rejection_rate:.1%} of {self.n_simulations}>"
+        return f"<PlaceboResult {self.outcome}: rejects {self.rejection_rate:.1%}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -80,7 +80,8 @@ def _head(table: Table) -> list[str]:
 
 def _body(table: Table, wrapped: int | None) -> list[str]:
     columns = [_numbers([row[j] for row in table.body]) for j in range(len(table.columns))]
-    cells, lines, indent = zip(*columns, strict=True), [], ""
+    cells, indent = zip(*columns, strict=True), ""
+    lines: list[str] = []
     for row in table.rows:
         if isinstance(row, Panel):
             lines += [r"\addlinespace"] if lines else []

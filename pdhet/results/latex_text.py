@@ -3,16 +3,18 @@
 import re
 import unicodedata
 
-from pdhet.errors import warn
+from pdhet.caller import warn
 from pdhet.results.table import one_line
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
-    "sigma tau upsilon phi chi psi omega"
-).split()
-_CAPITAL_GREEK = (
-    "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P _ Sigma T Upsilon Phi X Psi Omega".split()
-)
+_GREEK = [
+    "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda",
+    "mu", "nu", "xi", "o", "pi", "rho", "varsigma", "sigma", "tau", "upsilon", "phi", "chi", "psi",
+    "omega",
+]  # fmt: skip
+_CAPITAL_GREEK = [
+    "A", "B", "Gamma", "Delta", "E", "Z", "H", "Theta", "I", "K", "Lambda", "M", "N", "Xi", "O",
+    "Pi", "P", "_", "Sigma", "T", "Upsilon", "Phi", "X", "Psi", "Omega",
+]  # fmt: skip
 _MATH = {
     "≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "∞": "infty", "√": "surd", "∑": "Sigma",
     "∆": "Delta", "∈": "in", "⇒": "Rightarrow", "↔": "leftrightarrow", "′": "prime", "∼": "sim",

@@ -122,7 +122,7 @@ def description(results: Sequence[HetResult], name: Namer = str) -> list[str]:
 
 
 def remarks(results: Sequence[HetResult], name: Namer, every: bool) -> list[str]:
-    """Each warning, or `every` note, once, with the outcomes that it concerns unless it concerns all."""
+    """Each warning, or `every` note, once, naming its outcomes unless it concerns them all."""
     outcomes = {name(result.outcome) for result in results}
     concerned: dict[str, dict[str, None]] = {}
     for result in results:

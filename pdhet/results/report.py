@@ -24,10 +24,10 @@ def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) 
 
 def single_summary(result: HetResult) -> Summary:
     effect = f"{decimal(result.ate, 3)} (SE {decimal(result.ate_se, 3)})"
-    widths = np.atleast_1d(result.bandwidth) if result.bandwidth is not None else []
+    widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
-        "Treatment": f"{result.treatment_name}: {result.treatment} against control {result.control}",
+        "Treatment": f"{result.treatment_name} = {result.treatment} (control: {result.control})",
         "Observations": (
             f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "
             f"{result.n_dropped:,} dropped"

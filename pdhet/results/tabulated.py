@@ -8,10 +8,11 @@ import pandas as pd
 from pdhet.results.summary import PathLike, Summarized, saved
 from pdhet.results.table import Table
 
-_TIDY = (
-    "outcome treatment control method inference statistic zvalue pvalue pvalue_se pvalue_adj "
-    "cumulative_probability ate ate_se nobs n_treated n_control n_dropped bandwidth"
-).split()
+_TIDY = [
+    "outcome", "treatment", "control", "method", "inference", "statistic", "zvalue", "pvalue",
+    "pvalue_se", "pvalue_adj", "cumulative_probability", "ate", "ate_se", "nobs", "n_treated",
+    "n_control", "n_dropped", "bandwidth",
+]  # fmt: skip
 
 
 class TableOptions(TypedDict, total=False):

@@ -61,7 +61,7 @@ def placebo(
     >>> import pdhet
     >>> from causaldata import nsw_mixtape
     >>> df = nsw_mixtape.load_pandas().data
-    >>> check = df.het.placebo("re78 ~ treat", method="HKZ", recipe="paper", n_simulations=20, rng=1)
+    >>> check = df.het.placebo("re78 ~ treat", method="D", recipe="paper", n_simulations=20, rng=1)
     >>> check.over_rejects
     True
     """

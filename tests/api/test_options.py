@@ -75,11 +75,30 @@ def test_defaults(formula, options, ran):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "l"}, {"recipe": None}, {"inference": "exact"}, {"theta": 0}, {"theta": 2.1}, {"bandwidth": -1},
-     {"bandwidth": np.nan}, {"bandwidth": "1"}, {"learner": "forest"}, {"learner": Ridge}, {"learner": "kernel"},
-     {"n_resamples": 0}, {"n_resamples": 9.5}, {"rng": "a"}, {"rng": -1}, {"adjust": "best"}, {"n_jobs": 0},
-     {"progress": "yes"}, {"context": 1}, {"grid_size": 5}, {"outcomes": ["y2"]}],
-)  # fmt: skip
+    [
+        {"method": "l"},
+        {"recipe": None},
+        {"inference": "exact"},
+        {"theta": 0},
+        {"theta": 2.1},
+        {"bandwidth": -1},
+        {"bandwidth": np.nan},
+        {"bandwidth": "1"},
+        {"learner": "forest"},
+        {"learner": Ridge},
+        {"learner": "kernel"},
+        {"n_resamples": 0},
+        {"n_resamples": 9.5},
+        {"rng": "a"},
+        {"rng": -1},
+        {"adjust": "best"},
+        {"n_jobs": 0},
+        {"progress": "yes"},
+        {"context": 1},
+        {"grid_size": 5},
+        {"outcomes": ["y2"]},
+    ],
+)
 def test_bad_values_name_their_argument(options):
     with pytest.raises(pdhet.HetError, match=next(iter(options))):
         DF.het.test("y ~ D", **options)

@@ -169,7 +169,11 @@ def test_assignments_coded_the_other_way_warn():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda d: d.assign(D=d.D.mask(d.index == d.c.eq(7).idxmax(), 1 - d.D)), {"cluster": "c"}, "treatment varies within cluster 7"),
+        (
+            lambda d: d.assign(D=d.D.mask(d.index == d.c.eq(7).idxmax(), 1 - d.D)),
+            {"cluster": "c"},
+            "treatment varies within cluster 7",
+        ),
         (lambda d: d, {"cluster": "c", "strata": "g"}, "stratum varies within cluster"),
         (lambda d: d.assign(w=d.w.mask(d.index == 9, -2)), {"weights": "w"}, r"index 9 \(-2\)"),
         (lambda d: d, {"strata": "c"}, "no stratum has both arms"),
@@ -178,10 +182,18 @@ def test_assignments_coded_the_other_way_warn():
         (lambda d: d, {"assignments": np.ones((9, 3))}, "shape is"),
         (lambda d: d[:40], {"assignments": np.full((9, 40), 2)}, "only 0 and 1"),
         (lambda d: d[:40], {"assignments": np.ones((9, 40))}, "under two units"),
-        (lambda d: d[:40], {"assignments": shuffles(np.arange(40) % 2), "cluster": "c"}, "splits a cluster"),
-        (lambda d: d[:40], {"assignments": shuffles(np.arange(40) % 2), "n_resamples": 5}, "n_resamples=5"),
+        (
+            lambda d: d[:40],
+            {"assignments": shuffles(np.arange(40) % 2), "cluster": "c"},
+            "splits a cluster",
+        ),
+        (
+            lambda d: d[:40],
+            {"assignments": shuffles(np.arange(40) % 2), "n_resamples": 5},
+            "n_resamples=5",
+        ),
     ],
-)  # fmt: skip
+)
 def test_refusals(change, options, message):
     with pytest.raises(HetError, match=message):
         change(clustered()).het.test("y ~ D", **options)

@@ -92,6 +92,12 @@ def test_the_callers_functions_and_constants(df):
     same(result, run(df.assign(y=winsorize(df.y, top), x1=winsorize(df.x1, top))))
 
 
+def test_the_callers_names_reach_into_a_comprehension(df):
+    cut = 0.5
+    (result,) = [df.het.test(f"I({y} > cut) ~ D", rng=0, n_resamples=99) for y in ["y"]]
+    same(result, run(df.assign(y=df.y > cut), "y ~ D"))
+
+
 def test_a_function_that_writes_to_its_argument_cannot_change_the_frame(df):
     def spoil(values):
         values.iloc[0] = 0.0
@@ -214,9 +220,20 @@ def test_an_outcome_that_names_a_column_is_not_evaluated(df):
 
 @pytest.mark.parametrize(
     "levels",
-    [(1, 2), (False, True), (0.0, 1.0), ("0", "1"), ("Control", "Cash"), ("placebo", "drug"), ("no", "grant"),
-     ("No loan", "Loan"), ("pure control", "loan"), ("A", "B"), (0, -1)],
-)  # fmt: skip
+    [
+        (1, 2),
+        (False, True),
+        (0.0, 1.0),
+        ("0", "1"),
+        ("Control", "Cash"),
+        ("placebo", "drug"),
+        ("no", "grant"),
+        ("No loan", "Loan"),
+        ("pure control", "loan"),
+        ("A", "B"),
+        (0, -1),
+    ],
+)
 @pytest.mark.parametrize("dtype", [None, "category", object])
 def test_treatment_codings(df, levels, dtype):
     coded = df.D.map(dict(enumerate(levels)))
@@ -234,7 +251,7 @@ def test_a_labelled_stata_category(df, tmp_path):
 
 def test_choosing_the_control(df):
     assert run(df, control=1).ate == pytest.approx(-run(df).ate)
-    with pytest.raises(HetError, match="'north', 'south', 'west'.*control="):
+    with pytest.raises(HetError, match=r"'north', 'south', 'west'.*control="):
         run(df, "y ~ g")
     with pytest.raises(HetError, match="control='east' is not a level"):
         run(df, "y ~ g", control="east")

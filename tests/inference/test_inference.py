@@ -155,6 +155,8 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
     [
         (lambda d: d[:200], {}, "rows"),
         (lambda d: d.assign(y=d.y > 0), {}, "two values"),
+        (lambda d: d.assign(y=d.y > 0), {"controls": "x1"}, "two values"),
+        (lambda d: d.assign(y=d.y * (d.w < 1)), {"controls": "x1"}, "covariates blur"),
         (lambda d: d.assign(y=d.y * (d.w < 0.55)), {}, "differ from its usual value"),
         (lambda d: d.assign(y=d.y.mask(d.index == 0, 1e12)), {}, "one row holds"),
         (lambda d: d.assign(c=d.index % 30, D=d.index % 2), {"cluster": "c"}, "15 clusters"),

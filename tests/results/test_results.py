@@ -49,8 +49,14 @@ def test_the_summary_says_what_was_tested():
     df.loc[3, "x1"] = np.nan
     result = df.het.test("y ~ D | x1", strata="g", **FAST)
     text = " ".join(str(result.summary()).split())
-    for part in ("varies only with x1", "within 3 strata (g)", "1 dropped", "does not show that they are constant",
-                 f"{result.pvalue:.4f}", "99 permutation draws"):  # fmt: skip
+    for part in (
+        "varies only with x1",
+        "within 3 strata (g)",
+        "1 dropped",
+        "does not show that they are constant",
+        f"{result.pvalue:.4f}",
+        "99 permutation draws",
+    ):
         assert part in text
     assert result.components.index.tolist() == ["spread", "shape"]
     assert result.pvalue_se == pytest.approx((result.pvalue * (1 - result.pvalue) / 99) ** 0.5)
@@ -74,7 +80,6 @@ def test_results_are_immutable_and_let_the_frame_go():
     df = experiment()
     result, frame = df.het.test("y ~ D | scale(x1)", **FAST), weakref.ref(df)
     del df
-    locals()  # Refreshes the snapshot of this function's names that Python 3.11 keeps.
     gc.collect()
     assert frame() is None
     for copy in (result, pickle.loads(pickle.dumps(result))):
@@ -120,7 +125,7 @@ def test_plots_draw_on_the_given_axes(results, kind):
 def test_the_quantile_plot_shows_the_quantile_effects():
     df = experiment(4000).assign(y=lambda d: d.y * (1 + d.D))
     levels, effects = df.het.test("y ~ D", n_resamples=19).plot("quantiles").lines[0].get_data()
-    arms = [np.quantile(df.y[df.D == arm], levels) for arm in (0, 1)]
+    arms = [np.quantile(df.y[arm == df.D], levels) for arm in (0, 1)]
     np.testing.assert_allclose(effects, arms[1] - arms[0], atol=0.05)
 
 

@@ -61,9 +61,14 @@ def compiled(body, folder):
 @needs_latex
 @pytest.mark.parametrize(
     "form",
-    [{}, {"longtable": True}, {"standalone": True}, {"tabular": True, "caption": None, "label": None},
-     {"columns": ["treatment", "pvalue", "note"]}],
-)  # fmt: skip
+    [
+        {},
+        {"longtable": True},
+        {"standalone": True},
+        {"tabular": True, "caption": None, "label": None},
+        {"columns": ["treatment", "pvalue", "note"]},
+    ],
+)
 def test_awkward_text_compiles(awkward, form, tmp_path):
     assert "Output written" in compiled(awkward.to_latex(**every_text(**form)), tmp_path)
 
@@ -145,8 +150,17 @@ def test_the_latex_table(many, tmp_path):
         labels={"y": "Profit", "y2": "", "z": "Z"},
     )
     assert (tmp_path / "t.tex").read_text() == text
-    for part in (r"\toprule", r"\caption{Title}\label{tab:a_b}", "Profit & 150", "y2 & 150", "$<$0.001",
-                 "varies only with x1", "complete randomization", "1,999 permutation draws", "Westfall-Young"):  # fmt: skip
+    for part in (
+        r"\toprule",
+        r"\caption{Title}\label{tab:a_b}",
+        "Profit & 150",
+        "y2 & 150",
+        "$<$0.001",
+        "varies only with x1",
+        "complete randomization",
+        "1,999 permutation draws",
+        "Westfall-Young",
+    ):
         assert part in text
     assert not re.search(r"0\.000(?!\d)", text)
     bare = many.to_latex(tabular=True).strip()
@@ -189,9 +203,16 @@ def test_methods_go_side_by_side(df):
 
 @pytest.mark.parametrize(
     "options",
-    [{"columns": ["p"]}, {"digits": -1}, {"stars": "yes"}, {"groups": {"A": ["nope"]}}, {"labels": ["a"]},
-     {"probability": "cdf"}, {"tabular": True, "caption": "lost"}],
-)  # fmt: skip
+    [
+        {"columns": ["p"]},
+        {"digits": -1},
+        {"stars": "yes"},
+        {"groups": {"A": ["nope"]}},
+        {"labels": ["a"]},
+        {"probability": "cdf"},
+        {"tabular": True, "caption": "lost"},
+    ],
+)
 def test_bad_options(many, options):
     with pytest.raises(pdhet.HetError, match=next(iter(options))):
         many.to_latex(**options)

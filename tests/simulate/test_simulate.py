@@ -115,9 +115,13 @@ def test_power_is_in_the_outcomes_units():
 
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
-    [("y + y2 ~ D", {}, "one outcome"), ("y ~ g", {"control": "west"}, "two arms"),
-     ("y ~ D", {"adjust": "holm"}, "adjust="), ("y ~ D", {"n_simulations": 0}, "n_simulations")],
-)  # fmt: skip
+    [
+        ("y + y2 ~ D", {}, "one outcome"),
+        ("y ~ g", {"control": "west"}, "two arms"),
+        ("y ~ D", {"adjust": "holm"}, "adjust="),
+        ("y ~ D", {"n_simulations": 0}, "n_simulations"),
+    ],
+)
 def test_refusals(formula, options, message):
     for call in (experiment().het.placebo, experiment().het.power):
         with pytest.raises(HetError, match=message):

@@ -97,8 +97,8 @@ def test_our_residuals_give_hettxs_bounds_under_its_quadrature(case):
     x = np.column_stack([np.ones(len(df)), df.x1, df.x2])
     fits = [
         (
-            df.y[df.D == d]
-            - x[df.D == d] @ np.linalg.lstsq(x[df.D == d], df.y[df.D == d], rcond=None)[0]
+            df.y[d == df.D]
+            - x[d == df.D] @ np.linalg.lstsq(x[d == df.D], df.y[d == df.D], rcond=None)[0]
         )
         for d in (0, 1)
     ]
