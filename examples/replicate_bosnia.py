@@ -43,7 +43,8 @@ def differences(results):
         "D_perm": ours["D", "permutation"],
     }
     table = COLUMNS.filter(like="paper_").join(100 * pd.DataFrame(columns))
-    return table[[prefix + name for name in columns for prefix in ("", "paper_")]].round(1)
+    compared = [prefix + name for name in columns for prefix in ("", "paper_")]
+    return table[compared + [name for name in table if name not in compared]].round(1)
 
 
 def main():
@@ -89,7 +90,7 @@ def main():
     published = pdhet.combine((paper(*call) for call in calls), adjust=None)
     write(published, "paper", "Cumulative probabilities", probability="cumulative", notes=False)
     differences(published).to_csv(arguments.output / "bosnia_differences.csv")
-    print(differences(published).loc[outcomes].to_string(), end="\n\n")
+    print(differences(published).loc[outcomes].iloc[:, :8].to_string(), end="\n\n")
 
     calls = [("frt", "ci"), ("frt", "permutation"), ("martingale",), ("subsampling",)]
     others = pdhet.combine((paper(*call) for call in calls), adjust=None)

@@ -58,7 +58,7 @@ class Replication:
         return table[table.n == table.n.min()] if self.quick else table
 
     def simulate(self, cells, tests, process=simulate.scale, slow=False, **options):
-        count = 3 if self.quick else 200 if slow else 2000
+        count = 3 if self.quick else 100 if slow else 2000
         settings = cells.drop_duplicates().to_dict("records")
         return simulate.replications(
             process, settings, tests, n_simulations=count, **self.common, **options
@@ -84,7 +84,11 @@ class Replication:
     def table3(self):
         published = self.published("power_size_adjusted").rename(columns={"frt": "frt_ci"})
         cells = published[CELL]
-        runs = self.by_part(pd.concat([cells.assign(sigma=0.0), cells]), STATISTICS)
+        nulls, alternatives = (
+            self.by_part(cells.assign(sigma=0.0), STATISTICS),
+            self.by_part(cells, CI),
+        )
+        runs = pd.concat([nulls, alternatives.replace({"test": {"L_ci": "L", "HKZ_ci": "HKZ"}})])
         rows = []
         for (distribution, n, test), group in runs.groupby(["distribution", "n", "test"]):
             # The paper calibrates each statistic itself; the default's is its p-value.

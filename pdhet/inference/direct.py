@@ -48,7 +48,7 @@ def subsampling_test(sample: Sample, options: Options) -> Verdict:
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
     whole = Batch(treated[None])
     draws = Draws(options.n_resamples, whole, lambda *_: whole)
-    verdict = resampled_verdict("subsampling", Reading(scores, scores, scores), draws)
+    verdict = resampled_verdict("subsampling", Reading(scores, scores, lambda: scores), draws)
     if largest_tie(sample.y, treated) > 0.15:
         verdict.warnings.append(
             "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "

@@ -72,7 +72,7 @@ def _extremity(reading: Reading) -> Floats:
     count = len(scores) - ordered.searchsorted(scores - slack)
     if reading.equal_tails:
         count = 2 * np.minimum(count, ordered.searchsorted(scores + slack, "right"))
-    surprise = np.maximum(reading.surprise, 0)
+    surprise = np.maximum(reading.surprise(), 0)
     return surprise / (1 + surprise) - count
 
 

@@ -9,6 +9,8 @@ MAX_FLOAT_LINES = 35
 #: The narrowest common text block, article's, in ems of \small type.
 _LINE_EMS = 37
 _NARROWEST_EMS = 9
+#: A wrapped column narrower than this is worth smaller type.
+_COMFORTABLE_EMS = 16
 
 
 def _fraction(text: str) -> str:
@@ -42,16 +44,25 @@ def _numbers(cells: list[Cell]) -> list[str]:
     return [render(cell) for cell in cells]
 
 
+def _ems(text: str) -> float:
+    """Roughly the text's width in Computer Modern."""
+    return sum(
+        0.33 if c in ".,:()ilft " else 0.8 if c in "<-mw%" or c.isupper() else 0.52 for c in text
+    )
+
+
 def _widths(table: Table) -> list[float]:
-    """Each column's width in ems, roughly, with the space between columns."""
+    """Each column's width in ems, with the space between columns."""
 
-    def characters(j: int) -> float:
-        column = table.columns[j]
+    def width(j: int) -> float:
+        column, cells = table.columns[j], [row[j] for row in table.body]
         sharing = sum(other.spanner == column.spanner for other in table.columns)
-        texts = [column.header, *aligned([row[j] for row in table.body])]
-        return max(*map(len, texts), len(column.spanner) / sharing)
+        padded = [text.replace(" ", "0") for text in aligned(cells)] if column.numeric else cells
+        return max(
+            _ems(column.spanner) / sharing, *(_ems(str(t)) for t in [column.header, *padded])
+        )
 
-    return [0.5 * characters(j) + 0.9 for j in range(len(table.columns))]
+    return [width(j) + 0.9 for j in range(len(table.columns))]
 
 
 def _fit(table: Table) -> tuple[int | None, float]:
@@ -117,7 +128,7 @@ def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool
     caption = rf"\caption{{{escape(table.caption or '')}}}" * bool(table.caption or table.label)
     caption += rf"\label{{{reference_key(table.label)}}}" if table.label else ""
     notes = rf"\textit{{Notes:}} {escape(' '.join(table.notes))}" if table.notes else ""
-    crowded = fixed + _NARROWEST_EMS * (wrapped is not None) > _LINE_EMS
+    crowded = fixed + _COMFORTABLE_EMS * (wrapped is not None) > _LINE_EMS
     style = (r"\footnotesize" if crowded else r"\small") + r"\setlength{\tabcolsep}{4pt}"
     stretched = rf"@{{\extracolsep{{\fill}}}}{spec}@{{}}"
     if tabular:

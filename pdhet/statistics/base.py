@@ -37,7 +37,7 @@ class Reading:
     scores: Floats
     statistics: Floats
     #: Roughly -log10 of each score's tail probability, comparable across outcomes.
-    surprise: Floats
+    surprise: Callable[[], Floats]
     equal_tails: bool = False
     zvalues: Floats | None = None
     components: list[Component] = field(default_factory=list)
@@ -82,7 +82,7 @@ class Test:
 
     def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
         """`recentre` is for a bootstrap of the observed data; without `report`, scores suffice."""
-        return Reading(values[:, 0], values[:, 0], gamma_surprise(values[:, 0]))
+        return Reading(values[:, 0], values[:, 0], lambda: gamma_surprise(values[:, 0]))
 
 
 def normal_surprise(z: Floats) -> Floats:

@@ -1,11 +1,8 @@
 """The paper's L and D, and the adaptive test that joins them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.numerics.binned_sums import BinnedSums, grid_step
@@ -70,8 +67,7 @@ class KernelTest(ResidualTest):
 
     def _statistic(self, sums: KernelSums) -> Statistic:
         self._exact = sums.exact
-        evaluate: Callable[[Batch], Floats] = lambda batch: self._columns(sums(batch))  # noqa: E731
-        return Statistic(evaluate, sums.cost)
+        return Statistic(lambda batch: self._columns(sums(batch)), sums.cost)
 
     def statistic(self, effect: Floats | None = None) -> Statistic:
         return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.refit))
@@ -106,11 +102,18 @@ class SpreadTest(KernelTest):
             values[1:, :2] -= values[0, 0]
         shown = self._reported(values) if report else values
         if not self.options.robust:
-            surprise = normal_surprise(standardize(values[:, 0], values[:, 0].mean()))
-            return Reading(values[:, 0], shown[:, 0], surprise, equal_tails=True)
+            raw = values[:, 0]
+            return Reading(
+                raw,
+                shown[:, 0],
+                lambda: normal_surprise(standardize(raw, raw.mean())),
+                equal_tails=True,
+            )
         z = studentized(values[:, 1], values[:, 2])
-        surprise = normal_surprise(standardize(z, 0))
-        return Reading(np.abs(z), shown[:, 0], surprise, zvalues=studentized(*shown[:, 1:].T))
+        exact = studentized(*shown[:, 1:].T)
+        return Reading(
+            np.abs(z), shown[:, 0], lambda: normal_surprise(standardize(z, 0)), zvalues=exact
+        )
 
 
 class ShapeTest(KernelTest):
@@ -124,7 +127,7 @@ class ShapeTest(KernelTest):
 
     def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
         shown = self._reported(values) if report else values
-        return Reading(values[:, 0], shown[:, 0], gamma_surprise(values[:, 0]))
+        return Reading(values[:, 0], shown[:, 0], lambda: gamma_surprise(values[:, 0]))
 
 
 class AdaptiveTest(KernelTest):
@@ -162,7 +165,7 @@ class AdaptiveTest(KernelTest):
             Component("spread", abs(shown_spread[0]), np.abs(z), weight),
             Component("shape", shown_shape[0], shape, 1 - weight),
         ]
-        return Reading(scores, scores, scores, components=components)
+        return Reading(scores, scores, lambda: scores, components=components)
 
 
 def combine_surprises(spread: Floats, shape: Floats) -> Floats:

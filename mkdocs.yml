@@ -1,0 +1,48 @@
+site_name: pdhet
+site_description: Tests for treatment effect heterogeneity in randomized experiments
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            filters: ["!^_"]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Tutorial: index.md
+  - Using pdhet:
+      - Reading a result: reading.md
+      - Formulas and data: formulas.md
+      - Designs: designs.md
+      - Many outcomes and tables: tables.md
+      - Methods and options: methods.md
+      - After the test: after.md
+      - Large data: large-data.md
+      - Coming from R: from-r.md
+  - Evidence:
+      - Which test to trust: trust.md
+      - Size studies: size.md
+      - Replication: replication.md
+      - The Bosnia data: bosnia.md
+      - Speed: speed.md
+  - Reference:
+      - Mathematics: mathematics.md
+      - Limits: limits.md
+      - API: api.md
+      - Architecture: architecture.md

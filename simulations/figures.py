@@ -1,0 +1,129 @@
+"""Write the manual's pictures, and its tables that come from elsewhere than run.py.
+
+    python simulations/figures.py [--output output] [name ...]
+
+`replication` and `bosnia` read what the scripts in examples/ wrote to the output folder.
+"""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from manual import DOCS, markdown, publish
+from run import runner
+from studies import SCENARIOS, comparison_rates
+
+from pdhet.statistics.table import support_table
+
+
+def support(output):
+    publish("support", support_table())
+
+
+def quantiles(output):
+    from causaldata import nsw_mixtape
+
+    result = nsw_mixtape.load_pandas().data.het.test("re78 ~ treat", rng=1)
+    result.plot("quantiles").figure.savefig(DOCS / "img/quantiles.png", dpi=100)
+
+
+def comparison(output):
+    rates = comparison_rates(runner(output))
+    tests = list(rates.test.unique())
+    for name, null in (("size", True), ("power", False)):
+        figure, panels = plt.subplots(
+            3, 4, figsize=(10, 7), sharex=True, sharey=True, layout="constrained"
+        )
+        for ax, outcome in zip(panels.flat, SCENARIOS, strict=False):
+            cell = (
+                rates[(rates.outcome == outcome) & (rates.null == null)]
+                .set_index("test")
+                .reindex(tests)
+            )
+            rate, limit = 100 * cell.rejection_rate.to_numpy(), 15 if null else 100
+            colours = ["#D55E00" if test == "adaptive" else "#0072B2" for test in tests]
+            ax.barh(tests, np.nan_to_num(rate), xerr=np.nan_to_num(196 * cell.mc_se), color=colours)
+            for row, value in enumerate(rate):
+                if not value <= limit:
+                    text = "not offered" if np.isnan(value) else f"{value:.0f}%"
+                    ax.text(
+                        0.02 * limit,
+                        row,
+                        text,
+                        va="center",
+                        color="gray" if np.isnan(value) else "white",
+                    )
+            ax.axvline(5, color="black", ls=":")
+            ax.set(title=outcome, xlim=(0, limit), ylim=(len(tests) - 0.4, -0.6))
+            ax.tick_params(labelbottom=True)
+        panels.flat[-1].set_visible(False)
+        figure.supxlabel(
+            f"{name.capitalize()} at the 5% level, in percent, with 95% Monte Carlo intervals"
+        )
+        figure.savefig(DOCS / f"img/{name}.png", dpi=90)
+
+
+def replication(output):
+    for number in (1, 2, 3, 4):
+        table = pd.read_csv(output / f"table{number}.csv")
+        theirs = table.published.map(" / {:.1f}".format).where(table.published.notna(), "")
+        table["text"] = (
+            table.ours.map("{:.1f}".format) + theirs + np.where(table.errors.abs() > 3, " ‡", "")
+        )
+        if number == 4:
+            table["test"] = np.array(["none", "idiosyncratic", "systematic", "both"])[
+                table.idiosyncratic + 2 * table.systematic
+            ]
+        rows = [c for c in ("distribution", "n", "sigma") if c in table and table[c].nunique() > 1]
+        slow = table.n_simulations < table.n_simulations.max() / 2
+        for suffix, part in (("", table[~slow]), ("_comparators", table[slow])):
+            if len(part):
+                wide = part.pivot(index=rows, columns="test", values="text")[part.test.unique()]
+                wide.columns = wide.columns.str.replace("_", " ")
+                publish(f"table{number}{suffix}", markdown(wide.reset_index()))
+
+
+def bosnia(output):
+    def beside(ours, theirs):
+        return (
+            ours.map("{:.1f}".format).replace("nan", "–")
+            + " / "
+            + theirs.map("{:.1f}".format).replace("nan", "–")
+        )
+
+    first = pd.read_csv(output / "bosnia_differences.csv", index_col="column").rename_axis(
+        "outcome"
+    )
+    names = ["L_boot", "L_perm", "HKZ_perm", "D_perm"]
+    table = pd.DataFrame(
+        {name.replace("_", " "): beside(first[name], first[f"paper_{name}"]) for name in names}
+    )
+    publish("bosnia", markdown(table.reset_index()))
+    ours = (
+        pd.read_csv(output / "bosnia_comparators.csv")
+        .set_index(["method", "inference", "outcome"])
+        .pvalue.sort_index()
+    )
+    columns = {
+        "frt_ci": ours["frt", "ci"],
+        "frt_plugin": ours["frt", "permutation"],
+        "martingale": ours["martingale", "permutation"],
+        "subsampling": ours["subsampling", "subsampling"],
+    }
+    table = pd.DataFrame(
+        {n.replace("_", " "): beside(100 * p, first[f"paper_{n}"]) for n, p in columns.items()}
+    )
+    publish("bosnia_comparators", markdown(table.loc[first.index].reset_index()))
+
+
+FIGURES = {f.__name__: f for f in (support, quantiles, comparison, replication, bosnia)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(FIGURES)}")
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments = parser.parse_args()
+    for name in arguments.names or FIGURES:
+        FIGURES[name](arguments.output)
