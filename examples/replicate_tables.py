@@ -88,7 +88,8 @@ class Replication:
             self.by_part(cells.assign(sigma=0.0), STATISTICS),
             self.by_part(cells, CI),
         )
-        runs = pd.concat([nulls, alternatives.replace({"test": {"L_ci": "L", "HKZ_ci": "HKZ"}})])
+        runs = pd.concat([nulls, alternatives], ignore_index=True)
+        runs["test"] = runs.test.replace({"L_ci": "L", "HKZ_ci": "HKZ"})
         rows = []
         for (distribution, n, test), group in runs.groupby(["distribution", "n", "test"]):
             # The paper calibrates each statistic itself; the default's is its p-value.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.api.recording import Case
+from pdhet.api.recording import Case, open_cases
 from pdhet.arrays import Floats
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
@@ -33,7 +33,7 @@ def test_outcomes(
     experiment: Experiment, options: Options, workers: Workers, joint: bool
 ) -> list[Case]:
     """One finished case for each outcome (or for all jointly) and each arm, in that order."""
-    model, levels = experiment.model, experiment.arms.levels
+    model = experiment.model
     outcomes = list(zip((y.label for y in model.outcomes), experiment.data.outcomes, strict=True))
     names = tuple(y.text for y in model.outcomes) if joint else ()
     if joint:
@@ -42,12 +42,13 @@ def test_outcomes(
     cases: list[Case] = []
     groups: dict[tuple[int, bytes], list[tuple[Case, Floats]]] = {}
     for label, y in outcomes:
-        for arm in range(1, len(levels)):
-            n_rows = experiment.n_rows - (arm_rows[1:].sum() - arm_rows[arm])
-            cases.append(
-                Case(label, levels[arm], levels[0], n_rows, [*experiment.notes], joint=names)
-            )
-            groups.setdefault((arm, np.packbits(observed(y)).tobytes()), []).append((cases[-1], y))
+        rows = np.packbits(observed(y)).tobytes()
+        for case in open_cases(
+            label, experiment.arms, arm_rows, experiment.n_rows, experiment.notes
+        ):
+            case.joint = names
+            cases.append(case)
+            groups.setdefault((case.arm, rows), []).append((case, y))
     for (arm, _), members in groups.items():
         try:
             subset = experiment.subset(arm, observed(members[0][1]))

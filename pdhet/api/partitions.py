@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdhet.api.call import Call
-from pdhet.api.recording import Case
+from pdhet.api.recording import Case, open_cases
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Comparison
 from pdhet.distributed.survey import merge_surveys, survey_partition
@@ -27,16 +27,15 @@ def test_partitions(frame: Any, call: Call) -> list[Case]:
         survey = partitions.reduce(partial(survey_partition, model=model), merge_surveys)
         bar.advance(1)
         coding, counts = Coding(survey, model), np.array(list(survey.cells.values()))
-        levels, arm_rows = coding.arms.levels, np.bincount(coding.cell_arm, counts[:, -1])
+        arm_rows = np.bincount(coding.cell_arm, counts[:, -1]).astype(int)
         cases, running = [], []
         for place, outcome in enumerate(model.outcomes):
-            for arm in range(1, len(levels)):
-                n_rows = survey.n_rows - int(arm_rows[1:].sum() - arm_rows[arm])
-                cases.append(
-                    case := Case(outcome.label, levels[arm], levels[0], n_rows, [*coding.notes])
-                )
+            for case in open_cases(
+                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.notes
+            ):
+                cases.append(case)
                 try:
-                    comparison = coding.comparison(place, arm, counts)
+                    comparison = coding.comparison(place, case.arm, counts)
                 except UntestableError as error:
                     case.refuse(error)
                 else:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Floats, Ints
 from pdhet.caller import warn
 from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
+from pdhet.data.treatment import Arms, stray_arms
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
 from pdhet.numerics.passes import Algorithm, together
@@ -23,6 +24,7 @@ class Case:
     """One outcome and one arm on their way to a result."""
 
     outcome: Any
+    arm: int
     treatment: Any
     control: Any
     #: Rows of the frame, less those of the other arms.
@@ -49,6 +51,25 @@ class Case:
         self.ate_se, self.quantiles = yield from together(
             average_effect_se(fit, layout), residual_quantiles(fit)
         )
+
+
+def open_cases(
+    outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, notes: list[str]
+) -> list[Case]:
+    """One case for each treated arm. `arm_rows` counts complete rows, `n_rows` all of them."""
+    control, outside = arms.levels[0], n_rows - arm_rows[1:].sum()
+    return [
+        Case(
+            outcome,
+            arm,
+            level,
+            control,
+            outside + arm_rows[arm],
+            [*notes],
+            stray_arms(arms, arm_rows),
+        )
+        for arm, level in enumerate(arms.levels[1:], 1)
+    ]
 
 
 def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:

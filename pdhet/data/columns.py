@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -30,8 +31,10 @@ class Labels:
 
 
 def label_key(level: Any) -> Hashable:
-    """Equal for labels that differ only in case or surrounding spaces."""
-    return level.strip().casefold() if isinstance(level, str) else level
+    """Equal for labels that differ only in case, surrounding spaces or Unicode form."""
+    if not isinstance(level, str):
+        return level
+    return unicodedata.normalize("NFKC", level).strip().casefold()
 
 
 def _is_plain_number(column: pd.Series) -> bool:
@@ -67,11 +70,19 @@ def read_labels(column: pd.Series, name: Hashable, notes: list[str]) -> Labels:
             merged = kept[places[key]], level
         recode.append(places[key])
     if merged:
+        # Each level goes by its most common spelling.
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+        for code in np.argsort(-counts, kind="stable")[::-1]:
+            if recode[code] >= 0:
+                kept[recode[code]] = levels[code]
         notes.append(
-            f"In {name!r}, labels that differ only in case or surrounding spaces, such as "
+            f"In {name!r}, labels that differ only in case, spaces or encoding, such as "
             f"{merged[0]!r} and {merged[1]!r}, count as one."
         )
-    kept = [level.strip() if isinstance(level, str) else level for level in kept]
+    kept = [
+        unicodedata.normalize("NFC", level.strip()) if isinstance(level, str) else level
+        for level in kept
+    ]
     return Labels(codes if len(kept) == len(levels) else np.array([*recode, -1])[codes], kept)
 
 

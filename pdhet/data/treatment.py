@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pdhet.arrays import Ints
 from pdhet.data.columns import Labels, as_number, label_key, natural_order, numeric_levels
 from pdhet.errors import HetError
 
@@ -75,6 +76,16 @@ def find_arms(labels: Labels, column: pd.Series, name: Hashable, control: Any, n
         place = 0
         note = f"{levels[0]!r}, the first level of {name!r}, is the control arm; control= sets it."
     return Arms([levels[place], *levels[:place], *levels[place + 1 :]], note)
+
+
+def stray_arms(arms: Arms, arm_rows: Ints) -> list[str]:
+    """Cautions about a third arm so small that it is probably a typing error."""
+    return [
+        f"The treatment level {level!r} has only {rows:.0f} row(s), and counts as an arm of its "
+        "own. If it is a misspelling, correct it."
+        for level, rows in zip(arms.levels, arm_rows, strict=True)
+        if rows < 3 and len(arms.levels) > 2
+    ]
 
 
 def _control_place(levels: list[Any], name: Hashable, control: Any) -> int | None:

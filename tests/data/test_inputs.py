@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from samples import experiment
 
-from pdhet import HetError, heterogeneity_test
+from pdhet import HetError, HetWarning, heterogeneity_test
 
 
 @pytest.fixture
@@ -266,6 +266,16 @@ def test_case_spaces_and_blanks(df):
     result = run(messy, "y ~ D | g")
     same(result, run(df.drop(7), "y ~ D | g"))
     assert noted(result, "differ only in case")
+
+
+def test_unicode_forms_are_one_label_and_a_misspelt_arm_warns(df):
+    messy = df.assign(D=df.D.map({0: "control", 1: "crédit"}))
+    treated = df.index[df.D == 1]
+    messy.loc[treated[:2], "D"] = ["cre\u0301dit", "ｃｒéｄｉｔ"]
+    same(run(messy), run(df))
+    messy.loc[treated[0], "D"] = "crédit."
+    with pytest.warns(HetWarning, match="'crédit.' has only 1 row"):
+        assert run(messy)["y", "crédit"].nobs == 89
 
 
 @pytest.mark.parametrize("column", ["y", "x1"])

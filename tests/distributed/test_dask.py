@@ -1,7 +1,5 @@
 """Dask frames on a real local cluster give what pandas gives."""
 
-import os
-import signal
 import subprocess
 import sys
 import threading
@@ -143,12 +141,16 @@ def test_a_worker_stopped_mid_run(on_cluster, df):
             time.sleep(0.01)
         time.sleep(0.5)
         stopped.append(time.monotonic())
-        os.kill(nanny.pid, signal.SIGTERM)
+        # Closing the nanny too: a cluster can hang at exit while a worker is being replaced.
+        on_cluster.sync(nanny.close)
 
     stopper = threading.Thread(target=stop, daemon=True)
     stopper.start()
     result = lazy.het.test("y ~ D | x1", bandwidth=1.0)
-    assert stopped and stopped[0] < time.monotonic()
+    finished = time.monotonic()
+    stopper.join()
+    assert stopped[0] < finished
+    assert len(on_cluster.nthreads()) == 1
     agree(result, df.het.test("y ~ D | x1", bandwidth=1.0, inference="asymptotic"))
 
 

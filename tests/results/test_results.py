@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import pickle
+import re
 import sys
 import weakref
 from pathlib import Path
@@ -92,6 +93,7 @@ def test_results_are_immutable_and_let_the_frame_go():
 def test_pickles_round_trip(results):
     for result in results:
         copy = pickle.loads(pickle.dumps(result))
+        assert not re.search(b"numpy|pandas", pickle.dumps(result))
         assert str(copy.summary()) == str(result.summary())
         assert (copy.to_latex(), repr(copy)) == (result.to_latex(), repr(result))
 
