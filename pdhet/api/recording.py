@@ -121,7 +121,8 @@ def _result(
         warnings = [f"Not tested: {case.refusal}.", *warnings]
     elif verdict.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
         notes.append("n_resamples was not used: asymptotic inference makes no draws.")
-    learner = options.learner
+    # A far asymptotic tail underflows, but no p-value is zero.
+    learner, pvalue = options.learner, float(np.maximum(verdict.pvalue, 1e-300))
     return HetResult(
         formula=model.formula,
         outcome=case.outcome,
@@ -133,9 +134,9 @@ def _result(
         inference=verdict.inference,
         statistic=verdict.statistic,
         zvalue=verdict.zvalue,
-        pvalue=float(verdict.pvalue),
+        pvalue=pvalue,
         pvalue_se=verdict.pvalue_se,
-        pvalue_adj=float(verdict.pvalue),
+        pvalue_adj=pvalue,
         cumulative_probability=verdict.cumulative_probability,
         ate=case.ate,
         ate_se=case.ate_se,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from formulaic import Formula, SimpleFormula
 from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
 
 from pdhet.errors import HetError
 
@@ -60,12 +61,25 @@ def _encoded(text: str) -> str:
     return _STRING_OR_BACKTICKS.sub(lambda m: m[1] or f" {quote(m[2])} ", text)
 
 
+def _tokens(code: str) -> list[str]:
+    """Adjacent operators, which formulaic reads as one token, are split."""
+    return [
+        piece
+        for token in tokenize(code)
+        for piece in (
+            re.findall(r"\*\*|\S", token.token)
+            if token.kind is Token.Kind.OPERATOR
+            else [token.token]
+        )
+    ]
+
+
 def _parse(text: str, available: Sequence[str] = ()) -> tuple[Any, list[str]]:
     """formulaic's structure, and the tokens that it came from."""
     context = {"__formulaic_variables_available__": [quote(name) for name in available]}
     try:
         code = _encoded(text)
-        return Formula.from_spec(code, context=context), [token.token for token in tokenize(code)]
+        return Formula.from_spec(code, context=context), _tokens(code)
     except Exception as error:
         reason = decode(_DECORATION.sub("", str(error)).split("\n")[0], "`{}`")
         raise HetError(
@@ -106,7 +120,7 @@ def parse_formula(text: str, available: tuple[str, ...] = ()) -> Parts:
         left, right = (formula.lhs, formula.rhs) if "lhs" in formula else ((), formula.root)
     sides = [_terms(side) for side in (right if isinstance(right, tuple) else (right,))]
     before = tokens[: tokens.index("~")]
-    if any(token in ("-", "*", ":", "/", "|", "**", "^", ".", "%in%") for token in before):
+    if any(token in ("-", "*", ":", "/", "|", "**", "^", ".", "%") for token in before):
         written = decode(" ".join(before), "`{}`")
         raise HetError(
             f"The left side of {text!r} must be outcomes joined by '+'. "
@@ -138,7 +152,10 @@ def parse_terms(text: str, argument: str) -> tuple[Term, ...]:
 
 
 def parse_outcome(text: str) -> Factor:
-    formula, tokens = _parse(text)
+    try:
+        formula, tokens = _parse(text)
+    except HetError:
+        tokens = []
     if len(tokens) != 1:
         raise HetError(
             f"outcomes= has {text!r}, which is neither a column nor one expression such as "

@@ -118,7 +118,7 @@ def _bind_outcome(entry: Any, columns: ColumnNames, context: Mapping[str, Any]) 
     try:
         return bind(parse_outcome(entry), columns, context)
     except HetError as error:
-        raise HetError(f"{error} {entry!r} is not a column either.{columns.hint(entry)}") from None
+        raise HetError(f"{error}{columns.hint(entry)}") from None
 
 
 def _unwrapped(treatment: Bound) -> Bound:

@@ -1,13 +1,16 @@
 """Covariate terms as a matrix of numbers."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, model_matrix
+from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
@@ -60,6 +63,28 @@ def _check_width(terms: list[BoundTerm], variables: Mapping[Hashable, Any], n_ro
             )
 
 
+def _formula(terms: list[BoundTerm], variables: Mapping[Hashable, Any]) -> Any:
+    def coded(factor: Bound) -> Factor:
+        if factor.is_column:
+            return Factor(factor.code, eval_method="lookup")
+        text = not factor.code.startswith("C(") and category_values(factor, variables) is not None
+        return Factor(f"C({factor.code})" if text else factor.code, eval_method="python")
+
+    constant = Term([Factor("1", eval_method="literal")])
+    return Formula([constant, *(Term([coded(factor) for factor in term]) for term in terms)])
+
+
+def _categorical(values: Any, *args: Any, **options: Any) -> Any:
+    """formulaic's C, which fails on a NumPy array of text."""
+    return TRANSFORMS["C"](
+        pd.Series(values) if isinstance(values, np.ndarray) else values, *args, **options
+    )
+
+
+def _strict() -> Any:
+    return warnings.catch_warnings(action="error", category=DataMismatchWarning)
+
+
 def build_matrix(
     terms: list[BoundTerm],
     variables: Mapping[Hashable, Any],
@@ -80,16 +105,11 @@ def build_matrix(
         return Matrix(values, [term[0].text for term in terms])
     factors = [factor for term in terms for factor in term]
     frame = pd.DataFrame({alias(c): variables[c] for factor in factors for c in factor.columns})
-    context = {k: v for factor in factors for k, v in factor.names.items()}
-    coded = [
-        Term([Factor(f.code, eval_method="lookup" if f.is_column else "python") for f in term])
-        for term in terms
-    ]
-    recipe = (
-        Formula([Term([Factor("1", eval_method="literal")]), *coded]) if like is None else like.spec
-    )
+    context = {k: v for factor in factors for k, v in factor.names.items()} | {"C": _categorical}
+    recipe = _formula(terms, variables) if like is None else like.spec
     try:
-        with np.errstate(all="ignore"):
+        # formulaic only warns when C(x, levels=...) leaves a level out, and codes it as another.
+        with np.errstate(all="ignore"), _strict() if like is None else nullcontext():
             matrix = model_matrix(recipe, frame, context=context, na_action="raise", output="numpy")
         values = np.asarray(matrix, dtype=float)[:, 1:]
     except Exception as error:

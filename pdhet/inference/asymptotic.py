@@ -6,7 +6,7 @@ from pdhet.arrays import Floats
 from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.bandwidth import scale_warning
+from pdhet.numerics.bandwidth import check_resolution, scale_warning
 from pdhet.numerics.influence import Influence, Profile, describe_residuals, influence
 from pdhet.numerics.passes import Algorithm
 from pdhet.numerics.quadratic_form import log_tail
@@ -49,7 +49,9 @@ def asymptotic(
     profile = profile or (yield from describe_residuals(fit))
     bandwidth = options.bandwidth or (profile.bandwidth if options.robust else 1.0)
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
-    law = yield from influence(fit, layout, bandwidth, scales, shape=options.method != "L")
+    check_resolution(bandwidth * max(scales), profile.sd, fourth_order=True)
+    flat = bandwidth > 2 * profile.sd and bandwidth != profile.bandwidth
+    law = yield from influence(fit, layout, bandwidth, scales, options.method != "L", flat)
     if options.method == "L":
         verdict = _spread(law, options.robust)
     elif options.method != "adaptive":

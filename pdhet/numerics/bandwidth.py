@@ -33,6 +33,19 @@ def tally_bandwidth(arms: Sequence[Tally]) -> float:
     return bandwidth
 
 
+def check_resolution(bandwidth: float, spread: float, fourth_order: bool) -> None:
+    """Refuse a kernel so flat that rounding would decide the test.
+
+    L shrinks with the square of spread / bandwidth, and D and L's variance with its fourth power.
+    """
+    limit = 500 if fourth_order else 1e6
+    if bandwidth > limit * spread:
+        raise UntestableError(
+            f"a bandwidth of {bandwidth:g} is past the limit of {limit:,.0f} times its spread "
+            f"({spread:.3g}), where rounding decides the test; take the bandwidth from the data"
+        )
+
+
 def scale_warning(from_data: float) -> list[str]:
     """The caution that the published bandwidth of 1 needs on an outcome of this scale."""
     if 1 / 8 <= from_data <= 8:

@@ -20,11 +20,13 @@ _MAX_BINS = 1 << 22
 
 
 def grid_step(residuals: Floats, movement: float, request: Request) -> float | None:
-    """The cell width to bin with, or None when the residuals are too scattered for a grid.
+    """The cell width to bin with, or None when residuals are too scattered or bunched for it.
 
     `movement` is roughly how far a residual moves from one draw to the next.
     """
     narrowest, n = min(request.bandwidths), len(residuals)
+    if narrowest > 4 * residuals.std():
+        return None
     gaps = np.diff(np.sort(residuals))
     occupied = (np.minimum(gaps, 6 * movement + narrowest).sum() + 6 * movement) / narrowest
     # Binning errors average out over distinct values, but add up over tied ones.

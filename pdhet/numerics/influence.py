@@ -15,7 +15,7 @@ from pdhet.arrays import Floats, Ints
 from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
 from pdhet.numerics.bandwidth import rounding_noise, tally_bandwidth
-from pdhet.numerics.features import Precision, local_features, whole_part
+from pdhet.numerics.features import EXACT, Precision, local_features, whole_part
 from pdhet.numerics.pairs import Tally, tally, thin
 from pdhet.numerics.passes import Algorithm, Keyed, Pass
 from pdhet.numerics.regression import Fit, row_weights
@@ -28,8 +28,8 @@ _ORDER = 7
 #: Chebyshev points of a cell that runs from -1 to 1, and the map from values there to a polynomial.
 _POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_POINTS, increasing=True))
-#: D's null law needs far less precision than D itself.
-_SHAPE = Precision(0.5, 6)
+#: D's null law needs far less precision than D itself, unless the kernel is nearly flat.
+_ROUGH = Precision(0.5, 6)
 _MAX_SHAPE_FEATURES = 64
 
 
@@ -38,6 +38,7 @@ class Profile:
     """What the residuals look like."""
 
     bandwidth: float
+    sd: float
     #: The fewest rows of an arm that are off its most common outcome.
     off_mode: float
     #: The largest share of an arm that is at its most common outcome.
@@ -78,14 +79,16 @@ def describe_residuals(fit: Fit) -> Algorithm[Profile]:
         residuals, outcomes = ([thin(tally(np.concatenate(parts)))] for parts in sums[:2])
         return residuals, outcomes, [max(sums[2])], sums[3]
 
-    residuals, outcomes, dominance = [], [], 0.0
+    residuals, outcomes, dominance, sum_of_squares = [], [], 0.0, 0.0
     for arm, (fitted, raw, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
         noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
         residuals.append(_merged(fitted, noise if len(fit.kept) > 2 else 0.0))
         outcomes.append(_merged(raw).weights)
+        sum_of_squares += squares
         dominance = max(dominance, max(largest) / squares if squares else 0.0)
     return Profile(
         tally_bandwidth(residuals),
+        np.sqrt(sum_of_squares / sum(fit.arm_rows)),
         min(counts.sum() - counts.max() for counts in outcomes),
         max(counts.max() / counts.sum() for counts in outcomes),
         all(len(counts) <= 2 for counts in outcomes),
@@ -107,21 +110,28 @@ def _locate(x: Floats) -> tuple[Ints, Floats]:
     return cells, powers.T
 
 
-def _shape_nodes(points: Floats, masses: Floats) -> Floats:
+def _shape_nodes(points: Floats, masses: Floats, precision: Precision) -> Floats:
     """Where the features that carry D are centred: the most populated nodes."""
-    start, values = local_features(points, _SHAPE)
+    start, values = local_features(points, precision)
     nodes = (start[:, None] + np.arange(values.shape[1])).ravel()
     load = Keyed.of(nodes, (masses[:, None] * values**2).reshape(-1, 1))
     loads = load.sums[:, 0]
     # A threshold and not a count, so that nodes of equal load stay or go together.
     floor = np.sort(loads)[-_MAX_SHAPE_FEATURES] if len(loads) > _MAX_SHAPE_FEATURES else 0
-    return load.keys[loads > max(floor * 1.001, 1e-7 * loads.max())] * _SHAPE.step
+    return (
+        load.keys[loads > max(floor * 1.001, (1e-18 if precision is EXACT else 1e-7) * loads.max())]
+        * precision.step
+    )
 
 
 def influence(
-    fit: Fit, layout: Layout, bandwidth: float, scales: Sequence[float], shape: bool
+    fit: Fit, layout: Layout, bandwidth: float, scales: Sequence[float], shape: bool, flat: bool
 ) -> Algorithm[Influence]:
-    """L is taken at `bandwidth` times each of `scales`, the first of which is 1."""
+    """L is taken at `bandwidth` times each of `scales`, the first of which is 1.
+
+    `shape` asks for D's law too, and `flat` says that the bandwidth dwarfs the residuals.
+    """
+    precision = EXACT if flat else _ROUGH
 
     def reduce(rows: Rows, arm: int) -> Any:
         cells, powers = _locate(_residuals(fit, rows, arm) / bandwidth)
@@ -149,7 +159,9 @@ def influence(
     within = pair_sums[:, 0] / weight**2
     distance = within.sum() - 2 * masses[1] @ smoothed[0, :, 0] / weight.prod()
     polynomials = _TO_POLYNOMIAL @ smoothed.reshape(2, len(cells), _ORDER, -1)
-    nodes = _shape_nodes(points, (masses.T / weight).sum(axis=1)) if shape else np.zeros(0)
+    nodes = (
+        _shape_nodes(points, (masses.T / weight).sum(axis=1), precision) if shape else np.zeros(0)
+    )
 
     def accumulate(rows: Rows, arm: int) -> Any:
         base, w = fit.base(rows), row_weights(rows)
@@ -164,7 +176,7 @@ def influence(
         np.minimum(features, 100, out=features)
         features *= -2
         np.exp(features, out=features)
-        features *= _SHAPE.height / weight[arm]
+        features *= precision.height / weight[arm]
         weighted = base * w[:, None]
         scaled = weighted * x[:, None]
         slopes = np.vstack(

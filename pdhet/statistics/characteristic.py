@@ -5,6 +5,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.numerics.bandwidth import check_resolution
 from pdhet.numerics.binned_sums import BinnedSums, grid_step
 from pdhet.numerics.fixed_sums import FactorizedSums, MatrixSums
 from pdhet.numerics.kernel_sums import DirectSums, KernelSums, Request, Sums, studentized
@@ -40,7 +41,9 @@ class KernelTest(ResidualTest):
                 f"are {sample.size:,}. One outcome with theta=2 or theta=1 has no such limit"
             )
         super().__init__(sample, fits, options)
-        self.request = self._request()
+        self.request = request = self._request()
+        spread = float(self.schedule.control.std(axis=0).max())
+        check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
             tied = largest_tie(sample.y, sample.treated) > 0.1
             self.smoothness = None if tied else min(self.request.bandwidths)

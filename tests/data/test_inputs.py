@@ -147,6 +147,12 @@ def test_two_valued_outcomes(df, spell):
     assert noted(result, "two values")
 
 
+def test_computed_text_and_a_dropped_constant(df):
+    same(run(df, "y ~-1 + D | np.where(x1 > 0, 'a', 'b')"), run(df, "y ~ D | I(x1 > 0)"))
+    with pytest.raises(HetError, match=r"I\(y/2\)"):
+        run(df, "~ D", outcomes=["y/2"])
+
+
 def test_boolean_logic_in_terms(df):
     df = df.assign(a=df.x1 > 0, b=df.w > 2)
     same(run(df, "y ~ D | I(a & ~b)"), run(df.assign(c=df.a & ~df.b), "y ~ D | c"))
@@ -323,6 +329,7 @@ def test_numberlike_categories_can_be_declared(df):
         (lambda d: d, "D ~ D", "both an outcome and the treatment"),
         (lambda d: d.assign(copy=d.D), "y ~ D | copy", "determine the treatment"),
         (lambda d: d, "y + D", "no '~'"),
+        (lambda d: d, "y ~ D | C(g, levels=['north', 'west'])", "outside of the nominated"),
         (lambda d: d, "~ D", "no outcome"),
         (lambda d: d, "y ~ 1", "no treatment"),
         (lambda d: d, "y ~ D | (x1", "^[^\x1b]*$"),

@@ -200,3 +200,24 @@ def test_an_even_binary_split_keeps_its_power():
     assert df.het.test("y ~ D", rng=0).pvalue == pytest.approx(
         stats.fisher_exact([[27, 13], [73, 87]])[1], abs=0.012
     )
+
+
+@quiet
+@pytest.mark.parametrize("formula", ["y ~ D", "y ~ D | x1"])
+@pytest.mark.parametrize("bandwidth", [30, 300])
+def test_a_nearly_flat_kernel(formula, bandwidth):
+    df = experiment(400, seed=2)
+    (y, d, x), draws = arrays(df, formula), shuffles(df.D, 49)
+    options = {"method": "D", "bandwidth": bandwidth, "recipe": "paper"}
+    z = y - d * oracle.least_squares_effect(y, d, x)
+    slow = [oracle.shape(oracle.residuals(z, b, x), b, bandwidth) for b in [d, *draws]]
+    assert df.het.test(formula, assignments=draws, **options).pvalue == oracle.upper_p(
+        np.array(slow) / slow[0]
+    )
+    # In the limit D compares the variances, as L does.
+    ours, limit = (
+        df.het.test(formula, inference="asymptotic", **options | {"method": m}) for m in "DL"
+    )
+    assert ours.pvalue == pytest.approx(limit.pvalue, abs=0.03)
+    with pytest.raises(HetError, match="rounding decides"):
+        df.het.test(formula, bandwidth=1e4)
