@@ -11,8 +11,8 @@ from pdhet.api.recording import redundancy_notes
 from pdhet.api.single import naming, require_pandas, single_sample
 from pdhet.caller import warn
 from pdhet.errors import UntestableError
-from pdhet.numerics.influence import describe_residuals
 from pdhet.numerics.passes import run, together
+from pdhet.numerics.profile import describe_residuals
 from pdhet.numerics.regression import average_effect_se, effect_covariance, independent_columns
 from pdhet.results.decomposition import Decomposition
 from pdhet.statistics.decomposition import effect_variances

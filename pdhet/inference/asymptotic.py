@@ -7,8 +7,9 @@ from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
 from pdhet.numerics.bandwidth import check_resolution, scale_warning
-from pdhet.numerics.influence import Influence, Profile, describe_residuals, influence
+from pdhet.numerics.influence import Influence, influence
 from pdhet.numerics.passes import Algorithm
+from pdhet.numerics.profile import Profile, describe_residuals
 from pdhet.numerics.quadratic_form import log_tail
 from pdhet.numerics.regression import Fit
 from pdhet.options import Options

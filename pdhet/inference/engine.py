@@ -14,8 +14,8 @@ from pdhet.inference.ci import berger_boos
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.influence import describe_residuals
 from pdhet.numerics.passes import run
+from pdhet.numerics.profile import describe_residuals
 from pdhet.numerics.regression import Fit, fit_regression
 from pdhet.numerics.workers import Workers
 from pdhet.options import DEFAULT_RESAMPLES, Options

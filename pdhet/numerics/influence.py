@@ -1,8 +1,8 @@
-"""L and D with the covariance of their influence, in three passes of sums over rows.
+"""L and D with the covariance of their influence, in two passes of sums over rows.
 
-The first pass finds the scale of the residuals. The second reduces each arm's residuals to masses
-on a few points in every occupied cell of a grid, which reproduce smooth sums to about 1e-11. The
-third accumulates each row's influence, that through the fitted coefficients included.
+The first reduces each arm's residuals to masses on a few points in every occupied cell of a grid,
+which reproduce smooth sums to about 1e-11. The second accumulates each row's influence, that
+through the fitted coefficients included.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,7 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
-from pdhet.numerics.bandwidth import rounding_noise, tally_bandwidth
 from pdhet.numerics.features import EXACT, Precision, local_features, whole_part
-from pdhet.numerics.pairs import Tally, tally, thin
 from pdhet.numerics.passes import Algorithm, Keyed, Pass
 from pdhet.numerics.regression import Fit, row_weights
 from pdhet.numerics.smoothers import smooth
@@ -28,77 +26,25 @@ _ORDER = 7
 #: Chebyshev points of a cell that runs from -1 to 1, and the map from values there to a polynomial.
 _POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_POINTS, increasing=True))
+_TWICE_DIFFERENTIATED = np.arange(2, _ORDER) * np.arange(1, _ORDER - 1)
 #: D's null law needs far less precision than D itself, unless the kernel is nearly flat.
 _ROUGH = Precision(0.5, 6)
 _MAX_SHAPE_FEATURES = 64
-
-
-@dataclass(frozen=True)
-class Profile:
-    """What the residuals look like."""
-
-    bandwidth: float
-    sd: float
-    #: The fewest rows of an arm that are off its most common outcome.
-    off_mode: float
-    #: The largest share of an arm that is at its most common outcome.
-    modal_share: float
-    two_valued: bool
-    #: The largest share of an arm's sum of squares that one row holds.
-    dominance: float
+#: The largest share of a variance that the second-order correction may remove.
+_LARGEST_CORRECTION = 0.3
 
 
 @dataclass(frozen=True)
 class Influence:
     L: float
     D: float
-    #: At each bandwidth, treated minus control mean of the kernel over distinct rows.
+    #: At each bandwidth, treated minus control mean of the kernel over distinct rows, less the
+    #: bias that fitting slopes gives it.
     difference: Floats
     #: Of those differences, then of the differences in mean features whose squares sum to D.
     covariance: Floats
     #: The part of D's null mean that lies in features too rare to be among those.
     remainder: float
-
-
-def _residuals(fit: Fit, rows: Rows, arm: int) -> Floats:
-    return fit.residuals(rows, arm, fit.base(rows))
-
-
-def describe_residuals(fit: Fit) -> Algorithm[Profile]:
-    def collect(rows: Rows, arm: int) -> Any:
-        residuals = _residuals(fit, rows, arm)
-        squares, deviations = residuals**2, rows.y - fit.levels[arm]
-        return (
-            [residuals],
-            [rows.y],
-            [squares.max()],
-            np.array([squares.sum(), deviations @ deviations]),
-        )
-
-    def shrink(sums: Any) -> Any:
-        residuals, outcomes = ([thin(tally(np.concatenate(parts)))] for parts in sums[:2])
-        return residuals, outcomes, [max(sums[2])], sums[3]
-
-    residuals, outcomes, dominance, sum_of_squares = [], [], 0.0, 0.0
-    for arm, (fitted, raw, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
-        noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
-        residuals.append(_merged(fitted, noise if len(fit.kept) > 2 else 0.0))
-        outcomes.append(_merged(raw).weights)
-        sum_of_squares += squares
-        dominance = max(dominance, max(largest) / squares if squares else 0.0)
-    return Profile(
-        tally_bandwidth(residuals),
-        np.sqrt(sum_of_squares / sum(fit.arm_rows)),
-        min(counts.sum() - counts.max() for counts in outcomes),
-        max(counts.max() / counts.sum() for counts in outcomes),
-        all(len(counts) <= 2 for counts in outcomes),
-        dominance,
-    )
-
-
-def _merged(parts: list[Tally], noise: float = 0.0) -> Tally:
-    values, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return thin(tally(values, weights, noise))
 
 
 def _locate(x: Floats) -> tuple[Ints, Floats]:
@@ -134,7 +80,7 @@ def influence(
     precision = EXACT if flat else _ROUGH
 
     def reduce(rows: Rows, arm: int) -> Any:
-        cells, powers = _locate(_residuals(fit, rows, arm) / bandwidth)
+        cells, powers = _locate(fit.residuals(rows, arm) / bandwidth)
         w = row_weights(rows)
         return Keyed.of(cells, powers * w[:, None]), w @ w
 
@@ -163,6 +109,8 @@ def influence(
         _shape_nodes(points, (masses.T / weight).sum(axis=1), precision) if shape else np.zeros(0)
     )
 
+    hats = [arm_map @ fit.inverse_gram @ arm_map.T for arm_map in fit.maps]
+
     def accumulate(rows: Rows, arm: int) -> Any:
         base, w = fit.base(rows), row_weights(rows)
         x = fit.residuals(rows, arm, base) / bandwidth
@@ -187,7 +135,13 @@ def influence(
         )
         missed = w**2 @ (weight[arm] ** -2 - np.einsum("ij,ij->i", features, features))
         scores = np.hstack([spread, features, base * x[:, None], base[:, :1]]) * w[:, None]
-        return score_sums(scores, rows, arm, layout), slopes, w @ features, missed
+        bend = np.einsum("ik,ikh->ih", powers[:, :-2] * _TWICE_DIFFERENTIATED, local[:, 2:])
+        curvature = w @ bend * (2 * _CELLS_PER_BANDWIDTH) ** 2 + 2 * (w @ w) / np.square(scales)
+        # How far a row's own residual pulls the slopes along its own covariates.
+        pull = np.einsum("ij,ij->i", weighted[:, 1:] @ hats[arm][1:], scaled)
+        drift = -4 * _CELLS_PER_BANDWIDTH * (pull @ slope)
+        second = curvature / pairs[arm], drift / pairs[arm], weighted.T @ base / weight[arm]
+        return score_sums(scores, rows, arm, layout), slopes, w @ features, missed, second
 
     sums = yield Pass(accumulate)
     # Residuals fall by regressors times the error in the coefficients, in both arms.
@@ -196,7 +150,37 @@ def influence(
     for arm, sign in enumerate((-1, 1)):
         through_fit = -fit.maps[arm] @ fit.inverse_gram @ sensitivity.T
         centring = np.r_[np.zeros(len(scales)), -sign * sums[arm][2] / weight[arm]]
-        maps.append(np.vstack([sign * np.eye(len(centring)), through_fit, centring]))
+        to_influence = np.vstack([sign * np.eye(len(centring)), through_fit, centring])
+        to_coefficients = np.zeros((len(to_influence), len(fit.kept)))
+        to_coefficients[len(centring) : -1] = fit.maps[arm] @ fit.inverse_gram
+        maps.append(np.hstack([to_influence, to_coefficients]))
     covariance = design_covariance([arm[0] for arm in sums], maps, layout)
+    k, last = len(scales), len(sensitivity)
+    bias, excess = _second_order(fit, [arm[4] for arm in sums], covariance[last:, last:])
+    covariance = covariance[:last, :last]
+    covariance[:k, :k] -= excess * _affordable(excess, covariance, k)
     remainder = max(sums[0][3] + sums[1][3], 0) if shape else 0.0
-    return Influence(within[1] - within[0], distance, means[1] - means[0], covariance, remainder)
+    return Influence(
+        within[1] - within[0], distance, means[1] - means[0] - bias, covariance, remainder
+    )
+
+
+def _second_order(fit: Fit, arms: list[Any], errors: Floats) -> tuple[Floats, Floats]:
+    """The bias that the slopes' errors give the differences, and the variance they overstate.
+
+    A mean of the kernel bends with the slopes, with Hessian H = 2 E[k''] Cov(X). Its gradient at
+    the fitted slopes therefore counts that term's variance, tr(HΣHΣ) / 2, twice. On skewed
+    outcomes that makes the test conservative even at a few thousand rows.
+    """
+    bends, bias = 0, 0
+    for sign, arm_map, (curvature, drift, gram) in zip((-1, 1), fit.maps, arms, strict=True):
+        spread = arm_map.T @ (gram - np.outer(gram[0], gram[0])) @ arm_map
+        bends = bends + 2 * sign * curvature[:, None, None] * (spread @ errors)
+        bias = bias + sign * drift
+    return bias + np.einsum("kii->k", bends) / 2, np.einsum("kij,lji->kl", bends, bends) / 2
+
+
+def _affordable(excess: Floats, covariance: Floats, k: int) -> float:
+    """How much of the correction to make. Where it is large, the normal law is itself in doubt."""
+    shares = np.diag(excess) / np.maximum(np.diag(covariance)[:k], 1e-300)
+    return _LARGEST_CORRECTION / max(float(shares.max()), _LARGEST_CORRECTION)

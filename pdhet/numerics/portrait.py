@@ -25,7 +25,7 @@ def residual_quantiles(fit: Fit) -> Algorithm[Floats]:
     """Arms by `LEVELS`. Past some thousands of rows, merged from the quantiles of blocks."""
 
     def block(rows: Rows, arm: int) -> Any:
-        return shrink([(fit.residuals(rows, arm, fit.base(rows)), row_weights(rows))])
+        return shrink([(fit.residuals(rows, arm), row_weights(rows))])
 
     def shrink(parts: Any) -> Any:
         if sum(len(values) for values, _ in parts) <= 1000:

@@ -34,7 +34,8 @@ class Fit:
     def base(self, rows: Rows) -> Floats:
         return _base(rows, self.centre)
 
-    def residuals(self, rows: Rows, arm: int, base: Floats) -> Floats:
+    def residuals(self, rows: Rows, arm: int, base: Floats | None = None) -> Floats:
+        base = self.base(rows) if base is None else base
         return rows.y - self.levels[arm] - base @ (self.maps[arm] @ self.coefficients)
 
     @property

@@ -37,7 +37,7 @@ def effect_variances(sample: Sample, fit: Fit) -> Variances:
     arms = []
     for arm in (0, 1):
         rows = sample.rows.take(np.flatnonzero(sample.treated == arm))
-        residuals = fit.residuals(rows, arm, fit.base(rows))
+        residuals = fit.residuals(rows, arm)
         order = np.argsort(residuals)
         arms.append((residuals[order], row_weights(rows)[order]))
     (control, w0), (treated, w1) = arms

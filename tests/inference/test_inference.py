@@ -118,7 +118,7 @@ def test_asymptotic_l_with_clusters_and_its_interval():
 
 @quiet
 def test_the_influence_through_the_slopes_matches_the_jackknife():
-    df = experiment(260)
+    df = experiment(600)
     df["y"] = df.x1 + np.exp(df.x1 / 2) * (df.y2 - 1) + df.x1**2
     y, d, x = arrays(df, "|")
     result = df.het.test("y ~ D | x1", method="L", inference="asymptotic")
