@@ -51,8 +51,7 @@ def asymptotic(
     bandwidth = options.bandwidth or (profile.bandwidth if options.robust else 1.0)
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
     check_resolution(bandwidth * max(scales), profile.sd, fourth_order=True)
-    flat = bandwidth > 2 * profile.sd and bandwidth != profile.bandwidth
-    law = yield from influence(fit, layout, bandwidth, scales, options.method != "L", flat)
+    law = yield from influence(fit, layout, profile, bandwidth, scales, options.method != "L")
     if options.method == "L":
         verdict = _spread(law, options.robust)
     elif options.method != "adaptive":

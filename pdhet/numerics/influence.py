@@ -16,6 +16,7 @@ from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
 from pdhet.numerics.features import EXACT, Precision, local_features, whole_part
 from pdhet.numerics.passes import Algorithm, Keyed, Pass
+from pdhet.numerics.profile import Profile
 from pdhet.numerics.regression import Fit, row_weights
 from pdhet.numerics.smoothers import smooth
 from pdhet.numerics.variance import design_covariance, score_sums
@@ -32,6 +33,7 @@ _ROUGH = Precision(0.5, 6)
 _MAX_SHAPE_FEATURES = 64
 #: The largest share of a variance that the second-order correction may remove.
 _LARGEST_CORRECTION = 0.3
+_HEAVY_TIE = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,12 +73,15 @@ def _shape_nodes(points: Floats, masses: Floats, precision: Precision) -> Floats
 
 
 def influence(
-    fit: Fit, layout: Layout, bandwidth: float, scales: Sequence[float], shape: bool, flat: bool
+    fit: Fit,
+    layout: Layout,
+    profile: Profile,
+    bandwidth: float,
+    scales: Sequence[float],
+    shape: bool,
 ) -> Algorithm[Influence]:
-    """L is taken at `bandwidth` times each of `scales`, the first of which is 1.
-
-    `shape` asks for D's law too, and `flat` says that the bandwidth dwarfs the residuals.
-    """
+    """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
+    flat = bandwidth > 2 * profile.sd and bandwidth != profile.bandwidth
     precision = EXACT if flat else _ROUGH
 
     def reduce(rows: Rows, arm: int) -> Any:
@@ -158,7 +163,9 @@ def influence(
     k, last = len(scales), len(sensitivity)
     bias, excess = _second_order(fit, [arm[4] for arm in sums], covariance[last:, last:])
     covariance = covariance[:last, :last]
-    covariance[:k, :k] -= excess * _affordable(excess, covariance, k)
+    # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
+    if profile.modal_share <= _HEAVY_TIE:
+        covariance[:k, :k] -= excess * _affordable(excess, covariance, k)
     remainder = max(sums[0][3] + sums[1][3], 0) if shape else 0.0
     return Influence(
         within[1] - within[0], distance, means[1] - means[0] - bias, covariance, remainder
