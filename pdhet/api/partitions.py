@@ -83,10 +83,10 @@ class _Refusal:
         self.error = error
 
 
-def _merge(parts: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
     return tuple(
-        next((sums for sums in own if isinstance(sums, _Refusal)), None) or total(own)
-        for own in zip(*parts, strict=True)
+        next((sums for sums in own if isinstance(sums, _Refusal)), None) or step.shrunk(total(own))
+        for step, own in zip(steps, zip(*parts, strict=True), strict=True)
     )
 
 
@@ -113,5 +113,5 @@ def _drive(
             return
         running, comparisons = waiting, [comparison for comparison, _ in waiting]
         task = partial(_scan_partition, coding=coding, comparisons=comparisons, steps=steps)
-        inbox = partitions.reduce(task, _merge)
+        inbox = partitions.reduce(task, partial(_merge, steps=steps))
         bar.advance(1)

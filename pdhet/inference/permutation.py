@@ -30,7 +30,7 @@ def replay(
         return [statistic.evaluate(batch) for statistic in statistics]
 
     # Freeing one large block makes glibc keep freed memory, instead of faulting in every batch's
-    # temporaries afresh, which took a third of the time. The block is never touched.
+    # temporaries afresh, which took a fifth of the time. The block is never touched.
     np.empty(31 << 20, np.uint8)
     batches = workers.map(evaluate, range(-1, draws.size, size), worth)
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]

@@ -24,8 +24,13 @@ BLOCK_ROWS = 1 << 14
 class Pass:
     #: Sums over a block of one arm's rows, given the block and the arm.
     block: Callable[[Rows, int], Any]
-    #: Shrinks one arm's sums before they leave a partition.
+    #: Shrinks one arm's sums before they leave a partition, and again whenever some are merged.
     finish: Callable[[Any], Any] | None = None
+
+    def shrunk(self, arms: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(
+            self.finish(sums) if self.finish and sums is not None else sums for sums in arms
+        )
 
 
 Algorithm: TypeAlias = Generator[Pass, tuple[Any, Any], T]
@@ -82,10 +87,7 @@ def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 
         )
 
     starts = range(0, len(rows.y), BLOCK_ROWS)
-    sums = total((workers or Workers()).map(block, starts, worth)) or (None, None)
-    if step.finish is None:
-        return sums
-    return tuple(None if arm is None else step.finish(arm) for arm in sums)
+    return step.shrunk(total((workers or Workers()).map(block, starts, worth)) or (None, None))
 
 
 def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:

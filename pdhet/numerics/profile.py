@@ -31,16 +31,11 @@ def describe_residuals(fit: Fit) -> Algorithm[Profile]:
     def collect(rows: Rows, arm: int) -> Any:
         residuals = fit.residuals(rows, arm)
         squares, deviations = residuals**2, rows.y - fit.levels[arm]
-        return (
-            [residuals],
-            [rows.y],
-            [squares.max()],
-            np.array([squares.sum(), deviations @ deviations]),
-        )
+        sums = np.array([squares.sum(), deviations @ deviations])
+        return [(residuals, None)], [(rows.y, None)], [squares.max()], sums
 
     def shrink(sums: Any) -> Any:
-        residuals, outcomes = ([thin(tally(np.concatenate(parts)))] for parts in sums[:2])
-        return residuals, outcomes, [max(sums[2])], sums[3]
+        return [_merged(sums[0])], [_merged(sums[1])], [max(sums[2])], sums[3]
 
     residuals, outcomes, dominance, sum_of_squares = [], [], 0.0, 0.0
     for arm, (fitted, raw, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
@@ -59,6 +54,8 @@ def describe_residuals(fit: Fit) -> Algorithm[Profile]:
     )
 
 
-def _merged(parts: list[Tally], noise: float = 0.0) -> Tally:
-    values, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return thin(tally(values, weights, noise))
+def _merged(parts: list[Any], noise: float = 0.0) -> Tally:
+    """One tally of several, or of raw values, whose weights are None."""
+    values, weights = zip(*parts, strict=True)
+    counts = None if weights[0] is None else np.concatenate(weights)
+    return thin(tally(np.concatenate(values), counts, noise))
