@@ -1,5 +1,7 @@
 """What a user would run without pdhet."""
 
+import warnings
+
 import numpy as np
 from scipy.stats import permutation_test
 
@@ -37,7 +39,8 @@ def hyppo_mmd(df, draws):
     from hyppo.ksample import MMD
 
     treated, control = ((arm - arm.mean())[:, None] for arm in _arms(df))
-    MMD().test(treated, control, reps=draws, auto=False)
+    with warnings.catch_warnings(action="ignore"):  # It warns that the draws are few.
+        MMD().test(treated, control, reps=draws, auto=False)
 
 
 def draw_assignments(df):

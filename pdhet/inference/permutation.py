@@ -19,9 +19,8 @@ def replay(
     n_units = draws.observed.treated.shape[1]
     costs = [statistic.cost for statistic in statistics]
     # Fit the cache where possible, keep products wide enough for BLAS, and keep each batch brief.
-    size = int(
-        max(2, min(max(2**17 // n_units, 32), 512, 2**24 // max(costs), 2**26 // sum(costs)))
-    )
+    cached = min(statistic.batch_elements for statistic in statistics) // n_units
+    size = int(max(2, min(max(cached, 32), 512, 2**24 // max(costs), 2**27 // sum(costs))))
 
     def evaluate(start: int) -> list[Floats]:
         batch = draws.batch(max(start, 0), min(start + size, draws.size))

@@ -1,5 +1,7 @@
 """The largest distance between two arms' distribution functions, for a batch of draws."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
@@ -47,20 +49,29 @@ def largest_centred_gap(y: Floats, batch: Batch, noise: float) -> Floats:
     return gaps
 
 
-_BYTE_COUNTS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).cumsum(
-    axis=1, dtype=np.int32
-)
+@lru_cache(maxsize=4)
+def _strides(n: int, n_treated: int) -> tuple[Ints, Ints, Ints]:
+    """For each 16 packed steps of the walk: its net move, and its top and bottom from the end."""
+    bits = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1).astype(np.int32)
+    walks = (n * bits - n_treated).cumsum(axis=1, dtype=np.int32)
+    net = walks[:, -1]
+    top, bottom = walks.max(axis=1) - net, walks.min(axis=1) - net
+    # Rows are the second byte, and columns the first.
+    return (
+        (net[:, None] + net).ravel(),
+        np.maximum(top[:, None], top - net[:, None]).ravel(),
+        np.minimum(bottom[:, None], bottom - net[:, None]).ravel(),
+    )
 
 
 def _farthest(arms: Ints, n_treated: int) -> Ints:
-    """max over k of |n · (treated among the first k) - k · n_treated|, eight steps at a time."""
+    """max over k of |n · (treated among the first k) - k · n_treated|, 16 steps at a time."""
     n = arms.shape[1]
-    walks = n * _BYTE_COUNTS - n_treated * np.arange(1, 9, dtype=np.int32)
-    whole = n - n % 8
-    eights = np.packbits(arms[:, :whole], axis=1).astype(np.intp)
-    net = walks[:, -1].copy()
-    ends = net.take(eights).cumsum(axis=1, dtype=np.int32)
-    highest = ((walks.max(axis=1) - net).take(eights) + ends).max(axis=1)
-    lowest = ((walks.min(axis=1) - net).take(eights) + ends).min(axis=1)
-    rest = ends[:, -1:] + (n * arms[:, whole:].astype(np.int32) - n_treated).cumsum(axis=1)
-    return np.maximum(np.maximum(highest, -lowest), np.abs(rest).max(axis=1, initial=0))
+    net, top, bottom = _strides(n, n_treated)
+    whole = n - n % 16
+    # Draws run along the last axis, where sums and maxima over the steps are vectorized.
+    words = np.packbits(arms[:, :whole], axis=1).view("<u2").T.astype(np.intp, order="C")
+    ends = net.take(words).cumsum(axis=0, dtype=np.int32)
+    rest = (n * arms[:, whole:].T.astype(np.int32) - n_treated).cumsum(axis=0) + ends[-1]
+    farthest = np.maximum(top.take(words) + ends, -ends - bottom.take(words)).max(axis=0)
+    return np.maximum(farthest, np.abs(rest).max(axis=0, initial=0))

@@ -19,6 +19,8 @@ class Statistic(NamedTuple):
     evaluate: Callable[[Batch], Floats]
     #: Work a draw, in array elements, which sets the size of a batch.
     cost: float
+    #: Draws times units in a batch that still fits the cache.
+    batch_elements: int = 2**17
 
 
 class Component(NamedTuple):

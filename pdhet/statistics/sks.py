@@ -49,4 +49,4 @@ class FisherTest(Test):
                 return largest_centred_gap(y, batch, self.noise)[:, None]
             return largest_gap(residuals, batch, self.noise)[:, None]
 
-        return Statistic(evaluate, 4 * sample.size)
+        return Statistic(evaluate, sample.size, batch_elements=2**19)
