@@ -16,6 +16,12 @@ from pdhet import simulate
 
 PUBLISHED = Path(__file__).parent / "published"
 SEED = 20261220
+LARGEST_GAPS = [
+    ("exponential", 100, 0.0),
+    ("exponential", 100, 0.2),
+    ("t5", 1000, 0.0),
+    ("lognormal", 800, 0.2),
+]
 CELL = ["distribution", "n", "sigma"]
 
 
@@ -120,6 +126,24 @@ class Replication:
         )
         return beside(simulate.summarize(runs), long, keys, published_count=10_000)
 
+    def table5(self):
+        """Not in the paper: are its ci columns lower because it drew afresh at each effect?"""
+        both = pd.concat([pd.read_csv(PUBLISHED / f"{name}.csv") for name in ("size", "power")])
+        cells = pd.DataFrame(LARGEST_GAPS, columns=CELL)
+        published = cells.merge(both.fillna({"sigma": 0.0}))[[*CELL, "L_ci"]]
+        runs = self.simulate(cells, {"L_ci": CI["L_ci"], "L_ci_redrawn": as_if_redrawn})
+        return beside(simulate.summarize(runs), published.assign(L_ci_redrawn=published.L_ci), CELL)
+
+
+def as_if_redrawn(frame, seed):
+    """L's ci p-value had each of the 21 effects its own 2,000 permutations.
+
+    One shared set gives each effect's tail probability; fresh draws would count a binomial of it.
+    """
+    profile = frame.het.test("y ~ D", rng=seed, progress=False, **paper("L", "ci", 1999)).profile
+    counts = np.random.default_rng(seed).binomial(2000, profile.pvalue / 2)
+    return 0.001 + 2 * counts.max() / 2000
+
 
 def exceeds(values, null, level):
     """Power at exactly this size; values tied at the critical one count in proportion."""
@@ -141,7 +165,7 @@ def beside(rates, published, keys, published_count=5000):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="the smallest n, three replications")
-    parser.add_argument("--tables", type=int, nargs="+", choices=[1, 2, 3, 4], default=[1, 2, 3, 4])
+    parser.add_argument("--tables", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
     parts = ["paper", "default", "comparators"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--jobs", type=int, default=1)

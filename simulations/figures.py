@@ -66,7 +66,7 @@ def comparison(output):
 
 
 def replication(output):
-    for number in (1, 2, 3, 4):
+    for number in (1, 2, 3, 4, 5):
         table = pd.read_csv(output / f"table{number}.csv")
         theirs = table.published.map(" / {:.1f}".format).where(table.published.notna(), "")
         table["text"] = (

@@ -8,7 +8,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 def markdown(frame):
     def is_number(column):
-        return all(re.match(r"[-−\d]|refused$|$", str(value)) for value in column)
+        return all(re.match(r"[-–\d][-–\d./ †‡]*$|refused$|$", str(value)) for value in column)
 
     rule = ["--:" if is_number(frame[name]) else "---" for name in frame]
     rows = [frame.columns, rule, *frame.itertuples(index=False)]

@@ -17,7 +17,7 @@ def variance_ratio_test(sample: Sample) -> Verdict:
     z = float(log_ratio / se)
     pvalue = float(10 ** -normal_surprise(np.array(z)))
     verdict = Verdict("asymptotic", z, min(pvalue, 1.0), zvalue=z)
-    if kurtosis > 6 or sample.design.counts.min() < 100:
+    if kurtosis > 4 or sample.design.counts.min() < 100:
         verdict.warnings.append(
             "The variance-ratio test rejects true nulls too often with heavy tails or small arms "
             f"(kurtosis {kurtosis:.3g}; {sample.design.counts.min()} in the smaller arm). "

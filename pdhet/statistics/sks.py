@@ -28,7 +28,7 @@ class FisherTest(Test):
         elif largest_tie(sample.y, sample.treated) > 0.25:
             self.warnings.append(
                 "Over a quarter of the outcomes share one value, and method='frt' is built for "
-                "continuous ones: its size is unreliable here. The default method handles ties."
+                "continuous ones: it can have no power here. The default method handles ties."
             )
 
     def aligned_effect(self) -> Floats:
