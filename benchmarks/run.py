@@ -167,7 +167,7 @@ def dask():
     cluster = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1"}
     with (
         tempfile.TemporaryDirectory() as folder,
-        Client(**cluster, dashboard_address=None) as client,
+        Client(**cluster, dashboard_address="127.0.0.1:0") as client,
     ):
         for part in range(100):
             data(1_000_000, part).to_parquet(

@@ -17,7 +17,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pdhet.HetWarning"),
     pytest.mark.filterwarnings("ignore::ResourceWarning"),
 ]
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+# With no address, the scheduler still serves HTTP on 8787, which two test runs would both want.
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
 @pytest.fixture(scope="module")
