@@ -69,15 +69,15 @@ def replication(output):
     for number in (1, 2, 3, 4, 5):
         table = pd.read_csv(output / f"table{number}.csv")
         theirs = table.published.map(" / {:.1f}".format).where(table.published.notna(), "")
-        table["text"] = (
-            table.ours.map("{:.1f}".format) + theirs + np.where(table.errors.abs() > 3, " ‡", "")
-        )
+        slow = table.n_simulations < table.n_simulations.max() / 2
+        # With few replications a rate of zero has no estimated error, so those are not flagged.
+        flags = np.where((table.errors.abs() > 3) & ~slow, " ‡", "")
+        table["text"] = table.ours.map("{:.1f}".format) + theirs + flags
         if number == 4:
             table["test"] = np.array(["none", "idiosyncratic", "systematic", "both"])[
                 table.idiosyncratic + 2 * table.systematic
             ]
         rows = [c for c in ("distribution", "n", "sigma") if c in table and table[c].nunique() > 1]
-        slow = table.n_simulations < table.n_simulations.max() / 2
         for suffix, part in (("", table[~slow]), ("_comparators", table[slow])):
             if len(part):
                 wide = part.pivot(index=rows, columns="test", values="text")[part.test.unique()]
