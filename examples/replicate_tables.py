@@ -3,7 +3,8 @@
     python examples/replicate_tables.py --quick     # seconds, to see that it runs
     python examples/replicate_tables.py --jobs 2    # the full run; it resumes if interrupted
 
-Each table goes to the output folder as a CSV of our rates beside the published ones.
+Each table goes to the output folder as a CSV of our rates beside the published ones. "Table 5" is
+our own check on why the published ci columns are lower.
 """
 
 import argparse
