@@ -32,6 +32,11 @@ class Design:
     def size(self) -> int:
         return len(self.treated)
 
+    @property
+    def stratum_codes(self) -> Ints:
+        """Each unit's stratum, where a design without strata is a single one."""
+        return np.zeros(self.size, int) if self.stratum is None else self.stratum
+
     @cached_property
     def counts(self) -> Ints:
         """Units by stratum and arm."""

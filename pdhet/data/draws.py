@@ -120,7 +120,7 @@ def _random_words(entropy: list[int], width: int, start: int, stop: int) -> Ints
 
 
 def _enumerate(design: Design) -> Bools:
-    stratum = np.zeros(design.size, int) if design.stratum is None else design.stratum
+    stratum = design.stratum_codes
     choices = [
         itertools.combinations(np.flatnonzero(stratum == code).tolist(), n_treated)
         for code, n_treated in enumerate(design.counts[:, 1])

@@ -100,10 +100,6 @@ def _terms(formula: Any) -> tuple[Term, ...]:
     return tuple(term for term in terms if term)
 
 
-def term_text(term: Term) -> str:
-    return ":".join(factor.text for factor in term)
-
-
 def _written(terms: Sequence[Term]) -> str:
     return " + ".join(":".join(decode(f.code, "`{}`") for f in term) for term in terms)
 

@@ -76,5 +76,4 @@ class Sample:
         design = self.design
         if design.unit is None:
             return Layout(design.counts)
-        stratum = np.zeros(design.size, int) if design.stratum is None else design.stratum
-        return Layout(design.counts, stratum)
+        return Layout(design.counts, design.stratum_codes)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdhet.arrays import Floats
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch, Draws, resample
 from pdhet.data.sample import Sample
@@ -27,14 +26,10 @@ def bootstrap(test: Test, workers: Workers) -> Verdict:
     return resampled_verdict("bootstrap", test.read(values, recentre=test.recentred), draws)
 
 
-def _strata(design: Design) -> Floats:
-    return np.zeros(design.size, int) if design.stratum is None else design.stratum
-
-
 def _as_observed(test: Test) -> tuple[Statistic, Draws]:
     """Resample units together with their treatment."""
     design, options = test.sample.design, test.options
-    cells = 2 * _strata(design) + design.treated
+    cells = 2 * design.stratum_codes + design.treated
 
     def batch(start: int, stop: int) -> Batch:
         copies = resample(cells, design.counts.ravel(), options.seed, start, stop)
@@ -68,7 +63,7 @@ def _under_null(test: Test) -> tuple[Statistic, Draws]:
             share=None if design.share is None else np.tile(design.share, 2),
         ),
     )
-    cells = 2 * np.tile(_strata(design), 2) + arms
+    cells = 2 * np.tile(design.stratum_codes, 2) + arms
 
     def batch(start: int, stop: int) -> Batch:
         copies = resample(cells, design.counts.ravel(), options.seed, start, stop)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pdhet.arrays import Floats
 from pdhet.data.sample import Rows
+from pdhet.numerics.groups import membership
 from pdhet.numerics.pairs import median, median_difference, tally
 from pdhet.numerics.regression import Fit, row_weights
 
@@ -69,10 +69,8 @@ def _huber_effect(rows: Rows, fit: Fit) -> Floats:
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
     # Mostly-zero outcomes drive the scale to zero, and the fit to exactly no effect.
     negligible = 1e-10 * median(np.abs(y[y != 0])) if y.any() else 0.0
-    table, strata = np.column_stack([regressors, y]), None
-    if rows.stratum is not None:
-        n = len(y)
-        strata = sparse.csc_array((np.ones(n), rows.stratum, np.arange(n + 1)))
+    table = np.column_stack([regressors, y])
+    strata = None if rows.stratum is None else membership(rows.stratum)
     ridge = 1e-14 * np.eye(regressors.shape[1])
     coefficients, residuals, current = np.zeros(len(ridge)), y, weights
     for _ in range(_HUBER_ITERATIONS):

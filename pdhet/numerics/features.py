@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pdhet.arrays import Floats, Ints
 from pdhet.errors import UntestableError
+from pdhet.numerics.groups import membership
 
 MAX_SPAN = 1e17
 
@@ -105,9 +106,7 @@ def sorted_features(
     owner = first.searchsorted(columns, "right") - 1
     nodes = start[owner] + columns - first[owner]
     if groups is not None:
-        n = len(x)
-        gather = sparse.csc_array((np.ones(n), groups, np.arange(n + 1)))
-        matrix = (gather @ banded(first, values)).tocsr()
+        matrix = (membership(groups) @ banded(first, values)).tocsr()
         parts = [(slice(a, a + 512), matrix[a : a + 512]) for a in range(0, matrix.shape[0], 512)]
         dense = len(nodes) <= 16 * width
         blocks = [Block(at, slice(None), part.toarray() if dense else part) for at, part in parts]

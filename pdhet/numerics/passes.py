@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from pdhet.arrays import Floats, Ints
 from pdhet.data.sample import Rows
+from pdhet.numerics.groups import membership
 from pdhet.numerics.workers import Workers
 
 T = TypeVar("T")
@@ -46,9 +46,7 @@ class Keyed:
     @classmethod
     def of(cls, keys: Ints, values: Floats) -> "Keyed":
         distinct, place = np.unique(keys, return_inverse=True)
-        n = len(keys)
-        gather = sparse.csc_array((np.ones(n), place, np.arange(n + 1)), (len(distinct), n))
-        return cls(distinct, gather @ values)
+        return cls(distinct, membership(place, len(distinct)) @ values)
 
     def __add__(self, other: "Keyed") -> "Keyed":
         return Keyed.of(np.r_[self.keys, other.keys], np.concatenate([self.sums, other.sums]))

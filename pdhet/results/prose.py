@@ -29,6 +29,10 @@ def listed(items: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def count_range(counts: Sequence[int]) -> str:
+    return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
+
+
 def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = None) -> str:
     outcome = (
         listed(map(name, result.joint)) + ", jointly,"
@@ -49,7 +53,7 @@ def design(results: Sequence[HetResult], name: Namer = str) -> str:
 
     def span(attribute: str) -> str:
         counts = [getattr(r, attribute) for r in results if getattr(r, attribute)] or [0]
-        return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
+        return count_range(counts)
 
     units = f"{span('n_clusters')} clusters ({name(first.cluster)})" if first.cluster else "units"
     text = f"{units} randomized"

@@ -65,6 +65,6 @@ def family_summary(results: Sequence[HetResult], adjust: str | None) -> Summary:
         results, adjust, caption="Tests for treatment effect heterogeneity", every_remark=True
     )
     dropped = [result.n_dropped for result in prose.tested(results)] or [0]
-    span = f"{min(dropped):,}" + (f" to {max(dropped):,}" if max(dropped) > min(dropped) else "")
+    span = prose.count_range(dropped)
     closing = [f"Each outcome keeps its own complete rows: {span} dropped.", prose.HOW_TO_READ]
     return Summary([replace(table, notes=table.notes + closing)])

@@ -195,7 +195,7 @@ def _control_arm(sample: Sample) -> Sample:
     design = sample.design
     if design.given is not None:
         raise HetError("source='control' cannot follow assignments=; use source='aligned'.")
-    stratum = np.zeros(design.size, int) if design.stratum is None else design.stratum
+    stratum = design.stratum_codes
     n_controls = design.counts[:, 0]
     units = np.flatnonzero(~design.treated & (n_controls[stratum] > 1))
     if len(units) < 4:
