@@ -7,6 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.caller import warn
+from pdhet.data.marks import Marks
 from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms, stray_arms
@@ -93,6 +94,7 @@ def record(
     options: Options,
     alone: bool,
     source: str | None = None,
+    marks: Marks = (),
     own_assignments: bool = False,
 ) -> list[HetResult]:
     """Results for finished cases. A refusal is an error if `alone`; doubts become warnings."""
@@ -104,14 +106,19 @@ def record(
         case.warnings += case.verdict.warnings if case.verdict else []
         for text in case.warnings:
             doubted.setdefault(text, []).append(str(case.outcome))
-        results.append(_result(case, model, options, source, own_assignments))
+        results.append(_result(case, model, options, source, marks, own_assignments))
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
     return results
 
 
 def _result(
-    case: Case, model: Model, options: Options, source: str | None, own_assignments: bool
+    case: Case,
+    model: Model,
+    options: Options,
+    source: str | None,
+    marks: Marks,
+    own_assignments: bool,
 ) -> HetResult:
     verdict, layout = case.verdict, case.layout
     warnings, notes = case.warnings, [*case.notes]
@@ -167,6 +174,7 @@ def _result(
         _estimate=verdict.estimate,
         _extremity=verdict.extremity,
         _draws_source=verdict.draws_source and f"{verdict.draws_source} {source}",
+        _frame_marks=marks,
         _quantiles=case.quantiles,
         _effective_sizes=case.effective_sizes,
     )

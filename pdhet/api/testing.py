@@ -11,6 +11,7 @@ from pdhet.api.call import check_call, is_dask
 from pdhet.api.frames import test_outcomes
 from pdhet.api.recording import record
 from pdhet.data.experiment import Experiment
+from pdhet.data.marks import Marks, frame_marks
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, check_adjustment
 from pdhet.numerics.workers import workers
@@ -157,7 +158,8 @@ def _run(formula: str, data: Any, arguments: dict[str, Any], adjust: Any, joint:
         raise HetError("joint_test needs several outcomes, as in 'y1 + y2 ~ D'. For one, use test.")
     if adjust == WESTFALL_YOUNG:
         options = _with_shared_draws(options)
-    source = None
+    source: str | None = None
+    marks: Marks = ()
     if is_dask(data):
         from pdhet.api.partitions import test_partitions
 
@@ -169,8 +171,9 @@ def _run(formula: str, data: Any, arguments: dict[str, Any], adjust: Any, joint:
             cases = test_outcomes(experiment, options, pool, joint)
         if any(case.verdict and case.verdict.draws_source for case in cases):
             source = experiment.fingerprint
+            marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
     alone = len(cases) == 1 and (joint or arguments.get("outcomes") is None)
-    results = record(cases, model, options, alone, source, call.assignments is not None)
+    results = record(cases, model, options, alone, source, marks, call.assignments is not None)
     return results[0] if alone else combine(results, adjust)
 
 

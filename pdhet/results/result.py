@@ -96,6 +96,8 @@ class HetResult(Stored, Tabulated):
     _estimate: tuple[float, float] | None = None
     _extremity: Floats | None = None
     _draws_source: str | None = None
+    #: Digests that tell this result's frame from another with the same treatment column.
+    _frame_marks: tuple[tuple[str, str, bool], ...] = ()
     _quantiles: Floats | None = None
     _effective_sizes: tuple[float, float] = (np.nan, np.nan)
 

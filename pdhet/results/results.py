@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pdhet.data.marks import same_rows
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, by_name, check_adjustment, westfall_young
 from pdhet.results.result import HetResult
@@ -127,6 +128,7 @@ def combine(results: Iterable[HetResult | HetResults], adjust: str | None = "aut
     tested = [result for result in tests if not np.isnan(result.pvalue)]
     sources = {result._draws_source for result in tested}
     shared = len(sources) <= 1 and None not in sources
+    shared = shared and same_rows(result._frame_marks for result in tested)
     if adjust == WESTFALL_YOUNG and not shared:
         raise HetError(
             "adjust='westfall-young' needs permutation tests on shared draws: one frame, design, "

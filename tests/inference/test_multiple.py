@@ -66,6 +66,21 @@ def test_draws_that_are_not_shared_get_holm(df):
             combine(results, adjust="westfall-young")
 
 
+@pytest.mark.parametrize("tidy", [lambda part: part, lambda part: part.reset_index(drop=True)])
+@pytest.mark.parametrize("outcomes", [["y"] * 3, ["y", "y2", "w"]])
+def test_subgroups_with_equal_treatment_columns_do_not_share_draws(tidy, outcomes):
+    df = experiment(180).assign(site=np.arange(180) // 60, D=np.arange(180) % 2)
+    sites = [tidy(part) for _, part in df.sort_values(["site", "D", "y"]).groupby("site")]
+    pairs = zip(sites, outcomes, strict=True)
+    many = combine(site.het.test(f"{y} ~ D", n_resamples=99, rng=1) for site, y in pairs)
+    assert many.adjust == "holm"
+
+
+def test_a_loop_that_overwrites_a_column_still_shares_draws(df):
+    loop = (df.assign(k=df[y]).het.test("k ~ D", n_resamples=99, rng=1) for y in NAMES)
+    assert combine(loop).adjust == "westfall-young"
+
+
 @pytest.mark.parametrize("bad", [[], [1.0], "y"])
 def test_combine_refuses_other_things(bad):
     with pytest.raises(HetError, match="combine"):

@@ -1,0 +1,54 @@
+"""Whether two results came from the same people, told without keeping any of their rows.
+
+Equal treatment columns do not show it: subgroups of one size, each sorted by arm, have them too.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Bools, Ints
+from pdhet.data.draws import digest
+from pdhet.data.model import Model
+
+#: A column's name, a digest of some of its values, and whether those can tell people apart.
+Marks: TypeAlias = tuple[tuple[str, str, bool], ...]
+
+_ROWS, _COLUMNS = 24, 60
+_INDEX = "(index)"
+
+
+def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Marks:
+    """Marks of the index and of the first columns, at some evenly spaced control rows."""
+    controls = np.flatnonzero(kept)[arm == 0]
+    rows = controls[np.linspace(0, len(controls) - 1, _ROWS).astype(int)]
+    used = frame.columns.isin(model.columns)
+    some = frame.iloc[rows, np.flatnonzero(used | (np.arange(len(used)) < _COLUMNS))]
+    design = set(map(str, model.design_columns))
+    columns = dict(zip(map(str, some.columns), some.to_numpy(object).T.tolist(), strict=True))
+    columns[_INDEX] = some.index.tolist()
+    if columns[_INDEX] == rows.tolist():
+        design.add(_INDEX)
+
+    def mark(name: str, values: list[object]) -> tuple[str, str, bool]:
+        texts = [repr(value).removesuffix(".0") for value in values]
+        telling = len(set(texts)) > 1 and name not in design
+        return name, digest("|".join(texts).encode(errors="replace")), telling
+
+    return tuple(itertools.starmap(mark, columns.items()))
+
+
+def same_rows(frames: Iterable[Marks]) -> bool:
+    """Whether, in every pair, telling columns that agree outnumber or match those that differ.
+
+    A loop may overwrite a column between calls, so one that differs does not settle it.
+    """
+    for left, right in itertools.combinations(set(frames), 2):
+        names = {name for name, _, _ in right}
+        votes = (mark[2] if mark in right else -1 for mark in left if mark[0] in names)
+        if sum(votes) < 0:
+            return False
+    return True
