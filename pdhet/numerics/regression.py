@@ -8,7 +8,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
-from pdhet.numerics.passes import Algorithm, Keyed, Pass
+from pdhet.numerics.passes import Algorithm, Keyed, Pass, together
 from pdhet.numerics.variance import design_covariance, score_sums
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
@@ -165,9 +165,10 @@ def effect_covariance(fit: Fit, layout: Layout) -> Algorithm[Floats]:
 def average_effect_se(fit: Fit, layout: Layout) -> Algorithm[float]:
     """HC2; CR2 with clusters; with strata, the blocked (or paired) Neyman estimate."""
     if len(layout.counts) > 1:
-        n = sum(fit.arm_rows)
-        covariance = yield from effect_covariance(fit, layout)
-        variance = covariance[0, 0] * (n - 2) / max(n - len(fit.kept), 1)
+        covariance, shortfall = yield from together(
+            effect_covariance(fit, layout), _shortfall(fit, layout)
+        )
+        variance = covariance[0, 0] * shortfall
     elif layout.cluster_stratum is None:
         variance = sum((yield Pass(lambda rows, arm: _hc2(fit, rows, arm))))
     else:
@@ -175,7 +176,32 @@ def average_effect_se(fit: Fit, layout: Layout) -> Algorithm[float]:
     return float(np.sqrt(max(variance, 0)))
 
 
-def _unleveraged(leverage: Floats) -> Floats:
+def _shortfall(fit: Fit, layout: Layout) -> Algorithm[float]:
+    """By what factor fitted columns shrink the blocked variance, were the errors all alike.
+
+    A column costs only what the strata do not absorb, so dummies for the strata cost nothing.
+    """
+    if len(fit.kept) == 2:
+        return 1.0
+    contrast, lone = fit.inverse_gram @ fit.effect_map[0], layout.counts.min(axis=1) == 1
+    whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
+    # The variance across lone strata's contrasts makes up for their mean, which is fitted too.
+    inflation = np.where(lone, lone.sum() / max(lone.sum() - 1, 1), 1)
+
+    def block(rows: Rows, arm: int) -> Any:
+        base, w = fit.base(rows), row_weights(rows)
+        influence = base @ (fit.maps[arm] @ contrast) * w
+        squares = influence**2 / w
+        totals = np.array([squares.sum(), squares @ inflation[rows.stratum]])
+        return totals, score_sums(base * influence[:, None], rows, arm, layout)
+
+    totals, sums = zip(*(yield Pass(block)), strict=True)
+    true, unfitted = totals[0] + totals[1]
+    lost = np.trace(design_covariance(sums, [arm_map @ whiten for arm_map in fit.maps], layout))
+    return float(true / max(unfitted - lost, true / layout.counts.sum()))
+
+
+def unleveraged(leverage: Floats) -> Floats:
     """1 / sqrt(1 - leverage); a perfectly fitted row has no residual to inflate."""
     return np.where(leverage < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - leverage, 1e-8)), 0)
 
@@ -184,7 +210,7 @@ def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
     base, scores = _scores(fit, rows, arm)
     solved = fit.maps[arm] @ fit.inverse_gram
     leverage = np.einsum("ij,ij->i", base @ (solved @ fit.maps[arm].T), base) * row_weights(rows)
-    influence = scores @ (solved @ fit.effect_map[0]) * _unleveraged(leverage)
+    influence = scores @ (solved @ fit.effect_map[0]) * unleveraged(leverage)
     return float(influence @ influence)
 
 
@@ -212,5 +238,5 @@ def _cr2(fit: Fit, layout: Layout) -> Algorithm[float]:
         grams = clusters.sums[:, width:].reshape(-1, width, width)
         leverage, axes = np.linalg.eigh(root.T @ grams @ root)
         scores = np.einsum("ci,cij->cj", clusters.sums[:, :width] @ root, axes)
-        variance += (((contrast @ axes) * _unleveraged(leverage) * scores).sum(axis=1) ** 2).sum()
+        variance += (((contrast @ axes) * unleveraged(leverage) * scores).sum(axis=1) ** 2).sum()
     return variance
