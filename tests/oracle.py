@@ -109,3 +109,27 @@ def adaptive(zsums, shapes, centred):
     mean, variance = shapes.mean(), shapes.var()
     p_shape = stats.gamma.sf(shapes, mean**2 / variance, scale=variance / mean)
     return -np.log10(np.minimum(p_spread / 0.85, p_shape / 0.15))
+
+
+def clipped_refit(y, d, x, effect, threshold):
+    """From a draw to its residuals, by one Newton step from Huber's pooled fit in each arm."""
+    design, w, z = np.column_stack([np.ones(len(y)), x]), np.ones(len(y)), y - d * effect
+    for _ in range(500):
+        beta = np.linalg.lstsq(design * np.sqrt(w)[:, None], z * np.sqrt(w), rcond=None)[0]
+        e = z - design @ beta
+        cutoff = threshold * 1.4826022 * np.median(np.abs(e))
+        w = cutoff / np.maximum(np.abs(e), cutoff)
+    scores = np.clip(e, -cutoff, cutoff) / np.mean(np.abs(e) <= cutoff)
+    return lambda draw: e - (scores - residuals(scores, draw, x))
+
+
+def score_statistic(y, restricted, tested, w, unit):
+    """The score test that `tested` adds nothing, with CR2 on the restricted fit."""
+    y, restricted, tested = ((v.T * np.sqrt(w)).T for v in (y, restricted, tested))
+    maker = np.eye(len(y)) - restricted @ np.linalg.pinv(restricted)
+    e, z, scores = maker @ y, maker @ tested, []
+    for rows in (np.flatnonzero(unit == g) for g in np.unique(unit)):
+        values, vectors = np.linalg.eigh(maker[np.ix_(rows, rows)])
+        inverse_root = np.where(values > 1e-8, np.abs(values) + 1e-300, np.inf) ** -0.5
+        scores.append(z[rows].T @ (vectors * inverse_root) @ vectors.T @ e[rows])
+    return (z.T @ e) @ np.linalg.solve(np.transpose(scores) @ scores, z.T @ e)

@@ -9,15 +9,19 @@ import pandas as pd
 from pdhet.api.call import check_call
 from pdhet.api.recording import redundancy_notes
 from pdhet.api.single import naming, require_pandas, single_sample
+from pdhet.arrays import Floats
 from pdhet.caller import warn
 from pdhet.errors import UntestableError
 from pdhet.numerics.passes import run, together
 from pdhet.numerics.profile import describe_residuals
 from pdhet.numerics.regression import average_effect_se, effect_covariance, independent_columns
-from pdhet.results.decomposition import Decomposition
+from pdhet.results.decomposition import Decomposition, chi2_tail
+from pdhet.results.prose import listed
 from pdhet.statistics.decomposition import effect_variances
+from pdhet.statistics.systematic import ScoreTests
 
-MIN_UNITS_PER_COEFFICIENT = 25
+#: A slope that rests on fewer units than this has no trustworthy standard error.
+MIN_UNITS = 10
 
 
 def decompose(
@@ -44,54 +48,65 @@ def decompose(
     >>> df.het.decompose("takeup_survey ~ intensive | age + male").params.index.tolist()
     ['Intercept', 'age', 'male']
     """
-    from scipy.special import chdtrc
-
-    arguments = {k: v for k, v in locals().items() if k not in ("formula", "data", "chdtrc")}
+    arguments = {k: v for k, v in locals().items() if k not in ("formula", "data")}
     require_pandas(data, "decompose")
     outcome, sample, fit, names, notes = single_sample(
         data, check_call(formula, data, arguments), "decompose"
     )
     layout, n_slopes = sample.layout, fit.n_covariates
     slopes = [j + 1 for j in range(n_slopes) if j not in fit.redundant + fit.one_armed]
+    uncentre = np.eye(n_slopes + 1)
+    uncentre[0, 1:] = -fit.centre[:n_slopes]
     with naming(outcome):
         # The first of these refuses an outcome that the regression fits exactly.
         steps = together(
             describe_residuals(fit), effect_covariance(fit, layout), average_effect_se(fit, layout)
         )
         _, covariance, ate_se = run(steps, sample.rows)
-        block = covariance[np.ix_(slopes, slopes)]
-        if len(independent_columns(block)) < len(slopes):
+        tests = ScoreTests(sample, fit)
+        score = tests.statistic(uncentre[slopes]) if slopes else np.nan
+        if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
             raise UntestableError("the slopes' covariance is singular; use fewer covariates")
-    statistic = np.nan
-    if slopes:
-        scale = np.sqrt(np.diag(block))
-        z = fit.effect[slopes] / scale
-        statistic = float(z @ np.linalg.solve(block / np.outer(scale, scale), z))
-    units = layout.counts.sum(axis=0).min()
-    if slopes and units < MIN_UNITS_PER_COEFFICIENT * (len(slopes) + 1):
-        doubt = (
-            f"The test of systematic variation can reject too often with {len(slopes)} slope(s) "
-            f"and only {units} units in an arm; use fewer covariates."
-        )
-        notes.insert(0, doubt)
-        warn(doubt)
-    uncentre = np.eye(n_slopes + 1)
-    uncentre[0, 1:] = -fit.centre[:n_slopes]
+    labels, zvalues = ("Intercept", *names[:n_slopes]), np.full(n_slopes + 1, np.nan)
+    for j in (0, *slopes):
+        zvalues[j] = np.sign(uncentre[j] @ tests.effect) * np.sqrt(tests.statistic(uncentre[[j]]))
+    thin = [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS]
+    if thin:
+        notes.insert(0, _thin_warning(thin))
+        warn(notes[0])
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
     variances = effect_variances(sample, fit)
     return Decomposition(
         outcome=outcome,
-        statistic=statistic,
+        statistic=_wald(fit.effect[slopes], covariance[np.ix_(slopes, slopes)]),
+        score_statistic=score,
         df=len(slopes),
-        pvalue=float(chdtrc(len(slopes), statistic)) if slopes else np.nan,
+        pvalue=chi2_tail(score, len(slopes)),
         ate=float(fit.effect[0]),
         ate_se=ate_se,
         nobs=sample.size,
         n_dropped=len(data) - sample.size,
         explained_variance=variances.explained if slopes else 0.0,
         notes=tuple(notes + redundancy_notes(fit, names)),
-        _names=("Intercept", *names[:n_slopes]),
+        _names=labels,
+        _zvalues=zvalues,
         _params=uncentre @ fit.effect * known,
         _covariance=uncentre @ covariance @ uncentre.T * np.outer(known, known),
         _unexplained=(variances.least, variances.uncorrelated, variances.most),
+    )
+
+
+def _wald(slopes: Floats, covariance: Floats) -> float:
+    if not 0 < len(independent_columns(covariance)) == len(slopes):
+        return np.nan
+    scale = np.sqrt(np.diag(covariance))
+    z = slopes / scale
+    return float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z))
+
+
+def _thin_warning(terms: list[str]) -> str:
+    return (
+        f"Fewer than {MIN_UNITS} units in effect decide the slope on {listed(terms, 5)}. The tests "
+        "allow for that, but the standard errors, the Wald statistic and the explained share do "
+        "not: merge rare categories, or use fewer covariates."
     )

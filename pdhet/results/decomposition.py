@@ -18,14 +18,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def chi2_tail(statistic: float, df: int) -> float:
+    from scipy.special import chdtrc
+
+    return float(np.maximum(chdtrc(df, statistic), 1e-300)) if df else np.nan
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Decomposition(Stored, Summarized):
     """How much the effect varies, and how much of that the covariates explain.
 
     Attributes
     ----------
-    statistic, df, pvalue
-        The Wald test that the effect has no slope on any covariate.
+    score_statistic, df, pvalue
+        The score test that the effect has no slope on any covariate.
+    statistic, wald_pvalue
+        The classical Wald test of the same null, as in R's hettx. It rejects too often with rare
+        categories or many covariates.
     explained_variance : float
         The variance of the fitted effect across rows.
     ate, ate_se, nobs, n_dropped, outcome, notes
@@ -47,6 +56,13 @@ class Decomposition(Stored, Summarized):
     _covariance: Floats
     #: The unexplained variance with the same ranks, no correlation, and opposite ranks.
     _unexplained: tuple[float, float, float]
+    score_statistic: float = np.nan
+    #: Each coefficient's score test.
+    _zvalues: Floats | None = None
+
+    @property
+    def wald_pvalue(self) -> float:
+        return chi2_tail(self.statistic, self.df)
 
     @property
     def params(self) -> pd.Series:
@@ -93,11 +109,13 @@ class Decomposition(Stored, Summarized):
         return pd.Series(r2, pd.Index(rho, name="rho"), name="r2")
 
     def tidy(self) -> pd.DataFrame:
-        """One row a coefficient."""
+        """One row a coefficient. `zvalue` and `pvalue` are its score test."""
         from scipy.special import ndtr
 
         table = pd.concat([self.params, self.bse], axis=1).rename_axis("term").reset_index()
-        table["zvalue"] = table["coef"] / table["std_err"]
+        table["zvalue"] = (
+            table["coef"] / table["std_err"] if self._zvalues is None else self._zvalues
+        )
         return table.assign(pvalue=2 * ndtr(-table["zvalue"].abs()))
 
     def summary(self) -> Summary:
@@ -106,8 +124,10 @@ class Decomposition(Stored, Summarized):
         def span(bounds: tuple[float, float]) -> str:
             return "{} to {}".format(*(decimal(bound, 3) for bound in bounds))
 
+        scored = self._zvalues is not None
+        name, value = ("score", self.score_statistic) if scored else ("Wald", self.statistic)
         test = (
-            f"chi2({self.df}) = {decimal(self.statistic, 3)}, p-value {probability(self.pvalue, 4)}"
+            f"{name} chi2({self.df}) = {decimal(value, 3)}, p-value {probability(self.pvalue, 4)}"
         )
         facts = {
             "Outcome": str(self.outcome),
@@ -132,6 +152,7 @@ class Decomposition(Stored, Summarized):
             "The data bound the unexplained variation but do not identify it. Its lower bound is "
             "positive even under a constant effect, so it is no evidence of heterogeneity: the "
             "test is. The explained sd is inflated by the noise in the slopes too.",
+            *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
             *(f"Note: {note}" for note in self.notes),
         ]
         return Summary(

@@ -83,7 +83,9 @@ def test_decomposition(case):
     ours, theirs = pdhet.decompose("y ~ D | x1 + x2", df), recorded["systematic_OLS"]
     np.testing.assert_allclose(ours.params, theirs["beta"], rtol=1e-9)
     np.testing.assert_allclose(ours.cov_params(), theirs["cov"], rtol=1e-8)
-    assert (ours.statistic, ours.pvalue) == pytest.approx((theirs["chisq"], theirs["p"]), rel=1e-8)
+    assert (ours.statistic, ours.wald_pvalue) == pytest.approx(
+        (theirs["chisq"], theirs["p"]), rel=1e-8
+    )
     r2 = theirs["R2"]
     assert ours.explained_variance == pytest.approx(r2["Sdd"], rel=1e-9)
     assert ours.r2_bounds_nonnegative[0] == pytest.approx(r2["R2.lower.sharp"], rel=1e-9)

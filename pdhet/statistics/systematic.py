@@ -1,0 +1,80 @@
+"""Score tests on the effect's coefficients, with variances estimated under each null.
+
+The sandwich of an unrestricted fit has no variance for a category with one row in each arm, and
+too little for many covariates. Residuals of the restricted fit hold the contrast being tested, so
+a few rows can never make a large statistic.
+"""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.sample import Sample
+from pdhet.numerics.groups import membership
+from pdhet.numerics.regression import Fit, independent_columns, row_weights, unleveraged
+
+
+class ScoreTests:
+    """In the interacted regression with a level for each stratum, leverage-adjusted as CR2 is."""
+
+    def __init__(self, sample: Sample, fit: Fit) -> None:
+        rows, self.unit = sample.rows, sample.design.unit
+        weights, base = row_weights(rows), fit.base(rows)
+        regressors = np.where(rows.treated[:, None], base @ fit.maps[1], base @ fit.maps[0])
+        table = np.column_stack([regressors, rows.y - fit.levels[rows.treated.astype(int)]])
+        stratum = sample.design.to_rows(sample.design.stratum_codes)
+        strata = membership(stratum)
+        totals = strata @ weights
+        table -= ((strata @ (table * weights[:, None])) / totals[:, None])[stratum]
+        table *= np.sqrt(weights)[:, None]
+        #: Each row's entry in the unit vector of its stratum's level.
+        self.level = np.sqrt(weights / totals[stratum])
+        gram = table[:, :-1].T @ table[:, :-1]
+        absorbed = np.diag(gram) < 1e-11 * weights.sum()
+        gram[absorbed] = gram[:, absorbed] = 0
+        kept = independent_columns(gram)
+        self.basis, triangle = np.linalg.qr(table[:, kept])
+        #: From coordinates in `basis` to the effect's intercept, at the mean, and slopes.
+        self.to_effect = np.linalg.solve(triangle.T, fit.effect_map[:, kept].T).T
+        coordinates = self.basis.T @ table[:, -1]
+        self.residuals = table[:, -1] - self.basis @ coordinates
+        self.effect = self.to_effect @ coordinates
+        self.effect[0] += fit.levels[1] - fit.levels[0]
+        self.leverage = self.level**2 + np.einsum("ij,ij->i", self.basis, self.basis)
+
+    def statistic(self, contrasts: Floats) -> float:
+        """χ² for the null that these combinations of the effect's coefficients are all zero.
+
+        It is NaN if the units are too few to tell their covariance.
+        """
+        directions = contrasts @ self.to_effect
+        if len(independent_columns(directions @ directions.T)) < len(directions):
+            return np.nan
+        axes, triangle = np.linalg.qr(directions.T)
+        estimate, tested = np.linalg.solve(triangle.T, contrasts @ self.effect), self.basis @ axes
+        restricted = self._adjusted(self.residuals + tested @ estimate, tested, axes)
+        scores = tested * restricted[:, None]
+        scores = scores if self.unit is None else membership(self.unit) @ scores
+        covariance = scores.T @ scores
+        if len(independent_columns(covariance)) < len(covariance):
+            return np.nan
+        return float(estimate @ np.linalg.solve(covariance, estimate))
+
+    def _adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
+        """Each unit's residuals times (I - H)^(-1/2), with H its block of the restricted hat."""
+        if self.unit is None:
+            return residuals * unleveraged(self.leverage - np.einsum("ij,ij->i", tested, tested))
+        fitted = np.column_stack([self.level, self.basis - tested @ axes.T])
+        order, sizes = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
+        adjusted = residuals.copy()
+        for size in np.unique(sizes):
+            rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
+            vectors, roots, _ = np.linalg.svd(fitted[rows], full_matrices=False)
+            along = np.einsum("cij,ci->cj", vectors, residuals[rows])
+            adjusted[rows] += np.einsum("cij,cj->ci", vectors, along * (unleveraged(roots**2) - 1))
+        return adjusted
+
+    def effective_units(self, contrast: Floats) -> float:
+        """How many equally informative units a combination of the coefficients rests on."""
+        squares = (self.basis @ (contrast @ self.to_effect)) ** 2
+        squares = squares if self.unit is None else np.bincount(self.unit, squares)
+        return float(squares.sum() ** 2 / (squares @ squares))
