@@ -1,7 +1,14 @@
 """Small experiments for the tests."""
 
+import re
+
 import numpy as np
 import pandas as pd
+
+from pdhet.data.design import Design
+from pdhet.data.sample import Sample
+from pdhet.inference.engine import fit_sample
+from pdhet.numerics.null_model import NullModel
 
 KINDS = ["continuous", "tied", "heavy", "zeros"]
 
@@ -39,6 +46,14 @@ def clustered(n_clusters=24, seed=0):
     df = experiment(len(cluster), seed=seed)
     treated = np.where(cluster % 2, cluster < 0.45 * n_clusters, cluster < 0.55 * n_clusters)
     return df.assign(c=cluster, s=cluster % 2, D=treated.astype(int), y=df.y + cluster % 3)
+
+
+def null_model(df, formula):
+    """For a formula of plain columns, as in "y ~ D | x1 + x2"."""
+    outcome, _, *terms = re.findall(r"\w+", formula)
+    x = df[terms].to_numpy(float)
+    sample = Sample(df[outcome].to_numpy(), x, x[:, :0], None, Design(df.D.to_numpy() == 1))
+    return NullModel(sample, fit_sample(sample)[0])
 
 
 def shuffles(d, n_draws=99, seed=1):

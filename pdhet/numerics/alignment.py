@@ -6,12 +6,10 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.sample import Rows
-from pdhet.numerics.groups import membership
+from pdhet.numerics.atoms import Atom
 from pdhet.numerics.pairs import median, median_difference, tally
-from pdhet.numerics.regression import Fit, row_weights
-
-_MAD_TO_SD = 1.482602218505602
-_HUBER_ITERATIONS = 200
+from pdhet.numerics.regression import Fit, independent_columns
+from pdhet.numerics.robust import robust_fit
 
 
 class Lattice(NamedTuple):
@@ -43,52 +41,52 @@ def find_lattice(rows: Rows) -> Lattice | None:
     return None
 
 
-def estimate_effect(rows: Rows, fit: Fit, robust: bool = True) -> Floats:
-    """Each row's effect: least squares, or Hodges-Lehmann or Huber moved onto any lattice."""
-    if not robust:
-        return fit.effect_at(rows.covariates)
+class Alignment(NamedTuple):
+    #: One value a row.
+    effect: Floats
+    #: Whether the errors have humps, heaps or edges that the estimate made use of.
+    sharpened: bool = False
+
+
+def align(rows: Rows, fit: Fit) -> Alignment:
+    """Hodges-Lehmann, or a robust regression if there are columns, moved onto any lattice."""
     if len(fit.kept) > 2:
-        effect = _huber_effect(rows, fit)
+        effect, sharpened = _regression(rows, fit)
     else:
         control, treated = (
             tally(rows.y[arm], None if rows.weight is None else rows.weight[arm])
             for arm in (~rows.treated, rows.treated)
         )
-        effect = np.full(len(rows.y), median_difference(treated, control))
+        effect, sharpened = np.full(len(rows.y), median_difference(treated, control)), False
     lattice = find_lattice(rows)
-    return effect if lattice is None else lattice.round(effect, fit.effect[0])
+    return Alignment(effect if lattice is None else lattice.round(effect, fit.effect[0]), sharpened)
 
 
-def _huber_effect(rows: Rows, fit: Fit) -> Floats:
-    """Huber regression with a threshold of one robust sd, and a level for each stratum."""
-    base, weights = fit.base(rows), row_weights(rows)
+def _regression(rows: Rows, fit: Fit) -> Alignment:
+    base = fit.base(rows)
     regressors = np.where(rows.treated[:, None], base @ fit.maps[1], base @ fit.maps[0])
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
-    regressors = regressors @ whiten
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
-    # Mostly-zero outcomes drive the scale to zero, and the fit to exactly no effect.
-    negligible = 1e-10 * median(np.abs(y[y != 0])) if y.any() else 0.0
-    table = np.column_stack([regressors, y])
-    strata = None if rows.stratum is None else membership(rows.stratum)
-    ridge = 1e-14 * np.eye(regressors.shape[1])
-    coefficients, residuals, current = np.zeros(len(ridge)), y, weights
-    for _ in range(_HUBER_ITERATIONS):
-        within = table
-        if strata is not None:
-            means = (strata @ (table * current[:, None])) / (strata @ current)[:, None]
-            within = table - means[rows.stratum]
-        x, target = within[:, :-1], within[:, -1]
-        weighted = x.T * current
-        coefficients += np.linalg.solve(
-            weighted @ x + ridge, weighted @ (target - x @ coefficients)
-        )
-        previous, residuals = residuals, target - x @ coefficients
-        sizes = np.abs(residuals)
-        scale = _MAD_TO_SD * median(sizes, rows.weight)
-        if scale <= negligible or np.abs(residuals - previous).max() < 1e-4 * scale:
-            break
-        current = weights * (scale / np.maximum(sizes, scale))
+    coefficients, sharpened = robust_fit(regressors @ whiten, y, rows.weight, rows.stratum)
     effect = fit.effect_map @ (whiten @ coefficients)
     effect[0] += levels[1] - levels[0]
-    return fit.effect_at(rows.covariates, effect)
+    return Alignment(fit.effect_at(rows.covariates, effect), sharpened)
+
+
+def align_at_atom(rows: Rows, atom: Atom) -> Alignment:
+    """The effect that lays one arm's atom on the other's. `rows` has the free columns alone."""
+    free = rows.covariates
+    if free.shape[1] == 0:
+        return Alignment(np.full(len(rows.y), atom.effect))
+    table = np.column_stack([np.ones(len(free)), free, free * rows.treated[:, None]])
+    kept = independent_columns(table.T @ table)
+    basis, triangle = np.linalg.qr(table[:, kept])
+    y = rows.y - np.where(rows.treated, atom.values[1], atom.values[0])
+    coefficients, sharpened = robust_fit(basis, y, rows.weight)
+    slopes = np.zeros(table.shape[1])
+    slopes[kept] = np.linalg.solve(triangle, coefficients)
+    moved, lattice = free @ slopes[-free.shape[1] :], find_lattice(rows)
+    if lattice is not None:
+        moved = Lattice(0.0, lattice.step).round(moved)
+    return Alignment(atom.effect + moved, sharpened)

@@ -13,16 +13,17 @@ from pdhet.numerics.features import COARSE, Features, sorted_features, whole_par
 from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
 from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses
 
-_PAGE_BITS = 4
+_PAGE_BITS = 3
 #: A page holds its cells' left edges and the last one's right edge.
 _PAGE_POINTS = (1 << _PAGE_BITS) + 1
 _MAX_BINS = 1 << 22
 
 
-def grid_step(residuals: Floats, movement: float, request: Request) -> float | None:
+def grid_step(residuals: Floats, movement: float, request: Request, clipped: bool) -> float | None:
     """The cell width to bin with, or None when residuals are too scattered or bunched for it.
 
-    `movement` is roughly how far a residual moves from one draw to the next.
+    `movement` is roughly how far a residual moves from one draw to the next. A `clipped` refit
+    moves it too little to average the binning errors out.
     """
     narrowest, n = min(request.bandwidths), len(residuals)
     if narrowest > 4 * residuals.std():
@@ -31,10 +32,24 @@ def grid_step(residuals: Floats, movement: float, request: Request) -> float | N
     occupied = (np.minimum(gaps, 6 * movement + narrowest).sum() + 6 * movement) / narrowest
     # Binning errors average out over distinct values, but add up over tied ones.
     tied = np.count_nonzero(gaps < narrowest * 1e-3 / n) > n / 4
-    fewest = 24 if tied else 6 if len(request.bandwidths) > 1 else 16
+    fewest = 24 if tied else 6 if len(request.bandwidths) > 1 else 24 if clipped else 16
     if occupied * fewest > 24 * n + 2000:
         return None
     return narrowest / max([fewest, *(k for k in (12, 24, 48) if k * occupied <= n / 2)])
+
+
+def _without_wide_gaps(schedule: Schedule, reach: float) -> Schedule:
+    """Bring far outliers in. A refit on bounded scores never moves them within reach of others."""
+    assert schedule.scores is not None
+    y, widest = schedule.control, reach + 4 * np.abs(schedule.scores.control).max()
+    order, middle = np.argsort(y), len(y) // 2
+    gaps = np.diff(y[order], prepend=y[order[0]])
+    if gaps.max() <= widest:
+        return schedule
+    places, closer = np.cumsum(np.minimum(gaps, widest)), np.empty(len(y))
+    closer[order] = places - places[middle] + y[order[middle]]
+    treated = closer if schedule.treated is y else closer + (schedule.treated - y)
+    return Schedule(closer, treated, schedule.scores)
 
 
 class BinnedSums(KernelSums):
@@ -44,15 +59,14 @@ class BinnedSums(KernelSums):
         self, sample: Sample, request: Request, schedule: Schedule, refit: Refit, step: float
     ) -> None:
         super().__init__(sample, request)
-        control = schedule.control / step
-        same = schedule.treated is schedule.control
-        self.schedule = Schedule(control, control if same else schedule.treated / step)
-        self.refit = refit
+        self.schedule, self.refit = schedule.map(lambda y: y / step), refit
         # Linear binning widens the kernel by 2/3 of a squared cell; narrow it to match.
         widths = np.array(request.bandwidths) / step
         self.widths = np.sqrt(widths**2 - 2 / 3)
         self.heights = widths / self.widths
         self._grids: dict[tuple[int, int], list[Features]] = {}
+        if self.schedule.scores is not None:
+            self.schedule = _without_wide_gaps(self.schedule, 5 * widths.max())
 
     def _features(self, pages: Ints) -> list[Features]:
         points = ((pages[:, None] << _PAGE_BITS) + np.arange(_PAGE_POINTS)).ravel()
@@ -61,8 +75,8 @@ class BinnedSums(KernelSums):
     def _place(self, cells: Ints) -> tuple[Ints, int, list[Features]]:
         """Each residual's left bin, the number of bins, and their features."""
         pages = cells >> _PAGE_BITS
-        low, high = int(pages.min()) & ~1, int(pages.max()) | 1
-        if high - low < 48:
+        low, high = int(pages.min()) & ~3, int(pages.max()) | 3
+        if high - low < 96:
             if (low, high) not in self._grids:
                 self._grids[low, high] = self._features(np.arange(low, high + 1))
             cells += pages

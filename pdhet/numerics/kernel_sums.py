@@ -12,7 +12,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses, vector_residuals
+from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses
 from pdhet.numerics.smoothers import has_linear_smoother, smooth
 
 
@@ -111,7 +111,7 @@ class DirectSums(KernelSums):
         self.cost = sample.size * (200 if linear else sample.size)
 
     def __call__(self, batch: Batch) -> Sums:
-        residuals = vector_residuals(self.refit, self.schedule, batch)
+        residuals = self.refit.residuals(self.schedule, batch)
         masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
         totals, cross = self.blank(batch), np.zeros(len(batch))
         for k, bandwidth in enumerate(self.request.bandwidths):

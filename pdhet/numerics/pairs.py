@@ -1,7 +1,7 @@
 """Medians over all pairs of values, without forming the pairs."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,13 @@ def thin(full: Tally) -> Tally:
     chosen = np.union1d(by_weight, (steps * len(values)).astype(int))
     starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
     return Tally(values[chosen], np.add.reduceat(weights, starts))
+
+
+def merged_tally(parts: Sequence[Any], noise: float = 0.0) -> Tally:
+    """One thinned tally of several, or of raw values, whose weights are None."""
+    values, weights = zip(*parts, strict=True)
+    counts = None if weights[0] is None else np.concatenate(weights)
+    return thin(tally(np.concatenate(values), counts, noise))
 
 
 def median_difference(left: Tally, right: Tally) -> float:

@@ -98,6 +98,20 @@ def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, wor
         return finished.value
 
 
+def through(change: Callable[[Rows], Rows], algorithm: Algorithm[T]) -> Algorithm[T]:
+    """Run an algorithm on changed rows."""
+
+    def changed(step: Pass) -> Pass:
+        return Pass(lambda rows, arm: step.block(change(rows), arm), step.finish)
+
+    try:
+        step = next(algorithm)
+        while True:
+            step = algorithm.send((yield changed(step)))
+    except StopIteration as finished:
+        return finished.value
+
+
 def together(*algorithms: Algorithm[Any]) -> Algorithm[list[Any]]:
     """Run algorithms side by side, so that they share their passes."""
     results: list[Any] = [None] * len(algorithms)

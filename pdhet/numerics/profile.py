@@ -7,9 +7,9 @@ import numpy as np
 
 from pdhet.data.sample import Rows
 from pdhet.numerics.bandwidth import rounding_noise, tally_bandwidth
-from pdhet.numerics.pairs import Tally, tally, thin
+from pdhet.numerics.pairs import Tally, merged_tally
 from pdhet.numerics.passes import Algorithm, Pass
-from pdhet.numerics.regression import Fit
+from pdhet.numerics.regression import Fit, row_weights
 
 
 @dataclass(frozen=True)
@@ -25,37 +25,40 @@ class Profile:
     two_valued: bool
     #: The largest share of an arm's sum of squares that one row holds.
     dominance: float
+    #: Kish's effective number of rows, in the arm that has fewer.
+    effective_rows: float
+    #: Each arm's distinct outcomes.
+    outcomes: list[Tally]
 
 
 def describe_residuals(fit: Fit) -> Algorithm[Profile]:
     def collect(rows: Rows, arm: int) -> Any:
         residuals = fit.residuals(rows, arm)
         squares, deviations = residuals**2, rows.y - fit.levels[arm]
-        sums = np.array([squares.sum(), deviations @ deviations])
+        w = row_weights(rows)
+        sums = np.array([squares.sum(), deviations @ deviations, w @ w])
         return [(residuals, None)], [(rows.y, None)], [squares.max()], sums
 
     def shrink(sums: Any) -> Any:
-        return [_merged(sums[0])], [_merged(sums[1])], [max(sums[2])], sums[3]
+        return [merged_tally(sums[0])], [merged_tally(sums[1])], [max(sums[2])], sums[3]
 
     residuals, outcomes, dominance, sum_of_squares = [], [], 0.0, 0.0
-    for arm, (fitted, raw, largest, (squares, total)) in enumerate((yield Pass(collect, shrink))):
+    effective_rows = np.inf
+    for arm, (fitted, raw, largest, sums) in enumerate((yield Pass(collect, shrink))):
+        squares, total, squared_weights = sums
+        effective_rows = min(effective_rows, fit.arm_weight[arm] ** 2 / squared_weights)
         noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
-        residuals.append(_merged(fitted, noise if len(fit.kept) > 2 else 0.0))
-        outcomes.append(_merged(raw).weights)
+        residuals.append(merged_tally(fitted, noise if len(fit.kept) > 2 else 0.0))
+        outcomes.append(merged_tally(raw))
         sum_of_squares += squares
         dominance = max(dominance, max(largest) / squares if squares else 0.0)
     return Profile(
         tally_bandwidth(residuals),
         np.sqrt(sum_of_squares / sum(fit.arm_rows)),
-        min(counts.sum() - counts.max() for counts in outcomes),
-        max(counts.max() / counts.sum() for counts in outcomes),
-        all(len(counts) <= 2 for counts in outcomes),
+        min(counts.sum() - counts.max() for _, counts in outcomes),
+        max(counts.max() / counts.sum() for _, counts in outcomes),
+        all(len(counts) <= 2 for _, counts in outcomes),
         dominance,
+        effective_rows,
+        outcomes,
     )
-
-
-def _merged(parts: list[Any], noise: float = 0.0) -> Tally:
-    """One tally of several, or of raw values, whose weights are None."""
-    values, weights = zip(*parts, strict=True)
-    counts = None if weights[0] is None else np.concatenate(weights)
-    return thin(tally(np.concatenate(values), counts, noise))

@@ -1,23 +1,36 @@
 """Residuals refitted in each arm of every draw."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import Protocol
 
 import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.pairs import median
 from pdhet.numerics.regression import independent_columns
 
 _MAX_STORED_PRODUCTS = 12_000_000
 
 
-class Schedule(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Schedule:
     """Every row's outcome in each arm under the null, up to what a refit removes."""
 
     control: Floats
     treated: Floats
+    #: What a refit regresses, if not the outcomes themselves.
+    scores: "Schedule | None" = None
+
+    def __iter__(self) -> Iterator[Floats]:
+        return iter((self.control, self.treated))
+
+    def map(self, change: Callable[[Floats], Floats]) -> "Schedule":
+        control = change(self.control)
+        treated = control if self.treated is self.control else change(self.treated)
+        return Schedule(control, treated, self.scores and self.scores.map(change))
 
 
 class Refit(Protocol):
@@ -89,7 +102,8 @@ class LinearRefit:
         return (inverse @ moments[:, :, None])[:, :, 0]
 
     def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
-        control, treated = (self.coefficients(y, batch, arm) for arm, y in enumerate(schedule))
+        targets = schedule.scores or schedule
+        control, treated = (self.coefficients(y, batch, arm) for arm, y in enumerate(targets))
         residuals = np.dot(control - treated, self.basis.T)
         if schedule.treated is not schedule.control:
             residuals += schedule.treated - schedule.control
@@ -99,31 +113,23 @@ class LinearRefit:
         return residuals
 
 
-def vector_residuals(refit: Refit, schedule: Schedule, batch: Batch) -> Floats:
-    """Residuals of one outcome, or of several on a last axis."""
-    if schedule.control.ndim == 1:
-        return refit.residuals(schedule, batch)
-    columns = zip(schedule.control.T, schedule.treated.T, strict=True)
-    return np.stack([refit.residuals(Schedule(*column), batch) for column in columns], axis=-1)
+@dataclass(frozen=True)
+class JointRefit:
+    """Several outcomes on a last axis, each with its own refit."""
+
+    refits: Sequence[Refit]
+
+    def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
+        columns = (
+            refit.residuals(schedule.map(itemgetter((..., j))), batch)
+            for j, refit in enumerate(self.refits)
+        )
+        return np.stack(list(columns), axis=-1)
 
 
-def null_schedule(sample: Sample, effect: Floats, basis: Floats) -> Schedule:
-    """Outcomes with the effect removed, net of the controls and of what a refit on `basis` removes.
-
-    Under the null these do not depend on the assignment, so one pooled fit serves every draw.
-    """
-    centre = effect[0] if np.ptp(effect) == 0 else effect
-    y = sample.y - np.where(sample.treated, centre, 0)
-    y = y - median(y)
-    if basis.shape[1] == 1 and sample.controls.shape[1] == 0:
-        return Schedule(y, y)
-    # Only an effect rounded to a lattice has a part that the refit does not absorb.
-    bend = effect - basis @ (effect @ basis / sample.size)
-    if np.abs(bend).max() <= 1e-11 * np.abs(effect).max():
-        bend = np.zeros(sample.size)
-    if sample.controls.shape[1]:
-        basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
-    y = y + bend / 2
-    weighted = basis.T if sample.weights is None else basis.T * sample.weights
-    y = y - basis @ np.linalg.solve(weighted @ basis, weighted @ y)
-    return Schedule(y - bend / 2, y + bend / 2) if bend.any() else Schedule(y, y)
+def side_by_side(schedules: Sequence[Schedule]) -> Schedule:
+    """Several outcomes' schedules as one, with the outcomes on a last axis."""
+    control, treated = (np.column_stack(arm) for arm in zip(*schedules, strict=True))
+    if not any(schedule.scores for schedule in schedules):
+        return Schedule(control, treated)
+    return Schedule(control, treated, side_by_side([s.scores or s for s in schedules]))

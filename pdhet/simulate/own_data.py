@@ -18,7 +18,7 @@ from pdhet.data.experiment import check_arms
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
 from pdhet.inference.engine import AUTO_ROWS, conclude
-from pdhet.numerics.alignment import estimate_effect
+from pdhet.numerics.null_model import NullModel
 from pdhet.numerics.refit import orthonormal_basis
 from pdhet.numerics.workers import workers
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
@@ -187,7 +187,7 @@ def _set_up(formula: str, data: Any, options: dict[str, Any], name: str) -> tupl
 
 def _without_effect(single: Single) -> Sample:
     sample = single.sample
-    return replace(sample, y=sample.y - sample.treated * estimate_effect(sample.rows, single.fit))
+    return replace(sample, y=sample.y - sample.treated * NullModel(sample, single.fit).effect)
 
 
 def _control_arm(sample: Sample) -> Sample:

@@ -9,7 +9,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.alignment import estimate_effect
+from pdhet.numerics.alignment import align
 from pdhet.numerics.regression import Fit
 from pdhet.options import Options
 
@@ -69,10 +69,13 @@ class Test:
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         self.sample, self.fits, self.options = sample, fits, options
         self.warnings: list[str] = []
+        self.notes: list[str] = []
 
     def aligned_effect(self) -> Floats:
         """Each row's estimated effect under the null."""
-        return estimate_effect(self.sample.rows, self.fits[0], self.options.robust)
+        if not self.options.robust:
+            return self.fits[0].effect_at(self.sample.covariates)
+        return align(self.sample.rows, self.fits[0]).effect
 
     def statistic(self, effect: Floats | None = None) -> Statistic:
         """The statistic when each row's effect is `effect`; by default, the aligned one."""

@@ -13,6 +13,7 @@ from pdhet.numerics.pairs import is_two_valued, largest_tie
 from pdhet.numerics.refit import LinearRefit, Refit, Schedule
 from pdhet.numerics.regression import Fit
 from pdhet.numerics.smoothers import has_linear_smoother
+from pdhet.numerics.tied_sums import TiedSums, tied_groups
 from pdhet.options import Options
 from pdhet.statistics.base import (
     Component,
@@ -58,10 +59,13 @@ class KernelTest(ResidualTest):
         request, y = self.request, schedule.control
         if request.theta == 2 and y.ndim == 1:
             if not self.has_slopes:
+                if (group := tied_groups(sample, y)) is not None:
+                    return TiedSums(sample, request, y, group)
                 return FactorizedSums(sample, request, y)
             rank = 1 + self.sample.covariates.shape[1]
-            movement = self.residuals.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
-            step = grid_step(self.residuals, movement, request)
+            pulls = self.residuals if schedule.scores is None else schedule.scores.control
+            movement = pulls.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
+            step = grid_step(self.residuals, movement, request, schedule.scores is not None)
             if step is not None:
                 return BinnedSums(sample, request, schedule, refit, step)
         elif not self.has_slopes and sample.size <= MAX_DENSE_ROWS:
@@ -76,7 +80,7 @@ class KernelTest(ResidualTest):
         return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.refit))
 
     def resampled(self, sample: Sample, rows: Floats) -> Statistic:
-        schedule = Schedule(*(arm[rows] for arm in self.schedule))
+        schedule = self.schedule.map(lambda y: y[rows])
         return self._statistic(self._sums(sample, schedule, LinearRefit(sample, sample.covariates)))
 
     def _reported(self, values: Floats) -> Floats:
@@ -142,7 +146,7 @@ class AdaptiveTest(KernelTest):
         self.mid_p = sample.y.ndim == 1 and is_two_valued(sample.y, sample.treated)
         # Two values have no spread apart from their mean, and near an even split the studentized
         # L is 0/0: its largest values would come from the most ordinary draws.
-        self.shape_only = self.mid_p and not self.has_slopes and sample.controls.shape[1] == 0
+        self.shape_only = self.mid_p and not self.has_slopes and self.sample.controls.shape[1] == 0
 
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.

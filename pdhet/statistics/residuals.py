@@ -7,13 +7,15 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.alignment import estimate_effect, find_lattice
+from pdhet.numerics.alignment import find_lattice
 from pdhet.numerics.bandwidth import residual_bandwidth, scale_warning
 from pdhet.numerics.learners import KernelRefit, cross_fitted_residuals
+from pdhet.numerics.null_model import NullModel
 from pdhet.numerics.pairs import largest_tie
 from pdhet.numerics.passes import run
-from pdhet.numerics.refit import LinearRefit, Refit, Schedule, null_schedule
+from pdhet.numerics.refit import JointRefit, Refit, Schedule, side_by_side
 from pdhet.numerics.regression import Fit, fit_regression
+from pdhet.numerics.robust import has_two_humps
 from pdhet.options import Options
 from pdhet.statistics.base import Test
 
@@ -38,6 +40,11 @@ class ResidualTest(Test):
         else:
             scales = self._set_up_linear()
         self._set_bandwidth(scales)
+        if options.learner_kind != "ols" and not self.warnings and has_two_humps(self.residuals):
+            self.warnings.append(
+                "The residuals have two humps, which a flexible learner's errors blur, and the "
+                "test can then reject too often; learner='ols' allows for them."
+            )
 
     def _replace_by_cross_fit(self) -> None:
         """Refitting in every draw would take thousands of fits: permute the residuals instead."""
@@ -60,25 +67,27 @@ class ResidualTest(Test):
         return residual_bandwidth(self.residuals, sample.treated, sample.y, True)
 
     def _set_up_linear(self) -> list[float]:
-        sample = self.sample
-        self.refit = refit = LinearRefit(sample, sample.covariates)
-        self.basis, self.has_slopes = refit.basis, refit.rank > 1
-        fitted = self.has_slopes or sample.controls.shape[1] > 0
+        sample, robust = self.sample, self.options.robust
         columns = [sample] if sample.y.ndim == 1 else [replace(sample, y=y) for y in sample.y.T]
-        schedules, scales = [], []
-        for column, fit in zip(columns, self.fits, strict=True):
-            self.effect = estimate_effect(column.rows, fit, self.options.robust)
-            schedules.append(null_schedule(column, self.effect, self.basis))
-            self.residuals = (schedules[-1].control + schedules[-1].treated) / 2
-            scales.append(residual_bandwidth(self.residuals, sample.treated, column.y, fitted))
-            if not self.options.robust and fitted:
-                # The published bandwidth is judged against the outcome itself.
-                scales[-1] = residual_bandwidth(column.y, sample.treated, column.y, False)
-        self.schedule = schedules[0]
-        if sample.y.ndim > 1:
-            self.schedule = Schedule(
-                *(np.column_stack(arm) for arm in zip(*schedules, strict=True))
+        models = [NullModel(c, fit, robust) for c, fit in zip(columns, self.fits, strict=True)]
+        schedules, scales = [model.schedule() for model in models], []
+        for model, schedule in zip(models, schedules, strict=True):
+            y, self.residuals = model.sample.y, (schedule.control + schedule.treated) / 2
+            # The published bandwidth is judged against the outcome itself.
+            judged = y if model.is_fitted and not robust else self.residuals
+            scales.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
+        self.notes += dict.fromkeys(model.atom.note for model in models if model.atom)
+        self.has_slopes = any(model.refit.rank > 1 for model in models)
+        if sample.y.ndim == 1:
+            self.model, self.schedule = models[0], schedules[0]
+            self.sample, self.fits, self.refit = (
+                self.model.sample,
+                [self.model.fit],
+                self.model.refit,
             )
+        else:
+            self.schedule = side_by_side(schedules)
+            self.refit = JointRefit([model.refit for model in models])
         return scales
 
     def _set_bandwidth(self, scales: list[float]) -> None:
@@ -92,10 +101,10 @@ class ResidualTest(Test):
             self.bandwidth = self.width = scales[0]
         else:
             self.bandwidth, self.width = tuple(scales), 1.0
-            self.schedule = Schedule(*(arm / scales for arm in self.schedule))
+            self.schedule = self.schedule.map(lambda y: y / scales)
 
     def aligned_effect(self) -> Floats:
-        return self.effect
+        return self.model.effect
 
     def schedule_at(self, effect: Floats | None) -> Schedule:
-        return self.schedule if effect is None else null_schedule(self.sample, effect, self.basis)
+        return self.schedule if effect is None else self.model.schedule(effect)

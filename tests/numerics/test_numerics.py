@@ -9,7 +9,7 @@ from samples import KINDS, experiment, outcome
 from scipy import integrate, stats
 
 from pdhet.data.sample import Rows
-from pdhet.numerics.alignment import estimate_effect
+from pdhet.numerics.alignment import align
 from pdhet.numerics.features import EXACT, shifted_products, sorted_features
 from pdhet.numerics.pairs import median_difference, median_distance, tally, thin
 from pdhet.numerics.passes import run
@@ -94,7 +94,7 @@ def test_unequal_weights(q):
 
 def effect(y, d, x):
     rows = Rows(y, d == 1, x, x[:, :0], None, None, None)
-    return estimate_effect(rows, run(fit_regression(x.shape[1]), rows))
+    return align(rows, run(fit_regression(x.shape[1]), rows)).effect
 
 
 def test_alignment():

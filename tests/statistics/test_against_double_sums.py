@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from samples import KINDS, clustered, experiment, shuffles
+from samples import KINDS, clustered, experiment, null_model, shuffles
 
 from pdhet import heterogeneity_test as run
 
@@ -81,10 +81,12 @@ def test_paper_recipe_with_covariates(kind, columns):
         assert result.pvalue == pytest.approx(p(slow), abs=0.01)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["continuous", "tied", "heavy"])
 @pytest.mark.parametrize("theta", [2, 1, 0.7])
 def test_robust_recipe_with_covariates(kind, theta):
     df = experiment(120, kind)
+    if kind == "tied":
+        df["y"] = (3 * experiment(120).y).round()
     y, d, x, draws = (
         df.y.to_numpy(),
         df.D.to_numpy(),
@@ -93,6 +95,9 @@ def test_robust_recipe_with_covariates(kind, theta):
     )
     effect = oracle.huber_effect(y, d, x)
     fits = list(refits(df, draws, effect.round() if kind == "tied" else effect, x))
+    if kind == "heavy":
+        refit = oracle.clipped_refit(y, d, x, effect, 9 / np.sqrt(48 / 3))
+        fits = [(refit(draw), draw) for draw in [d, *draws]]
     by = {
         m: run("y ~ D | x1 + x2", df, method=m, theta=theta, assignments=draws)
         for m in ("L", "D", None)
@@ -100,9 +105,11 @@ def test_robust_recipe_with_covariates(kind, theta):
     h = by["L"].bandwidth
     z = np.array([[oracle.zvalue(e, d, h * k, theta) for k in (1, 0.25, 4)] for e, d in fits])
     shapes = [oracle.shape(e, d, h, theta) for e, d in fits]
-    assert by["L"].statistic == pytest.approx(oracle.spread(*fits[0], h, theta), abs=1e-9)
-    assert by["L"].zvalue == pytest.approx(z[0, 0], abs=1e-7)
-    assert by["D"].statistic == pytest.approx(shapes[0], abs=1e-9)
+    # Huber's iterations stop at 1e-4 of the scale, which a clipped refit inherits.
+    error = 1e-4 if kind == "heavy" else 1e-9
+    assert by["L"].statistic == pytest.approx(oracle.spread(*fits[0], h, theta), abs=error)
+    assert by["L"].zvalue == pytest.approx(z[0, 0], abs=100 * error)
+    assert by["D"].statistic == pytest.approx(shapes[0], abs=error)
     assert by["L"].pvalue == pytest.approx(oracle.upper_p(np.abs(z[:, 0])), abs=0.0101)
     assert by["D"].pvalue == pytest.approx(oracle.upper_p(shapes), abs=0.0101)
     slow = oracle.adaptive(z.sum(axis=1), shapes, centred=True)
@@ -152,8 +159,27 @@ def test_an_outlier_leaves_the_draws_right(formula, far):
     result = run(formula, df, method="D", assignments=draws)
     y, d = df.y.to_numpy(), df.D.to_numpy()
     effect = oracle.hodges_lehmann(y, d) if x is None else oracle.huber_effect(y, d, x)
-    slow = [oracle.shape(e, d, result.bandwidth) for e, d in refits(df, draws, effect, x)]
+    fits = refits(df, draws, effect, x)
+    if x is not None:
+        refit = oracle.clipped_refit(y, d, x, effect, 9 / np.sqrt(36 / 2))
+        fits = ((refit(draw), draw) for draw in [d, *draws])
+    slow = [oracle.shape(e, d, result.bandwidth) for e, d in fits]
     np.testing.assert_allclose(result.null_distribution, slow[1:], rtol=2e-3)
+
+
+@pytest.mark.parametrize("inference", ["permutation", "bootstrap"])
+@pytest.mark.parametrize("design", [{}, {"weights": "k", "strata": "g"}])
+@pytest.mark.parametrize("method", ["L", "D"])
+def test_counting_tied_rows_gives_the_same_draws(monkeypatch, method, design, inference):
+    df = experiment(900, "tied").assign(k=lambda d: 1 + d.x2)
+    options = {"method": method, "inference": inference, "rng": 1, "n_resamples": 60, **design}
+    with monkeypatch.context() as patch:
+        patch.delattr("pdhet.statistics.characteristic.FactorizedSums")
+        counted = run("y ~ D", df, **options)
+    monkeypatch.setattr("pdhet.statistics.characteristic.tied_groups", lambda *_: None)
+    by_row = run("y ~ D", df, **options)
+    np.testing.assert_allclose(counted.null_distribution, by_row.null_distribution, atol=1e-12)
+    assert counted.pvalue == by_row.pvalue
 
 
 @pytest.mark.parametrize("formula", ["y ~ D", "y ~ D | x1"])
@@ -169,6 +195,14 @@ def test_modulus(formula, kind):
     np.testing.assert_allclose(
         [result.statistic, *result.null_distribution], slow, atol=1e-9, rtol=0
     )
+
+
+def compared_residuals(df, formula):
+    """What the test of one outcome compares, which the tests above check."""
+    from pdhet.data.draws import Batch
+
+    model = null_model(df, formula)
+    return model.refit.residuals(model.schedule(), Batch(model.sample.treated[None]))[0]
 
 
 @pytest.mark.parametrize("tail", ["", " | x1"])
@@ -188,8 +222,11 @@ def test_joint(tail, kind, theta):
             [paper.statistic, *paper.null_distribution], slow, atol=1e-9, rtol=0
         )
         robust = joint_test("y + y2 ~ D" + tail, df, **options)
-        scaled = oracle.residuals(y, d, x) / robust.bandwidth
-        assert robust.statistic == pytest.approx(statistic(scaled, d, 1, theta), abs=1e-9)
+        alone = np.column_stack(
+            [compared_residuals(df, name + " ~ D" + tail) for name in ("y", "y2")]
+        )
+        slow = statistic(alone / robust.bandwidth, d, 1, theta)
+        assert robust.statistic == pytest.approx(slow, abs=1e-9)
 
 
 def test_the_unweighted_zvalue_is_the_textbook_one():

@@ -1,0 +1,60 @@
+"""Huber regression, by reweighted least squares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.numerics.groups import membership
+from pdhet.numerics.pairs import median
+
+MAD_TO_SD = 1.482602218505602
+_ITERATIONS = 200
+
+
+class HuberFit(NamedTuple):
+    coefficients: Floats
+    #: Net of each stratum's level, if there are strata.
+    residuals: Floats
+    #: The residuals' robust sd.
+    scale: float
+
+
+def huber(
+    regressors: Floats,
+    y: Floats,
+    weights: Floats | None = None,
+    stratum: Ints | None = None,
+    threshold: float = 1.0,
+) -> HuberFit:
+    """`regressors` are roughly orthonormal, `y` is centred, and `threshold` is in robust sds."""
+    # Mostly-zero outcomes drive the scale to zero, and the fit to exactly no effect.
+    negligible = 1e-10 * median(np.abs(y[y != 0])) if y.any() else 0.0
+    table, full = np.column_stack([regressors, y]), np.ones(len(y)) if weights is None else weights
+    strata = None if stratum is None else membership(stratum)
+    ridge = 1e-14 * np.eye(regressors.shape[1])
+    coefficients, residuals, current = np.zeros(len(ridge)), y, full
+    for _ in range(_ITERATIONS):
+        within = table
+        if strata is not None:
+            means = (strata @ (table * current[:, None])) / (strata @ current)[:, None]
+            within = table - means[stratum]
+        x, target = within[:, :-1], within[:, -1]
+        weighted = x.T * current
+        coefficients += np.linalg.solve(
+            weighted @ x + ridge, weighted @ (target - x @ coefficients)
+        )
+        previous, residuals = residuals, target - x @ coefficients
+        sizes = np.abs(residuals)
+        scale = MAD_TO_SD * median(sizes, weights)
+        if scale <= negligible or np.abs(residuals - previous).max() < 1e-4 * scale:
+            break
+        current = full * (threshold * scale / np.maximum(sizes, threshold * scale))
+    return HuberFit(coefficients, residuals, scale if scale > negligible else 0.0)
+
+
+def relative_variance(residuals: Floats, cutoff: float, weights: Floats | None = None) -> float:
+    """What stands for the errors' variance in that of Huber's estimate with this cut-off."""
+    clipped = np.clip(residuals, -cutoff, cutoff)
+    inside = np.average(clipped == residuals, weights=weights)
+    return float(np.average(clipped**2, weights=weights) / inside**2)

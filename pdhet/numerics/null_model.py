@@ -1,0 +1,104 @@
+"""One outcome under the null: its effect, both outcomes of every row, and how to refit a draw."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.sample import Sample
+from pdhet.numerics.alignment import Alignment, align, align_at_atom
+from pdhet.numerics.atoms import Atom, shared_atom, tally_outcomes
+from pdhet.numerics.pairs import median
+from pdhet.numerics.passes import run
+from pdhet.numerics.refit import LinearRefit, Schedule, orthonormal_basis
+from pdhet.numerics.regression import Fit, fit_regression
+from pdhet.numerics.robust import (
+    EXPLAINED_SPREAD,
+    clipped_scores,
+    explained_spread,
+    has_heavy_tails,
+    hump_scores,
+    refit_threshold,
+    robust_fit,
+)
+
+#: Below this effective share of the rows, sampling weights are left out of the alignment.
+UNEQUAL_WEIGHTS = 0.5
+
+
+class NullModel:
+    """`sample` and `fit` lack the covariates and controls that a shared atom makes needless."""
+
+    def __init__(self, sample: Sample, fit: Fit, robust: bool = True) -> None:
+        self.atom: Atom | None = None
+        if robust and len(fit.kept) > 2:
+            self.atom = run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows)
+        if self.atom is not None:
+            rows = self.atom.reduced(sample.rows)
+            sample = replace(sample, covariates=rows.covariates, controls=rows.controls)
+            fit = run(fit_regression(rows.covariates.shape[1]), rows)
+        self.sample, self.fit, self.robust = sample, fit, robust
+        self.refit = LinearRefit(sample, sample.covariates)
+        self.is_fitted = self.refit.rank > 1 or sample.controls.shape[1] > 0
+        self.effect, self._sharpened = self._align()
+        #: Settled by the first schedule, so that other effects get the same kind of fit.
+        self._heavy: bool | None = None
+
+    def _align(self) -> Alignment:
+        sample, weights = self.sample, self.sample.weights
+        if not self.robust:
+            return Alignment(self.fit.effect_at(sample.covariates))
+        if weights is not None and weights.mean() ** 2 < UNEQUAL_WEIGHTS * np.mean(weights**2):
+            # The null holds for every row, so any weights estimate its effect: take the precise.
+            sample = replace(sample, weights=None)
+        if self.atom is not None:
+            return align_at_atom(sample.rows, self.atom)
+        if sample is self.sample:
+            return align(sample.rows, self.fit)
+        return align(sample.rows, run(fit_regression(self.fit.n_covariates), sample.rows))
+
+    def schedule(self, effect: Floats | None = None) -> Schedule:
+        """Outcomes with the effect removed, net of the controls and of what a refit removes.
+
+        Under the null these do not depend on the assignment, so one pooled fit serves every draw.
+        """
+        sample, basis = self.sample, self.refit.basis
+        effect = self.effect if effect is None else effect
+        y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
+        y = y - median(y)
+        if not self.is_fitted:
+            return Schedule(y, y)
+        # Only an effect rounded to a lattice has a part that the refit does not absorb.
+        bend = effect - basis @ (effect @ basis / sample.size)
+        if np.abs(bend).max() <= 1e-11 * np.abs(effect).max():
+            bend = np.zeros(sample.size)
+
+        def in_each_arm(middle: Floats) -> tuple[Floats, Floats]:
+            return (middle - bend / 2, middle + bend / 2) if bend.any() else (middle, middle)
+
+        residuals, scores = self._pooled_fit(y + bend / 2)
+        refitted = None if scores is None else Schedule(*in_each_arm(scores))
+        return Schedule(*in_each_arm(residuals), refitted)
+
+    def _pooled_fit(self, y: Floats) -> tuple[Floats, Floats | None]:
+        """Residuals, and what a draw regresses in their place where least squares would blur."""
+        sample, basis, weights = self.sample, self.refit.basis, self.sample.weights
+        if sample.controls.shape[1]:
+            basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
+        weighted = basis.T if weights is None else basis.T * weights
+        plain = y - basis @ np.linalg.solve(weighted @ basis, weighted @ y)
+        if self._heavy is None:
+            self._heavy = self.robust and has_heavy_tails(plain, weights)
+        if not (self._heavy or self._sharpened):
+            return plain, None
+        threshold = refit_threshold(min(self.fit.arm_rows) / self.refit.rank, self._sharpened)
+        residuals = y - basis @ robust_fit(basis, y, weights, threshold=threshold).coefficients
+        if self.refit.rank == 1:
+            return residuals, None
+        if explained_spread(residuals, self.refit.basis) > EXPLAINED_SPREAD:
+            # Clipping would then silence the very rows that tell the slopes.
+            return plain, None
+        if self._heavy:
+            return residuals, clipped_scores(residuals, weights, threshold)
+        scores = hump_scores(residuals, weights)
+        return (plain, None) if scores is None else (residuals, scores)

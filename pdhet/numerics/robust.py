@@ -1,0 +1,96 @@
+"""A regression that tails and humps do not mislead, and the refit of each draw to match."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.numerics.huber import MAD_TO_SD, huber, relative_variance
+from pdhet.numerics.humps import pairwise_scores, sharpen
+from pdhet.numerics.pairs import median
+
+#: In robust sds, where residuals are clipped to judge their tails.
+_CLIP = 2.0
+#: Tails are heavy when least squares has this many times the variance of the clipped fit.
+HEAVY_TAILS = 1.4
+#: When covariates explain this share of the residuals' size, the tails are theirs.
+EXPLAINED_SPREAD = 0.1
+#: With fewer rows for each coefficient, a narrow kernel would fit the noise.
+_ROWS_TO_SHARPEN = 10
+
+
+class RobustFit(NamedTuple):
+    coefficients: Floats
+    #: Whether humps, heaps or edges improved on Huber's estimate.
+    sharpened: bool
+
+
+def robust_fit(
+    regressors: Floats,
+    y: Floats,
+    weights: Floats | None = None,
+    stratum: Ints | None = None,
+    threshold: float = 1.0,
+) -> RobustFit:
+    """Huber's estimate, with a level for each stratum, sharpened where the errors allow it."""
+    coefficients, residuals, scale = huber(regressors, y, weights, stratum, threshold)
+    if scale == 0 or len(y) < _ROWS_TO_SHARPEN * len(coefficients):
+        return RobustFit(coefficients, False)
+    variance = relative_variance(residuals, threshold * scale, weights)
+    change = sharpen(regressors, y - regressors @ coefficients, weights, scale, variance)
+    return RobustFit(coefficients if change is None else coefficients + change, change is not None)
+
+
+def robust_sd(residuals: Floats, weights: Floats | None = None) -> float:
+    """From the median size of the residuals or, where most are zero, of the others."""
+    sizes = np.abs(residuals)
+    zero = sizes <= 1e-12 * sizes.mean()
+    if zero.mean() < 0.5 or zero.all():
+        return MAD_TO_SD * median(sizes, weights)
+    return MAD_TO_SD * median(sizes[~zero])
+
+
+def has_heavy_tails(residuals: Floats, weights: Floats | None) -> bool:
+    """Judged on the residuals of least squares."""
+    centred = residuals - median(residuals, weights)
+    clipped = relative_variance(centred, _CLIP * robust_sd(centred, weights), weights)
+    return bool(np.average(residuals**2, weights=weights) > HEAVY_TAILS * clipped > 0)
+
+
+def has_two_humps(residuals: Floats) -> bool:
+    """Whether a split into two sizeable groups explains over 80% of the variance."""
+    ordered, n = np.sort(residuals - residuals.mean()), len(residuals)
+    below = np.arange(1, n)
+    between = np.cumsum(ordered)[:-1] ** 2 * n / (below * (n - below))
+    return bool(between[n // 20 : n - n // 20].max() > 0.8 * (ordered @ ordered))
+
+
+def explained_spread(residuals: Floats, basis: Floats) -> float:
+    """The adjusted R² of the residuals' clipped size on an orthonormal basis."""
+    sizes = np.minimum(np.abs(residuals), _CLIP * robust_sd(residuals))
+    sizes, (n, rank) = sizes - sizes.mean(), basis.shape
+    unexplained = 1 - ((sizes @ basis) ** 2).sum() / max(n * (sizes @ sizes), 1e-300)
+    return float(1 - unexplained * (n - 1) / max(n - rank, 1))
+
+
+def refit_threshold(rows_per_coefficient: float, sharpened: bool) -> float:
+    """In robust sds, where a refit clips the residuals.
+
+    A tight clip blurs the draws least. But draws behave like the data only while the alignment is
+    more precise than the refit, which takes a loose one in a small arm.
+    """
+    return max(1.2 if sharpened else 2.0, 9 / rows_per_coefficient**0.5)
+
+
+def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) -> Floats:
+    """Values whose least squares fit on any rows is one Newton step of Huber's on those rows."""
+    cutoff = threshold * robust_sd(residuals, weights)
+    clipped = np.clip(residuals, -cutoff, cutoff)
+    return clipped / np.average(clipped == residuals, weights=weights)
+
+
+def hump_scores(residuals: Floats, weights: Floats | None) -> Floats | None:
+    """The same for the pairwise fit: in effect, each residual less the centre of its hump."""
+    scale = robust_sd(residuals, weights)
+    variance = relative_variance(residuals, _CLIP * scale, weights)
+    return pairwise_scores(residuals, weights, scale, variance) if scale else None

@@ -1,0 +1,116 @@
+"""The effect under the null on outcomes with atoms, humps and heavy tails."""
+
+import numpy as np
+import oracle
+import pytest
+from samples import experiment, null_model
+
+from pdhet import HetWarning, simulate
+from pdhet.numerics.humps import _influence, _maximize
+
+FAST = {"rng": 1, "n_resamples": 199}
+FORMULA = "y ~ D | x1 + x2"
+
+
+def hours(n=400, seed=0):
+    df = experiment(n, seed=seed, share=0.5)
+    return df.assign(y=(40 + 4 * df.y) * (df.w > 1.6))
+
+
+@pytest.mark.parametrize("kind", ["zeros", "binary", "currency"])
+@pytest.mark.parametrize("inference", ["permutation", "asymptotic"])
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
+def test_noise_changes_nothing_where_the_arms_share_an_atom(kind, inference):
+    df = experiment(600, kind, share=0.5).assign(y=lambda d: d.y + 3 * d.D)
+    options = {"rng": 1, "inference": inference}
+    plain = df.het.test("y ~ D", **options)
+    for result in (
+        df.het.test(FORMULA, **options),
+        df.het.test("y ~ D", controls="x1 + g", **options),
+    ):
+        assert result.pvalue == pytest.approx(plain.pvalue, abs=1e-9)
+        assert any("share one value" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "effect", [lambda d: 5 * d.x2, lambda d: -40 * d.x2, lambda d: 1 + 2 * d.x1 + d.x2]
+)
+def test_an_effect_that_moves_the_atom_for_some_is_found(effect):
+    df = hours()
+    model = null_model(df.assign(y=df.y + df.D * effect(df)), FORMULA)
+    np.testing.assert_allclose(model.effect, effect(df), atol=0.02)
+
+
+def test_a_group_without_the_atom_keeps_its_own_effect():
+    df = hours()
+    df["y"] = np.where(df.x2, 30 + df.y2 + 5 * df.D, df.y)
+    model = null_model(df, FORMULA)
+    assert model.refit.rank == 2
+    np.testing.assert_array_equal(model.effect[df.x2 == 0], 0)
+    np.testing.assert_allclose(model.effect[df.x2 == 1], 5, atol=0.3)
+
+
+def test_other_values_moved_onto_an_inner_atom_do_not_pass_for_it():
+    df = experiment(2000, share=0.5).assign(x2=lambda d: 1.0 * (d.w > 2.7))
+    df["y"] = (3 * df.y).round() * (df.y2 > 0.9) + df.D * df.x2
+    np.testing.assert_allclose(null_model(df, FORMULA).effect, df.x2, atol=1e-9)
+
+
+def test_humps_locate_the_effect_far_better_than_huber():
+    df = experiment(400, share=0.5)
+    df["y"] += 20 * (df.w > 1.75) + df.D * (1 + df.x1)
+    huber = oracle.huber_effect(df.y.to_numpy(), df.D.to_numpy(), df[["x1", "x2"]].to_numpy())
+    errors = [np.abs(e - 1 - df.x1).mean() for e in (null_model(df, FORMULA).effect, huber)]
+    assert errors[0] < 0.25 and 4 * errors[0] < errors[1]
+
+
+def test_the_pairwise_fit_against_double_sums():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(150, 2)), rng.uniform(1, 2, 150)
+    e = rng.choice([0, 9], 150) + 0.3 * rng.normal(size=150) + x @ [0.4, -0.2]
+
+    def pulls(e):
+        u = (e[:, None] - e) / 2
+        bend = ((2 - 4 * u**2) * np.exp(-(u**2))) @ w - 2 * w
+        return 2 * (2 * u * np.exp(-(u**2))) @ w / np.average(bend, weights=w)
+
+    np.testing.assert_allclose(_influence(e, 2, w)[0], pulls(e), atol=2e-3)
+    fitted = e - x @ _maximize(x, e, 2, w)
+    np.testing.assert_allclose((w * pulls(fitted)) @ x / w.sum(), 0, atol=2e-3)
+
+
+def test_tails_that_grow_with_a_covariate_keep_least_squares():
+    df = experiment(300).assign(x1=lambda d: np.exp(d.x1))
+    assert null_model(df.assign(y=np.exp(df.y)), FORMULA).schedule().scores is not None
+    assert null_model(df.assign(y=df.x1 * np.exp(df.y)), FORMULA).schedule().scores is None
+
+
+def test_very_unequal_weights_stay_out_of_the_alignment():
+    df = experiment(200).assign(w=lambda d: np.exp(1.5 * d.x1))
+    profile = df.het.test("y ~ D", weights="w", inference="ci", **FAST).profile
+    assert np.isclose(profile.effect, oracle.hodges_lehmann(df.y.to_numpy(), df.D.to_numpy())).any()
+
+
+def test_a_flexible_learner_warns_of_two_humps():
+    df = experiment(200).assign(y=lambda d: d.y + 20 * (d.w > 1.75))
+    with pytest.warns(HetWarning, match="two humps"):
+        df.het.test("y ~ D | x1", learner="kernel", **FAST)
+
+
+def two_humps(rng):
+    df = experiment(200, seed=rng, share=0.5)
+    return df.assign(y=df.y + 20 * (df.w > 1.75) + df.D * (1 + df.x1))
+
+
+def long_tailed(rng):
+    df = experiment(400, seed=rng, share=0.5)
+    return df.assign(y=np.exp(2 * df.y) * (1 + df.D))
+
+
+def test_size_on_two_humps_and_power_on_a_long_tail():
+    def rate(process, count):
+        tests = {"default": {"formula": "y ~ D | x1 + x2 + y2", "n_resamples": 39}}
+        return simulate.rejection_rates(process, None, tests, n_simulations=count, rng=0)
+
+    assert rate(two_humps, 250).rejection_rate[0] < 0.09
+    assert rate(long_tailed, 60).rejection_rate[0] > 0.6
