@@ -16,7 +16,7 @@ from pdhet.numerics.passes import Algorithm, Pass, scan, together, total
 from pdhet.numerics.regression import fit_regression
 from pdhet.numerics.workers import Progress
 
-#: One to survey the labels, two to fit the regression, three for the test.
+#: One to survey the labels, two to fit the regression, three for the test. A shared atom adds four.
 N_PASSES = 6
 
 

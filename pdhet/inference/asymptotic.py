@@ -6,12 +6,13 @@ from pdhet.arrays import Floats
 from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
+from pdhet.numerics.atoms import shared_atom
 from pdhet.numerics.bandwidth import check_resolution, scale_warning
 from pdhet.numerics.influence import Influence, influence
-from pdhet.numerics.passes import Algorithm
+from pdhet.numerics.passes import Algorithm, through
 from pdhet.numerics.profile import Profile, describe_residuals
 from pdhet.numerics.quadratic_form import log_tail
-from pdhet.numerics.regression import Fit
+from pdhet.numerics.regression import Fit, fit_regression
 from pdhet.options import Options
 from pdhet.statistics.base import normal_surprise
 from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, combine_surprises
@@ -21,6 +22,7 @@ MIN_CLUSTERS_PER_ARM = 100
 MIN_ROWS_OFF_MODE = 100
 MIN_ROWS_PER_COLUMN = 50
 MAX_MODAL_SHARE = 0.65
+MAX_BLUR = 1.0
 
 
 def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> list[str]:
@@ -30,6 +32,8 @@ def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> lis
         reasons.append(f"an arm has only {units} clusters")
     if rows < margin * MIN_ROWS_PER_ARM:
         reasons.append(f"an arm has only {rows} rows")
+    elif profile.effective_rows < margin * MIN_ROWS_PER_ARM / 2:
+        reasons.append(f"the weights leave an arm only {profile.effective_rows:.0f} rows in effect")
     elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
     elif profile.off_mode < margin * MIN_ROWS_OFF_MODE:
@@ -45,13 +49,41 @@ def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> lis
 
 
 def asymptotic(
-    fit: Fit, layout: Layout, options: Options, profile: Profile | None = None
-) -> Algorithm[Verdict]:
-    profile = profile or (yield from describe_residuals(fit))
+    fit: Fit, layout: Layout, options: Options, margin: float | None = None
+) -> Algorithm[Verdict | None]:
+    """With a `margin` on every condition, None in place of a verdict that would be in doubt."""
+    profile = yield from describe_residuals(fit)
+    atom = None
+    if options.robust and len(fit.kept) > 2:
+        atom = yield from shared_atom(fit, profile.outcomes)
+    if atom is None:
+        return (yield from _conclude(fit, layout, options, profile, margin))
+
+    def reduced() -> Algorithm[Verdict | None]:
+        fit = yield from fit_regression(atom.free.shape[1])
+        profile = yield from describe_residuals(fit)
+        return (yield from _conclude(fit, layout, options, profile, margin))
+
+    verdict = yield from through(atom.reduced, reduced())
+    if verdict is not None:
+        verdict.notes.append(atom.note)
+    return verdict
+
+
+def _conclude(
+    fit: Fit, layout: Layout, options: Options, profile: Profile, margin: float | None
+) -> Algorithm[Verdict | None]:
+    reasons = doubts(fit, layout, profile, margin or 1)
+    if margin and reasons:
+        return None
     bandwidth = options.bandwidth or (profile.bandwidth if options.robust else 1.0)
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
     check_resolution(bandwidth * max(scales), profile.sd, fourth_order=True)
     law = yield from influence(fit, layout, profile, bandwidth, scales, options.method != "L")
+    if law.blur > MAX_BLUR / (margin or 1):
+        if margin:
+            return None
+        reasons.append("errors in the fitted slopes blur its humps or the peak beside its tails")
     if options.method == "L":
         verdict = _spread(law, options.robust)
     elif options.method != "adaptive":
@@ -61,7 +93,7 @@ def asymptotic(
     verdict.bandwidth = bandwidth
     if options.bandwidth is None and not options.robust:
         verdict.warnings += scale_warning(profile.bandwidth)
-    if reasons := doubts(fit, layout, profile):
+    if reasons:
         verdict.warnings.append(
             f"The asymptotic p-value is unreliable here: {'; '.join(reasons)}. "
             "inference='permutation' does not need a large sample."

@@ -8,14 +8,13 @@ import numpy as np
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.inference.asymptotic import asymptotic, doubts
+from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.verdict import Verdict
 from pdhet.numerics.passes import run
-from pdhet.numerics.profile import describe_residuals
 from pdhet.numerics.regression import Fit, fit_regression
 from pdhet.numerics.workers import Workers
 from pdhet.options import DEFAULT_RESAMPLES, Options
@@ -64,17 +63,12 @@ def set_up(sample: Sample, fits: list[Fit], options: Options, workers: Workers) 
 
 
 def _try_asymptotic(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Verdict | None:
-    profile = None
-    if options.inference == "auto":
-        if sample.size < AUTO_ROWS or options.n_resamples != DEFAULT_RESAMPLES:
-            return None
-        profile = run(describe_residuals(fit), sample.rows, workers)
-        if doubts(fit, sample.layout, profile, AUTO_MARGIN):
-            return None
-    elif options.inference != "asymptotic":
+    large = sample.size >= AUTO_ROWS and options.n_resamples == DEFAULT_RESAMPLES
+    if options.inference != "asymptotic" and not (options.inference == "auto" and large):
         return None
-    verdict = run(asymptotic(fit, sample.layout, options, profile), sample.rows, workers, 0.3)
-    if profile is not None:
+    margin = AUTO_MARGIN if options.inference == "auto" else None
+    verdict = run(asymptotic(fit, sample.layout, options, margin), sample.rows, workers, 0.2)
+    if verdict is not None and margin:
         verdict.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
     return verdict
 
@@ -98,6 +92,7 @@ def conclude(sample: Sample, options: Options) -> Verdict:
 
 def _annotated(verdict: Verdict, test: Test) -> Verdict:
     verdict.bandwidth = test.bandwidth
+    verdict.notes += test.notes
     verdict.warnings += test.warnings + _resolution(test.sample.design, verdict)
     return verdict
 

@@ -47,6 +47,9 @@ class Influence:
     covariance: Floats
     #: The part of D's null mean that lies in features too rare to be among those.
     remainder: float
+    #: The variance that the slopes' errors add to a difference at second order, over the variance
+    #: that it would have were the slopes known; the largest of the bandwidths.
+    blur: float
 
 
 def _locate(x: Floats) -> tuple[Ints, Floats]:
@@ -158,17 +161,20 @@ def influence(
         to_influence = np.vstack([sign * np.eye(len(centring)), through_fit, centring])
         to_coefficients = np.zeros((len(to_influence), len(fit.kept)))
         to_coefficients[len(centring) : -1] = fit.maps[arm] @ fit.inverse_gram
-        maps.append(np.hstack([to_influence, to_coefficients]))
+        unfitted = np.eye(len(to_influence), len(scales))
+        maps.append(np.hstack([to_influence, to_coefficients, unfitted]))
     covariance = design_covariance([arm[0] for arm in sums], maps, layout)
     k, last = len(scales), len(sensitivity)
-    bias, excess = _second_order(fit, [arm[4] for arm in sums], covariance[last:, last:])
+    bias, excess = _second_order(fit, [arm[4] for arm in sums], covariance[last:-k, last:-k])
+    blur = float((np.diag(excess) / np.maximum(np.diag(covariance)[-k:], 1e-300)).max())
     covariance = covariance[:last, :last]
+    share = float((np.diag(excess) / np.maximum(np.diag(covariance)[:k], 1e-300)).max())
     # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
     if profile.modal_share <= _HEAVY_TIE:
-        covariance[:k, :k] -= excess * _affordable(excess, covariance, k)
+        covariance[:k, :k] -= excess * _LARGEST_CORRECTION / max(share, _LARGEST_CORRECTION)
     remainder = max(sums[0][3] + sums[1][3], 0) if shape else 0.0
     return Influence(
-        within[1] - within[0], distance, means[1] - means[0] - bias, covariance, remainder
+        within[1] - within[0], distance, means[1] - means[0] - bias, covariance, remainder, blur
     )
 
 
@@ -185,9 +191,3 @@ def _second_order(fit: Fit, arms: list[Any], errors: Floats) -> tuple[Floats, Fl
         bends = bends + 2 * sign * curvature[:, None, None] * (spread @ errors)
         bias = bias + sign * drift
     return bias + np.einsum("kii->k", bends) / 2, np.einsum("kij,lji->kl", bends, bends) / 2
-
-
-def _affordable(excess: Floats, covariance: Floats, k: int) -> float:
-    """How much of the correction to make. Where it is large, the normal law is itself in doubt."""
-    shares = np.diag(excess) / np.maximum(np.diag(covariance)[:k], 1e-300)
-    return _LARGEST_CORRECTION / max(float(shares.max()), _LARGEST_CORRECTION)

@@ -90,6 +90,7 @@ def test_partitions_do_not_matter(on_cluster, df, method, formula, design):
         ("y ~ g | x1", {"control": "west", "strata": ["s", "x2"]}),
         ("y ~ D | x1", {"controls": "poly(w, 2) + x2", "cluster": "c"}),
         ("y + flat + far ~ D", {}),
+        ("I(y * (w > 1.5)) + I(y * (w > 1.5) + x2) ~ D | x1 + x2", {}),
         ("y ~ D | bs(w, knots=[1, 2], lower_bound=0, upper_bound=4)", {"strata": "c2"}),
     ],
 )

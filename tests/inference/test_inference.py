@@ -98,7 +98,8 @@ def test_asymptotic_statistics_are_the_double_sums(formula, kind):
     df = experiment(300, kind)
     y, d, x = arrays(df, formula)
     w = df.w.to_numpy()
-    e = oracle.residuals(y, d, x, w)
+    # The shared zeros leave nothing for the covariate to explain.
+    e = oracle.residuals(y, d, None if kind == "zeros" else x, w)
     for method, slow in (("L", oracle.spread), ("D", oracle.shape)):
         result = df.het.test(formula, method=method, inference="asymptotic", weights="w")
         assert result.statistic == pytest.approx(slow(e, d, result.bandwidth, w=w), abs=1e-9)
@@ -156,7 +157,8 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
         (lambda d: d[:200], {}, "rows"),
         (lambda d: d.assign(y=d.y > 0), {}, "two values"),
         (lambda d: d.assign(y=d.y > 0), {"controls": "x1"}, "two values"),
-        (lambda d: d.assign(y=d.y * (d.w < 1)), {"controls": "x1"}, "covariates blur"),
+        (lambda d: d.assign(y=d.y + 20 * (d.w > 2.3)), {"formula": "y ~ D | x1 + y2"}, "blur its humps"),
+        (lambda d: d.assign(w=np.exp(2 * d.x1)), {"weights": "w"}, "the weights leave an arm"),
         (lambda d: d.assign(y=d.y * (d.w < 0.55)), {}, "differ from its usual value"),
         (lambda d: d.assign(y=d.y.mask(d.index == 0, 1e12)), {}, "one row holds"),
         (lambda d: d.assign(c=d.index % 30, D=d.index % 2), {"cluster": "c"}, "15 clusters"),
@@ -164,10 +166,10 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
 )
 def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, options, reason):
     monkeypatch.setattr(engine, "AUTO_ROWS", 100)
-    df = change(experiment(3300))
+    df, options = change(experiment(3300)), {"formula": "y ~ D", **options}
     with pytest.warns(HetWarning, match=reason):
-        df.het.test("y ~ D", method="L", inference="asymptotic", **options)
-    assert df.het.test("y ~ D", method="L", **options).inference == "permutation"
+        df.het.test(method="L", inference="asymptotic", **options)
+    assert df.het.test(method="L", **options).inference == "permutation"
 
 
 def test_auto_turns_asymptotic_on_a_large_sample():
