@@ -44,5 +44,6 @@ nav:
   - Reference:
       - Mathematics: mathematics.md
       - Limits: limits.md
+      - Upgrading: upgrading.md
       - API: api.md
       - Architecture: architecture.md
