@@ -115,7 +115,7 @@ def scenario(rng, name, null, n=200):
 
 
 @cache
-def _real(name):
+def read_real(name):
     path = Path(os.environ["PDHET_DATA"]) / name
     return (
         pd.read_stata(path, convert_categoricals=False)
@@ -125,13 +125,15 @@ def _real(name):
 
 
 def bosnia(rng, outcome):
-    frame = _real("bosnia.csv")[[outcome, "treatment", *BOSNIA_COVARIATES.split(" + ")]].dropna()
+    frame = read_real("bosnia.csv")[
+        [outcome, "treatment", *BOSNIA_COVARIATES.split(" + ")]
+    ].dropna()
     return frame.assign(y=frame[outcome], D=rng.permutation(frame.treatment))
 
 
 def hyderabad(rng, outcome, sigma=0.0):
     """The areas shuffled, and a constant effect of a tenth of an sd added."""
-    frame = _real("hyderabad.dta").dropna(subset=outcome)
+    frame = read_real("hyderabad.dta").dropna(subset=outcome)
     areas, area = np.unique(frame.areaid, return_inverse=True)
     treated, y = assign(rng, len(areas))[area], frame[outcome].astype(float)
     return frame.assign(y=y + treated * (0.1 * y.std() + sigma * y), D=treated)

@@ -3,24 +3,26 @@
     python simulations/run.py --jobs 2 [--publish] [study ...]
 
 Finished work is kept in the output folder, so an interrupted run resumes. The studies on real
-experiments read bosnia.csv and hyderabad.dta from the folder that PDHET_DATA names.
+experiments read their files from the folder that PDHET_DATA names.
 """
 
 import argparse
 from pathlib import Path
 
+from covariate_studies import STUDIES as COVARIATES
 from manual import markdown, publish
-from studies import STUDIES
+from studies import STUDIES as GENERAL
 
 from pdhet import simulate
 
+STUDIES = GENERAL | COVARIATES
 SEED = 1220
 
 
 def runner(output, jobs=1, quick=False):
     def run(process, grid, tests, count=2000, **options):
         checkpoint = None if quick else output / "studies.jsonl"
-        return simulate.rejection_rates(
+        simulated = simulate.replications(
             process,
             grid,
             tests,
@@ -30,6 +32,8 @@ def runner(output, jobs=1, quick=False):
             checkpoint=checkpoint,
             **options,
         )
+        strict = simulate.summarize(simulated, 0.01).rejection_rate
+        return simulate.summarize(simulated).assign(rate_at_1_percent=strict)
 
     return run
 

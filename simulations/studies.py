@@ -253,17 +253,6 @@ def learners(run):
     return wide(pd.concat(rows).rename(columns={"test": "learner"}), "learner", "measure")
 
 
-def systematic(run):
-    def test(frame, seed):
-        return frame.het.decompose(formula(True), cluster="c" if "c" in frame else None).pvalue
-
-    grid = {"n": [60, 200], "distribution": BOTH, "covariates": [True]}
-    rates = run(processes.plain, grid, {"size": test})
-    rates["sample"] = rates.distribution + ", n = " + rates.n.astype(str)
-    clusters = run(processes.clustered, {"covariates": [True]}, {"size": test})
-    return wide(pd.concat([rates, clusters.assign(sample="40 clusters")]), "sample", "test")
-
-
 SCENARIOS = [
     *("normal", "t5", "exponential", "lognormal", "cauchy", "binary", "count", "mostly zero"),
     *("mirror image", "few responders", "heteroskedastic"),
@@ -308,6 +297,6 @@ STUDIES = {
     study.__name__: study
     for study in (
         *(default_size, binary_size, bosnia_size, designs, families, joint),
-        *(resampling, survey, asymptotic, learners, systematic, comparison_size, comparison_power),
+        *(resampling, survey, asymptotic, learners, comparison_size, comparison_power),
     )
 }
