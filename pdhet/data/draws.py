@@ -73,10 +73,9 @@ def reassignments(design: Design, n_resamples: int, seed: int) -> Draws:
         given = design.given
         return Draws(len(given), observed, lambda a, b: Batch(given[a:b]), source="given")
     if design.n_assignments <= n_resamples:
-        every = _enumerate(design)
         kept = b"" if design.key is None else design.key.tobytes()
-        source = "every " + digest(every.tobytes(), kept)
-        return Draws(len(every), observed, lambda a, b: Batch(every[a:b]), True, source)
+        source = "every " + digest(design.stratum_codes.tobytes(), design.counts.tobytes(), kept)
+        return Draws(int(design.n_assignments), observed, _enumerator(design), True, source)
     return Draws(
         n_resamples,
         observed,
@@ -119,16 +118,23 @@ def _random_words(entropy: list[int], width: int, start: int, stop: int) -> Ints
     return raw.view("<u4")[:, :width]
 
 
-def _enumerate(design: Design) -> Bools:
-    stratum = design.stratum_codes
-    choices = [
-        itertools.combinations(np.flatnonzero(stratum == code).tolist(), n_treated)
-        for code, n_treated in enumerate(design.counts[:, 1])
-    ]
-    chosen = np.array([sum(parts, ()) for parts in itertools.product(*choices)])
-    every = np.zeros((len(chosen), design.size), bool)
-    np.put_along_axis(every, chosen, True, axis=1)
-    return every
+def _enumerator(design: Design) -> Callable[[int, int], Batch]:
+    """Every assignment in lexicographic order. Only each stratum's smaller arm is listed."""
+    mostly_treated, tables = design.counts[:, 1] > design.counts[:, 0], []
+    for code, size in enumerate(design.counts.min(axis=1)):
+        units = np.flatnonzero(design.stratum_codes == code).tolist()
+        flat = itertools.chain.from_iterable(itertools.combinations(units, size))
+        table = np.fromiter(flat, np.int32).reshape(-1, size)
+        tables.append(table[::-1] if mostly_treated[code] else table)
+
+    def batch(start: int, stop: int) -> Batch:
+        places = np.unravel_index(np.arange(start, stop), [len(table) for table in tables])
+        listed = np.zeros((stop - start, design.size), bool)
+        for table, place in zip(tables, places, strict=True):
+            np.put_along_axis(listed, table[place], True, axis=1)
+        return Batch(listed ^ mostly_treated[design.stratum_codes])
+
+    return batch
 
 
 def resample(group: Ints, picks: Ints, seed: int, start: int, stop: int) -> Floats:

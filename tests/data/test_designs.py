@@ -1,6 +1,7 @@
 """Strata, clusters, weights, arms and the draws that follow from them."""
 
 import itertools
+import tracemalloc
 
 import numpy as np
 import oracle
@@ -12,7 +13,7 @@ from samples import clustered, experiment, shuffles
 from pdhet import HetError, HetWarning
 from pdhet.data import draws as draws_module
 from pdhet.data.design import Design
-from pdhet.data.draws import assign, resample
+from pdhet.data.draws import assign, reassignments, resample
 
 FAST = {"rng": 0, "n_resamples": 99}
 
@@ -101,6 +102,25 @@ def test_small_designs_are_enumerated():
     slow = np.array([oracle.shape(oracle.residuals(z, b), b, result.bandwidth) for b in every])
     assert result.pvalue == np.mean(slow >= result.statistic - 1e-9)
     assert (result.exhaustive, result.n_resamples, result.pvalue_se) == (True, 210, 0)
+
+
+@pytest.mark.parametrize("n_treated", [(1, 2), (3, 4), (2, 3)])
+def test_enumeration_lists_every_assignment_in_order(n_treated):
+    stratum = np.array([0, 1, 1, 0, 1, 0, 1, 1, 0])
+    units = [np.flatnonzero(stratum == s) for s in (0, 1)]
+    choices = itertools.product(*map(itertools.combinations, units, n_treated))
+    every = np.array([np.isin(range(9), a + b) for a, b in choices])
+    draws = reassignments(Design(every[0], stratum), 999, 0)
+    np.testing.assert_array_equal(draws.batch(0, draws.size).treated, every)
+
+
+def test_enumeration_holds_no_table_of_draws_by_rows():
+    tracemalloc.start()
+    draws = reassignments(Design(np.arange(1400) >= 2), 10**6, 0)
+    last = draws.batch(draws.size - 1, draws.size).treated[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert draws.size == 979_300 and last[2:].all() and peak < 30e6
 
 
 def test_too_few_assignments_are_reported_at_the_callers_line():
