@@ -84,8 +84,7 @@ def influence(
     shape: bool,
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
-    flat = bandwidth > 2 * profile.sd and bandwidth != profile.bandwidth
-    precision = EXACT if flat else _ROUGH
+    precision = EXACT if bandwidth > 2 * profile.sd else _ROUGH
 
     def reduce(rows: Rows, arm: int) -> Any:
         cells, powers = _locate(fit.residuals(rows, arm) / bandwidth)
