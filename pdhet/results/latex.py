@@ -1,5 +1,6 @@
 """A table as LaTeX that needs only booktabs, and longtable when it is long."""
 
+from pdhet.caller import warn
 from pdhet.errors import HetError
 from pdhet.results.latex_text import escape, reference_key
 from pdhet.results.numbers import Number
@@ -8,6 +9,8 @@ from pdhet.results.table import Cell, Panel, Table, aligned, tail
 MAX_FLOAT_LINES = 35
 #: The narrowest common text block, article's, in ems of \small type.
 _LINE_EMS = 37
+#: \footnotesize fits this much more on a line.
+_SMALLER_TYPE = 1.15
 _NARROWEST_EMS = 9
 #: A wrapped column narrower than this is worth smaller type.
 _COMFORTABLE_EMS = 16
@@ -115,6 +118,13 @@ def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool
     if tabular and (longtable or table.caption or table.label):
         raise HetError("tabular=True is the bare environment: no longtable, caption or label.")
     wrapped, fixed = _fit(table)
+    if fixed + _NARROWEST_EMS * (wrapped is not None) > _SMALLER_TYPE * _LINE_EMS * (
+        1.3 if standalone else 1
+    ):
+        warn(
+            f"With {len(table.columns)} columns this table is likely wider than the page. Show "
+            "fewer with columns=, or put tabular=True in a landscape float."
+        )
     width = rf"\dimexpr\linewidth-{min(fixed, _LINE_EMS):.1f}em\relax"
     if longtable is None:
         extra = 0 if wrapped is None else sum(len(str(row[wrapped])) // 30 for row in table.body)

@@ -69,6 +69,7 @@ def compiled(body, folder):
         {"columns": ["treatment", "pvalue", "note"]},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*wider than the page")
 def test_awkward_text_compiles(awkward, form, tmp_path):
     assert "Output written" in compiled(awkward.to_latex(**every_text(**form)), tmp_path)
 
@@ -216,3 +217,12 @@ def test_methods_go_side_by_side(df):
 def test_bad_options(many, options):
     with pytest.raises(pdhet.HetError, match=next(iter(options))):
         many.to_latex(**options)
+
+
+def test_a_table_too_wide_for_the_page_warns():
+    df, options = experiment(), {"rng": 0, "n_resamples": 19}
+    methods = ["adaptive", "L", "HKZ", "modulus", "martingale", "subsampling"]
+    family = pdhet.combine(df.het.test("y ~ D", method=method, **options) for method in methods)
+    assert "tabular" in family.to_latex()
+    with pytest.warns(pdhet.HetWarning, match="wider than the page"):
+        family.to_latex(columns=["pvalue", "pvalue_adj"], stars=True)
