@@ -1,8 +1,11 @@
 """The user's side of a call: the names that they can see, and warnings at their line."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from types import FrameType
@@ -31,6 +34,10 @@ class CallerNames(Mapping[str, object]):
     def __init__(self) -> None:
         self._frame = _outside(sys._getframe())[0]
 
+    @property
+    def module_names(self) -> Mapping[str, object]:
+        return self._frame.f_globals
+
     @cached_property
     def _names(self) -> dict[str, object]:
         frame, names = self._frame, dict(self._frame.f_locals)
@@ -49,6 +56,25 @@ class CallerNames(Mapping[str, object]):
         return len(self._names)
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+#: Held around calls to libraries that use `warnings.catch_warnings`, which is not thread-safe.
+guarding_warning_filters = threading.RLock()
+
+
 def warn(message: str) -> None:
-    """Issue a `HetWarning` that points at the user's line."""
-    warnings.warn(message, HetWarning, stacklevel=_outside(sys._getframe())[1] + 1)
+    """Issue a `HetWarning` that points at the user's line, unless this thread collects them."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+    else:
+        warnings.warn(message, HetWarning, stacklevel=_outside(sys._getframe())[1] + 1)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

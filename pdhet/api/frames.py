@@ -44,7 +44,7 @@ def test_outcomes(
     for label, y in outcomes:
         rows = np.packbits(observed(y)).tobytes()
         for case in open_cases(
-            label, experiment.arms, arm_rows, experiment.n_rows, experiment.notes
+            label, experiment.arms, arm_rows, experiment.n_rows, experiment.remarks
         ):
             case.joint = names
             cases.append(case)

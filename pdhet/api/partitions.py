@@ -9,7 +9,7 @@ from pdhet.api.call import Call
 from pdhet.api.recording import Case, open_cases
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Comparison
-from pdhet.distributed.survey import merge_surveys, survey_partition
+from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.inference.asymptotic import asymptotic
 from pdhet.numerics.passes import Algorithm, Pass, scan, together, total
@@ -24,14 +24,14 @@ def test_partitions(frame: Any, call: Call) -> list[Case]:
     model, bar = call.model, Progress(N_PASSES, call.progress)
     partitions = Partitions(frame[model.columns], call.n_jobs)
     try:
-        survey = partitions.reduce(partial(survey_partition, model=model), merge_surveys)
+        survey, model = take_survey(partitions, model, frame._meta)
         bar.advance(1)
         coding, counts = Coding(survey, model), np.array(list(survey.cells.values()))
         arm_rows = np.bincount(coding.cell_arm, counts[:, -1]).astype(int)
         cases, running = [], []
         for place, outcome in enumerate(model.outcomes):
             for case in open_cases(
-                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.notes
+                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.remarks
             ):
                 cases.append(case)
                 try:
@@ -50,7 +50,7 @@ def _test(case: Case, comparison: Comparison, coding: Coding, call: Call) -> Alg
     case.layout, case.arm_rows = layout, _ = comparison.layout, comparison.arm_rows
     case.notes += comparison.notes
     case.effective_sizes = tuple(layout.counts.sum(axis=0).tolist())
-    covariates, controls = (matrix.names for matrix in coding.matrices)
+    covariates, controls = coding.book.column_names()
     try:
         fit = yield from fit_regression(len(covariates))
         if fit.arm_rows != comparison.arm_rows:

@@ -1,16 +1,17 @@
 """A verdict and its circumstances, written down as a result."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.caller import warn
+from pdhet.data.codebook import Remarks
 from pdhet.data.marks import Marks
 from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
-from pdhet.data.treatment import Arms, stray_arms
+from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict
 from pdhet.numerics.passes import Algorithm, together
@@ -31,7 +32,8 @@ class Case:
     #: Rows of the frame, less those of the other arms.
     n_rows: int
     notes: list[str]
-    warnings: list[str] = field(default_factory=list)
+    caveats: list[str]
+    warnings: list[str]
     joint: tuple[str, ...] = ()
     refusal: UntestableError | None = None
     layout: Layout | None = None
@@ -55,10 +57,11 @@ class Case:
 
 
 def open_cases(
-    outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, notes: list[str]
+    outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, remarks: Remarks
 ) -> list[Case]:
     """One case for each treated arm. `arm_rows` counts complete rows, `n_rows` all of them."""
     control, outside = arms.levels[0], n_rows - arm_rows[1:].sum()
+    notes, caveats, warnings = (list(dict.fromkeys(texts)) for texts in remarks)
     return [
         Case(
             outcome,
@@ -66,8 +69,9 @@ def open_cases(
             level,
             control,
             outside + arm_rows[arm],
-            [*notes],
-            stray_arms(arms, arm_rows),
+            notes + caveats,
+            [*caveats],
+            [*warnings],
         )
         for arm, level in enumerate(arms.levels[1:], 1)
     ]
@@ -169,6 +173,7 @@ def _result(
         null_zvalues=verdict.null_zvalues,
         notes=tuple(warnings + notes + verdict.notes),
         warnings=tuple(warnings),
+        caveats=tuple(case.caveats),
         _components=tuple(verdict.components),
         _profile=verdict.profile,
         _estimate=verdict.estimate,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from pdhet.api.call import Call, is_dask
 from pdhet.api.frames import observed
+from pdhet.caller import warn
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
@@ -52,4 +53,8 @@ def single_sample(data: Any, call: Call, name: str) -> Single:
         sample = subset.sample(y)
         (fit,) = fit_sample(sample)
     names = experiment.covariates.names + experiment.controls.names
-    return Single(outcome, sample, fit, names, experiment.notes + subset.notes + subset.warnings)
+    notes, caveats, warnings = experiment.remarks
+    for warning in warnings:
+        warn(warning)
+    notes = warnings + notes + caveats + subset.notes + subset.warnings
+    return Single(outcome, sample, fit, names, list(dict.fromkeys(notes)))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pdhet.api.call import check_call, is_dask
 from pdhet.api.frames import test_outcomes
 from pdhet.api.recording import record
+from pdhet.caller import guarding_warning_filters
 from pdhet.data.experiment import Experiment
 from pdhet.data.marks import Marks, frame_marks
 from pdhet.errors import HetError
@@ -171,7 +172,8 @@ def _run(formula: str, data: Any, arguments: dict[str, Any], adjust: Any, joint:
             cases = test_outcomes(experiment, options, pool, joint)
         if any(case.verdict and case.verdict.draws_source for case in cases):
             source = experiment.fingerprint
-            marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
+            with guarding_warning_filters:
+                marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
     alone = len(cases) == 1 and (joint or arguments.get("outcomes") is None)
     results = record(cases, model, options, alone, source, marks, call.assignments is not None)
     return results[0] if alone else combine(results, adjust)

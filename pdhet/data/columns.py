@@ -3,7 +3,7 @@
 import numbers
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -30,14 +30,34 @@ class Labels:
     levels: list[Any]
 
 
+def id_key(level: Any) -> Hashable:
+    """Equal for labels that differ only in surrounding spaces or Unicode form."""
+    if isinstance(level, tuple):
+        return tuple(map(id_key, level))
+    return unicodedata.normalize("NFKC", level).strip() if isinstance(level, str) else level
+
+
 def label_key(level: Any) -> Hashable:
-    """Equal for labels that differ only in case, surrounding spaces or Unicode form."""
-    if not isinstance(level, str):
-        return level
-    return unicodedata.normalize("NFKC", level).strip().casefold()
+    """The same, and for labels that differ only in case."""
+    return str(id_key(level)).casefold() if isinstance(level, str) else level
 
 
-def _is_plain_number(column: pd.Series) -> bool:
+def native(column: pd.Series) -> pd.Series:
+    """The column in this machine's byte order, dense, and with Stata's missing values as NaN."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.astype(dtype.subtype)
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return pd.Series(
+            column.to_numpy().astype(dtype.newbyteorder("=")), column.index, name=column.name
+        )
+    if pd.api.types.is_object_dtype(dtype) and pd.api.types.infer_dtype(column).startswith("mixed"):
+        coded = np.array([type(value).__name__ == "StataMissingValue" for value in column])
+        return column.mask(coded) if coded.any() else column
+    return column
+
+
+def is_plain_number(column: pd.Series) -> bool:
     return not isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.kind in "biuf"
 
 
@@ -46,20 +66,26 @@ def is_time(values: Any) -> bool:
     return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype)
 
 
-def read_labels(column: pd.Series, name: Hashable, notes: list[str]) -> Labels:
-    """Levels in order of first appearance."""
+def read_labels(
+    column: pd.Series,
+    name: Hashable,
+    notes: list[str],
+    key_of: Callable[[Any], Hashable] = label_key,
+    counts: Ints | None = None,
+) -> Labels:
+    """Levels in order of first appearance. `counts` is how many rows each entry stands for."""
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise HetError(f"Column {name!r} holds lists or other containers, not values.") from None
     levels = distinct.tolist()
-    if _is_plain_number(column) and not any(level != level for level in levels):
+    if is_plain_number(column) and not any(level != level for level in levels):
         return Labels(codes, levels)
     places: dict[Hashable, int] = {}
     kept: list[Any] = []
     recode, merged = [], None
     for level in levels:
-        key = label_key(level)
+        key = key_of(level)
         if key == "" or key != key:
             recode.append(-1)
             continue
@@ -71,13 +97,13 @@ def read_labels(column: pd.Series, name: Hashable, notes: list[str]) -> Labels:
         recode.append(places[key])
     if merged:
         # Each level goes by its most common spelling.
-        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
-        for code in np.argsort(-counts, kind="stable")[::-1]:
+        rows = np.bincount(codes + 1, counts, len(levels) + 1)[1:]
+        for code in np.argsort(-rows, kind="stable")[::-1]:
             if recode[code] >= 0:
                 kept[recode[code]] = levels[code]
         notes.append(
-            f"In {name!r}, labels that differ only in case, spaces or encoding, such as "
-            f"{merged[0]!r} and {merged[1]!r}, count as one."
+            f"In {name!r}, labels that differ only in {'case, ' * (key_of is label_key)}spaces or "
+            f"encoding, such as {merged[0]!r} and {merged[1]!r}, count as one."
         )
     kept = [
         unicodedata.normalize("NFC", level.strip()) if isinstance(level, str) else level
@@ -96,8 +122,9 @@ def _spread(values: list[Any], labels: Labels) -> Floats:
     return np.array([*values, np.nan], dtype=float)[labels.codes]
 
 
-def _finite(values: Floats, name: Hashable) -> Floats:
-    large = values[np.abs(values) > MAX_MAGNITUDE]
+def checked_numbers(values: Floats, name: Hashable) -> Floats:
+    sizes = np.abs(values)
+    large = values[sizes > MAX_MAGNITUDE]
     count = int(np.isinf(large).sum())
     if len(large) > count:
         raise HetError(
@@ -109,23 +136,28 @@ def _finite(values: Floats, name: Hashable) -> Floats:
             f"{name!r} has {count} infinite value{'s' * (count > 1)}. Correct them, or set them "
             "to NaN if dropping those rows does not select on the outcome."
         )
+    if values.size and 0 < (largest := np.fmax.reduce(sizes, axis=None)) < 1 / MAX_MAGNITUDE:
+        raise HetError(
+            f"{name!r} is at most {largest:g} in size, past the limit of {1 / MAX_MAGNITUDE:g}. "
+            "Change its units."
+        )
     return values
 
 
-def numeric_levels(labels: Labels, name: Hashable, remedy: str = "") -> list[float] | None:
+def numeric_levels(
+    counts: Mapping[Any, int], name: Hashable, remedy: str = ""
+) -> list[float] | None:
     """The levels as numbers, or None if they are words. Numbers mixed with words are an error."""
-    values = [as_number(level) for level in labels.levels]
+    values = [as_number(level) for level in counts]
     if None not in values:
         return [value for value in values if value is not None]
-    like = np.array(
-        [
-            value is not None or (isinstance(level, str) and bool(_FORMATTED.fullmatch(level)))
-            for value, level in zip(values, labels.levels, strict=True)
-        ]
-    )
-    if like.mean() >= 0.5 or like[labels.codes[labels.codes >= 0]].mean() >= 0.5:
+    like = [
+        value is not None or (isinstance(level, str) and bool(_FORMATTED.fullmatch(level)))
+        for value, level in zip(values, counts, strict=True)
+    ]
+    if np.mean(like) >= 0.5 or np.average(like, weights=list(counts.values())) >= 0.5:
         raise HetError(
-            f"Column {name!r} looks numeric but holds {labels.levels[values.index(None)]!r}, "
+            f"Column {name!r} looks numeric but holds {list(counts)[values.index(None)]!r}, "
             "which is not a plain number. Convert it first (pd.read_csv has decimal=, thousands= "
             f"and na_values=){remedy}."
         )
@@ -134,17 +166,18 @@ def numeric_levels(labels: Labels, name: Hashable, remedy: str = "") -> list[flo
 
 def read_numbers(column: pd.Series, name: Hashable) -> Floats:
     """An outcome or a weight; NaN where it is missing. May share memory with the column."""
-    if _is_plain_number(column):
+    if is_plain_number(column):
         if isinstance(column.dtype, np.dtype):
-            return _finite(column.to_numpy(dtype=float), name)
-        return _finite(column.to_numpy(dtype=float, na_value=np.nan), name)
+            return checked_numbers(column.to_numpy(dtype=float), name)
+        return checked_numbers(column.to_numpy(dtype=float, na_value=np.nan), name)
     if is_time(column):
         raise time_error(name)
     labels = read_labels(column, name, [])
     truths = [_TRUTH.get(str(label_key(level)).lower()) for level in labels.levels]
     if None not in truths:
         return _spread(truths, labels)
-    values = numeric_levels(labels, name)
+    rows = np.bincount(labels.codes + 1)[1:]
+    values = numeric_levels(dict(zip(labels.levels, rows, strict=True)), name)
     if values is None:
         word = next(level for level in labels.levels if as_number(level) is None)
         if hasattr(word, "year"):
@@ -153,7 +186,7 @@ def read_numbers(column: pd.Series, name: Hashable) -> Floats:
             f"Column {name!r} must be numeric or yes/no, but it holds {word!r}. "
             "Recode it as numbers."
         )
-    return _finite(_spread(values, labels), name)
+    return checked_numbers(_spread(values, labels), name)
 
 
 def time_error(name: Hashable) -> HetError:
@@ -163,37 +196,10 @@ def time_error(name: Hashable) -> HetError:
     )
 
 
-def read_variable(
-    column: pd.Series, name: Hashable, categorical: bool, notes: list[str], like: Any = None
-) -> Any:
-    """A column for use in terms: float64 numbers, a Categorical, or dates as they are.
-
-    `like` is the same column read from other rows, whose categories these rows must share.
-    """
-    if isinstance(like, pd.Categorical):
-        labels = read_labels(column, name, notes)
-        place = {label_key(level): code for code, level in enumerate(like.categories)}
-        codes = np.array([*(place.get(label_key(level), -1) for level in labels.levels), -1])
-        return pd.Categorical.from_codes(codes[labels.codes], dtype=like.dtype)
-    if _is_plain_number(column):
-        return read_numbers(column, name)
-    if is_time(column):
-        return column.array
-    labels = read_labels(column, name, notes)
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    if not (declared or categorical):
-        values = numeric_levels(labels, name, f", or write C({name}) if it holds categories")
-        if values is not None:
-            return _finite(_spread(values, labels), name)
-    variable = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels, dtype=object))
-    ordered = declared and bool(column.cat.ordered)
-    return variable.reorder_categories(natural_order(labels.levels, column), ordered=ordered)
-
-
-def natural_order(levels: list[Any], column: pd.Series) -> list[Any]:
+def natural_order(levels: list[Any], categories: list[Any] | None) -> list[Any]:
     """A categorical's own order; otherwise numbers by size, then text alphabetically."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        place = {label_key(level): i for i, level in enumerate(column.cat.categories)}
+    if categories:
+        place = {label_key(level): i for i, level in enumerate(categories)}
         return sorted(levels, key=lambda level: place.get(label_key(level), len(place)))
 
     def key(level: Any) -> tuple[bool, float, str]:

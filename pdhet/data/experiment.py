@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
+from pdhet.caller import guarding_warning_filters
 from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
+from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
 from pdhet.data.model import Model
 from pdhet.data.reader import read_frame, select
 from pdhet.data.sample import Sample
-from pdhet.data.terms import build_matrix
-from pdhet.data.treatment import find_arms
 from pdhet.errors import HetError, UntestableError
 
 
@@ -88,15 +88,16 @@ def missingness_note(observed: Ints, eligible: Ints) -> list[str]:
 class Experiment:
     def __init__(self, frame: pd.DataFrame, model: Model, assignments: Any = None) -> None:
         self.model, self.n_rows = model, len(frame)
-        self.data = data = read_frame(frame, model)
-        if data.size == 0:
-            raise HetError(" ".join(["The frame has no complete rows.", *data.dropped]))
-        self.arms = find_arms(
-            data.treatment, data.treatment_column, model.treatment.label, model.control, data.size
+        with guarding_warning_filters:
+            self.data = data = read_frame(frame, model)
+            if data.size == 0:
+                raise HetError(" ".join(["The frame has no complete rows.", *data.dropped]))
+            book = Codebook(model, data.treatment_census, data.censuses, data.findings)
+            self.covariates, self.controls = book.matrices(data)
+        self.arms, self.arm = book.arms, book.arm_codes(data)
+        self.remarks = Remarks(
+            data.spellings + data.dropped + book.notes, book.caveats, book.warnings
         )
-        recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)
-        self.arm = recode[data.treatment.codes]
-        self.notes = data.spellings + data.dropped + ([self.arms.note] if self.arms.note else [])
         self.stratum = None if data.strata is None else data.strata.codes
         self.cluster = None if data.cluster is None else data.cluster.codes
         if data.cluster is not None:
@@ -105,8 +106,6 @@ class Experiment:
                     check_nested(
                         data.cluster.codes, within, data.cluster.levels, model.cluster, what
                     )
-        self.covariates = build_matrix(model.covariates, data.variables, data.size)
-        self.controls = build_matrix(model.controls, data.variables, data.size)
         self.given = None
         if assignments is not None:
             if len(self.arms.levels) > 2:

@@ -3,21 +3,21 @@
 import ast
 import builtins
 import difflib
-from collections import ChainMap
+import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from inspect import isfunction
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from pdhet.data.formula import Factor, decode, encode
+from pdhet.data.transforms import BUILT_IN
 from pdhet.errors import HetError
 
-#: A column passed straight to one of these keeps its missing values: the formula deals with them.
-_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_LOGICAL = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert)
+#: Methods that look values up in a Series, whose rows then need not be the frame's.
+LOOKUPS = ("map", "isin", "replace")
 
 
 class ColumnNames:
@@ -58,13 +58,13 @@ class Bound:
     text: str
     code: str
     columns: tuple[Hashable, ...]
-    #: The columns whose missing values drop a row.
-    required: tuple[Hashable, ...]
-    #: The columns wrapped in C(), whose text is never read as numbers.
-    categorical: tuple[Hashable, ...]
     #: The caller's names that the code uses.
     names: Mapping[str, Any]
     is_column: bool
+    #: As the names of coefficients have it.
+    name: str
+    #: Columns of text that are not all numbers, though one partition's may be.
+    words: frozenset[Hashable] = frozenset()
 
     @property
     def label(self) -> Hashable:
@@ -76,11 +76,13 @@ def alias(label: Hashable) -> str:
 
 
 def bind_column(label: Hashable) -> Bound:
-    return Bound(str(label), alias(label), (label,), (label,), (), {}, True)
+    return Bound(str(label), alias(label), (label,), {}, True, str(label))
 
 
 def bind(factor: Factor, columns: ColumnNames, context: Mapping[str, Any]) -> Bound:
-    if factor.is_name:
+    # formulaic takes day.dt.month for one name, and so it may be.
+    is_attribute = factor.text not in columns and factor.code.partition(".")[0] in columns
+    if factor.is_name and not is_attribute:
         return bind_column(columns.find(factor.text))
     binder = _Binder(factor.text, columns, context)
     tree = ast.parse(factor.code, mode="eval")
@@ -90,9 +92,36 @@ def bind(factor: Factor, columns: ColumnNames, context: Mapping[str, Any]) -> Bo
     code = ast.unparse(binder.visit(tree))
     if not binder.used:
         raise HetError(f"The term {factor.text} uses no column of the frame.")
-    used, required = tuple(dict.fromkeys(binder.used)), tuple(dict.fromkeys(binder.required))
-    categorical = tuple(binder.categorical)
-    return Bound(factor.text, code, used, required, categorical, binder.names, False)
+    if any(map(_is_caret_for_power, ast.walk(tree))):
+        raise HetError(f"In {factor.text}, ^ is Python's exclusive or. For a power, write **.")
+    used = tuple(dict.fromkeys(binder.used))
+    return Bound(factor.text, code, used, binder.names, False, decode(code))
+
+
+def _is_caret_for_power(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    # ^ binds loosely, so in x^2 + z its right side only starts with the exponent.
+    start = node.right
+    while isinstance(start, ast.BinOp | ast.UnaryOp):
+        start = start.left if isinstance(start, ast.BinOp) else start.operand
+    return any(
+        isinstance(side, ast.Constant) and type(side.value) in (int, float)
+        for side in (node.left, start)
+    )
+
+
+def shadowed(factor: Bound, context: Mapping[str, Any]) -> list[str]:
+    """Notes on the caller's own functions that the formula's built-in ones took the place of."""
+    calls = [] if factor.is_column else ast.walk(ast.parse(factor.code, mode="eval"))
+    names = {getattr(call.func, "id", "") for call in calls if isinstance(call, ast.Call)}
+    context = getattr(context, "module_names", context)
+    return [
+        f"In {factor.text}, {name} is the formula's own function and not yours, which needs "
+        "another name."
+        for name in sorted(names & BUILT_IN.keys() - {"I", "C", "Q"})
+        if isfunction(own := context.get(name)) and not own.__module__.startswith("formulaic")
+    ]
 
 
 def _dotted(node: ast.AST) -> str | None:
@@ -106,8 +135,6 @@ class _Binder(ast.NodeTransformer):
     def __init__(self, text: str, columns: ColumnNames, context: Mapping[str, Any]) -> None:
         self.text, self.columns, self.context = text, columns, context
         self.used: list[Hashable] = []
-        self.required: list[Hashable] = []
-        self.categorical: list[Hashable] = []
         self.names: dict[str, Any] = {}
         self.local: set[str] = set()
 
@@ -115,102 +142,58 @@ class _Binder(ast.NodeTransformer):
         name = _dotted(node)
         return name is not None and name not in self.local and name in self.columns
 
-    def _column(self, name: object, required: bool = True) -> ast.expr:
-        label = self.columns.find(name)
-        self.used.append(label)
-        if required:
-            self.required.append(label)
-        return ast.Name(alias(label), ast.Load())
+    def _column(self, name: object) -> ast.expr:
+        self.used.append(self.columns.find(name))
+        return ast.Name(alias(self.used[-1]), ast.Load())
 
-    def _outside(self, node: ast.Name) -> ast.expr:
-        name = node.id
-        if name in self.local or name in TRANSFORMS:
+    def _outside(self, node: ast.Name, looked_up: bool = False) -> ast.expr:
+        name = node.id = unicodedata.normalize("NFKC", written := decode(node.id))
+        if name in self.local or name in BUILT_IN:
             return node
         if name in self.context:
             value = self.names[name] = self.context[name]
-            if _holds_rows(value, self.columns.n_rows):
+            if _holds_rows(value, self.columns.n_rows) and not looked_up:
                 raise HetError(
                     f"The term {self.text} uses your variable {name!r}, whose rows cannot be "
                     "matched to the frame's. Add it to the frame as a column."
                 )
         elif not hasattr(builtins, name):
-            self.columns.find(decode(name), f"The term {self.text}")
+            self.columns.find(written, f"The term {self.text}")
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self._column(_dotted(node)) if self._is_column(node) else self._outside(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if self._is_column(node):
-            return self._column(_dotted(node))
-        return self._member(node)
+        return self._column(_dotted(node)) if self._is_column(node) else self._member(node)
 
     def _member(self, node: ast.Attribute) -> ast.Attribute:
-        owner = node.value
-        if isinstance(owner, ast.Name) and owner.id in ("np", "contr"):
-            return node
-        if node.attr in _HANDLES_MISSING and self._is_column(owner):
-            node.value = self._column(_dotted(owner), required=False)
-        else:
-            node.value = self.visit(owner)
+        if not (isinstance(node.value, ast.Name) and node.value.id in ("np", "contr")):
+            node.value = self.visit(node.value)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = (_dotted(node.func) or "").rpartition(".")[2]
-        first = node.args[0] if node.args else None
-        if function == "Q" and isinstance(first, ast.Constant):
-            return self._column(first.value)
+        if _dotted(node.func) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._column(node.args[0].value)
         if isinstance(node.func, ast.Name):
             self._outside(node.func)
         elif isinstance(node.func, ast.Attribute):
-            node.func = self._member(node.func)
-        is_method = isinstance(node.func, ast.Attribute) and function == "fillna"
-        for place, argument in enumerate(node.args):
-            if place == 0 and self._is_column(argument):
-                handled = function in _HANDLES_MISSING and not is_method
-                node.args[0] = self._column(_dotted(argument), required=not handled)
-                if function == "C":
-                    self.categorical.append(self.used[-1])
-            else:
-                node.args[place] = self.visit(argument)
+            self._member(node.func)
+        else:
+            node.func = self.visit(node.func)
+        looks_up = getattr(node.func, "attr", "") in LOOKUPS
+
+        def argument(value: ast.expr) -> ast.expr:
+            if looks_up and isinstance(value, ast.Name) and not self._is_column(value):
+                return self._outside(value, looked_up=True)
+            return self.visit(value)
+
+        node.args = [argument(value) for value in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         return node
-
-    def _operand(self, node: ast.expr, operator: ast.AST) -> ast.expr:
-        # Boolean columns arrive as 0.0 and 1.0, which & | ~ would refuse.
-        if isinstance(operator, _LOGICAL) and self._is_column(node):
-            return ast.Compare(self.visit(node), [ast.NotEq()], [ast.Constant(0)])
-        return self.visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        return ast.BinOp(
-            self._operand(node.left, node.op), node.op, self._operand(node.right, node.op)
-        )
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        return ast.UnaryOp(node.op, self._operand(node.operand, node.op))
 
 
 def _holds_rows(value: Any, n_rows: int | None) -> bool:
     if isinstance(value, pd.Series | pd.DataFrame):
         return True
     return isinstance(value, np.ndarray) and value.shape[:1] == (n_rows,)
-
-
-def failure(text: str, error: Exception) -> HetError:
-    return HetError(f"Cannot compute {text}: {decode(str(error.__cause__ or error))}")
-
-
-def evaluate(factor: Bound, values: Mapping[Hashable, Any]) -> pd.Series:
-    """The factor's single column of values, given its columns' on the same rows."""
-    columns = {alias(label): pd.Series(values[label], copy=True) for label in factor.columns}
-    n_rows = len(values[factor.columns[0]])
-    try:
-        with np.errstate(all="ignore"):
-            result = eval(factor.code, dict(ChainMap(columns, TRANSFORMS, dict(factor.names))))
-    except Exception as error:
-        raise failure(factor.text, error) from error
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, dict) or np.shape(result) != (n_rows,):
-        raise HetError(f"{factor.text} must give one value for each row.")
-    return result.reset_index(drop=True) if isinstance(result, pd.Series) else pd.Series(result)

@@ -2,6 +2,7 @@
 
 import keyword
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,10 +12,11 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
+from pdhet.data.expansion import check_expansion, check_powers
 from pdhet.errors import HetError
 
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_ENCODED = re.compile(r"_column_([0-9a-f]*)_")
+_STRING_OR_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([^\W\d]\w*)""")
+_ENCODED = re.compile(r"(?<!\w)_pdhet_column_((?:[0-9a-f]{2})*)_(?!\w)")
 _DECORATION = re.compile(r"\x1b\[[0-9;]*m|[⧛⧚]")
 
 
@@ -42,7 +44,11 @@ class Parts:
 
 def encode(name: str) -> str:
     """An identifier that stands for any name. formulaic's own quoting fails on some."""
-    return f"_column_{name.encode(errors='surrogatepass').hex()}_"
+    return f"_pdhet_column_{name.encode(errors='surrogatepass').hex()}_"
+
+
+def is_encoded(name: str) -> bool:
+    return bool(_ENCODED.fullmatch(name))
 
 
 def decode(code: str, template: str = "{}") -> str:
@@ -54,11 +60,21 @@ def decode(code: str, template: str = "{}") -> str:
 
 def quote(name: str) -> str:
     plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
-    return name if plain else encode(name)
+    return name if plain and _survives(name) else encode(name)
+
+
+def _survives(name: str) -> bool:
+    """Python normalizes identifiers, so that the micro sign would become a Greek letter."""
+    return unicodedata.is_normalized("NFKC", name) and not _ENCODED.search(name)
 
 
 def _encoded(text: str) -> str:
-    return _STRING_OR_BACKTICKS.sub(lambda m: m[1] or f" {quote(m[2])} ", text)
+    def replacement(match: re.Match[str]) -> str:
+        if match[2] is not None:
+            return f" {quote(match[2])} "
+        return match[0] if match[1] or _survives(match[3]) else encode(match[3])
+
+    return _STRING_OR_NAME.sub(replacement, text)
 
 
 def _tokens(code: str) -> list[str]:
@@ -78,8 +94,12 @@ def _parse(text: str, available: Sequence[str] = ()) -> tuple[Any, list[str]]:
     """formulaic's structure, and the tokens that it came from."""
     context = {"__formulaic_variables_available__": [quote(name) for name in available]}
     try:
-        code = _encoded(text)
-        return Formula.from_spec(code, context=context), _tokens(code)
+        tokens = _tokens(code := _encoded(text))
+        check_expansion(tokens, len(available))
+        check_powers([decode(token, "`{}`") for token in tokens])
+        return Formula.from_spec(code, context=context), tokens
+    except HetError:
+        raise
     except Exception as error:
         reason = decode(_DECORATION.sub("", str(error)).split("\n")[0], "`{}`")
         raise HetError(
@@ -155,7 +175,7 @@ def parse_outcome(text: str) -> Factor:
     if len(tokens) != 1:
         raise HetError(
             f"outcomes= has {text!r}, which is neither a column nor one expression such as "
-            f"'np.log1p(y)' or 'I({text})'."
+            f"'np.sqrt(y)' or 'I({text})'."
         )
     terms = _terms(formula)
     return terms[0][0] if terms else Factor(encode(text), True)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Ints
+from pdhet.data.columns import native
 from pdhet.data.draws import digest
 from pdhet.data.model import Model
 
@@ -26,15 +27,15 @@ def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Ma
     controls = np.flatnonzero(kept)[arm == 0]
     rows = controls[np.linspace(0, len(controls) - 1, _ROWS).astype(int)]
     used = frame.columns.isin(model.columns)
-    some = frame.iloc[rows, np.flatnonzero(used | (np.arange(len(used)) < _COLUMNS))]
+    places: list[int] = np.flatnonzero(used | (np.arange(len(used)) < _COLUMNS)).tolist()
     design = set(map(str, model.design_columns))
-    columns = dict(zip(map(str, some.columns), some.to_numpy(object).T.tolist(), strict=True))
-    columns[_INDEX] = some.index.tolist()
+    columns = {str(frame.columns[j]): native(frame.iloc[:, j]).array[rows].tolist() for j in places}
+    columns[_INDEX] = frame.index[rows].tolist()
     if columns[_INDEX] == rows.tolist():
         design.add(_INDEX)
 
     def mark(name: str, values: list[object]) -> tuple[str, str, bool]:
-        texts = [repr(value).removesuffix(".0") for value in values]
+        texts = [str(value).removesuffix(".0") for value in values]
         telling = len(set(texts)) > 1 and name not in design
         return name, digest("|".join(texts).encode(errors="replace")), telling
 

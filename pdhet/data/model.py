@@ -1,13 +1,13 @@
 """What a call asks of a frame: its formula and design arguments, bound to columns."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pdhet.data.expressions import Bound, ColumnNames, alias, bind, bind_column
+from pdhet.data.expressions import Bound, ColumnNames, alias, bind, bind_column, shadowed
 from pdhet.data.formula import Term, parse_formula, parse_outcome, parse_terms
 from pdhet.errors import HetError
 
@@ -25,10 +25,25 @@ class Model:
     strata: list[Hashable]
     cluster: Hashable | None
     weights: Hashable | None
+    #: On how the formula was read.
+    notes: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[Bound]:
         return [factor for term in self.covariates + self.controls for factor in term]
+
+    @property
+    def all_factors(self) -> list[Bound]:
+        return [*self.outcomes, self.treatment, *self.factors]
+
+    def with_factors(self, change: Callable[[Bound], Bound]) -> "Model":
+        return replace(
+            self,
+            outcomes=[change(factor) for factor in self.outcomes],
+            treatment=change(self.treatment),
+            covariates=[tuple(map(change, term)) for term in self.covariates],
+            controls=[tuple(map(change, term)) for term in self.controls],
+        )
 
     @property
     def design_columns(self) -> list[Hashable]:
@@ -36,8 +51,8 @@ class Model:
 
     @property
     def columns(self) -> list[Hashable]:
-        factors = [*self.outcomes, self.treatment, *self.factors]
-        return list(dict.fromkeys([*(c for f in factors for c in f.columns), *self.design_columns]))
+        in_terms = [column for factor in self.all_factors for column in factor.columns]
+        return list(dict.fromkeys(in_terms + self.design_columns))
 
 
 def bound_text(term: BoundTerm) -> str:
@@ -109,7 +124,8 @@ def bind_model(
         parts = parse_formula(formula, tuple(name for name in columns.labels if name not in taken))
     model = replace(model, covariates=bind_terms(parts.covariates))
     _check_roles(model)
-    return model
+    notes = tuple(note for factor in model.all_factors for note in shadowed(factor, context))
+    return replace(model, notes=notes)
 
 
 def _bind_outcome(entry: Any, columns: ColumnNames, context: Mapping[str, Any]) -> Bound:

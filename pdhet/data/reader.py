@@ -1,6 +1,6 @@
 """A frame read against a model: clean arrays for the rows that have a complete design."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats
-from pdhet.data.columns import Labels, read_labels, read_numbers, read_variable
-from pdhet.data.expressions import Bound, evaluate
+from pdhet.data.columns import Labels, id_key, label_key, native, read_labels, read_numbers
+from pdhet.data.evaluation import Evaluated, evaluate
+from pdhet.data.expressions import Bound
 from pdhet.data.model import Model
-from pdhet.data.terms import check_defined
+from pdhet.data.slips import Findings
+from pdhet.data.variables import Census, Values, count_labels, read_values, take_census
 from pdhet.errors import HetError
 
 
@@ -20,17 +22,19 @@ class Complete:
     """The rows with a treatment, a design and covariates. Outcomes may still be missing."""
 
     kept: Bools
-    #: The treatment's own column, for its dtype.
-    treatment_column: pd.Series
     treatment: Labels
     strata: Labels | None
     cluster: Labels | None
     weights: Floats | None
-    variables: dict[Hashable, Any]
+    #: The values and census of each factor of the covariates and controls, by its code.
+    values: dict[str, Values]
+    censuses: dict[str, Census]
+    treatment_census: Census
     outcomes: list[Floats]
     #: Notes on labels that were merged, and on the rows that were dropped.
     spellings: list[str]
     dropped: list[str]
+    findings: Findings
 
     @property
     def size(self) -> int:
@@ -38,58 +42,55 @@ class Complete:
 
 
 def select(values: Any, kept: Bools) -> Any:
-    return values if kept.all() else values[kept]
-
-
-def relabel(labels: Labels, kept: Bools) -> Labels:
-    """The kept rows' labels, renumbered in order of first appearance."""
+    """The kept rows. Labels are renumbered in order of first appearance."""
     if kept.all():
-        return labels
-    codes, used = pd.factorize(labels.codes[kept])
-    return Labels(codes, [labels.levels[code] for code in used])
-
-
-def _without_unused(values: Any) -> Any:
-    return values.remove_unused_categories() if isinstance(values, pd.Categorical) else values
+        return values
+    if not isinstance(values, Labels):
+        return values[kept]
+    codes, used = pd.factorize(values.codes[kept])
+    return Labels(codes, [values.levels[code] for code in used])
 
 
 class _Reader:
-    def __init__(self, frame: pd.DataFrame, model: Model, like: Mapping[Hashable, Any]) -> None:
-        self.frame, self.like = frame, like
+    def __init__(self, frame: pd.DataFrame, whole: bool) -> None:
+        self.frame, self.whole = frame, whole
         self.notes: list[str] = []
-        self.categorical = {column for factor in model.factors for column in factor.categorical}
-        self._variables: dict[Hashable, Any] = {}
+        self.findings = Findings()
 
-    def variable(self, label: Hashable) -> Any:
-        if label not in self._variables:
-            self._variables[label] = read_variable(
-                self.frame[label],
-                label,
-                label in self.categorical,
-                self.notes,
-                self.like.get(label),
-            )
-        return self._variables[label]
+    def evaluated(self, factor: Bound) -> Evaluated:
+        found = evaluate(factor, self.frame, self.whole)
+        self.findings.update(found.findings)
+        return found
 
-    def present(self, labels: tuple[Hashable, ...]) -> Bools:
-        present = np.ones(len(self.frame), bool)
-        for label in labels:
-            present &= ~np.asarray(pd.isna(self.variable(label)))
-        return present
+    def single(self, factor: Bound) -> tuple[Evaluated, pd.Series]:
+        """A treatment or an outcome, which is blank wherever it is not usable."""
+        found = self.evaluated(factor)
+        if found.values.ndim > 1:
+            raise HetError(f"{factor.text} must give one value for each row.")
+        unusable = found.missing | found.undefined
+        if not unusable.any():
+            return found, found.values
+        return found, found.values[~unusable].reindex(found.values.index)
 
-    def computed(self, factor: Bound, rows: Bools) -> pd.Series:
-        """The factor on those of `rows` that have its columns, and missing elsewhere."""
-        if factor.is_column:
-            return self.frame[factor.label]
-        rows = rows & self.present(factor.required)
-        if not rows.any():
-            return pd.Series(np.full(len(rows), np.nan))
-        values = evaluate(factor, {c: select(self.variable(c), rows) for c in factor.columns})
-        check_defined(values, factor.text)
-        return values.set_axis(np.flatnonzero(rows)).reindex(pd.RangeIndex(len(rows)))
+    def outcome(self, factor: Bound, kept: Bools) -> Floats:
+        found, values = self.single(factor)
+        _check_defined(factor, found, kept)
+        return select(read_numbers(values, factor.label), kept)
+
+    def ids(self, name: Hashable) -> Labels:
+        labels = read_labels(native(self.frame[name]), name, self.notes, id_key)
+        folded: dict[Hashable, Any] = {}
+        for level in labels.levels:
+            if isinstance(level, str) and folded.setdefault(label_key(level), level) != level:
+                self.notes.append(
+                    f"In {name!r}, ids that differ only in case, such as "
+                    f"{folded[label_key(level)]!r} and {level!r}, count as different."
+                )
+                break
+        return labels
 
     def strata(self, names: list[Hashable]) -> Labels | None:
-        parts = [read_labels(self.frame[name], name, self.notes) for name in names]
+        parts = [self.ids(name) for name in names]
         if len(parts) < 2:
             return parts[0] if parts else None
         codes = np.stack([part.codes for part in parts])
@@ -99,7 +100,7 @@ class _Reader:
         return Labels(combined, levels)
 
     def weights(self, name: Hashable) -> Floats:
-        weights = read_numbers(self.frame[name], name)
+        weights = read_numbers(native(self.frame[name]), name)
         negative = np.flatnonzero(weights < 0)
         if len(negative):
             raise HetError(
@@ -109,43 +110,60 @@ class _Reader:
         return weights
 
 
-def read_frame(
-    frame: pd.DataFrame, model: Model, like: Mapping[Hashable, Any] | None = None
-) -> Complete:
-    """`like` holds variables read from other rows, whose kinds and categories to keep."""
-    reader = _Reader(frame, model, like or {})
-    notes, dropped, everyone = reader.notes, [], np.ones(len(frame), bool)
-    column = reader.computed(model.treatment, everyone)
-    treatment = read_labels(column, model.treatment.label, notes)
+def _check_defined(factor: Bound, found: Evaluated, kept: Bools) -> None:
+    if count := int(np.count_nonzero(found.undefined & kept)):
+        raise HetError(
+            f"{factor.text} is infinite or undefined in {count} row{'s' * (count > 1)} with "
+            f"complete data{': ' * bool(found.cause)}{found.cause}. Dropping them would select on "
+            "their values, so use a term that is defined in every row."
+        )
+
+
+def _dropped_note(present: dict[str, Bools], kept: Bools) -> list[str]:
+    if kept.all():
+        return []
+    counts = (f"{name}: {(~has).sum():,}" for name, has in present.items() if not has.all())
+    return [f"Dropped {(~kept).sum():,} row(s) with a missing value ({', '.join(counts)})."]
+
+
+def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complete:
+    """Every term is evaluated on all the rows; only its result is cleaned."""
+    reader = _Reader(frame, whole)
+    arms, column = reader.single(model.treatment)
+    treatment = read_labels(column, model.treatment.label, reader.notes)
     strata = reader.strata(model.strata)
-    cluster = None
-    if model.cluster is not None:
-        cluster = read_labels(frame[model.cluster], model.cluster, notes)
+    cluster = None if model.cluster is None else reader.ids(model.cluster)
     weights = None if model.weights is None else reader.weights(model.weights)
-    present = {model.treatment.text: treatment.codes >= 0}
+    present = {model.treatment.text: (treatment.codes >= 0) | arms.undefined}
     for name, labels in ((", ".join(map(str, model.strata)), strata), (model.cluster, cluster)):
         if labels is not None:
             present[str(name)] = labels.codes >= 0
-    for factor in model.factors:
-        present.update({str(label): reader.present((label,)) for label in factor.required})
+    factors = {factor.code: factor for factor in model.factors}
+    found, values = {code: reader.evaluated(factor) for code, factor in factors.items()}, {}
+    for code, factor in factors.items():
+        values[code], missing = read_values(factor, found[code], reader.notes)
+        name = str(factor.columns[0]) if len(factor.columns) == 1 else factor.text
+        present[name] = ~missing & present.get(name, True)
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
     kept = np.logical_and.reduce(list(present.values()))
-    if not kept.all():
-        counts = ", ".join(
-            f"{name}: {(~has).sum():,}" for name, has in present.items() if not has.all()
-        )
-        dropped.append(f"Dropped {(~kept).sum():,} row(s) with a missing value ({counts}).")
-    variables = {c: select(reader.variable(c), kept) for f in model.factors for c in f.columns}
+    _check_defined(model.treatment, arms, kept)
+    for code, factor in factors.items():
+        _check_defined(factor, found[code], kept)
+        values[code] = select(values[code], kept)
+    treatment = select(treatment, kept)
+    outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
     return Complete(
         kept,
-        column,
-        relabel(treatment, kept),
-        None if strata is None else relabel(strata, kept),
-        None if cluster is None else relabel(cluster, kept),
+        treatment,
+        None if strata is None else select(strata, kept),
+        None if cluster is None else select(cluster, kept),
         None if weights is None else select(weights, kept),
-        variables if like else {c: _without_unused(values) for c, values in variables.items()},
-        [select(read_numbers(reader.computed(y, kept), y.label), kept) for y in model.outcomes],
-        list(dict.fromkeys(notes)),
-        dropped,
+        values,
+        {code: take_census(factor, found[code], values[code]) for code, factor in factors.items()},
+        count_labels(treatment, column.dtype),
+        outcomes,
+        list(dict.fromkeys(reader.notes)),
+        _dropped_note(present, kept),
+        reader.findings,
     )

@@ -1,19 +1,16 @@
 """The arms of the experiment, and which is the control."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import pandas as pd
-
-from pdhet.arrays import Ints
-from pdhet.data.columns import Labels, as_number, label_key, natural_order, numeric_levels
+from pdhet.data.columns import as_number, label_key, numeric_levels
 from pdhet.errors import HetError
 
 MAX_ARMS = 30
 
-#: Names for the control arm, the surest first.
+#: Names for the control arm, the surest first. The first two are whole names.
 _CONTROL_NAMES = [
     re.compile(pattern)
     for pattern in (
@@ -38,6 +35,8 @@ class Arms:
 
 def _same(a: Any, b: Any) -> bool:
     number = as_number(a)
+    if type(a) is int and type(b) is int:
+        return a == b
     if number is not None and as_number(b) is not None:
         return number == as_number(b)
     return str(label_key(a)).lower() == str(label_key(b)).lower()
@@ -55,15 +54,13 @@ def continuous_error(levels: list[Any], name: Hashable) -> HetError:
     )
 
 
-def find_arms(labels: Labels, column: pd.Series, name: Hashable, control: Any, n_rows: int) -> Arms:
-    """`labels` holds only levels that occur."""
-    levels = labels.levels
-    if len(levels) > MAX_ARMS or (len(levels) > 2 and 2 * len(levels) > n_rows):
+def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control: Any) -> Arms:
+    """`counts` is rows by level, in the levels' order. A categorical's are `declared`."""
+    levels = list(counts)
+    if len(levels) > MAX_ARMS or (len(levels) > 2 and 2 * len(levels) > sum(counts.values())):
         raise continuous_error(levels, name)
-    declared = isinstance(column.dtype, pd.CategoricalDtype)
-    levels = natural_order(levels, column)
     if not declared and any(isinstance(level, str) for level in levels):
-        numbers = numeric_levels(labels, name, ", or make it a categorical if these are arms")
+        numbers = numeric_levels(counts, name, ", or make it a categorical if these are arms")
         levels = levels if numbers is None else sorted(set(numbers))
     levels = [_tidy(level) if isinstance(level, float) else level for level in levels]
     if any(isinstance(level, float) and abs(level) == float("inf") for level in levels):
@@ -71,30 +68,30 @@ def find_arms(labels: Labels, column: pd.Series, name: Hashable, control: Any, n
     if len(levels) < 2:
         found = f"only one level, {levels[0]!r}" if levels else "no values"
         raise HetError(f"The treatment {name!r} has {found}. The test compares two arms.")
-    place, note = _control_place(levels, name, control), None
-    if place is None:
-        place = 0
-        note = f"{levels[0]!r}, the first level of {name!r}, is the control arm; control= sets it."
+    place, guess = _control_place(levels, name, control)
+    note = guess and f"{levels[place]!r}, {guess} {name!r}, is the control arm; control= sets it."
     return Arms([levels[place], *levels[:place], *levels[place + 1 :]], note)
 
 
-def stray_arms(arms: Arms, arm_rows: Ints) -> list[str]:
+def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[str]:
     """Cautions about a third arm so small that it is probably a typing error."""
+    arm_rows = [sum(n for level, n in counts.items() if _same(arm, level)) for arm in arms.levels]
     return [
-        f"The treatment level {level!r} has only {rows:.0f} row(s), and counts as an arm of its "
+        f"The treatment level {level!r} has only {rows} row(s), and counts as an arm of its "
         "own. If it is a misspelling, correct it."
         for level, rows in zip(arms.levels, arm_rows, strict=True)
         if rows < 3 and len(arms.levels) > 2
     ]
 
 
-def _control_place(levels: list[Any], name: Hashable, control: Any) -> int | None:
+def _control_place(levels: list[Any], name: Hashable, control: Any) -> tuple[int, str | None]:
+    """The control arm's place, and what it was guessed from."""
     listed = ", ".join(map(repr, levels))
     if control is not None:
         place = Arms(levels, None).code_of(control)
         if place is None:
             raise HetError(f"control={control!r} is not a level of {name!r}, which has {listed}.")
-        return place
+        return place, None
     zeros = [i for i, level in enumerate(levels) if as_number(level) == 0]
     named = (
         [i for i, level in enumerate(levels) if pattern.fullmatch(str(label_key(level)))]
@@ -102,7 +99,10 @@ def _control_place(levels: list[Any], name: Hashable, control: Any) -> int | Non
     )
     found = zeros or next((places for places in named if places), [])
     if len(found) == 1:
-        return found[0]
+        sure = zeros or any(
+            p.fullmatch(str(label_key(levels[found[0]]))) for p in _CONTROL_NAMES[:2]
+        )
+        return found[0], None if sure else "by part of its name in"
     if len(levels) > 2:
         raise HetError(f"{name!r} has the levels {listed}. Say which is the control with control=.")
-    return None
+    return 0, "the first level of"

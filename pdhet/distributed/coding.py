@@ -1,6 +1,5 @@
 """One coding of labels and terms, fixed once and applied to every partition."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.columns import Labels
+from pdhet.data.codebook import Codebook, Remarks
+from pdhet.data.columns import Labels, id_key
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, missingness_note, one_armed_note
-from pdhet.data.model import Model, bound_text
+from pdhet.data.model import Model
 from pdhet.data.reader import read_frame, select
 from pdhet.data.sample import Layout, Rows
-from pdhet.data.terms import build_matrix
-from pdhet.data.treatment import find_arms
-from pdhet.distributed.survey import Survey, design_key
+from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
-
-_SPLINE = re.compile(r"\b(bs|cr|cc|cs)\(")
 
 
 @dataclass(frozen=True)
@@ -41,28 +37,12 @@ class Coding:
     def __init__(self, survey: Survey, model: Model) -> None:
         if survey.n_complete == 0:
             raise HetError("The frame has no complete rows.")
-        self.model = model
-        witnesses = pd.concat(survey.witnesses, ignore_index=True)
-        data = read_frame(witnesses, model)
-        self.arms = find_arms(
-            data.treatment,
-            data.treatment_column,
-            model.treatment.label,
-            model.control,
-            survey.n_complete,
-        )
-        self.like = {label: values[:0] for label, values in data.variables.items()}
-        self.matrices = [
-            build_matrix(terms, data.variables, data.size, of_rows=survey.n_complete)
-            for terms in (model.covariates, model.controls)
-        ]
-        self._check_row_by_row(witnesses)
-        self.notes = list(dict.fromkeys(survey.spellings + data.spellings))
-        self.notes += [self.arms.note] if self.arms.note else []
-        if survey.n_rows > survey.n_complete:
-            self.notes.append(
-                f"Dropped {survey.n_rows - survey.n_complete:,} row(s) with a missing value."
-            )
+        self.model, self.mean_weight = model, survey.total_weight / survey.n_complete
+        self.book = book = Codebook(model, survey.censuses[""], survey.censuses, survey.findings)
+        self.arms, notes = book.arms, survey.spellings + book.notes
+        if dropped := survey.n_rows - survey.n_complete:
+            notes.append(f"Dropped {dropped:,} row(s) with a missing value.")
+        self.remarks = Remarks(notes, book.caveats, book.warnings)
         arms, strata, clusters = zip(*survey.cells, strict=True)
         self.strata, self.clusters = (
             {k: i for i, k in enumerate(dict.fromkeys(keys))} for keys in (strata, clusters)
@@ -74,44 +54,6 @@ class Coding:
         if model.cluster is not None:
             for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
-
-    def _numbers(self, frame: pd.DataFrame) -> Floats:
-        data = read_frame(frame, self.model, self.like)
-        arm = np.array([self.arms.code_of(level) for level in data.treatment.levels], float)
-        return np.column_stack([arm[data.treatment.codes], *data.outcomes, *self._matrices(data)])
-
-    def _matrices(self, data: Any) -> list[Floats]:
-        pairs = zip((self.model.covariates, self.model.controls), self.matrices, strict=True)
-        return [
-            build_matrix(terms, data.variables, data.size, like).values for terms, like in pairs
-        ]
-
-    def _check_row_by_row(self, witnesses: pd.DataFrame) -> None:
-        """Refuse terms, such as a rank or a spline's own knots, that need all the rows at once."""
-        model = self.model
-        for term in model.covariates + model.controls:
-            for factor in term:
-                fixed = all(word in factor.code for word in ("knots", "lower_bound", "upper_bound"))
-                if _SPLINE.search(factor.code) and not fixed:
-                    raise HetError(
-                        f"On a Dask frame, {bound_text(term)} needs explicit knots=, lower_bound= "
-                        "and upper_bound=: no partition sees the whole column."
-                    )
-        computed = [
-            f.text for f in (model.treatment, *model.outcomes, *model.factors) if not f.is_column
-        ]
-        if not computed:
-            return
-        whole = self._numbers(witnesses)
-        pieces = np.array_split(np.arange(len(witnesses)), min(len(witnesses), 7))
-        apart = np.concatenate([self._numbers(witnesses.iloc[piece]) for piece in pieces])
-        if whole.shape != apart.shape or not np.allclose(
-            whole, apart, 1e-9, 1e-300, equal_nan=True
-        ):
-            raise HetError(
-                f"One of {', '.join(computed)} depends on other rows, so it would change from one "
-                "partition to the next. Compute it as a column of the Dask frame first."
-            )
 
     def comparison(self, outcome: int, arm: int, counts: Ints) -> Comparison:
         """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
@@ -148,18 +90,18 @@ class Coding:
 
     def rows(self, frame: pd.DataFrame, comparisons: list[Comparison]) -> Iterator[Rows]:
         """Each comparison's rows in one partition."""
-        data = read_frame(frame, self.model, self.like)
-        covariates, controls = self._matrices(data) if data.size else [np.empty((0, 0))] * 2
-        arm = np.array([self.arms.code_of(level) for level in data.treatment.levels], int)[
-            data.treatment.codes
-        ]
+        data = read_frame(frame, self.model, whole=False)
+        covariates = controls = np.empty((0, 0))
+        if data.size:
+            covariates, controls = (matrix.values for matrix in self.book.matrices(data))
+        arm = self.book.arm_codes(data)
         stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
         for comparison in comparisons:
             y = data.outcomes[comparison.outcome]
             kept: Bools = ((arm == 0) | (arm == comparison.arm)) & ~np.isnan(y)
             place = None if stratum is None else comparison.strata[stratum]
             kept = kept if place is None else kept & (place >= 0)
-            weight = data.weights
+            weight = None if data.weights is None else data.weights / self.mean_weight
             if comparison.shares is not None:
                 share = comparison.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
@@ -171,4 +113,4 @@ class Coding:
 def _coded(labels: Labels | None, codes: dict[Any, int]) -> Ints | None:
     if labels is None:
         return None
-    return np.array([codes[design_key(level)] for level in labels.levels], int)[labels.codes]
+    return np.array([codes[id_key(level)] for level in labels.levels], int)[labels.codes]

@@ -1,65 +1,68 @@
 """The first pass over a Dask frame: its labels, its design, and how to code its terms."""
 
 from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Ints
-from pdhet.data.columns import Labels, label_key
+from pdhet.data.columns import Labels, id_key
 from pdhet.data.model import Model
 from pdhet.data.reader import Complete, read_frame
-from pdhet.data.terms import MAX_COLUMNS, category_values
+from pdhet.data.slips import Findings
 from pdhet.data.treatment import MAX_ARMS, continuous_error
-from pdhet.errors import HetError
-
-#: Rows of each partition that serve to fit transforms and to check that they work row by row.
-_WITNESSES = 12
+from pdhet.data.variables import Census
+from pdhet.distributed.cluster import Partitions
+from pdhet.distributed.row_wise import check_codes_are_shared, check_row_by_row
+from pdhet.distributed.summaries import with_summaries
 
 
 @dataclass
 class Survey:
-    n_rows: int
-    n_complete: int
-    #: A few complete rows, among them one of every arm and of every category of every term.
-    witnesses: list[pd.DataFrame]
+    n_rows: int = 0
+    n_complete: int = 0
+    total_weight: float = 0.0
     #: Complete rows for each outcome, then for any, by (arm, stratum, cluster).
-    cells: dict[tuple[Any, Any, Any], Ints]
-    spellings: list[str]
+    cells: dict[tuple[Any, Any, Any], Ints] = field(default_factory=dict)
+    #: Of each factor of the covariates and controls by its code, and of the treatment under "".
+    censuses: dict[str, Census] = field(default_factory=dict)
+    findings: Findings = field(default_factory=Findings)
+    spellings: list[str] = field(default_factory=list)
 
 
-def design_key(level: Any) -> Hashable:
-    return tuple(map(label_key, level)) if isinstance(level, tuple) else label_key(level)
+def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tuple[Survey, Model]:
+    """With the survey comes the model in a form that each partition can evaluate alone."""
+    for factor in model.all_factors:
+        check_codes_are_shared(factor, meta)
+    row_wise = model.with_factors(partial(with_summaries, partitions=partitions, known={}))
+    survey = partitions.reduce(partial(_survey_partition, model=row_wise), _merge)
+    if words := frozenset(survey.findings.words & survey.findings.read_as_numbers):
+        # Some partitions took for numbers what others show to be text.
+        as_text = model.with_factors(lambda factor: replace(factor, words=words))
+        return take_survey(partitions, as_text, meta)
+    return survey, row_wise
 
 
-def survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
-    data = read_frame(frame, model)
+def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
+    data = read_frame(frame, model, whole=False)
+    for factor in model.all_factors:
+        check_row_by_row(factor, frame)
     if data.size == 0:
-        return Survey(len(frame), 0, [], {}, [])
+        return Survey(len(frame), findings=data.findings)
     if len(data.treatment.levels) > MAX_ARMS:
         raise continuous_error(data.treatment.levels, model.treatment.label)
-    chosen = [np.linspace(0, data.size - 1, _WITNESSES).astype(int), _firsts(data.treatment.codes)]
-    for factor in model.factors:
-        categories = [category_values(factor, data.variables)]
-        categories += [
-            v for c in factor.columns if isinstance(v := data.variables[c], pd.Categorical)
-        ]
-        for values in categories:
-            if values is not None:
-                chosen.append(_firsts(pd.factorize(values)[0]))
-                if len(chosen[-1]) > MAX_COLUMNS:
-                    raise HetError(
-                        f"{factor.text} has more categories than the limit of {MAX_COLUMNS}."
-                    )
-    rows = np.flatnonzero(data.kept)[np.unique(np.concatenate(chosen))]
-    return Survey(len(frame), data.size, [frame.iloc[rows]], _cells(data), data.spellings)
-
-
-def _firsts(codes: Ints) -> Ints:
-    return np.flatnonzero(~pd.Series(codes).duplicated().to_numpy())
+    return Survey(
+        len(frame),
+        data.size,
+        data.size if data.weights is None else data.weights.sum(),
+        _cells(data),
+        {"": data.treatment_census, **data.censuses},
+        data.findings,
+        data.spellings,
+    )
 
 
 def _cells(data: Complete) -> dict[tuple[Any, Any, Any], Ints]:
@@ -70,21 +73,26 @@ def _cells(data: Complete) -> dict[tuple[Any, Any, Any], Ints]:
     observed = [*(~np.isnan(y) for y in data.outcomes), np.ones(data.size, bool)]
     counts = np.column_stack([np.bincount(cell[has], minlength=len(distinct)) for has in observed])
     labels = (
-        [design_key(part.levels[code]) for code in codes]
+        [id_key(part.levels[code]) for code in codes]
         for part, codes in zip(parts, np.unravel_index(distinct, shape), strict=True)
     )
     return dict(zip(zip(*labels, strict=True), counts, strict=True))
 
 
-def merge_surveys(surveys: list[Survey]) -> Survey:
+def _merge(surveys: list[Survey]) -> Survey:
     cells: Any = Counter()
+    merged = Survey()
     for survey in surveys:
+        merged.n_rows += survey.n_rows
+        merged.n_complete += survey.n_complete
+        merged.total_weight += survey.total_weight
+        merged.findings.update(survey.findings)
+        merged.spellings = list(dict.fromkeys(merged.spellings + survey.spellings))
         for key, counts in survey.cells.items():
             cells[key] = cells[key] + counts
-    return Survey(
-        sum(survey.n_rows for survey in surveys),
-        sum(survey.n_complete for survey in surveys),
-        [frame for survey in surveys for frame in survey.witnesses],
-        dict(cells),
-        list(dict.fromkeys(note for survey in surveys for note in survey.spellings)),
-    )
+        for code, census in survey.censuses.items():
+            if code in merged.censuses:
+                merged.censuses[code].update(census)
+            else:
+                merged.censuses[code] = replace(census)
+    return replace(merged, cells=dict(cells))

@@ -13,6 +13,7 @@ from pdhet.numerics.variance import design_covariance, score_sums
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
+MAX_SCALE = 1e120
 MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
 
 
@@ -98,13 +99,14 @@ def fit_regression(n_covariates: int) -> Algorithm[Fit]:
     weight = first[:, 1]
     levels, centre = first[:, 2] / weight, first[:, 3:].sum(axis=0) / weight.sum()
 
-    def cross_products(rows: Rows, arm: int) -> tuple[Floats, Floats]:
-        base = _base(rows, centre)
+    def cross_products(rows: Rows, arm: int) -> tuple[Floats, Floats, float]:
+        base, y = _base(rows, centre), rows.y - levels[arm]
         weighted = base.T * row_weights(rows)
-        return weighted @ base, weighted @ (rows.y - levels[arm])
+        return weighted @ base, weighted @ y, weighted[0] @ y**2
 
-    (gram0, moment0), (gram1, moment1) = yield Pass(cross_products)
+    (gram0, moment0, squares0), (gram1, moment1, squares1) = yield Pass(cross_products)
     spread = np.sqrt(np.diag(gram0 + gram1) / weight.sum())
+    _check_scales(np.sqrt((squares0 + squares1) / weight.sum()), spread[spread > 0])
     varies = spread > 1e-13 * np.abs(np.r_[0, centre])
     scale = np.diag(np.divide(1, spread, out=np.zeros_like(spread), where=varies))
     interacted = scale[:, : 1 + n_covariates]
@@ -130,6 +132,16 @@ def fit_regression(n_covariates: int) -> Algorithm[Fit]:
         arm_rows,
         (weight[0], weight[1]),
     )
+
+
+def _check_scales(outcome_sd: float, column_sds: Floats) -> None:
+    """Variances hold the squares of the outcome's products and ratios with each column."""
+    orders = abs(np.log10(outcome_sd or 1)) + np.abs(np.log10(column_sds)).max()
+    if orders > np.log10(MAX_SCALE):
+        raise UntestableError(
+            f"its sd ({outcome_sd:.3g}) times or over a covariate's passes the limit of "
+            f"{MAX_SCALE:g}, where variances overflow; change their units"
+        )
 
 
 def _check_size(smaller_arm: int, spare_rows: int, n_covariates: int) -> None:

@@ -29,6 +29,12 @@ def listed(items: Iterable[str], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def subgroup_name(subgroup: Any, name: Namer = str) -> str:
+    if isinstance(subgroup, tuple):
+        return ", ".join(subgroup_name(part, name) for part in subgroup)
+    return "" if subgroup is None else name(subgroup)
+
+
 def count_range(counts: Sequence[int]) -> str:
     return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
 
@@ -100,7 +106,9 @@ def standard_errors(result: HetResult) -> str:
 
 def adjustment(adjust: str, n_tests: int) -> str:
     how = _ADJUSTMENTS.get(adjust, f"the {adjust} correction")
-    return f"Adjusted p-values cover the {n_tests} tests by {how}."
+    # A two-stage procedure estimates the share of true nulls at the level that it is run at.
+    level = ", and hold at the 5% level only" * adjust.lower().startswith(("fdr_ts", "fdr_2s"))
+    return f"Adjusted p-values cover the {n_tests} tests by {how}{level}."
 
 
 def tested(results: Sequence[HetResult]) -> list[HetResult]:
@@ -126,11 +134,11 @@ def description(results: Sequence[HetResult], name: Namer = str) -> list[str]:
 
 
 def remarks(results: Sequence[HetResult], name: Namer, every: bool) -> list[str]:
-    """Each warning, or `every` note, once, naming its outcomes unless it concerns them all."""
+    """Each warning and caveat, or `every` note, once, naming the outcomes that it concerns."""
     outcomes = {name(result.outcome) for result in results}
     concerned: dict[str, dict[str, None]] = {}
     for result in results:
-        for note in result.notes if every else result.warnings:
+        for note in result.notes if every else result.warnings + result.caveats:
             concerned.setdefault(note, {})[name(result.outcome)] = None
     return [
         note if len(names) == len(outcomes) else f"{listed(names, 4)}: {note}"

@@ -38,6 +38,8 @@ class HetResult(Stored, Tabulated):
         Rows used, by arm, and rows of these two arms (or of none) that were left out.
     outcome, treatment, control
         The outcome's label and the two levels compared.
+    subgroup
+        The key under which `combine` got this result; otherwise None.
     method, inference, recipe, bandwidth, theta, learner, n_resamples
         What ran.
     seed : int
@@ -50,6 +52,8 @@ class HetResult(Stored, Tabulated):
         What was dropped or assumed, and any reason for doubt.
     warnings : tuple of str
         Those of `notes` that are reasons for doubt. Tables print them.
+    caveats : tuple of str
+        Those of `notes` that change how the numbers are read. Tables print them too.
     """
 
     formula: str
@@ -91,6 +95,8 @@ class HetResult(Stored, Tabulated):
     null_zvalues: Floats | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+    subgroup: Any = None
     _components: tuple[tuple[str, float, float, float], ...] = ()
     _profile: Floats | None = None
     _estimate: tuple[float, float] | None = None

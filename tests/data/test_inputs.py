@@ -245,7 +245,9 @@ def test_treatment_codings(df, levels, dtype):
     coded = df.D.map(dict(enumerate(levels)))
     result = run(df.assign(D=coded if dtype is None else coded.astype(dtype)))
     same(result, run(df))
-    assert ("control arm" in str(result.summary())) == (levels in ((1, 2), ("A", "B")))
+    guessed = levels[0] in (1, "A", "No loan", "pure control") and levels[0] is not False
+    assert ("control arm" in str(result.summary())) == guessed
+    assert ("control arm" in result.to_latex()) == guessed
 
 
 def test_a_labelled_stata_category(df, tmp_path):

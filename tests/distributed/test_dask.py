@@ -118,7 +118,7 @@ def test_the_default_is_asymptotic_with_a_bandwidth_from_the_data(df):
         ("y ~ D", {"method": "frt"}, "Dask"),
         ("y ~ D | bs(x1, df=4)", {}, "knots"),
         ("y ~ D | I(x1 > x1.median())", {}, "other rows"),
-        ("scale(y) ~ D", {}, "other rows"),
+        ("y.rank() ~ D", {}, "other rows"),
         ("y ~ w", {}, "continuous"),
         ("y ~ D", {"cluster": "g"}, "varies within cluster"),
         ("y ~ D | text", {}, "'n/a'"),

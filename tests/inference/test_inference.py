@@ -157,7 +157,11 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
         (lambda d: d[:200], {}, "rows"),
         (lambda d: d.assign(y=d.y > 0), {}, "two values"),
         (lambda d: d.assign(y=d.y > 0), {"controls": "x1"}, "two values"),
-        (lambda d: d.assign(y=d.y + 20 * (d.w > 2.3)), {"formula": "y ~ D | x1 + y2"}, "blur its humps"),
+        (
+            lambda d: d.assign(y=d.y + 20 * (d.w > 2.3)),
+            {"formula": "y ~ D | x1 + y2"},
+            "blur its humps",
+        ),
         (lambda d: d.assign(w=np.exp(2 * d.x1)), {"weights": "w"}, "the weights leave an arm"),
         (lambda d: d.assign(y=d.y * (d.w < 0.55)), {}, "differ from its usual value"),
         (lambda d: d.assign(y=d.y.mask(d.index == 0, 1e12)), {}, "one row holds"),

@@ -1,0 +1,64 @@
+"""The arms and the coding of terms, settled once for a whole frame, in memory or in partitions."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Ints
+from pdhet.data.guesses import misspellings
+from pdhet.data.model import Model
+from pdhet.data.reader import Complete
+from pdhet.data.slips import Findings
+from pdhet.data.terms import Matrix, build_matrix, check_width
+from pdhet.data.treatment import find_arms, stray_arms
+from pdhet.data.variables import Census, Variable, merged_labels
+
+
+class Remarks(NamedTuple):
+    """What there is to say about how a frame was read."""
+
+    notes: list[str]
+    #: Guesses that set the sign of the effect, which tables must show.
+    caveats: list[str]
+    warnings: list[str]
+
+
+class Codebook:
+    def __init__(
+        self, model: Model, treatment: Census, censuses: Mapping[str, Census], findings: Findings
+    ) -> None:
+        self.model, name = model, model.treatment.label
+        self.notes, self.warnings = [*model.notes, *findings.notes], findings.warnings
+        counts = merged_labels(treatment, name, self.notes)
+        self.arms = find_arms(counts, treatment.categories is not None, name, model.control)
+        self.warnings += stray_arms(self.arms, counts) or misspellings(name, counts)
+        factors = {factor.code: factor for factor in model.factors}
+        self.variables = {
+            code: Variable(factor, censuses[code], self.notes, self.warnings)
+            for code, factor in factors.items()
+        }
+        for terms in (model.covariates, model.controls):
+            check_width(terms, self.variables, sum(counts.values()))
+        self.caveats = [self.arms.note] if self.arms.note else []
+
+    def arm_codes(self, data: Complete) -> Ints:
+        recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)
+        return recode[data.treatment.codes]
+
+    def column_names(self) -> tuple[list[str], list[str]]:
+        """Of the covariates and of the controls, from a row that stands in for the data."""
+        row = {code: variable.example() for code, variable in self.variables.items()}
+        covariates, controls = (
+            build_matrix(terms, self.variables, row, 1).names
+            for terms in (self.model.covariates, self.model.controls)
+        )
+        return covariates, controls
+
+    def matrices(self, data: Complete) -> tuple[Matrix, Matrix]:
+        """The covariates and the controls."""
+        covariates, controls = (
+            build_matrix(terms, self.variables, data.values, data.size)
+            for terms in (self.model.covariates, self.model.controls)
+        )
+        return covariates, controls

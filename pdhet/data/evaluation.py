@@ -1,0 +1,224 @@
+"""A term evaluated on the user's own columns and index, before anything is cleaned or dropped."""
+
+import ast
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Bools
+from pdhet.data.columns import native
+from pdhet.data.expressions import Bound, alias
+from pdhet.data.formula import decode
+from pdhet.data.gaps import hidden_rows, undefined_rows
+from pdhet.data.operands import as_given, as_mask, as_plain, role, text_as_numbers
+from pdhet.data.slips import Findings, check_rows, find_slips
+from pdhet.data.syntax import Trace, blank_rows, called, is_column, operands, parsed
+from pdhet.data.transforms import BUILT_IN, Declared
+from pdhet.errors import HetError
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    #: By position: a Series, or a frame for a term with several columns.
+    values: Any
+    #: Rows to drop, as a value that they need is missing.
+    missing: Bools
+    #: Rows that have all they need and still no finite value, and the likely reason.
+    undefined: Bools
+    cause: str = ""
+    #: The arguments of `C`, if the term is declared categorical.
+    coding: dict[str, Any] | None = None
+    #: What formulaic knows of a spline's or a polynomial's columns.
+    metadata: Any = None
+    findings: Findings = field(default_factory=Findings)
+
+
+class NoRows(Exception):
+    """The term cannot be computed, and no row has all its columns."""
+
+
+def evaluate(factor: Bound, frame: pd.DataFrame, whole: bool = True) -> Evaluated:
+    """`whole` is False for a partition, whose index matches nothing outside it."""
+    nothing = np.zeros(len(frame), bool)
+    if factor.is_column:
+        return Evaluated(native(frame[factor.label]), nothing, nothing)
+    term = Term(factor, frame, whole)
+    try:
+        trace, rows = term.best_trace()
+    except NoRows:
+        return Evaluated(pd.Series(np.full(len(frame), np.nan)), ~nothing, nothing)
+    found = term.read(trace)
+    if rows is None:
+        return found
+    missing, undefined = ~rows, nothing.copy()
+    missing[rows], undefined[rows] = found.missing, found.undefined
+    values = found.values.set_axis(np.flatnonzero(rows)).reindex(range(len(frame)))
+    return replace(found, values=values, missing=missing, undefined=undefined)
+
+
+class Term:
+    def __init__(self, factor: Bound, frame: pd.DataFrame, whole: bool = True) -> None:
+        self.factor, self.index, self.whole = factor, frame.index, whole
+        self.syntax, self.names = parsed(factor.code), {**factor.names, **BUILT_IN}
+        self.labels: dict[str, Hashable] = {alias(label): label for label in factor.columns}
+        self.columns = {name: as_given(frame[label]) for name, label in self.labels.items()}
+        self.findings = Findings()
+
+    def _trace(self, plain: bool, rows: Bools | None, round_long: bool = False) -> Trace:
+        def read(node: ast.Name) -> pd.Series:
+            column, use = self.columns[node.id], role(node, self.syntax, self.factor.names)
+            if use != "text" or plain:
+                column = self._numbers(node.id)
+            if use == "logic":
+                column = as_mask(column)
+            elif plain and not (column.dtype == bool and use == "other"):
+                column = as_plain(column, round_long)
+            elif use == "arithmetic" and column.dtype.kind == "b":
+                column = column.astype(float)
+            # The term may write to its argument.
+            return column.copy() if rows is None else column[rows]
+
+        return Trace(
+            self.syntax, self.names, read, self.index if rows is None else self.index[rows]
+        )
+
+    def _numbers(self, name: str) -> pd.Series:
+        column, label = self.columns[name], self.labels[name]
+        numbers = None if label in self.factor.words else text_as_numbers(column)
+        if numbers is not None and column.notna().any():
+            self.findings.read_as_numbers.add(label)
+        elif numbers is None and column.dtype.kind in "OUT":
+            self.findings.words.add(label)
+        return column if numbers is None else numbers
+
+    def _complete(self) -> Bools:
+        return np.logical_and.reduce([c.notna().to_numpy() for c in self.columns.values()])
+
+    def _attempts(self) -> Iterator[tuple[bool, Bools | None]]:
+        yield from ((False, None), (True, None))
+        complete = self._complete()
+        if complete.any() and not complete.all():
+            yield from ((False, complete), (True, complete))
+
+    def best_trace(self) -> tuple[Trace, Bools | None]:
+        """As pandas has it; failing that on plain floats, and then on the complete rows alone."""
+        if len(self.index) == 0:
+            raise NoRows
+        spoilt, errors = [], []
+        for plain, rows in self._attempts():
+            try:
+                trace = self._trace(plain, rows)
+            except HetError:
+                raise
+            except Exception as error:
+                errors.append(error)
+                continue
+            if plain or not _may_overflow(trace):
+                if not _is_spoilt(trace):
+                    return trace, rows
+                spoilt.append((trace, rows))
+            else:
+                return self._without_overflow(trace, rows), rows
+        if spoilt:
+            return spoilt[0]
+        if not self._complete().any():
+            raise NoRows
+        reason = decode(str(errors[0].__cause__ or errors[0]))
+        raise HetError(f"Cannot compute {self.factor.text}: {reason}") from errors[0]
+
+    def _without_overflow(self, trace: Trace, rows: Bools | None) -> Trace:
+        """Integers wrap round silently, so the term is tried on floats too."""
+        try:
+            floats = self._trace(True, rows, round_long=True)
+        except Exception:
+            return trace
+        for node in _narrow_results(trace):
+            limit = 2.0**63 if trace.rows(node).dtype.kind == "i" else np.finfo("float32").max
+            wide = floats.rows(node)
+            if wide is not None and wide.dtype.kind == "f" and np.any(np.abs(wide) >= limit):
+                return floats
+        return trace
+
+    def read(self, trace: Trace) -> Evaluated:
+        check_rows(trace, self.factor.text, self.whole)
+        find_slips(trace, self.factor.text, self.findings)
+        root: ast.AST = self.syntax.root
+        result, coding = trace.result, None
+        if isinstance(result, Declared):
+            result, coding = result.values, result.coding
+            root = operands(root)[0] if called(root) == "C" else root
+        values = self._by_row(result, trace.index)
+        if coding is not None and is_column(root) and values.dtype.kind == "b":
+            values = values.astype(float)
+        blank = blank_rows(values)
+        hidden, infinite = hidden_rows(trace, root), _infinite(values)
+        undefined, cause = np.zeros(len(blank), bool), ""
+        if blank.any() or infinite.any():
+            undefined, cause = undefined_rows(trace, root, blank)
+        for name, column in self.columns.items():
+            if (blank | infinite).any() and (count := _infinite(column).sum()):
+                cause = f"{self.labels[name]!r} has {count} infinite value(s)"
+        undefined = (undefined | infinite) & ~hidden
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        missing = (blank | hidden) & ~undefined
+        return Evaluated(values, missing, undefined, cause, coding, metadata, self.findings)
+
+    def _by_row(self, result: Any, index: pd.Index) -> Any:
+        text, names = self.factor.text, None
+        if hasattr(result, "__formulaic_metadata__"):
+            result, names = result.__wrapped__, result.__formulaic_metadata__.column_names
+        if isinstance(result, dict):
+            result = pd.DataFrame({key: np.asarray(v) for key, v in result.items()}, index)
+        if isinstance(result, pd.Series | pd.DataFrame):
+            if not result.index.equals(index):
+                if not (self.whole and result.index.is_unique and index.is_unique):
+                    raise HetError(
+                        f"The rows of {text} cannot be matched to the frame's by their index. "
+                        "Add it to the frame as a column."
+                    )
+                result = result.reindex(index)
+            result = result.reset_index(drop=True)
+            return native(result) if isinstance(result, pd.Series) else result
+        if isinstance(result, list):
+            result = pd.Series(result).array
+        if np.shape(result)[:1] != (len(index),) or np.ndim(result) > 2:
+            raise HetError(f"{text} must give one value for each row.")
+        return pd.Series(result) if np.ndim(result) == 1 else pd.DataFrame(result, columns=names)
+
+
+def _infinite(values: Any) -> Bools:
+    columns = [values] if values.ndim == 1 else [column for _, column in values.items()]
+    infinite = np.zeros(len(values), bool)
+    for column in columns:
+        if column.dtype.kind == "f":
+            infinite |= np.isinf(column.to_numpy(float, na_value=np.nan))
+    return infinite
+
+
+def _narrow_results(trace: Trace) -> list[ast.AST]:
+    """The operations that gave integers or single precision."""
+    kinds = {node: getattr(trace.rows(node), "dtype", None) for node in trace.values}
+    return [
+        node
+        for node, dtype in kinds.items()
+        if dtype is not None
+        and isinstance(node, ast.BinOp | ast.Call)
+        and (dtype.kind == "i" or (dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8))
+    ]
+
+
+def _may_overflow(trace: Trace) -> bool:
+    return bool(_narrow_results(trace)) and not _is_spoilt(trace)
+
+
+def _is_spoilt(trace: Trace) -> bool:
+    """Whether a missing value got into a summary of the column, as it does in `np.median`."""
+    for node, value in trace.values.items():
+        if isinstance(node, ast.Call) and any(trace.missing(part).any() for part in operands(node)):
+            summary = isinstance(value, float | np.floating) and np.isnan(value)
+            if summary or trace.missing(node).all():
+                return True
+    return False

@@ -1,0 +1,187 @@
+"""A term's values, cleaned: first row by row, then by a census of all the complete rows."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Bools, Floats
+from pdhet.data import guesses
+from pdhet.data.columns import (
+    Labels,
+    as_number,
+    checked_numbers,
+    is_plain_number,
+    is_time,
+    label_key,
+    natural_order,
+    numeric_levels,
+    read_labels,
+    read_numbers,
+    time_error,
+)
+from pdhet.data.evaluation import Evaluated
+from pdhet.data.expressions import Bound
+from pdhet.data.syntax import blank_rows
+from pdhet.data.transforms import MAX_COLUMNS
+from pdhet.errors import HetError
+
+#: Numbers, by rows or by rows and columns; or labels, which may yet prove to be numbers.
+Values: TypeAlias = Floats | Labels
+
+
+@dataclass
+class Census:
+    """What decides a term's coding. It adds up over partitions."""
+
+    #: Rows by label; None for numbers. Of very many labels that are numbers, only some.
+    counts: Counter[Any] | None = None
+    #: The declared order of a categorical; empty if partitions disagree on it.
+    categories: list[Any] | None = None
+    ordered: bool = False
+    low: float = np.inf
+    high: float = -np.inf
+    whole_numbers: bool = True
+    #: The arguments of `C`; or a spline's column names, and what formulaic knows of them.
+    coding: dict[str, Any] | None = None
+    fields: list[Any] = field(default_factory=list)
+    metadata: Any = None
+
+    def update(self, other: "Census") -> None:
+        if other.counts is not None:
+            self.counts = _capped((self.counts or Counter()) + other.counts)
+        if self.categories != other.categories:
+            self.categories = []
+        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.whole_numbers &= other.whole_numbers
+
+
+def _capped(counts: Counter[Any]) -> Counter[Any]:
+    if len(counts) <= 4 * MAX_COLUMNS:
+        return counts
+    words_first = sorted(counts, key=lambda level: as_number(level) is not None)
+    kept = dict.fromkeys(words_first[: 2 * MAX_COLUMNS] + words_first[-2 * MAX_COLUMNS :])
+    return Counter({level: counts[level] for level in kept})
+
+
+def read_values(factor: Bound, found: Evaluated, notes: list[str]) -> tuple[Values, Bools]:
+    """The term's values, and which rows lack one. Those that are undefined are left as NaN."""
+    values, name = found.values, factor.label
+    if found.undefined.any():
+        values = values[~found.undefined].reindex(values.index)
+    if values.ndim == 2:
+        cleaned: Values = checked_numbers(values.to_numpy(float, na_value=np.nan), name)
+    elif found.coding is None and is_time(values):
+        raise time_error(name)
+    elif found.coding is None and is_plain_number(values):
+        cleaned = read_numbers(values, name)
+    else:
+        cleaned = read_labels(values, name, notes)
+    blank = cleaned.codes < 0 if isinstance(cleaned, Labels) else blank_rows(cleaned)
+    return cleaned, found.missing | (blank & ~found.undefined)
+
+
+def count_labels(labels: Labels, dtype: Any) -> Census:
+    rows = np.bincount(labels.codes, minlength=len(labels.levels)).tolist()
+    census = Census(_capped(Counter(dict(zip(labels.levels, rows, strict=True)))))
+    if isinstance(dtype, pd.CategoricalDtype):
+        census.categories, census.ordered = dtype.categories.tolist(), bool(dtype.ordered)
+    return census
+
+
+def take_census(factor: Bound, found: Evaluated, values: Values) -> Census:
+    """`values` are those of the complete rows."""
+    if isinstance(values, Labels):
+        census = count_labels(values, found.values.dtype)
+    elif len(values) and (not factor.is_column or guesses.is_named_like_an_id(factor.label)):
+        whole = bool((values == np.round(values)).all())
+        census = Census(low=values.min(), high=values.max(), whole_numbers=whole)
+    else:
+        census = Census()
+    census.coding, census.metadata = found.coding, found.metadata
+    census.fields = list(getattr(found.values, "columns", ()))
+    return census
+
+
+def merged_labels(census: Census, name: Any, notes: list[str]) -> dict[Any, int]:
+    """Rows by level, in the levels' natural order, with spellings merged across partitions."""
+    counts = census.counts or Counter()
+    distinct, rows = pd.Series(list(counts), dtype=object), np.array(list(counts.values()))
+    labels = read_labels(distinct, name, notes, counts=rows)
+    totals = dict(
+        zip(labels.levels, np.bincount(labels.codes, rows).astype(int).tolist(), strict=True)
+    )
+    return {level: totals[level] for level in natural_order(labels.levels, census.categories)}
+
+
+class Variable:
+    """How one factor of the covariates or controls is coded, in every partition alike."""
+
+    def __init__(
+        self, factor: Bound, census: Census, notes: list[str], warnings: list[str]
+    ) -> None:
+        self.factor, self.census = factor, census
+        #: None for numbers.
+        self.levels: list[Any] | None = None
+        name = factor.label
+        if census.counts is not None:
+            counts = merged_labels(census, name, notes)
+            if self._is_categorical(counts):
+                self.levels = list(counts)
+                warnings += guesses.misspellings(name, counts)
+                notes += [] if census.coding else guesses.partly_labelled(name, self.levels)
+            constant = len(counts) == 1
+        else:
+            constant = census.low == census.high
+            if factor.is_column and census.whole_numbers and census.high - census.low > 1:
+                notes.append(guesses.id_note(name))
+        if constant and not factor.is_column:
+            warnings.append(
+                f"The term {factor.text} has the same value in every row, so it does nothing. "
+                "Check its constants and its spelling."
+            )
+
+    def _is_categorical(self, counts: dict[Any, int]) -> bool:
+        name, coding = self.factor.label, self.census.coding
+        if coding is not None:
+            nominated = coding.get("levels")
+            outside = [level for level in counts if nominated and level not in nominated]
+            if outside:
+                raise HetError(f"{name} has values outside of the nominated levels: {outside[:5]}.")
+            return True
+        if self.census.categories is not None:
+            return True
+        if any(hasattr(level, "year") or hasattr(level, "total_seconds") for level in counts):
+            raise time_error(name)
+        return numeric_levels(counts, name, f", or write C({name}) if it holds categories") is None
+
+    @property
+    def width(self) -> int:
+        """Columns, before any is dropped for the constant."""
+        nominated = (self.census.coding or {}).get("levels")
+        return len(nominated or self.levels or self.census.fields) or 1
+
+    def example(self) -> Values:
+        if self.levels is not None:
+            return Labels(np.zeros(1, int), self.levels[:1])
+        return np.zeros((1, len(self.census.fields)) if self.census.fields else 1)
+
+    def coded(self, values: Values) -> Any:
+        """Numbers, or a Categorical with every partition's levels."""
+        if not isinstance(values, Labels):
+            return values
+        if self.levels is None:
+            numbers = np.array([as_number(level) for level in values.levels], float)
+            return checked_numbers(numbers, self.factor.label)[values.codes]
+        place = {label_key(level): code for code, level in enumerate(self.levels)}
+        codes = np.array([place[label_key(level)] for level in values.levels], int)[values.codes]
+        shown = pd.Index([self._shown(level) for level in self.levels], dtype=object)
+        return pd.Categorical.from_codes(codes, shown, ordered=self.census.ordered)
+
+    def _shown(self, level: Any) -> Any:
+        """A level as coefficients' names have it: C(k)[T.2.0] for a column of whole numbers."""
+        if type(level) is int and self.census.categories is None and abs(level) < 2**53:
+            return float(level)
+        return str(level) if isinstance(level, tuple) else level

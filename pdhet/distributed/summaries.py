@@ -1,0 +1,181 @@
+"""Means, scales and polynomials of whole columns, computed over all partitions and put in terms."""
+
+import ast
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import FactorValues
+
+from pdhet.arrays import Floats
+from pdhet.data.evaluation import NoRows, Term
+from pdhet.data.expressions import Bound
+from pdhet.data.syntax import called, is_column, uses_columns
+from pdhet.data.transforms import BUILT_IN, MAX_COLUMNS
+from pdhet.distributed.cluster import Partitions
+from pdhet.distributed.row_wise import check_known_row_wise, check_row_by_row
+
+_METHODS = ("mean", "std", "var", "sum", "count", "min", "max")
+
+
+@dataclass(frozen=True)
+class _Moments:
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+    #: Each partition's smallest and largest value.
+    ends: tuple[Any, ...] = ()
+
+    def __add__(self, other: "_Moments") -> "_Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        squares = self.squares + other.squares + gap**2 * self.count * share
+        return _Moments(count, self.mean + gap * share, squares, self.ends + other.ends)
+
+    def statistic(self, name: str, ddof: int = 1) -> Any:
+        if name in ("min", "max"):
+            return {"min": min, "max": max}[name](self.ends, default=np.nan)
+        variance = self.squares / (self.count - ddof) if self.count > ddof else np.nan
+        values = {"mean": self.mean, "sum": self.mean * self.count, "count": self.count}
+        return {**values, "var": variance, "std": math.sqrt(variance)}[name]
+
+
+def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
+    """The factor's values, which a mask may have made fewer than the rows."""
+    try:
+        return pd.Series(Term(factor, frame, whole=False).best_trace()[0].result).dropna()
+    except NoRows:
+        return pd.Series([], dtype=float)
+
+
+def _moments(frame: pd.DataFrame, factor: Bound, parts: list[Bound], numeric: bool) -> _Moments:
+    for part in parts:
+        check_row_by_row(part, frame)
+    values = _present(frame, factor)
+    if values.empty:
+        return _Moments()
+    if not numeric:
+        return _Moments(len(values), ends=(values.min(), values.max()))
+    x = values.to_numpy(float)
+    return _Moments(len(x), x.mean(), x.var() * len(x))
+
+
+def _affine(x: Any, centre: float, scale: float) -> Any:
+    return (x - centre) / scale
+
+
+def _powers(x: Any, centre: float, scale: float, degree: int) -> Floats:
+    standardized = (pd.Series(x).astype(float).to_numpy() - centre) / scale
+    return np.vander(standardized, degree + 1, increasing=True)
+
+
+def _triangle(blocks: list[Floats]) -> Floats:
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def _polynomials(x: Any, powers: Callable[[Any], Floats], triangle: Floats) -> Any:
+    columns = np.linalg.solve(triangle.T, powers(x).T).T * np.sign(np.diag(triangle))
+    return FactorValues(columns[:, 1:], column_names=tuple(map(str, range(1, len(triangle)))))
+
+
+class _Substitution(ast.NodeTransformer):
+    """Innermost first, since a summary may be of a term that holds another."""
+
+    def __init__(self, factor: Bound, partitions: Partitions, known: dict[str, Any]) -> None:
+        self.factor, self.partitions, self.known = factor, partitions, known
+        self.names = dict(factor.names)
+
+    def _part(self, code: str) -> Bound:
+        return replace(self.factor, code=code, names=dict(self.names))
+
+    def _summarize(self, node: ast.expr, numeric: bool = True) -> _Moments:
+        masked = isinstance(node, ast.Subscript) and uses_columns(node.slice)
+        pieces = [node.value, node.slice] if masked and isinstance(node, ast.Subscript) else [node]
+        parts = [self._part(ast.unparse(piece)) for piece in pieces if not is_column(piece)]
+        for part in parts:
+            check_known_row_wise(part)
+        task = partial(_moments, factor=self._values(node), parts=parts, numeric=numeric)
+        return self.partitions.reduce(task, partial(sum, start=_Moments()))
+
+    def _values(self, node: ast.expr) -> Bound:
+        # A method's owner is read as the summary would read it: text as numbers.
+        return self._part(f"({ast.unparse(node)}).copy()")
+
+    def _options(self, node: ast.Call, names: tuple[str, ...], skip: int) -> dict[str, Any] | None:
+        given = dict(zip(names, node.args[skip:], strict=False))
+        given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
+        if len(node.args) - skip > len(names) or any(map(uses_columns, given.values())):
+            return None
+        scope = {**self.names, **BUILT_IN}
+        options = {name: eval(ast.unparse(value), scope) for name, value in given.items()}
+        return options if options.keys() <= set(names) else None
+
+    def _value(self, node: ast.Call) -> Any:
+        """The summary's value, or a row-wise function to call in place of the node's; or None."""
+        name = called(node)
+        if isinstance(node.func, ast.Attribute):
+            options = self._options(node, ("ddof",), 0) if name in _METHODS else None
+            if options is None or node.args or not uses_columns(node.func.value):
+                return None
+            numeric = name not in ("min", "max", "count")
+            return self._summarize(node.func.value, numeric).statistic(name, **options)
+        if not node.args or not uses_columns(node.args[0]):
+            return None
+        return self._polynomials(node) if name == "poly" else self._scaling(node)
+
+    def _scaling(self, node: ast.Call) -> Any:
+        name = called(node)
+        keyword = {"center": None, "scale": "scale", "standardize": "rescale"}.get(name, "")
+        options = (
+            None if keyword == "" else self._options(node, ("center", str(keyword), "ddof"), 1)
+        )
+        if options is None:
+            return None
+        moments = self._summarize(node.args[0])
+        centre = options.get("center", True)
+        scale: Any = keyword and options.get(keyword, True)
+        centre = moments.mean if centre is True else centre or 0.0
+        if scale is True:
+            squares = moments.squares + moments.count * (moments.mean - centre) ** 2
+            scale = math.sqrt(
+                squares / max(moments.count - options.get("ddof", name == "scale"), 1)
+            )
+        return partial(_affine, centre=centre, scale=1.0 if scale in (None, False) else scale)
+
+    def _polynomials(self, node: ast.Call) -> Any:
+        options = self._options(node, ("degree", "raw"), 1)
+        if options is None or options.get("raw") or options.get("degree", 1) > MAX_COLUMNS:
+            return None
+        moments, values = self._summarize(node.args[0]), self._values(node.args[0])
+        scale, degree = moments.statistic("std") or 1.0, options.get("degree", 1)
+        powers = partial(_powers, centre=moments.mean, scale=scale, degree=degree)
+        triangle = self.partitions.reduce(
+            lambda frame: _triangle([powers(_present(frame, values))]), _triangle
+        )
+        return partial(_polynomials, powers=powers, triangle=triangle)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        key = ast.unparse(node)
+        if key not in self.known:
+            self.known[key] = self._value(node)
+        if (value := self.known[key]) is None:
+            return node
+        name = ast.Name(f"_summary_{list(self.known).index(key)}", ast.Load())
+        self.names[name.id] = value
+        return ast.Call(name, node.args[:1], []) if callable(value) else name
+
+
+def with_summaries(factor: Bound, partitions: Partitions, known: dict[str, Any]) -> Bound:
+    """The factor as one that works row by row, or a refusal. `known` spares repeated passes."""
+    if factor.is_column:
+        return factor
+    substitution = _Substitution(factor, partitions, known)
+    code = ast.unparse(substitution.visit(ast.parse(factor.code, mode="eval")))
+    factor = replace(factor, code=code, names=substitution.names)
+    check_known_row_wise(factor)
+    return factor
