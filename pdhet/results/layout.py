@@ -29,6 +29,7 @@ _COLUMNS = {
     "pvalue_se": Column("MC error"),
     "pvalue_adj": Column("Adj. p", latex="Adj.\\ $p$"),
     "cumulative_probability": Column("Cum. prob. (%)"),
+    "subgroup": Column("Subgroup", numeric=False),
     "treatment": Column("Arm", numeric=False),
     "control": Column("Control arm", numeric=False),
     "method": Column("Method", numeric=False),
@@ -43,6 +44,7 @@ _OF_THE_SAMPLE = (
     "n_dropped",
     "ate",
     "ate_se",
+    "subgroup",
     "treatment",
     "control",
 )
@@ -86,6 +88,8 @@ class _Style:
         if field == "note":
             return " ".join(result.notes)
         value = getattr(result, field)
+        if field == "subgroup":
+            return prose.subgroup_name(value, self.name)
         if field in ("treatment", "control"):
             return self.name(value)
         if not _COLUMNS[field].numeric:
@@ -125,7 +129,12 @@ def _lines(results: Sequence[HetResult]) -> list[dict[Any, HetResult]]:
     lines: dict[Any, dict[Any, HetResult]] = {}
     seen: Counter[Any] = Counter()
     for result in results:
-        key = str(result.outcome), result.treatment_name, str(result.treatment)
+        key = (
+            str(result.outcome),
+            result.treatment_name,
+            str(result.treatment),
+            str(result.subgroup),
+        )
         lines.setdefault((key, seen[key, _variant(result)]), {})[_variant(result)] = result
         seen[key, _variant(result)] += 1
     return list(lines.values())
@@ -198,7 +207,8 @@ def _fields(
         fields = [*varying, "nobs", *effect, "statistic", shown]
         fields += ["pvalue_adj"] if adjusted and not cumulative else []
     several_arms = len({str(result.treatment) for result in results}) > 1
-    return list(dict.fromkeys(["treatment"] * several_arms + fields))
+    grouped = any(result.subgroup is not None for result in results)
+    return list(dict.fromkeys(["subgroup"] * grouped + ["treatment"] * several_arms + fields))
 
 
 def _panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[list[Cell] | Panel]:

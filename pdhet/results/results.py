@@ -1,6 +1,6 @@
 """The results of several tests. Pickles name this module, so it keeps its place."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -108,8 +108,8 @@ def combine(results: Iterable[HetResult | HetResults], adjust: str | None = "aut
 
     Parameters
     ----------
-    results : iterable of HetResult or HetResults
-        Several methods for one outcome go side by side in tables.
+    results : iterable or mapping of HetResult or HetResults
+        A mapping's keys name the rows. Several methods for one outcome go side by side in tables.
     adjust : str or None
         "westfall-young", a method of statsmodels' `multipletests`, or None. "auto" is
         Westfall-Young when the tests share their draws (one frame, design and integer `rng`),
@@ -147,11 +147,19 @@ def combine(results: Iterable[HetResult | HetResults], adjust: str | None = "aut
     return HetResults(tuple(family), adjust)
 
 
+def _named(result: HetResult, key: Any) -> HetResult:
+    """A key that only repeats the outcome or the method names no subgroup."""
+    if key in (result.outcome, result.method, (result.outcome, result.method)):
+        return result
+    key = key[0] if isinstance(key, tuple) and len(key) == 1 else key
+    return replace(result, subgroup=key if result.subgroup is None else (key, result.subgroup))
+
+
 def _flatten(results: Any) -> list[HetResult]:
     if isinstance(results, HetResult):
         return [results]
-    if isinstance(results, dict):
-        results = results.values()
+    if isinstance(results, Mapping) and results:
+        return [_named(test, key) for key, entry in results.items() for test in _flatten(entry)]
     if isinstance(results, str | pd.DataFrame) or not isinstance(results, Iterable):
         raise HetError(f"combine() takes results of df.het.test, not a {type(results).__name__}.")
     tests = [test for entry in results for test in _flatten(entry)]

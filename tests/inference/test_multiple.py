@@ -76,6 +76,17 @@ def test_subgroups_with_equal_treatment_columns_do_not_share_draws(tidy, outcome
     assert many.adjust == "holm"
 
 
+def test_a_two_stage_correction_states_its_level(df):
+    many = df.het.test("~ D", outcomes=NAMES, adjust="fdr_tsbh", n_resamples=99, rng=0)
+    assert "hold at the 5% level only" in many.to_markdown()
+
+
+def test_a_mappings_keys_name_the_rows(df):
+    many = combine({g: part.het.test("y ~ D", n_resamples=99) for g, part in df.groupby("g")})
+    assert [result.subgroup for result in many] == ["north", "south", "west"]
+    assert "Subgroup" in many.to_text() and "south" in many.to_latex()
+
+
 def test_a_loop_that_overwrites_a_column_still_shares_draws(df):
     loop = (df.assign(k=df[y]).het.test("k ~ D", n_resamples=99, rng=1) for y in NAMES)
     assert combine(loop).adjust == "westfall-young"
