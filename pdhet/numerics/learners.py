@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.caller import guarding_warning_filters, warn
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
 from pdhet.numerics.refit import Schedule, row_arms, row_masses
 from pdhet.numerics.regression import row_weights
+from pdhet.numerics.seeding import global_state, seed_everything
 
 MAX_KERNEL_ROWS = 5000
 N_FOLDS = 10
@@ -116,13 +118,16 @@ def cross_fitted_residuals(sample: Sample, learner: Any, seed: int) -> Floats:
             "use learner='ols'"
         )
     n_train = smaller - -(-smaller // N_FOLDS)
-    residuals = np.empty(sample.size)
+    residuals, y, before = np.empty(sample.size), sample.y, global_state()
     for rows in arms:
-        # Centring in the arm keeps a constant effect away from learners that shrink to zero.
-        y = sample.y - sample.y[rows].mean()
         for fold in np.array_split(np.arange(len(rows)), N_FOLDS):
             train, test = np.roll(rows, -(fold[-1] + 1))[:n_train], rows[fold]
             residuals[test] = y[test] - _predict(learner, sample.covariates, y, train, test, seed)
+    if global_state() != before:
+        warn(
+            f"The learner {type(learner).__name__} drew from NumPy's global generator, so rng= "
+            "cannot reproduce this result. Give it a random_state."
+        )
     return residuals
 
 
@@ -134,9 +139,11 @@ def _predict(learner: Any, x: Floats, y: Floats, train: Floats, test: Floats, se
         unseeded = [k for k, value in settings if k.endswith("random_state") and value is None]
         warm = [k for k, value in settings if k.endswith("warm_start") and value]
         model.set_params(**dict.fromkeys(unseeded, seed % 2**32), **dict.fromkeys(warm, False))
+    seed_everything(model, seed % 2**32)
     try:
-        model.fit(x[train], y[train])
-        predicted = np.asarray(model.predict(x[test]), dtype=float).reshape(-1)
+        with guarding_warning_filters:
+            model.fit(x[train], y[train])
+            predicted = np.asarray(model.predict(x[test]), dtype=float).reshape(-1)
     except Exception as error:
         raise HetError(f"The learner {type(learner).__name__} failed: {error}") from error
     if len(predicted) != len(test) or not np.isfinite(predicted).all():

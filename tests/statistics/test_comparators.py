@@ -122,9 +122,7 @@ def test_cross_fitting_never_sees_the_rows_it_predicts_and_balances_the_arms():
 
     df = experiment(200, share=0.3)
     residuals = cross_fitted_residuals(as_sample(df), Witness(), 0)
-    np.testing.assert_allclose(
-        residuals, oracle.residuals(df.y.to_numpy(), df.D.to_numpy()), atol=1e-12
-    )
+    np.testing.assert_array_equal(residuals, df.y)
     assert sizes == [54] * 20
 
 
