@@ -48,11 +48,7 @@ def set_up(sample: Sample, fits: list[Fit], options: Options, workers: Workers) 
     verdict = _try_asymptotic(sample, fits[0], options, workers)
     if verdict is not None:
         return verdict
-    if sample.size > MAX_RESAMPLED_ROWS:
-        raise UntestableError(
-            f"resampling is limited to {MAX_RESAMPLED_ROWS:,} rows and there are {sample.size:,}; "
-            "use inference='asymptotic', which says when it is in doubt"
-        )
+    check_resampled_rows(sample.size)
     make = METHODS[options.method].test
     assert make is not None
     test = make(sample, fits, options)
@@ -60,6 +56,14 @@ def set_up(sample: Sample, fits: list[Fit], options: Options, workers: Workers) 
         infer = bootstrap if options.inference == "bootstrap" else berger_boos
         return _annotated(infer(test, workers), test)
     return test
+
+
+def check_resampled_rows(n_rows: int) -> None:
+    if n_rows > MAX_RESAMPLED_ROWS:
+        raise UntestableError(
+            f"resampling is limited to {MAX_RESAMPLED_ROWS:,} rows and there are {n_rows:,}; "
+            "use inference='asymptotic', which says when it is in doubt"
+        )
 
 
 def _try_asymptotic(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Verdict | None:

@@ -17,7 +17,7 @@ from pdhet.data.draws import assign
 from pdhet.data.experiment import check_arms
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
-from pdhet.inference.engine import AUTO_ROWS, conclude
+from pdhet.inference.engine import AUTO_ROWS, MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
 from pdhet.numerics.null_model import NullModel
 from pdhet.numerics.refit import orthonormal_basis
 from pdhet.numerics.workers import workers
@@ -67,7 +67,7 @@ def placebo(
     """
     one_of(source, "source", ("aligned", "control"))
     alpha = positive_number(alpha, "alpha", 1)
-    call, single = _set_up(formula, data, options, "placebo")
+    call, single = _set_up(formula, data, options, "placebo", source == "control")
     with naming(single.outcome):
         sample = _without_effect(single) if source == "aligned" else _control_arm(single.sample)
         pvalues, notes = _simulate(sample, call, [lambda rng: np.zeros(sample.size)], n_simulations)
@@ -174,10 +174,18 @@ def _checked_sizes(sizes: Any) -> Floats:
     )
 
 
-def _set_up(formula: str, data: Any, options: dict[str, Any], name: str) -> tuple[Call, Single]:
+def _set_up(
+    formula: str, data: Any, options: dict[str, Any], name: str, halved: bool = False
+) -> tuple[Call, Single]:
     require_pandas(data, name)
     call = check_call(formula, data, options)
     single = single_sample(data, call, name)
+    resamples = call.options.inference in ("permutation", "bootstrap", "ci")
+    if (
+        resamples or (call.options.inference == "auto" and "n_resamples" in options)
+    ) and not halved:
+        with naming(single.outcome):
+            check_resampled_rows(single.sample.size)
     # A large sample keeps the default, under which "auto" picks what the real test would.
     may_be_asymptotic = call.options.inference == "auto" and single.sample.size >= AUTO_ROWS
     if "n_resamples" not in options and not may_be_asymptotic:
@@ -247,6 +255,11 @@ def _simulate(
             return np.nan, [str(error)]
         return verdict.pvalue, verdict.warnings
 
+    if sample.size > MAX_RESAMPLED_ROWS:
+        # A refusal that the size alone decides should not wait for every simulation.
+        pvalue, texts = simulate((cells[0], 0))
+        if np.isnan(pvalue):
+            raise UntestableError(texts[0])
     jobs = [(effects, k) for effects in cells for k in range(n_simulations)]
     with workers(call.n_jobs, call.progress, 1) as pool:
         finished = list(pool.map(simulate, jobs, 1))
