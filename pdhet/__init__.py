@@ -9,8 +9,9 @@ from pdhet.results.diagnostics import PlaceboResult, PowerResult
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults, combine
 from pdhet.simulate.own_data import placebo, power
+from pdhet.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Decomposition",

@@ -20,7 +20,17 @@ PAGES = [
     if CODE.search(p.read_text("utf-8"))
 ]
 LAYERS = [
-    *("errors", "arrays", "options", "caller", "data", "numerics", "statistics", "inference"),
+    *(
+        "version",
+        "errors",
+        "arrays",
+        "options",
+        "caller",
+        "data",
+        "numerics",
+        "statistics",
+        "inference",
+    ),
     *("distributed", "results", "api", "simulate", "accessor", "__init__"),
 ]
 

@@ -1,9 +1,7 @@
 """Rejection rates by simulation: parallel, seeded and resumable."""
 
 import itertools
-import json
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,13 +10,17 @@ import pandas as pd
 
 from pdhet.api.checks import check_workers, positive_number, seed_from, whole_number
 from pdhet.api.testing import heterogeneity_test
-from pdhet.data.draws import digest
-from pdhet.errors import HetError, HetWarning, UntestableError
+from pdhet.caller import collecting_warnings, warn
+from pdhet.errors import HetError, UntestableError
+from pdhet.numerics.seeding import global_state
 from pdhet.numerics.workers import Progress
 from pdhet.results.result import HetResult
-from pdhet.simulate.checkpoint import Checkpoint, describe
+from pdhet.simulate.checkpoint import Checkpoint, Rows
+from pdhet.simulate.identity import dependencies, describe, fingerprint
+from pdhet.version import VERSION
 
 _CHUNK = 100
+_RECHECKED = 5
 _MEASURES = ["replication", "pvalue", "statistic", "warned"]
 
 
@@ -54,8 +56,8 @@ def replications(
         Processes, as in joblib. Results do not depend on it.
     checkpoint : path, optional
         A file of finished work: a rerun does only what it lacks. Entries are matched on the
-        seed, setting, test and the process's own code; delete the file after changing anything
-        that the process calls.
+        seed, setting, test, pdhet's version, and the process's code with the globals and the
+        functions of yours that it uses. Delete the file after changing a file that it reads.
     progress : bool, optional
 
     Returns
@@ -73,40 +75,34 @@ def replications(
     named = {
         name: _spelled_out(test, formula) for name, test in (tests or {"adaptive": {}}).items()
     }
-    source = describe(process) if checkpoint is not None else None
-    keys = [
-        {
-            name: _hash(
-                [seed, source, describe(setting), name if source is None else describe(test)]
-            )
-            for name, test in named.items()
-        }
-        for setting in settings
-    ]
+    cells = [_Cell(process, setting, named, seed, checkpoint is not None) for setting in settings]
     chunks = [(a, min(_CHUNK, n_simulations - a)) for a in range(0, n_simulations, _CHUNK)]
     jobs = []
-    for setting, key in zip(settings, keys, strict=True):
+    for cell in cells:
+        cell.adopt_unmarked(store)
         for start, size in chunks:
-            left = {
-                key[n]: t
-                for n, t in named.items()
-                if len(store.done.get((key[n], start), ())) < size
-            }
+            left = [n for n in named if len(store.done.get((*cell.keys[n], start), ())) < size]
             if left:
-                jobs.append(delayed(_simulate)(process, setting, left, seed, start, size))
-    bar = Progress(len(jobs), progress)
+                jobs.append(delayed(cell.simulate)(left, start, size))
+    bar, unseeded = Progress(len(jobs), progress), False
     try:
-        for start, finished in Parallel(n_jobs, return_as="generator")(jobs):
-            for key_done, rows in finished.items():
-                store.add(key_done, start, rows)
+        for start, finished, drew_globally in Parallel(n_jobs, return_as="generator")(jobs):
+            for (own, reaches), rows in finished.items():
+                store.add(own, reaches, start, rows)
+            unseeded |= drew_globally
             bar.advance(1)
     finally:
         bar.close()
+    if unseeded:
+        warn(
+            "The process or a test drew from NumPy's global generator, so rng= cannot reproduce "
+            "these results. Draw from the rng that it is given."
+        )
     frames = []
-    for setting, key in zip(settings, keys, strict=True):
-        for name in named:
-            rows = [row for start, size in chunks for row in store.done[key[name], start][:size]]
-            labels = {k: [v] * n_simulations for k, v in {**setting, "test": name}.items()}
+    for cell in cells:
+        for name, key in cell.keys.items():
+            rows = [row for start, size in chunks for row in store.done[*key, start][:size]]
+            labels = {k: [v] * n_simulations for k, v in {**cell.setting, "test": name}.items()}
             measures = [np.arange(n_simulations), *np.array(rows).T]
             frames.append(pd.DataFrame(labels | dict(zip(_MEASURES, measures, strict=True))))
     return pd.concat(frames, ignore_index=True).astype({"warned": bool})
@@ -121,7 +117,13 @@ def summarize(simulated: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
         _rejected=(simulated["pvalue"] <= alpha + 1e-12).astype(float).where(tested),
         _refused=~tested,
     )
-    rates = marked.groupby(cells, sort=False, dropna=False).agg(
+    # Settings may be lists or arrays, which cannot be grouped by.
+    keys = [
+        simulated[column].map(_hashable) if simulated[column].dtype == object else simulated[column]
+        for column in cells
+    ]
+    cell = marked.groupby(keys, sort=False, dropna=False, observed=True).ngroup()
+    rates = marked.groupby(cell.to_numpy(), sort=False).agg(
         rejection_rate=("_rejected", "mean"),
         n_simulations=("pvalue", "count"),
         n_refused=("_refused", "sum"),
@@ -129,7 +131,16 @@ def summarize(simulated: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
     )
     rate = rates["rejection_rate"]
     rates.insert(1, "mc_se", np.sqrt(rate * (1 - rate) / rates["n_simulations"]))
-    return rates.reset_index()
+    labels = simulated.loc[~cell.duplicated().to_numpy(), cells].reset_index(drop=True)
+    return pd.concat([labels, rates.reset_index(drop=True)], axis=1)
+
+
+def _hashable(value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        return fingerprint(describe(value))
+    return value
 
 
 def rejection_rates(
@@ -190,27 +201,52 @@ def _spelled_out(test: Any, formula: str) -> Any:
     return {"formula": formula, **test}
 
 
-def _hash(description: Any) -> str:
-    return digest(json.dumps(description).encode())
+class _Cell:
+    """One setting. Its seed is settled here, since a worker may see other source code."""
 
+    def __init__(
+        self, process: Any, setting: dict[str, Any], tests: dict[str, Any], seed: int, stored: bool
+    ) -> None:
+        self.process, self.setting, self.tests = process, setting, tests
+        self.entropy = [seed, int(fingerprint(described := describe(setting)), 16)]
 
-def _simulate(
-    process: Any, setting: dict[str, Any], tests: dict[str, Any], seed: int, start: int, size: int
-) -> tuple[int, dict[str, list[list[float]]]]:
-    rows: dict[str, list[list[float]]] = {key: [] for key in tests}
-    stream = int(_hash(describe(setting)), 16)
-    for replication in range(start, start + size):
-        rng = np.random.default_rng([seed, stream, replication])
-        test_seed = int(rng.integers(2**63))
-        frame = process(rng=rng, **setting)
-        for key, test in tests.items():
-            rows[key].append(_apply(test, frame, test_seed))
-    return start, rows
+        def key(name: str) -> tuple[str, str]:
+            if not stored:
+                return fingerprint([described, name]), ""
+            own = [seed, describe(process), described, describe(tests[name])]
+            return fingerprint(own), fingerprint(
+                dependencies([VERSION, process, setting, tests[name]])
+            )
+
+        self.keys = {name: key(name) for name in tests}
+
+    def simulate(
+        self, names: list[str], start: int, size: int
+    ) -> tuple[int, dict[tuple[str, str], Rows], bool]:
+        """The start, each test's rows, and whether NumPy's global generator was drawn from."""
+        tests, before = {self.keys[name]: self.tests[name] for name in names}, global_state()
+        rows: dict[tuple[str, str], Rows] = {key: [] for key in tests}
+        for replication in range(start, start + size):
+            rng = np.random.default_rng([*self.entropy, replication])
+            test_seed = int(rng.integers(2**63))
+            frame = self.process(rng=rng, **self.setting)
+            for key, test in tests.items():
+                rows[key].append(_apply(test, frame, test_seed))
+        return start, rows, global_state() != before
+
+    def adopt_unmarked(self, store: Checkpoint) -> None:
+        """Use entries that do not say what they reached, if their first rows come out again."""
+        for name, key in self.keys.items():
+            stored = {k[2]: rows for k, rows in store.done.items() if k[:2] == (key[0], None)}
+            if first := stored.get(0, [])[:_RECHECKED]:
+                again = self.simulate([name], 0, len(first))[1][key]
+                if np.allclose(np.array(again)[:, :2], np.array(first)[:, :2], 1e-6, 1e-12, True):
+                    for start, rows in stored.items():
+                        store.done.setdefault((*key, start), rows)
 
 
 def _apply(test: Any, frame: pd.DataFrame, seed: int) -> list[float]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HetWarning)
+    with collecting_warnings() as caught:
         try:
             if callable(test):
                 result = test(frame, seed)
@@ -220,7 +256,7 @@ def _apply(test: Any, frame: pd.DataFrame, seed: int) -> list[float]:
                 )
         except UntestableError:
             result = np.nan
-    warned = float(any(issubclass(entry.category, HetWarning) for entry in caught))
+    warned = float(bool(caught))
     if isinstance(result, HetResult):
         return [result.pvalue, result.statistic, warned]
     if not np.isscalar(result):

@@ -1,0 +1,3 @@
+"""The version, apart from the package so that any layer can read it."""
+
+VERSION = "0.2.0"
