@@ -20,18 +20,9 @@ PAGES = [
     if CODE.search(p.read_text("utf-8"))
 ]
 LAYERS = [
-    *(
-        "version",
-        "errors",
-        "arrays",
-        "options",
-        "caller",
-        "data",
-        "numerics",
-        "statistics",
-        "inference",
-    ),
-    *("distributed", "results", "api", "simulate", "accessor", "__init__"),
+    *("version", "errors", "arrays", "options", "caller", "formulas", "data", "compute", "kernels"),
+    *("estimation", "statistics", "inference", "distributed", "render", "results", "pipeline"),
+    *("api", "simulate", "accessor", "__init__"),
 ]
 
 

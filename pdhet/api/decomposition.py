@@ -11,10 +11,11 @@ from pdhet.api.recording import redundancy_notes
 from pdhet.api.single import naming, require_pandas, single_sample
 from pdhet.arrays import Floats
 from pdhet.caller import warn
+from pdhet.compute.passes import run, together
 from pdhet.errors import UntestableError
-from pdhet.numerics.passes import run, together
-from pdhet.numerics.profile import describe_residuals
-from pdhet.numerics.regression import average_effect_se, effect_covariance, independent_columns
+from pdhet.estimation.regression import independent_columns
+from pdhet.estimation.residual_summary import describe_residuals
+from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.results.decomposition import Decomposition, chi2_tail
 from pdhet.results.prose import listed
 from pdhet.statistics.decomposition import effect_variances

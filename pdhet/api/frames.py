@@ -7,15 +7,15 @@ import numpy as np
 
 from pdhet.api.recording import Case, open_cases
 from pdhet.arrays import Floats
+from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.regression import row_weights
+from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.inference.engine import fit_sample, permute, set_up
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.passes import run
-from pdhet.numerics.portrait import residual_quantiles
-from pdhet.numerics.regression import row_weights
-from pdhet.numerics.workers import Workers
 from pdhet.options import Options
 from pdhet.statistics.base import Test
 from pdhet.statistics.residuals import ResidualTest

@@ -7,14 +7,14 @@ import numpy as np
 
 from pdhet.api.call import Call
 from pdhet.api.recording import Case, open_cases
+from pdhet.compute.passes import Algorithm, Pass, scan, together, total
+from pdhet.compute.workers import Progress
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Comparison
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.regression import fit_regression
 from pdhet.inference.asymptotic import asymptotic
-from pdhet.numerics.passes import Algorithm, Pass, scan, together, total
-from pdhet.numerics.regression import fit_regression
-from pdhet.numerics.workers import Progress
 
 #: One to survey the labels, two to fit the regression, three for the test. A shared atom adds four.
 N_PASSES = 6

@@ -7,16 +7,17 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.caller import warn
+from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
 from pdhet.data.marks import Marks
 from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
+from pdhet.estimation.regression import Fit
+from pdhet.estimation.residual_quantiles import residual_quantiles
+from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.passes import Algorithm, together
-from pdhet.numerics.portrait import residual_quantiles
-from pdhet.numerics.regression import Fit, average_effect_se
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.results.result import HetResult
 

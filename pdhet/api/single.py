@@ -10,8 +10,8 @@ from pdhet.caller import warn
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.regression import Fit
 from pdhet.inference.engine import fit_sample
-from pdhet.numerics.regression import Fit
 
 
 class Single(NamedTuple):

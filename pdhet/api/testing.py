@@ -11,11 +11,11 @@ from pdhet.api.call import check_call, is_dask
 from pdhet.api.frames import test_outcomes
 from pdhet.api.recording import record
 from pdhet.caller import guarding_warning_filters
+from pdhet.compute.workers import workers
 from pdhet.data.experiment import Experiment
 from pdhet.data.marks import Marks, frame_marks
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, check_adjustment
-from pdhet.numerics.workers import workers
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.results.results import combine
 

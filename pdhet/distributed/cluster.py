@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from pdhet.numerics.workers import single_threaded_blas
+from pdhet.compute.workers import single_threaded_blas
 
 _FAN_IN = 8
 

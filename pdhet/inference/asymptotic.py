@@ -3,16 +3,16 @@
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.passes import Algorithm, through
 from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
+from pdhet.estimation.atoms import shared_atom
+from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_summary import Profile, describe_residuals
+from pdhet.inference.influence import Influence, influence
+from pdhet.inference.quadratic_form import log_tail
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.atoms import shared_atom
-from pdhet.numerics.bandwidth import check_resolution, scale_warning
-from pdhet.numerics.influence import Influence, influence
-from pdhet.numerics.passes import Algorithm, through
-from pdhet.numerics.profile import Profile, describe_residuals
-from pdhet.numerics.quadratic_form import log_tail
-from pdhet.numerics.regression import Fit, fit_regression
+from pdhet.kernels.bandwidth import check_resolution, scale_warning
 from pdhet.options import Options
 from pdhet.statistics.base import normal_surprise
 from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, combine_surprises

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch, Draws, resample
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.permutation import replay
 from pdhet.inference.verdict import Verdict, resampled_verdict
-from pdhet.numerics.workers import Workers
 from pdhet.statistics.base import Statistic, Test
 
 MIN_UNITS_PER_CELL = 5

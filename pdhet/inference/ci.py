@@ -3,13 +3,14 @@
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
+from pdhet.estimation.alignment import find_lattice
+from pdhet.estimation.regression import independent_columns
+from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.inference.permutation import replay
 from pdhet.inference.verdict import Verdict, resampled_verdict, tail_share
-from pdhet.numerics.alignment import find_lattice
-from pdhet.numerics.passes import run
-from pdhet.numerics.regression import effect_covariance, independent_columns
-from pdhet.numerics.workers import Workers
 from pdhet.statistics.base import Test
 
 #: The relative error allowed to the draws when they are interpolated between effects. Replications

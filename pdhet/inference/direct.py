@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pdhet.compute.order_statistics import largest_tie
 from pdhet.data.draws import Batch, Draws
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.verdict import Verdict, resampled_verdict
-from pdhet.numerics.pairs import largest_tie
 from pdhet.options import Options
 from pdhet.statistics.base import Reading, normal_surprise
 from pdhet.statistics.moments import quantile_effects, variance_ratio

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.verdict import Verdict
-from pdhet.numerics.passes import run
-from pdhet.numerics.regression import Fit, fit_regression
-from pdhet.numerics.workers import Workers
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.statistics.base import Test
 from pdhet.statistics.table import METHODS

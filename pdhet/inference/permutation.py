@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
 from pdhet.inference.verdict import Verdict, halve_ties, resampled_verdict, tail_share
-from pdhet.numerics.workers import Workers
 from pdhet.statistics.base import Statistic, Test
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError, missing_extra
-from pdhet.numerics.portrait import LEVELS
+from pdhet.estimation.residual_quantiles import LEVELS
 from pdhet.results.layout import namer
 from pdhet.results.numbers import probability
 from pdhet.results.result import HetResult

@@ -12,15 +12,15 @@ from pdhet.api.call import Call, check_call
 from pdhet.api.checks import one_of, positive_number, whole_number
 from pdhet.api.single import Single, naming, require_pandas, single_sample
 from pdhet.arrays import Floats
+from pdhet.compute.workers import workers
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import assign
 from pdhet.data.experiment import check_arms
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.refit import orthonormal_basis
 from pdhet.inference.engine import AUTO_ROWS, MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
-from pdhet.numerics.null_model import NullModel
-from pdhet.numerics.refit import orthonormal_basis
-from pdhet.numerics.workers import workers
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.

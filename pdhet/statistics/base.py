@@ -9,8 +9,8 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.alignment import align
-from pdhet.numerics.regression import Fit
+from pdhet.estimation.alignment import align
+from pdhet.estimation.regression import Fit
 from pdhet.options import Options
 
 

@@ -3,17 +3,18 @@
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import is_two_valued, largest_tie
 from pdhet.data.sample import Sample
+from pdhet.data.schedule import Refit, Schedule
 from pdhet.errors import UntestableError
-from pdhet.numerics.bandwidth import check_resolution
-from pdhet.numerics.binned_sums import BinnedSums, grid_step
-from pdhet.numerics.fixed_sums import FactorizedSums, MatrixSums
-from pdhet.numerics.kernel_sums import DirectSums, KernelSums, Request, Sums, studentized
-from pdhet.numerics.pairs import is_two_valued, largest_tie
-from pdhet.numerics.refit import LinearRefit, Refit, Schedule
-from pdhet.numerics.regression import Fit
-from pdhet.numerics.smoothers import has_linear_smoother
-from pdhet.numerics.tied_sums import TiedSums, tied_groups
+from pdhet.estimation.refit import LinearRefit
+from pdhet.estimation.regression import Fit
+from pdhet.kernels.bandwidth import check_resolution
+from pdhet.kernels.binned_sums import BinnedSums, grid_step
+from pdhet.kernels.fixed_sums import FactorizedSums, MatrixSums
+from pdhet.kernels.smoothers import has_linear_smoother
+from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentized
+from pdhet.kernels.tied_sums import TiedSums, tied_groups
 from pdhet.options import Options
 from pdhet.statistics.base import (
     Component,

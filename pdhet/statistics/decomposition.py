@@ -6,7 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.sample import Sample
-from pdhet.numerics.regression import Fit, row_weights
+from pdhet.estimation.regression import Fit, row_weights
 
 
 class Variances(NamedTuple):

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import largest_tie, median
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.numerics.pairs import largest_tie, median
-from pdhet.numerics.regression import Fit
+from pdhet.estimation.regression import Fit
 from pdhet.options import Options
 from pdhet.statistics.base import Statistic, Test
 

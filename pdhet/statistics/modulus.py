@@ -4,8 +4,8 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
+from pdhet.data.schedule import row_masses
 from pdhet.errors import UntestableError
-from pdhet.numerics.refit import row_masses
 from pdhet.statistics.base import Statistic
 from pdhet.statistics.residuals import ResidualTest
 

@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import largest_tie
+from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.alignment import find_lattice
-from pdhet.numerics.bandwidth import residual_bandwidth, scale_warning
-from pdhet.numerics.learners import KernelRefit, cross_fitted_residuals
-from pdhet.numerics.null_model import NullModel
-from pdhet.numerics.pairs import largest_tie
-from pdhet.numerics.passes import run
-from pdhet.numerics.refit import JointRefit, Refit, Schedule, side_by_side
-from pdhet.numerics.regression import Fit, fit_regression
-from pdhet.numerics.robust import has_two_humps
+from pdhet.data.schedule import Refit, Schedule, side_by_side
+from pdhet.estimation.alignment import find_lattice
+from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
+from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.refit import JointRefit
+from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.robust import has_two_humps
+from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.options import Options
 from pdhet.statistics.base import Test
 

@@ -1,15 +1,16 @@
 """The shifted Kolmogorov-Smirnov statistic of Ding, Feller and Miratrix (2016)."""
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import largest_tie, median
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.bandwidth import residual_bandwidth
-from pdhet.numerics.gaps import largest_centred_gap, largest_gap
-from pdhet.numerics.pairs import largest_tie, median
-from pdhet.numerics.refit import LinearRefit, Schedule
-from pdhet.numerics.regression import Fit
+from pdhet.data.schedule import Schedule
+from pdhet.estimation.refit import LinearRefit
+from pdhet.estimation.regression import Fit
+from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.options import Options
 from pdhet.statistics.base import Interval, Statistic, Test
+from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
 
 
 class FisherTest(Test):

@@ -8,9 +8,10 @@ a few rows can never make a large statistic.
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.groups import membership
 from pdhet.data.sample import Sample
-from pdhet.numerics.groups import membership
-from pdhet.numerics.regression import Fit, independent_columns, row_weights, unleveraged
+from pdhet.estimation.regression import Fit, independent_columns, row_weights
+from pdhet.estimation.standard_errors import unleveraged
 
 
 class ScoreTests:

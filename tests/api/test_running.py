@@ -9,7 +9,7 @@ import pytest
 from samples import experiment
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pdhet.numerics.workers import workers
+from pdhet.compute.workers import workers
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])
@@ -19,7 +19,7 @@ def test_the_progress_bar(capsys, progress, shown):
 
 
 def test_long_work_on_a_terminal_gets_a_bar(capsys, monkeypatch):
-    monkeypatch.setattr("pdhet.numerics.workers._QUIET_SECONDS", 0)
+    monkeypatch.setattr("pdhet.compute.workers._QUIET_SECONDS", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     experiment().het.test("y ~ D")
     assert "pdhet" in capsys.readouterr().err

@@ -9,7 +9,7 @@ from sklearn.linear_model import LinearRegression
 from pdhet import HetError, HetWarning
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
-from pdhet.numerics.learners import KernelRefit, cross_fitted_residuals
+from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.statistics.martingale import transformed_gap
 
 

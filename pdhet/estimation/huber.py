@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.numerics.groups import membership
-from pdhet.numerics.pairs import median
+from pdhet.compute.groups import membership
+from pdhet.compute.order_statistics import median
 
 MAD_TO_SD = 1.482602218505602
 _ITERATIONS = 200

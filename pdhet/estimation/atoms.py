@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import Tally, merged_tally
+from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
-from pdhet.numerics.pairs import Tally, merged_tally
-from pdhet.numerics.passes import Algorithm, Pass
-from pdhet.numerics.regression import Fit, row_weights
+from pdhet.estimation.regression import Fit, row_weights
 
 MIN_SHARE = 0.15
 MIN_ROWS = 5

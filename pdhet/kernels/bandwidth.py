@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdhet.arrays import Bools, Floats
+from pdhet.compute.order_statistics import Tally, median_distance, tally, thin
 from pdhet.errors import UntestableError
-from pdhet.numerics.pairs import Tally, median_distance, tally, thin
 
 
 def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: bool) -> float:

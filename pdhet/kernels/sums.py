@@ -12,8 +12,8 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses
-from pdhet.numerics.smoothers import has_linear_smoother, smooth
+from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
+from pdhet.kernels.smoothers import has_linear_smoother, smooth
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from samples import KINDS, experiment, outcome
 from scipy import integrate, stats
 
+from pdhet.compute.order_statistics import median_difference, median_distance, tally, thin
+from pdhet.compute.passes import run
 from pdhet.data.sample import Rows
-from pdhet.numerics.alignment import align
-from pdhet.numerics.features import EXACT, shifted_products, sorted_features
-from pdhet.numerics.pairs import median_difference, median_distance, tally, thin
-from pdhet.numerics.passes import run
-from pdhet.numerics.quadratic_form import log_tail
-from pdhet.numerics.regression import fit_regression
-from pdhet.numerics.smoothers import smooth
+from pdhet.estimation.alignment import align
+from pdhet.estimation.regression import fit_regression
+from pdhet.inference.quadratic_form import log_tail
+from pdhet.kernels.features import EXACT, shifted_products, sorted_features
+from pdhet.kernels.smoothers import smooth
 
 
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)

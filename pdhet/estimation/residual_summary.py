@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pdhet.compute.order_statistics import Tally, merged_tally
+from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
-from pdhet.numerics.bandwidth import rounding_noise, tally_bandwidth
-from pdhet.numerics.pairs import Tally, merged_tally
-from pdhet.numerics.passes import Algorithm, Pass
-from pdhet.numerics.regression import Fit, row_weights
+from pdhet.estimation.regression import Fit, row_weights
+from pdhet.kernels.bandwidth import rounding_noise, tally_bandwidth
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import median
+from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
-from pdhet.numerics.alignment import Alignment, align, align_at_atom
-from pdhet.numerics.atoms import Atom, shared_atom, tally_outcomes
-from pdhet.numerics.pairs import median
-from pdhet.numerics.passes import run
-from pdhet.numerics.refit import LinearRefit, Schedule, orthonormal_basis
-from pdhet.numerics.regression import Fit, fit_regression
-from pdhet.numerics.robust import (
+from pdhet.data.schedule import Schedule
+from pdhet.estimation.alignment import Alignment, align, align_at_atom
+from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
+from pdhet.estimation.refit import LinearRefit, orthonormal_basis
+from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.robust import (
     EXPLAINED_SPREAD,
     clipped_scores,
     explained_spread,

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import median, median_difference, tally
 from pdhet.data.sample import Rows
-from pdhet.numerics.atoms import Atom
-from pdhet.numerics.pairs import median, median_difference, tally
-from pdhet.numerics.regression import Fit, independent_columns
-from pdhet.numerics.robust import robust_fit
+from pdhet.estimation.atoms import Atom
+from pdhet.estimation.regression import Fit, independent_columns
+from pdhet.estimation.robust import robust_fit
 
 
 class Lattice(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.numerics.huber import MAD_TO_SD, huber, relative_variance
-from pdhet.numerics.humps import pairwise_scores, sharpen
-from pdhet.numerics.pairs import median
+from pdhet.compute.order_statistics import median
+from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
+from pdhet.estimation.humps import pairwise_scores, sharpen
 
 #: In robust sds, where residuals are clipped to judge their tails.
 _CLIP = 2.0

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.groups import membership
+from pdhet.compute.workers import Workers
 from pdhet.data.sample import Rows
-from pdhet.numerics.groups import membership
-from pdhet.numerics.workers import Workers
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.caller import guarding_warning_filters, warn
+from pdhet.compute.seeding import global_state, seed_everything
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
+from pdhet.data.schedule import Schedule, row_arms, row_masses
 from pdhet.errors import HetError, UntestableError
-from pdhet.numerics.refit import Schedule, row_arms, row_masses
-from pdhet.numerics.regression import row_weights
-from pdhet.numerics.seeding import global_state, seed_everything
+from pdhet.estimation.regression import row_weights
 
 MAX_KERNEL_ROWS = 5000
 N_FOLDS = 10

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.passes import Keyed
 from pdhet.data.sample import Layout, Rows
-from pdhet.numerics.passes import Keyed
 
 
 def score_sums(scores: Floats, rows: Rows, arm: int, layout: Layout) -> Any:

@@ -7,7 +7,7 @@ long as the errors' own shape promises a much more precise estimate.
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.numerics.features import COARSE, banded, close_gaps, local_features
+from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
 
 #: A narrower width is taken only if it divides the estimate's variance by this much.
 GAIN = 2.0

@@ -8,10 +8,10 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.features import EXACT, Features, shifted_products, sorted_features
-from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
-from pdhet.numerics.refit import row_arms, row_masses
-from pdhet.numerics.smoothers import kernel_matrix, smooth
+from pdhet.data.schedule import row_arms, row_masses
+from pdhet.kernels.features import EXACT, Features, shifted_products, sorted_features
+from pdhet.kernels.smoothers import kernel_matrix, smooth
+from pdhet.kernels.sums import KernelSums, Request, Sums
 
 
 class FactorizedSums(KernelSums):

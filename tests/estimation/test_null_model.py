@@ -6,7 +6,7 @@ import pytest
 from samples import experiment, null_model
 
 from pdhet import HetWarning, simulate
-from pdhet.numerics.humps import _influence, _maximize
+from pdhet.estimation.humps import _influence, _maximize
 
 FAST = {"rng": 1, "n_resamples": 199}
 FORMULA = "y ~ D | x1 + x2"

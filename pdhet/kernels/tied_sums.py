@@ -7,8 +7,8 @@ from pdhet.arrays import Floats, Ints
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.fixed_sums import FactorizedSums
-from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
+from pdhet.kernels.fixed_sums import FactorizedSums
+from pdhet.kernels.sums import KernelSums, Request, Sums
 
 #: Counting pays from this many rows for each distinct one.
 _ROWS_PER_GROUP = 8

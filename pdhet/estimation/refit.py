@@ -1,60 +1,18 @@
 """Residuals refitted in each arm of every draw."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Protocol
 
 import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.regression import independent_columns
+from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
+from pdhet.estimation.regression import independent_columns
 
 _MAX_STORED_PRODUCTS = 12_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """Every row's outcome in each arm under the null, up to what a refit removes."""
-
-    control: Floats
-    treated: Floats
-    #: What a refit regresses, if not the outcomes themselves.
-    scores: "Schedule | None" = None
-
-    def __iter__(self) -> Iterator[Floats]:
-        return iter((self.control, self.treated))
-
-    def map(self, change: Callable[[Floats], Floats]) -> "Schedule":
-        control = change(self.control)
-        treated = control if self.treated is self.control else change(self.treated)
-        return Schedule(control, treated, self.scores and self.scores.map(change))
-
-
-class Refit(Protocol):
-    def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
-        """Draws by rows: each row's residual in the arm that the draw puts it in."""
-
-
-def row_members(sample: Sample, batch: Batch, arm: int) -> Floats:
-    return batch.shared(("rows", arm), lambda: sample.design.to_rows(batch.members(arm)))
-
-
-def row_masses(sample: Sample, batch: Batch, arm: int) -> Floats:
-    """Draws by rows: the weight that each row carries in the arm."""
-    members, weights = row_members(sample, batch, arm), sample.arm_weights
-    if weights is None:
-        return members
-    return batch.shared(("masses", arm), lambda: members * weights[arm])
-
-
-def row_arms(sample: Sample, batch: Batch) -> Floats:
-    """Draws by rows: one for the treated, zero for the controls."""
-    if batch.copies is None:
-        return row_members(sample, batch, 1)
-    return batch.shared("arms", lambda: sample.design.to_rows(batch.treated).astype(float))
 
 
 def orthonormal_basis(columns: Floats) -> Floats:
@@ -125,11 +83,3 @@ class JointRefit:
             for j, refit in enumerate(self.refits)
         )
         return np.stack(list(columns), axis=-1)
-
-
-def side_by_side(schedules: Sequence[Schedule]) -> Schedule:
-    """Several outcomes' schedules as one, with the outcomes on a last axis."""
-    control, treated = (np.column_stack(arm) for arm in zip(*schedules, strict=True))
-    if not any(schedule.scores for schedule in schedules):
-        return Schedule(control, treated)
-    return Schedule(control, treated, side_by_side([s.scores or s for s in schedules]))

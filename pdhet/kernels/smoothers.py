@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.numerics.features import EXACT, banded, close_gaps, local_features
+from pdhet.kernels.features import EXACT, banded, close_gaps, local_features
 
 #: Distances under this many bandwidths are ties broken by rounding, which a small θ would magnify.
 _TIED = 1e-11

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
-from pdhet.numerics.features import EXACT, Precision, local_features, whole_part
-from pdhet.numerics.passes import Algorithm, Keyed, Pass
-from pdhet.numerics.profile import Profile
-from pdhet.numerics.regression import Fit, row_weights
-from pdhet.numerics.smoothers import smooth
-from pdhet.numerics.variance import design_covariance, score_sums
+from pdhet.estimation.design_variance import design_covariance, score_sums
+from pdhet.estimation.regression import Fit, row_weights
+from pdhet.estimation.residual_summary import Profile
+from pdhet.kernels.features import EXACT, Precision, local_features, whole_part
+from pdhet.kernels.smoothers import smooth
 
 MAX_CELLS = 50_000
 _CELLS_PER_BANDWIDTH = 8

@@ -9,9 +9,9 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.numerics.features import COARSE, Features, sorted_features, whole_part
-from pdhet.numerics.kernel_sums import KernelSums, Request, Sums
-from pdhet.numerics.refit import Refit, Schedule, row_arms, row_masses
+from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
+from pdhet.kernels.features import COARSE, Features, sorted_features, whole_part
+from pdhet.kernels.sums import KernelSums, Request, Sums
 
 _PAGE_BITS = 3
 #: A page holds its cells' left edges and the last one's right edge.

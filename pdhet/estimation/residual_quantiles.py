@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
-from pdhet.numerics.passes import Algorithm, Pass
-from pdhet.numerics.regression import Fit, row_weights
+from pdhet.estimation.regression import Fit, row_weights
 
 N_QUANTILES = 200
 LEVELS = (np.arange(N_QUANTILES) + 0.5) / N_QUANTILES

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.groups import membership
 from pdhet.errors import UntestableError
-from pdhet.numerics.groups import membership
 
 MAX_SPAN = 1e17
 

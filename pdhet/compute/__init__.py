@@ -1,0 +1,1 @@
+"""Passes of sums, order statistics, threads and progress."""

@@ -1,0 +1,1 @@
+"""Regression, the effect under the null, refits, learners and variances."""

@@ -1,0 +1,105 @@
+"""The covariance of the fitted effect, and the average effect's standard error, by design."""
+
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.passes import Algorithm, Keyed, Pass, together
+from pdhet.data.sample import Layout, Rows
+from pdhet.estimation.design_variance import design_covariance, score_sums
+from pdhet.estimation.regression import Fit, row_weights
+
+MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
+
+
+def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
+    base = fit.base(rows)
+    return base, base * (row_weights(rows) * fit.residuals(rows, arm, base))[:, None]
+
+
+def effect_covariance(fit: Fit, layout: Layout) -> Algorithm[Floats]:
+    """The design's sandwich covariance of `fit.effect`."""
+    sums = yield Pass(lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, layout))
+    to_effect = fit.inverse_gram @ fit.effect_map.T
+    return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], layout)
+
+
+def average_effect_se(fit: Fit, layout: Layout) -> Algorithm[float]:
+    """HC2; CR2 with clusters; with strata, the blocked (or paired) Neyman estimate."""
+    if len(layout.counts) > 1:
+        covariance, shortfall = yield from together(
+            effect_covariance(fit, layout), _shortfall(fit, layout)
+        )
+        variance = covariance[0, 0] * shortfall
+    elif layout.cluster_stratum is None:
+        variance = sum((yield Pass(lambda rows, arm: _hc2(fit, rows, arm))))
+    else:
+        variance = yield from _cr2(fit, layout)
+    return float(np.sqrt(max(variance, 0)))
+
+
+def _shortfall(fit: Fit, layout: Layout) -> Algorithm[float]:
+    """By what factor fitted columns shrink the blocked variance, were the errors all alike.
+
+    A column costs only what the strata do not absorb, so dummies for the strata cost nothing.
+    """
+    if len(fit.kept) == 2:
+        return 1.0
+    contrast, lone = fit.inverse_gram @ fit.effect_map[0], layout.counts.min(axis=1) == 1
+    whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
+    # The variance across lone strata's contrasts makes up for their mean, which is fitted too.
+    inflation = np.where(lone, lone.sum() / max(lone.sum() - 1, 1), 1)
+
+    def block(rows: Rows, arm: int) -> Any:
+        base, w = fit.base(rows), row_weights(rows)
+        influence = base @ (fit.maps[arm] @ contrast) * w
+        squares = influence**2 / w
+        totals = np.array([squares.sum(), squares @ inflation[rows.stratum]])
+        return totals, score_sums(base * influence[:, None], rows, arm, layout)
+
+    totals, sums = zip(*(yield Pass(block)), strict=True)
+    true, unfitted = totals[0] + totals[1]
+    lost = np.trace(design_covariance(sums, [arm_map @ whiten for arm_map in fit.maps], layout))
+    return float(true / max(unfitted - lost, true / layout.counts.sum()))
+
+
+def unleveraged(leverage: Floats) -> Floats:
+    """1 / sqrt(1 - leverage); a perfectly fitted row has no residual to inflate."""
+    return np.where(leverage < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - leverage, 1e-8)), 0)
+
+
+def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
+    base, scores = _scores(fit, rows, arm)
+    solved = fit.maps[arm] @ fit.inverse_gram
+    leverage = np.einsum("ij,ij->i", base @ (solved @ fit.maps[arm].T), base) * row_weights(rows)
+    influence = scores @ (solved @ fit.effect_map[0]) * unleveraged(leverage)
+    return float(influence @ influence)
+
+
+def _cr2(fit: Fit, layout: Layout) -> Algorithm[float]:
+    width = len(fit.centre) + 1
+    if layout.counts.sum() * width**2 > MAX_CLUSTER_GRAM_ENTRIES:
+        # So many clusters that none has leverage to speak of, and too many to hold a matrix each.
+        return (yield from effect_covariance(fit, layout))[0, 0]
+
+    def by_cluster(rows: Rows, arm: int) -> Any:
+        assert rows.cluster is not None
+        base, scores = _scores(fit, rows, arm)
+        columns = (base.T * row_weights(rows))[:, :, None]
+        grams = [Keyed.of(rows.cluster, base * column).sums for column in columns]
+        sums = Keyed.of(rows.cluster, scores)
+        return Keyed(sums.keys, np.hstack([sums.sums, *grams]))
+
+    variance = 0.0
+    for arm_map, clusters in zip(fit.maps, (yield Pass(by_cluster)), strict=True):
+        solved = arm_map @ fit.inverse_gram
+        values, vectors = np.linalg.eigh(solved @ arm_map.T)
+        spanned = values > 1e-14 * values.max()
+        root = vectors[:, spanned] * np.sqrt(values[spanned])
+        contrast = (solved @ fit.effect_map[0]) @ (root / values[spanned])
+        grams = clusters.sums[:, width:].reshape(-1, width, width)
+        leverage, axes = np.linalg.eigh(root.T @ grams @ root)
+        scores = np.einsum("ci,cij->cj", clusters.sums[:, :width] @ root, axes)
+        variance += (((contrast @ axes) * unleveraged(leverage) * scores).sum(axis=1) ** 2).sum()
+    return variance

@@ -1,0 +1,1 @@
+"""The kernel, its bandwidth, and the ways to sum it over pairs of rows."""

@@ -1,1 +1,0 @@
-"""Kernel sums, least squares, alignment and other arithmetic on arrays."""
