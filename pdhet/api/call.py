@@ -9,9 +9,9 @@ import pandas as pd
 
 from pdhet.api.checks import check_options, check_workers
 from pdhet.caller import CallerNames
-from pdhet.data.expressions import ColumnNames
-from pdhet.data.model import Model, bind_model
 from pdhet.errors import HetError
+from pdhet.formulas.binding import ColumnNames
+from pdhet.formulas.model import Model, bind_model
 from pdhet.options import DEFAULT_RESAMPLES, Options
 
 _MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights")

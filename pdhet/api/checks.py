@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.data.model import Model
 from pdhet.errors import HetError
+from pdhet.formulas.model import Model
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.statistics.table import CONFLICTS, FEATURES, METHODS
 

@@ -10,13 +10,13 @@ from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
 from pdhet.data.marks import Marks
-from pdhet.data.model import Model, bound_text
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.estimation.standard_errors import average_effect_se
+from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.verdict import Verdict
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.results.result import HetResult

@@ -1,1 +1,1 @@
-"""From a formula and a frame to clean samples, their design and its draws."""
+"""From evaluated terms to clean samples, their design and its draws."""

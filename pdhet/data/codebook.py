@@ -7,12 +7,12 @@ import numpy as np
 
 from pdhet.arrays import Ints
 from pdhet.data.guesses import misspellings
-from pdhet.data.model import Model
+from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import Complete
-from pdhet.data.slips import Findings
-from pdhet.data.terms import Matrix, build_matrix, check_width
 from pdhet.data.treatment import find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
+from pdhet.formulas.model import Model
+from pdhet.formulas.slips import Findings
 
 
 class Remarks(NamedTuple):

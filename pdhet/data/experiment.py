@@ -14,10 +14,10 @@ from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
 from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
-from pdhet.data.model import Model
 from pdhet.data.reader import read_frame, select
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
+from pdhet.formulas.model import Model
 
 
 @dataclass(frozen=True, eq=False)

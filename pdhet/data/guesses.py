@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pdhet.data.columns import as_number, label_key
+from pdhet.formulas.columns import as_number, label_key
 
 _GROUPS = "school|village|county|state|district|site|firm|cluster|block|stratum|region|household"
 _ID_NAME = re.compile(

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Ints
-from pdhet.data.columns import native
 from pdhet.data.draws import digest
-from pdhet.data.model import Model
+from pdhet.formulas.columns import native
+from pdhet.formulas.model import Model
 
 #: A column's name, a digest of some of its values, and whether those can tell people apart.
 Marks: TypeAlias = tuple[tuple[str, str, bool], ...]

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats
-from pdhet.data.columns import Labels, id_key, label_key, native, read_labels, read_numbers
-from pdhet.data.evaluation import Evaluated, evaluate
-from pdhet.data.expressions import Bound
-from pdhet.data.model import Model
-from pdhet.data.slips import Findings
 from pdhet.data.variables import Census, Values, count_labels, read_values, take_census
 from pdhet.errors import HetError
+from pdhet.formulas.binding import Bound
+from pdhet.formulas.columns import Labels, id_key, label_key, native, read_labels, read_numbers
+from pdhet.formulas.evaluation import Evaluated, evaluate
+from pdhet.formulas.model import Model
+from pdhet.formulas.slips import Findings
 
 
 @dataclass(frozen=True)

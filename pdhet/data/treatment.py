@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pdhet.data.columns import as_number, label_key, numeric_levels
 from pdhet.errors import HetError
+from pdhet.formulas.columns import as_number, label_key, numeric_levels
 
 MAX_ARMS = 30
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from pdhet.arrays import Bools, Floats
 from pdhet.data import guesses
-from pdhet.data.columns import (
+from pdhet.errors import HetError
+from pdhet.formulas.binding import Bound
+from pdhet.formulas.columns import (
     Labels,
     as_number,
     checked_numbers,
@@ -22,11 +24,9 @@ from pdhet.data.columns import (
     read_numbers,
     time_error,
 )
-from pdhet.data.evaluation import Evaluated
-from pdhet.data.expressions import Bound
-from pdhet.data.syntax import blank_rows
-from pdhet.data.transforms import MAX_COLUMNS
-from pdhet.errors import HetError
+from pdhet.formulas.evaluation import Evaluated
+from pdhet.formulas.syntax import blank_rows
+from pdhet.formulas.transforms import MAX_COLUMNS
 
 #: Numbers, by rows or by rows and columns; or labels, which may yet prove to be numbers.
 Values: TypeAlias = Floats | Labels

@@ -9,14 +9,14 @@ import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.codebook import Codebook, Remarks
-from pdhet.data.columns import Labels, id_key
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, missingness_note, one_armed_note
-from pdhet.data.model import Model
 from pdhet.data.reader import read_frame, select
 from pdhet.data.sample import Layout, Rows
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
+from pdhet.formulas.columns import Labels, id_key
+from pdhet.formulas.model import Model
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.data.evaluation import Evaluated, evaluate
-from pdhet.data.expressions import Bound
-from pdhet.data.syntax import called, operands, parsed, python_code, uses_columns
-from pdhet.data.transforms import SPLINES
 from pdhet.errors import HetError
+from pdhet.formulas.binding import Bound
+from pdhet.formulas.evaluation import Evaluated, evaluate
+from pdhet.formulas.syntax import called, operands, parsed, python_code, uses_columns
+from pdhet.formulas.transforms import SPLINES
 
 #: Whoever calls these, a formula or a function of the user's, needs the whole column.
 _WHOLE_COLUMN = {

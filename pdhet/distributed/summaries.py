@@ -12,12 +12,12 @@ import pandas as pd
 from formulaic import FactorValues
 
 from pdhet.arrays import Floats
-from pdhet.data.evaluation import NoRows, Term
-from pdhet.data.expressions import Bound
-from pdhet.data.syntax import called, is_column, uses_columns
-from pdhet.data.transforms import BUILT_IN, MAX_COLUMNS
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.row_wise import check_known_row_wise, check_row_by_row
+from pdhet.formulas.binding import Bound
+from pdhet.formulas.evaluation import NoRows, Term
+from pdhet.formulas.syntax import called, is_column, uses_columns
+from pdhet.formulas.transforms import BUILT_IN, MAX_COLUMNS
 
 _METHODS = ("mean", "std", "var", "sum", "count", "min", "max")
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Ints
-from pdhet.data.columns import Labels, id_key
-from pdhet.data.model import Model
 from pdhet.data.reader import Complete, read_frame
-from pdhet.data.slips import Findings
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.row_wise import check_codes_are_shared, check_row_by_row
 from pdhet.distributed.summaries import with_summaries
+from pdhet.formulas.columns import Labels, id_key
+from pdhet.formulas.model import Model
+from pdhet.formulas.slips import Findings
 
 
 @dataclass

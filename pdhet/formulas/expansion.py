@@ -2,8 +2,8 @@
 
 import math
 
-from pdhet.data.transforms import MAX_COLUMNS
 from pdhet.errors import HetError
+from pdhet.formulas.transforms import MAX_COLUMNS
 
 #: Loosest first.
 _LEVELS = (("~", "|", "+", "-"), ("*", "/"), (":",), ("**", "^"))

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.data.columns import as_number, is_plain_number, native
-from pdhet.data.syntax import Syntax, called, operands, python_code, uses_columns
 from pdhet.errors import HetError
+from pdhet.formulas.columns import as_number, is_plain_number, native
+from pdhet.formulas.syntax import Syntax, called, operands, python_code, uses_columns
 
 _LOGICAL = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert
 _OBJECT_KINDS = {"boolean": "boolean", "floating": float, "mixed-integer-float": float}

@@ -12,8 +12,8 @@ from formulaic import Formula, SimpleFormula
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
-from pdhet.data.expansion import check_expansion, check_powers
 from pdhet.errors import HetError
+from pdhet.formulas.expansion import check_expansion, check_powers
 
 _STRING_OR_NAME = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([^\W\d]\w*)""")
 _ENCODED = re.compile(r"(?<!\w)_pdhet_column_((?:[0-9a-f]{2})*)_(?!\w)")

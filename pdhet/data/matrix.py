@@ -12,12 +12,12 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from pdhet.arrays import Floats
-from pdhet.data.columns import checked_numbers
-from pdhet.data.formula import decode, encode
-from pdhet.data.model import BoundTerm, bound_text
-from pdhet.data.transforms import MAX_COLUMNS
 from pdhet.data.variables import Values, Variable
 from pdhet.errors import HetError
+from pdhet.formulas.columns import checked_numbers
+from pdhet.formulas.model import BoundTerm, bound_text
+from pdhet.formulas.parsing import decode, encode
+from pdhet.formulas.transforms import MAX_COLUMNS
 
 
 @dataclass(frozen=True)

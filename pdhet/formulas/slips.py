@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.data.expressions import LOOKUPS
-from pdhet.data.formula import decode
-from pdhet.data.syntax import Trace, called, operands, uses_columns
 from pdhet.errors import HetError
+from pdhet.formulas.binding import LOOKUPS
+from pdhet.formulas.parsing import decode
+from pdhet.formulas.syntax import Trace, called, operands, uses_columns
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools
-from pdhet.data.syntax import Trace, called, is_column, operands, python_code
+from pdhet.formulas.syntax import Trace, called, is_column, operands, python_code
 
 #: These give an ordinary answer for a missing value, as if it were just another value.
 _HIDING = {

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pdhet.data.expressions import Bound, ColumnNames, alias, bind, bind_column, shadowed
-from pdhet.data.formula import Term, parse_formula, parse_outcome, parse_terms
 from pdhet.errors import HetError
+from pdhet.formulas.binding import Bound, ColumnNames, alias, bind, bind_column, shadowed
+from pdhet.formulas.parsing import Term, parse_formula, parse_outcome, parse_terms
 
 BoundTerm: TypeAlias = tuple[Bound, ...]
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.data.formula import Factor, decode, encode
-from pdhet.data.transforms import BUILT_IN
 from pdhet.errors import HetError
+from pdhet.formulas.parsing import Factor, decode, encode
+from pdhet.formulas.transforms import BUILT_IN
 
 #: Methods that look values up in a Series, whose rows then need not be the frame's.
 LOOKUPS = ("map", "isin", "replace")

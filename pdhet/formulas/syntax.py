@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools
-from pdhet.data.formula import is_encoded
+from pdhet.formulas.parsing import is_encoded
 
 _RECORDED = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Subscript, ast.Attribute, ast.Name)
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)

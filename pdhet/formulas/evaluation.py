@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools
-from pdhet.data.columns import native
-from pdhet.data.expressions import Bound, alias
-from pdhet.data.formula import decode
-from pdhet.data.gaps import hidden_rows, undefined_rows
-from pdhet.data.operands import as_given, as_mask, as_plain, role, text_as_numbers
-from pdhet.data.slips import Findings, check_rows, find_slips
-from pdhet.data.syntax import Trace, blank_rows, called, is_column, operands, parsed
-from pdhet.data.transforms import BUILT_IN, Declared
 from pdhet.errors import HetError
+from pdhet.formulas.binding import Bound, alias
+from pdhet.formulas.columns import native
+from pdhet.formulas.missing import hidden_rows, undefined_rows
+from pdhet.formulas.operands import as_given, as_mask, as_plain, role, text_as_numbers
+from pdhet.formulas.parsing import decode
+from pdhet.formulas.slips import Findings, check_rows, find_slips
+from pdhet.formulas.syntax import Trace, blank_rows, called, is_column, operands, parsed
+from pdhet.formulas.transforms import BUILT_IN, Declared
 
 
 @dataclass(frozen=True)
