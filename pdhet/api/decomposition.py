@@ -14,7 +14,7 @@ from pdhet.caller import warn
 from pdhet.compute.passes import run, together
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import independent_columns
-from pdhet.estimation.residual_summary import describe_residuals
+from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.results.decomposition import Decomposition, chi2_tail
 from pdhet.results.prose import listed
@@ -61,7 +61,7 @@ def decompose(
     with naming(outcome):
         # The first of these refuses an outcome that the regression fits exactly.
         steps = together(
-            describe_residuals(fit), effect_covariance(fit, layout), average_effect_se(fit, layout)
+            summarize_residuals(fit), effect_covariance(fit, layout), average_effect_se(fit, layout)
         )
         _, covariance, ate_se = run(steps, sample.rows)
         tests = ScoreTests(sample, fit)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.api.recording import Case, open_cases
+from pdhet.api.recording import Comparison, open_comparisons
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
@@ -15,10 +15,10 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import row_weights
 from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.inference.engine import fit_sample, permute, set_up
-from pdhet.inference.verdict import Verdict
+from pdhet.inference.pvalues import Inference
 from pdhet.options import Options
-from pdhet.statistics.base import Test
-from pdhet.statistics.residuals import ResidualTest
+from pdhet.statistics.base import TestStatistic
+from pdhet.statistics.residuals import ResidualStatistic
 
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
@@ -31,33 +31,33 @@ BINARY_NOTE = (
 
 def test_outcomes(
     experiment: Experiment, options: Options, workers: Workers, joint: bool
-) -> list[Case]:
-    """One finished case for each outcome (or for all jointly) and each arm, in that order."""
+) -> list[Comparison]:
+    """One finished comparison for each outcome (or for all jointly) and each arm, in that order."""
     model = experiment.model
     outcomes = list(zip((y.label for y in model.outcomes), experiment.data.outcomes, strict=True))
     names = tuple(y.text for y in model.outcomes) if joint else ()
     if joint:
         outcomes = [(" + ".join(names), np.column_stack(experiment.data.outcomes))]
     arm_rows = np.bincount(experiment.arm)
-    cases: list[Case] = []
-    groups: dict[tuple[int, bytes], list[tuple[Case, Floats]]] = {}
+    comparisons: list[Comparison] = []
+    groups: dict[tuple[int, bytes], list[tuple[Comparison, Floats]]] = {}
     for label, y in outcomes:
         rows = np.packbits(observed(y)).tobytes()
-        for case in open_cases(
+        for comparison in open_comparisons(
             label, experiment.arms, arm_rows, experiment.n_rows, experiment.remarks
         ):
-            case.joint = names
-            cases.append(case)
-            groups.setdefault((case.arm, rows), []).append((case, y))
+            comparison.joint = names
+            comparisons.append(comparison)
+            groups.setdefault((comparison.arm, rows), []).append((comparison, y))
     for (arm, _), members in groups.items():
         try:
             subset = experiment.subset(arm, observed(members[0][1]))
         except UntestableError as error:
-            for case, _ in members:
-                case.refuse(error)
+            for comparison, _ in members:
+                comparison.refuse(error)
             continue
         _test_group(members, subset, experiment, options, workers)
-    return cases
+    return comparisons
 
 
 def observed(y: Floats) -> Floats:
@@ -65,7 +65,7 @@ def observed(y: Floats) -> Floats:
 
 
 def _test_group(
-    members: list[tuple[Case, Floats]],
+    members: list[tuple[Comparison, Floats]],
     subset: Subset,
     experiment: Experiment,
     options: Options,
@@ -73,51 +73,51 @@ def _test_group(
 ) -> None:
     names = experiment.covariates.names + experiment.controls.names
     for chunk in _chunks(members, int(subset.rows.sum()), options):
-        waiting: list[tuple[Case, Test]] = []
-        for case, y in chunk:
-            case.notes += subset.notes
-            case.warnings += subset.warnings
+        waiting: list[tuple[Comparison, TestStatistic]] = []
+        for comparison, y in chunk:
+            comparison.notes += subset.notes
+            comparison.warnings += subset.warnings
             try:
-                step = _start(case, subset.sample(y), names, options, workers)
+                step = _start(comparison, subset.sample(y), names, options, workers)
             except UntestableError as error:
-                case.refuse(error)
+                comparison.refuse(error)
                 continue
-            if isinstance(step, Verdict):
-                case.verdict = step
+            if isinstance(step, Inference):
+                comparison.inferred = step
             else:
-                waiting.append((case, step))
-        verdicts = permute([test for _, test in waiting], workers) if waiting else []
-        for (case, _), verdict in zip(waiting, verdicts, strict=True):
-            if isinstance(verdict, Verdict):
-                case.verdict = verdict
+                waiting.append((comparison, step))
+        inferences = permute([test for _, test in waiting], workers) if waiting else []
+        for (comparison, _), inferred in zip(waiting, inferences, strict=True):
+            if isinstance(inferred, Inference):
+                comparison.inferred = inferred
             else:
-                case.refuse(verdict)
+                comparison.refuse(inferred)
 
 
 def _chunks(
-    members: list[tuple[Case, Floats]], n_rows: int, options: Options
-) -> Iterator[list[tuple[Case, Floats]]]:
+    members: list[tuple[Comparison, Floats]], n_rows: int, options: Options
+) -> Iterator[list[tuple[Comparison, Floats]]]:
     dense = options.theta != 2 or options.learner_kind == "kernel"
     size = max(1, _ROWS_AT_ONCE // (n_rows + dense * n_rows**2 // 50))
     return (members[start : start + size] for start in range(0, len(members), size))
 
 
 def _start(
-    case: Case, sample: Sample, names: list[str], options: Options, workers: Workers
-) -> Test | Verdict:
+    comparison: Comparison, sample: Sample, names: list[str], options: Options, workers: Workers
+) -> TestStatistic | Inference:
     n_treated = int(np.count_nonzero(sample.treated))
-    case.layout, case.arm_rows = sample.layout, (sample.size - n_treated, n_treated)
+    comparison.layout, comparison.arm_rows = sample.layout, (sample.size - n_treated, n_treated)
     fits = fit_sample(sample, workers)
     if sample.y.ndim == 1:
-        run(case.describe(fits[0], sample.layout, names), sample.rows, workers)
-        case.effective_sizes = _effective_sizes(sample)
+        run(comparison.describe(fits[0], sample.layout, names), sample.rows, workers)
+        comparison.effective_sizes = _effective_sizes(sample)
         if ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all():
-            case.notes.append(BINARY_NOTE)
+            comparison.notes.append(BINARY_NOTE)
     step = set_up(sample, fits, options, workers)
-    if isinstance(step, ResidualTest) and options.learner_kind != "ols":
+    if isinstance(step, ResidualStatistic) and options.learner_kind != "ols":
         # Plots show the residuals that were tested.
         net = replace(sample, y=step.residuals, covariates=sample.covariates[:, :0])
-        case.quantiles = run(residual_quantiles(fit_sample(net)[0]), net.rows)
+        comparison.quantiles = run(residual_quantiles(fit_sample(net)[0]), net.rows)
     return step
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pdhet.api.call import Call
-from pdhet.api.recording import Case, open_cases
+from pdhet.api.recording import Comparison, open_comparisons
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress
 from pdhet.distributed.cluster import Partitions
-from pdhet.distributed.coding import Coding, Comparison
+from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import fit_regression
@@ -20,7 +20,7 @@ from pdhet.inference.asymptotic import asymptotic
 N_PASSES = 6
 
 
-def test_partitions(frame: Any, call: Call) -> list[Case]:
+def test_partitions(frame: Any, call: Call) -> list[Comparison]:
     model, bar = call.model, Progress(N_PASSES, call.progress)
     partitions = Partitions(frame[model.columns], call.n_jobs)
     try:
@@ -28,44 +28,48 @@ def test_partitions(frame: Any, call: Call) -> list[Case]:
         bar.advance(1)
         coding, counts = Coding(survey, model), np.array(list(survey.cells.values()))
         arm_rows = np.bincount(coding.cell_arm, counts[:, -1]).astype(int)
-        cases, running = [], []
+        comparisons, running = [], []
         for place, outcome in enumerate(model.outcomes):
-            for case in open_cases(
+            for comparison in open_comparisons(
                 outcome.label, coding.arms, arm_rows, survey.n_rows, coding.remarks
             ):
-                cases.append(case)
+                comparisons.append(comparison)
                 try:
-                    comparison = coding.comparison(place, case.arm, counts)
+                    subsample = coding.subsample(place, comparison.arm, counts)
                 except UntestableError as error:
-                    case.refuse(error)
+                    comparison.refuse(error)
                 else:
-                    running.append((comparison, _test(case, comparison, coding, call)))
+                    running.append((subsample, _test(comparison, subsample, coding, call)))
         _drive(running, partitions, coding, bar)
     finally:
         bar.close()
-    return cases
+    return comparisons
 
 
-def _test(case: Case, comparison: Comparison, coding: Coding, call: Call) -> Algorithm[None]:
-    case.layout, case.arm_rows = layout, _ = comparison.layout, comparison.arm_rows
-    case.notes += comparison.notes
-    case.effective_sizes = tuple(layout.counts.sum(axis=0).tolist())
+def _test(
+    comparison: Comparison, subsample: Subsample, coding: Coding, call: Call
+) -> Algorithm[None]:
+    comparison.layout, comparison.arm_rows = layout, _ = subsample.layout, subsample.arm_rows
+    comparison.notes += subsample.notes
+    comparison.effective_sizes = tuple(layout.counts.sum(axis=0).tolist())
     covariates, controls = coding.book.column_names()
     try:
         fit = yield from fit_regression(len(covariates))
-        if fit.arm_rows != comparison.arm_rows:
+        if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
-        described = case.describe(fit, layout, covariates + controls)
-        _, case.verdict = yield from together(described, asymptotic(fit, layout, call.options))
+        described = comparison.describe(fit, layout, covariates + controls)
+        _, comparison.inferred = yield from together(
+            described, asymptotic(fit, layout, call.options)
+        )
     except UntestableError as error:
-        case.refuse(error)
+        comparison.refuse(error)
 
 
 def _scan_partition(
-    frame: Any, coding: Coding, comparisons: list[Comparison], steps: list[Pass]
+    frame: Any, coding: Coding, subsamples: list[Subsample], steps: list[Pass]
 ) -> tuple[Any, ...]:
     return tuple(
-        _scan(step, rows) for step, rows in zip(steps, coding.rows(frame, comparisons), strict=True)
+        _scan(step, rows) for step, rows in zip(steps, coding.rows(frame, subsamples), strict=True)
     )
 
 
@@ -91,7 +95,7 @@ def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
 
 
 def _drive(
-    running: list[tuple[Comparison, Algorithm[None]]],
+    running: list[tuple[Subsample, Algorithm[None]]],
     partitions: Partitions,
     coding: Coding,
     bar: Progress,
@@ -99,19 +103,19 @@ def _drive(
     inbox: Any = [None] * len(running)
     while True:
         waiting, steps = [], []
-        for (comparison, algorithm), sums in zip(running, inbox, strict=True):
+        for (subsample, algorithm), sums in zip(running, inbox, strict=True):
             try:
                 steps.append(
                     algorithm.throw(sums.error)
                     if isinstance(sums, _Refusal)
                     else algorithm.send(sums)
                 )
-                waiting.append((comparison, algorithm))
+                waiting.append((subsample, algorithm))
             except StopIteration:
                 continue
         if not steps:
             return
-        running, comparisons = waiting, [comparison for comparison, _ in waiting]
-        task = partial(_scan_partition, coding=coding, comparisons=comparisons, steps=steps)
+        running, subsamples = waiting, [subsample for subsample, _ in waiting]
+        task = partial(_scan_partition, coding=coding, subsamples=subsamples, steps=steps)
         inbox = partitions.reduce(task, partial(_merge, steps=steps))
         bar.advance(1)

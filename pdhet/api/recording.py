@@ -1,4 +1,4 @@
-"""A verdict and its circumstances, written down as a result."""
+"""One outcome and arm, with its inference and circumstances, written down as a result."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +17,13 @@ from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
-from pdhet.inference.verdict import Verdict
+from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.results.result import HetResult
 
 
 @dataclass
-class Case:
+class Comparison:
     """One outcome and one arm on their way to a result."""
 
     outcome: Any
@@ -43,7 +43,7 @@ class Case:
     ate_se: float = np.nan
     quantiles: Floats | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
-    verdict: Verdict | None = None
+    inferred: Inference | None = None
 
     def refuse(self, error: UntestableError) -> None:
         self.refusal, self.ate, self.ate_se, self.quantiles = error, np.nan, np.nan, None
@@ -57,14 +57,14 @@ class Case:
         )
 
 
-def open_cases(
+def open_comparisons(
     outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, remarks: Remarks
-) -> list[Case]:
-    """One case for each treated arm. `arm_rows` counts complete rows, `n_rows` all of them."""
+) -> list[Comparison]:
+    """One for each treated arm. `arm_rows` counts complete rows, and `n_rows` all of them."""
     control, outside = arms.levels[0], n_rows - arm_rows[1:].sum()
     notes, caveats, warnings = (list(dict.fromkeys(texts)) for texts in remarks)
     return [
-        Case(
+        Comparison(
             outcome,
             arm,
             level,
@@ -94,7 +94,7 @@ def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
 
 
 def record(
-    cases: list[Case],
+    comparisons: list[Comparison],
     model: Model,
     options: Options,
     alone: bool,
@@ -102,66 +102,66 @@ def record(
     marks: Marks = (),
     own_assignments: bool = False,
 ) -> list[HetResult]:
-    """Results for finished cases. A refusal is an error if `alone`; doubts become warnings."""
-    if alone and cases[0].refusal is not None:
-        raise cases[0].refusal.about(cases[0].outcome) from None
+    """Results for finished comparisons, whose warnings are issued. A refusal `alone` is raised."""
+    if alone and comparisons[0].refusal is not None:
+        raise comparisons[0].refusal.about(comparisons[0].outcome) from None
     doubted: dict[str, list[str]] = {}
     results = []
-    for case in cases:
-        case.warnings += case.verdict.warnings if case.verdict else []
-        for text in case.warnings:
-            doubted.setdefault(text, []).append(str(case.outcome))
-        results.append(_result(case, model, options, source, marks, own_assignments))
+    for comparison in comparisons:
+        comparison.warnings += comparison.inferred.warnings if comparison.inferred else []
+        for text in comparison.warnings:
+            doubted.setdefault(text, []).append(str(comparison.outcome))
+        results.append(_result(comparison, model, options, source, marks, own_assignments))
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
     return results
 
 
 def _result(
-    case: Case,
+    comparison: Comparison,
     model: Model,
     options: Options,
     source: str | None,
     marks: Marks,
     own_assignments: bool,
 ) -> HetResult:
-    verdict, layout = case.verdict, case.layout
-    warnings, notes = case.warnings, [*case.notes]
-    if verdict is None:
+    inferred, layout = comparison.inferred, comparison.layout
+    warnings, notes = comparison.warnings, [*comparison.notes]
+    if inferred is None:
         inference = "permutation" if options.inference == "auto" else options.inference
-        verdict = Verdict(inference, np.nan, np.nan, np.nan)
-        warnings = [f"Not tested: {case.refusal}.", *warnings]
-    elif verdict.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
+        inferred = Inference(inference, np.nan, np.nan, np.nan)
+        warnings = [f"Not tested: {comparison.refusal}.", *warnings]
+    elif inferred.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
         notes.append("n_resamples was not used: asymptotic inference makes no draws.")
     # A far asymptotic tail underflows, but no p-value is zero.
-    learner, pvalue = options.learner, float(np.maximum(verdict.pvalue, 1e-300))
+    learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(
         formula=model.formula,
-        outcome=case.outcome,
+        outcome=comparison.outcome,
         treatment_name=model.treatment.text,
-        treatment=case.treatment,
-        control=case.control,
+        treatment=comparison.treatment,
+        control=comparison.control,
         method=options.method,
         recipe=options.recipe,
-        inference=verdict.inference,
-        statistic=verdict.statistic,
-        zvalue=verdict.zvalue,
+        inference=inferred.inference,
+        statistic=inferred.statistic,
+        zvalue=inferred.zvalue,
         pvalue=pvalue,
-        pvalue_se=verdict.pvalue_se,
+        pvalue_se=inferred.pvalue_se,
         pvalue_adj=pvalue,
-        cumulative_probability=verdict.cumulative_probability,
-        ate=case.ate,
-        ate_se=case.ate_se,
-        n_control=case.arm_rows[0],
-        n_treated=case.arm_rows[1],
-        n_dropped=int(case.n_rows - sum(case.arm_rows)),
+        cumulative_probability=inferred.cumulative_probability,
+        ate=comparison.ate,
+        ate_se=comparison.ate_se,
+        n_control=comparison.arm_rows[0],
+        n_treated=comparison.arm_rows[1],
+        n_dropped=int(comparison.n_rows - sum(comparison.arm_rows)),
         n_strata=len(layout.counts) if layout and model.strata else 0,
         n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
-        bandwidth=verdict.bandwidth,
+        bandwidth=inferred.bandwidth,
         theta=options.theta,
         learner=learner if isinstance(learner, str) else type(learner).__name__,
-        n_resamples=0 if verdict.null_distribution is None else len(verdict.null_distribution),
-        exhaustive=verdict.exhaustive,
+        n_resamples=0 if inferred.null_distribution is None else len(inferred.null_distribution),
+        exhaustive=inferred.exhaustive,
         seed=options.seed,
         covariates=tuple(map(bound_text, model.covariates)),
         controls=tuple(map(bound_text, model.controls)),
@@ -169,18 +169,18 @@ def _result(
         cluster=None if model.cluster is None else str(model.cluster),
         weights=None if model.weights is None else str(model.weights),
         own_assignments=own_assignments,
-        joint=case.joint,
-        null_distribution=verdict.null_distribution,
-        null_zvalues=verdict.null_zvalues,
-        notes=tuple(warnings + notes + verdict.notes),
+        joint=comparison.joint,
+        null_distribution=inferred.null_distribution,
+        null_zvalues=inferred.null_zvalues,
+        notes=tuple(warnings + notes + inferred.notes),
         warnings=tuple(warnings),
-        caveats=tuple(case.caveats),
-        _components=tuple(verdict.components),
-        _profile=verdict.profile,
-        _estimate=verdict.estimate,
-        _extremity=verdict.extremity,
-        _draws_source=verdict.draws_source and f"{verdict.draws_source} {source}",
+        caveats=tuple(comparison.caveats),
+        _components=tuple(inferred.components),
+        _profile=inferred.profile,
+        _estimate=inferred.estimate,
+        _extremity=inferred.extremity,
+        _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
         _frame_marks=marks,
-        _quantiles=case.quantiles,
-        _effective_sizes=case.effective_sizes,
+        _quantiles=comparison.quantiles,
+        _effective_sizes=comparison.effective_sizes,
     )

@@ -164,18 +164,22 @@ def _run(formula: str, data: Any, arguments: dict[str, Any], adjust: Any, joint:
     if is_dask(data):
         from pdhet.api.partitions import test_partitions
 
-        cases = test_partitions(data, call)
+        comparisons = test_partitions(data, call)
     else:
         experiment = Experiment(data, model, call.assignments)
         n_tests = (1 if joint else len(model.outcomes)) * (len(experiment.arms.levels) - 1)
         with workers(call.n_jobs, call.progress, n_tests) as pool:
-            cases = test_outcomes(experiment, options, pool, joint)
-        if any(case.verdict and case.verdict.draws_source for case in cases):
+            comparisons = test_outcomes(experiment, options, pool, joint)
+        if any(
+            comparison.inferred and comparison.inferred.draws_source for comparison in comparisons
+        ):
             source = experiment.fingerprint
             with guarding_warning_filters:
                 marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
-    alone = len(cases) == 1 and (joint or arguments.get("outcomes") is None)
-    results = record(cases, model, options, alone, source, marks, call.assignments is not None)
+    alone = len(comparisons) == 1 and (joint or arguments.get("outcomes") is None)
+    results = record(
+        comparisons, model, options, alone, source, marks, call.assignments is not None
+    )
     return results[0] if alone else combine(results, adjust)
 
 

@@ -20,7 +20,7 @@ from pdhet.formulas.model import Model
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Subsample:
     """One outcome and arm: which rows count, and what their design is."""
 
     outcome: int
@@ -55,7 +55,7 @@ class Coding:
             for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
 
-    def comparison(self, outcome: int, arm: int, counts: Ints) -> Comparison:
+    def subsample(self, outcome: int, arm: int, counts: Ints) -> Subsample:
         """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
         compared = (self.cell_arm == 0) | (self.cell_arm == arm)
         rows, eligible = counts[:, outcome] * compared, counts[:, -1] * compared
@@ -84,11 +84,11 @@ class Coding:
             cluster_stratum[self.cell_cluster] = strata[self.cell_stratum]
         control, treated = row_counts[usable].sum(axis=0).tolist()
         layout = Layout(units[usable], cluster_stratum)
-        return Comparison(
+        return Subsample(
             outcome, arm, layout, strata, unequal_shares(units[usable]), (control, treated), notes
         )
 
-    def rows(self, frame: pd.DataFrame, comparisons: list[Comparison]) -> Iterator[Rows]:
+    def rows(self, frame: pd.DataFrame, subsamples: list[Subsample]) -> Iterator[Rows]:
         """Each comparison's rows in one partition."""
         data = read_frame(frame, self.model, whole=False)
         covariates = controls = np.empty((0, 0))
@@ -96,16 +96,16 @@ class Coding:
             covariates, controls = (matrix.values for matrix in self.book.matrices(data))
         arm = self.book.arm_codes(data)
         stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
-        for comparison in comparisons:
-            y = data.outcomes[comparison.outcome]
-            kept: Bools = ((arm == 0) | (arm == comparison.arm)) & ~np.isnan(y)
-            place = None if stratum is None else comparison.strata[stratum]
+        for subsample in subsamples:
+            y = data.outcomes[subsample.outcome]
+            kept: Bools = ((arm == 0) | (arm == subsample.arm)) & ~np.isnan(y)
+            place = None if stratum is None else subsample.strata[stratum]
             kept = kept if place is None else kept & (place >= 0)
             weight = None if data.weights is None else data.weights / self.mean_weight
-            if comparison.shares is not None:
-                share = comparison.shares[place]
+            if subsample.shares is not None:
+                share = subsample.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
-            place = place if len(comparison.layout.counts) > 1 else None
+            place = place if len(subsample.layout.counts) > 1 else None
             parts = (y, arm > 0, covariates, controls, weight, place, cluster)
             yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
 

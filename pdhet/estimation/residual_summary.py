@@ -13,7 +13,7 @@ from pdhet.kernels.bandwidth import rounding_noise, tally_bandwidth
 
 
 @dataclass(frozen=True)
-class Profile:
+class ResidualSummary:
     """What the residuals look like."""
 
     bandwidth: float
@@ -31,7 +31,7 @@ class Profile:
     outcomes: list[Tally]
 
 
-def describe_residuals(fit: Fit) -> Algorithm[Profile]:
+def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
     def collect(rows: Rows, arm: int) -> Any:
         residuals = fit.residuals(rows, arm)
         squares, deviations = residuals**2, rows.y - fit.levels[arm]
@@ -52,7 +52,7 @@ def describe_residuals(fit: Fit) -> Algorithm[Profile]:
         outcomes.append(merged_tally(raw))
         sum_of_squares += squares
         dominance = max(dominance, max(largest) / squares if squares else 0.0)
-    return Profile(
+    return ResidualSummary(
         tally_bandwidth(residuals),
         np.sqrt(sum_of_squares / sum(fit.arm_rows)),
         min(counts.sum() - counts.max() for _, counts in outcomes),

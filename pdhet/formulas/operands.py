@@ -54,7 +54,7 @@ def text_as_numbers(column: pd.Series) -> pd.Series | None:
 def as_plain(column: pd.Series, round_long: bool) -> pd.Series:
     """Floats or objects with NaN for missing, which NumPy's functions all take."""
     if column.dtype.kind in "iu" and not round_long and (column.dropna().abs() > 2**53).any():
-        return column if column.hasnans else column.astype(f"{column.dtype.kind}8")
+        return column if column.hasnans else column.astype(np.dtype(f"{column.dtype.kind}8"))
     if is_plain_number(column):
         return column.astype(float)
     if isinstance(column.dtype, np.dtype | pd.CategoricalDtype) or column.dtype.kind in "mM":

@@ -8,14 +8,14 @@ from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import shared_atom
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_summary import Profile, describe_residuals
+from pdhet.estimation.residual_summary import ResidualSummary, summarize_residuals
 from pdhet.inference.influence import Influence, influence
+from pdhet.inference.pvalues import Inference
 from pdhet.inference.quadratic_form import log_tail
-from pdhet.inference.verdict import Verdict
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
 from pdhet.options import Options
-from pdhet.statistics.base import normal_surprise
-from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, combine_surprises
+from pdhet.statistics.base import normal_neg_log_p
+from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, weighted_min_p
 
 MIN_ROWS_PER_ARM = 250
 MIN_CLUSTERS_PER_ARM = 100
@@ -25,80 +25,84 @@ MAX_MODAL_SHARE = 0.65
 MAX_BLUR = 1.0
 
 
-def doubts(fit: Fit, layout: Layout, profile: Profile, margin: float = 1) -> list[str]:
+def failed_conditions(
+    fit: Fit, layout: Layout, summary: ResidualSummary, margin: float = 1
+) -> list[str]:
     """Why the approximation may fail here. `margin` multiplies every minimum."""
     units, rows, reasons = layout.counts.sum(axis=0).min(), min(fit.arm_rows), []
     if layout.cluster_stratum is not None and units < margin * MIN_CLUSTERS_PER_ARM:
         reasons.append(f"an arm has only {units} clusters")
     if rows < margin * MIN_ROWS_PER_ARM:
         reasons.append(f"an arm has only {rows} rows")
-    elif profile.effective_rows < margin * MIN_ROWS_PER_ARM / 2:
-        reasons.append(f"the weights leave an arm only {profile.effective_rows:.0f} rows in effect")
+    elif summary.effective_rows < margin * MIN_ROWS_PER_ARM / 2:
+        reasons.append(f"the weights leave an arm only {summary.effective_rows:.0f} rows in effect")
     elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
-    elif profile.off_mode < margin * MIN_ROWS_OFF_MODE:
-        reasons.append(f"only {profile.off_mode:.0f} rows of an arm differ from its usual value")
-    if profile.two_valued:
+    elif summary.off_mode < margin * MIN_ROWS_OFF_MODE:
+        reasons.append(f"only {summary.off_mode:.0f} rows of an arm differ from its usual value")
+    if summary.two_valued:
         reasons.append("the outcome takes two values")
-    elif profile.modal_share > MAX_MODAL_SHARE and len(fit.kept) > 2:
+    elif summary.modal_share > MAX_MODAL_SHARE and len(fit.kept) > 2:
         # The bandwidth then shrinks with the slopes' own error, which is never small beside it.
-        reasons.append(f"covariates blur a value that {profile.modal_share:.0%} of an arm share")
-    elif profile.dominance > 0.5 / margin:
-        reasons.append(f"one row holds {profile.dominance:.0%} of an arm's variance")
+        reasons.append(f"covariates blur a value that {summary.modal_share:.0%} of an arm share")
+    elif summary.dominance > 0.5 / margin:
+        reasons.append(f"one row holds {summary.dominance:.0%} of an arm's variance")
     return reasons
 
 
 def asymptotic(
     fit: Fit, layout: Layout, options: Options, margin: float | None = None
-) -> Algorithm[Verdict | None]:
-    """With a `margin` on every condition, None in place of a verdict that would be in doubt."""
-    profile = yield from describe_residuals(fit)
+) -> Algorithm[Inference | None]:
+    """With a `margin` on every condition, None in place of a p-value that would be in doubt."""
+    summary = yield from summarize_residuals(fit)
     atom = None
     if options.robust and len(fit.kept) > 2:
-        atom = yield from shared_atom(fit, profile.outcomes)
+        atom = yield from shared_atom(fit, summary.outcomes)
     if atom is None:
-        return (yield from _conclude(fit, layout, options, profile, margin))
+        return (yield from _conclude(fit, layout, options, summary, margin))
 
-    def reduced() -> Algorithm[Verdict | None]:
+    def reduced() -> Algorithm[Inference | None]:
         fit = yield from fit_regression(atom.free.shape[1])
-        profile = yield from describe_residuals(fit)
-        return (yield from _conclude(fit, layout, options, profile, margin))
+        summary = yield from summarize_residuals(fit)
+        return (yield from _conclude(fit, layout, options, summary, margin))
 
-    verdict = yield from through(atom.reduced, reduced())
-    if verdict is not None:
-        verdict.notes.append(atom.note)
-    return verdict
+    inferred = yield from through(atom.reduced, reduced())
+    if inferred is not None:
+        inferred.notes.append(atom.note)
+    return inferred
 
 
 def _conclude(
-    fit: Fit, layout: Layout, options: Options, profile: Profile, margin: float | None
-) -> Algorithm[Verdict | None]:
-    reasons = doubts(fit, layout, profile, margin or 1)
+    fit: Fit, layout: Layout, options: Options, summary: ResidualSummary, margin: float | None
+) -> Algorithm[Inference | None]:
+    reasons = failed_conditions(fit, layout, summary, margin or 1)
     if margin and reasons:
         return None
-    bandwidth = options.bandwidth or (profile.bandwidth if options.robust else 1.0)
+    bandwidth = options.bandwidth or (summary.bandwidth if options.robust else 1.0)
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
-    check_resolution(bandwidth * max(scales), profile.sd, fourth_order=True)
-    law = yield from influence(fit, layout, profile, bandwidth, scales, options.method != "L")
+    check_resolution(bandwidth * max(scales), summary.sd, fourth_order=True)
+    law = yield from influence(fit, layout, summary, bandwidth, scales, options.method != "L")
     if law.blur > MAX_BLUR / (margin or 1):
         if margin:
             return None
         reasons.append("errors in the fitted slopes blur its humps or the peak beside its tails")
     if options.method == "L":
-        verdict = _spread(law, options.robust)
+        inferred = _spread(law, options.robust)
     elif options.method != "adaptive":
-        verdict = _shape(law)
+        inferred = _shape(law)
     else:
-        verdict = _shape_alone(law) if profile.two_valued and len(fit.kept) == 2 else _adaptive(law)
-    verdict.bandwidth = bandwidth
+        inferred = (
+            _shape_alone(law) if summary.two_valued and len(fit.kept) == 2 else _adaptive(law)
+        )
+    inferred.bandwidth = bandwidth
     if options.bandwidth is None and not options.robust:
-        verdict.warnings += scale_warning(profile.bandwidth)
+        inferred.warnings += scale_warning(summary.bandwidth)
     if reasons:
-        verdict.warnings.append(
+        inferred.warnings.append(
             f"The asymptotic p-value is unreliable here: {'; '.join(reasons)}. "
             "inference='permutation' does not need a large sample."
         )
-    return verdict
+    return inferred
 
 
 def _standard_errors(law: Influence) -> Floats:
@@ -111,12 +115,12 @@ def _standard_errors(law: Influence) -> Floats:
     return np.sqrt(variances)
 
 
-def _spread(law: Influence, robust: bool) -> Verdict:
+def _spread(law: Influence, robust: bool) -> Inference:
     from scipy.special import ndtr
 
     estimate, se = float(law.difference[0] if robust else law.L), float(_standard_errors(law)[0])
     z = estimate / se
-    return Verdict(
+    return Inference(
         "asymptotic",
         float(law.L),
         float(2 * ndtr(-abs(z))),
@@ -131,32 +135,32 @@ def _shape_variances(law: Influence) -> Floats:
     return np.linalg.eigvalsh(law.covariance[k:, k:])
 
 
-def _shape(law: Influence) -> Verdict:
+def _shape(law: Influence) -> Inference:
     pvalue = float(np.exp(log_tail(law.D - law.remainder, _shape_variances(law))))
-    return Verdict("asymptotic", float(law.D), pvalue, cumulative_probability=1 - pvalue)
+    return Inference("asymptotic", float(law.D), pvalue, cumulative_probability=1 - pvalue)
 
 
-def _shape_alone(law: Influence) -> Verdict:
+def _shape_alone(law: Influence) -> Inference:
     """The adaptive test on a two-valued outcome, which has no spread apart from its mean."""
-    verdict = _shape(law)
-    verdict.components = [
+    inferred = _shape(law)
+    inferred.components = [
         ("spread", np.nan, np.nan, 0.0),
-        ("shape", verdict.statistic, verdict.pvalue, 1.0),
+        ("shape", inferred.statistic, inferred.pvalue, 1.0),
     ]
-    verdict.statistic = float(-np.log10(max(verdict.pvalue, 1e-300)))
-    return verdict
+    inferred.statistic = float(-np.log10(max(inferred.pvalue, 1e-300)))
+    return inferred
 
 
-def _adaptive(law: Influence) -> Verdict:
+def _adaptive(law: Influence) -> Inference:
     k, inverse_se = len(law.difference), 1 / _standard_errors(law)
     spread = float(law.difference @ inverse_se)
     spread_sd = np.sqrt(inverse_se @ law.covariance[:k, :k] @ inverse_se)
     variances = _shape_variances(law)
-    surprises = (
-        normal_surprise(spread / spread_sd),
+    neg_log_ps = (
+        normal_neg_log_p(spread / spread_sd),
         np.array(-log_tail(law.D - law.remainder, variances) / np.log(10)),
     )
-    statistic = float(combine_surprises(*surprises))
+    statistic = float(weighted_min_p(*neg_log_ps))
     level = 10.0**-statistic
     spread_level, shape_level = min(SPREAD_WEIGHT * level, 1), (1 - SPREAD_WEIGHT) * level
     overlap = 0.0
@@ -166,10 +170,10 @@ def _adaptive(law: Influence) -> Verdict:
         overlap = _both(spread_level, cutoff, law.covariance[k:, k:], loadings)
     pvalue = min(spread_level + max(shape_level - overlap, 0), 1.0)
     components = [
-        ("spread", abs(spread), float(10 ** -surprises[0]), SPREAD_WEIGHT),
-        ("shape", float(law.D), float(10 ** -surprises[1]), 1 - SPREAD_WEIGHT),
+        ("spread", abs(spread), float(10 ** -neg_log_ps[0]), SPREAD_WEIGHT),
+        ("shape", float(law.D), float(10 ** -neg_log_ps[1]), 1 - SPREAD_WEIGHT),
     ]
-    return Verdict(
+    return Inference(
         "asymptotic", statistic, pvalue, cumulative_probability=1 - pvalue, components=components
     )
 

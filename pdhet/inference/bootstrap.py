@@ -8,13 +8,13 @@ from pdhet.data.draws import Batch, Draws, resample
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.permutation import replay
-from pdhet.inference.verdict import Verdict, resampled_verdict
-from pdhet.statistics.base import Statistic, Test
+from pdhet.inference.pvalues import Inference, resampled_inference
+from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 MIN_UNITS_PER_CELL = 5
 
 
-def bootstrap(test: Test, workers: Workers) -> Verdict:
+def bootstrap(test: TestStatistic, workers: Workers) -> Inference:
     fewest = test.sample.design.counts.min()
     if fewest < MIN_UNITS_PER_CELL:
         raise UntestableError(
@@ -23,10 +23,10 @@ def bootstrap(test: Test, workers: Workers) -> Verdict:
         )
     statistic, draws = _as_observed(test) if test.recentred else _under_null(test)
     (values,) = replay([statistic], draws, workers)
-    return resampled_verdict("bootstrap", test.read(values, recentre=test.recentred), draws)
+    return resampled_inference("bootstrap", test.score(values, recentre=test.recentred), draws)
 
 
-def _as_observed(test: Test) -> tuple[Statistic, Draws]:
+def _as_observed(test: TestStatistic) -> tuple[BatchStatistic, Draws]:
     """Resample units together with their treatment."""
     design, options = test.sample.design, test.options
     cells = 2 * design.stratum_codes + design.treated
@@ -44,7 +44,7 @@ def _as_observed(test: Test) -> tuple[Statistic, Draws]:
     return test.statistic(), Draws(options.n_resamples, Batch(design.treated[None]), batch)
 
 
-def _under_null(test: Test) -> tuple[Statistic, Draws]:
+def _under_null(test: TestStatistic) -> tuple[BatchStatistic, Draws]:
     """Resample aligned units and assign them afresh.
 
     A unit can land in both arms, so the sample is laid out twice: as controls, then as treated.

@@ -10,8 +10,8 @@ from pdhet.estimation.alignment import find_lattice
 from pdhet.estimation.regression import independent_columns
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.inference.permutation import replay
-from pdhet.inference.verdict import Verdict, resampled_verdict, tail_share
-from pdhet.statistics.base import Test
+from pdhet.inference.pvalues import Inference, resampled_inference, tail_share
+from pdhet.statistics.base import TestStatistic
 
 #: The relative error allowed to the draws when they are interpolated between effects. Replications
 #: of the published procedure get the tighter bound.
@@ -19,23 +19,23 @@ _INTERPOLATION_ERROR = {"robust": 6e-3, "paper": 2e-3}
 _ELEMENTS_AT_ONCE = 300_000
 
 
-def berger_boos(test: Test, workers: Workers) -> Verdict:
+def berger_boos(test: TestStatistic, workers: Workers) -> Inference:
     sample, options = test.sample, test.options
     draws = reassignments(sample.design, options.n_resamples, options.seed)
     effects = candidate_effects(test)
     values = _evaluate(test, effects, draws, workers)
-    readings = (test.read(own, report=False) for own in values)
-    pvalues = np.array([tail_share(r.scores, draws.exhaustive, r.equal_tails) for r in readings])
-    verdict = resampled_verdict("ci", test.read(values[np.argmax(pvalues)]), draws)
-    verdict.pvalue = min(1.0, verdict.pvalue + test.interval.gamma)
+    scored = (test.score(own, report=False) for own in values)
+    pvalues = np.array([tail_share(r.scores, draws.exhaustive, r.equal_tails) for r in scored])
+    inferred = resampled_inference("ci", test.score(values[np.argmax(pvalues)]), draws)
+    inferred.pvalue = min(1.0, inferred.pvalue + test.interval.gamma)
     # Each outcome has its own worst case, so there is no joint null law to step down on.
-    verdict.extremity = verdict.draws_source = None
+    inferred.extremity = inferred.draws_source = None
     averages = np.average(effects, axis=1, weights=sample.weights if effects.shape[1] > 1 else None)
-    verdict.profile = np.column_stack([averages, pvalues])[np.argsort(averages, kind="stable")]
-    return verdict
+    inferred.profile = np.column_stack([averages, pvalues])[np.argsort(averages, kind="stable")]
+    return inferred
 
 
-def candidate_effects(test: Test) -> Floats:
+def candidate_effects(test: TestStatistic) -> Floats:
     """One row a candidate: its effect on each row, or a single column if it is constant."""
     from scipy.special import chdtri, ndtri
 
@@ -86,7 +86,7 @@ def _ball_points(size: int, dimension: int) -> Floats:
     return np.vstack([np.zeros(dimension), pairs])[:size]
 
 
-def _classical_se(test: Test) -> float:
+def _classical_se(test: TestStatistic) -> float:
     fit, rows = test.fits[0], test.sample.rows
     base = fit.base(rows)
     residuals = np.where(rows.treated, fit.residuals(rows, 1, base), fit.residuals(rows, 0, base))
@@ -94,7 +94,7 @@ def _classical_se(test: Test) -> float:
     return np.sqrt(variance * fit.effect_map[0] @ fit.inverse_gram @ fit.effect_map[0])
 
 
-def _evaluate(test: Test, effects: Floats, draws: Draws, workers: Workers) -> list[Floats]:
+def _evaluate(test: TestStatistic, effects: Floats, draws: Draws, workers: Workers) -> list[Floats]:
     """Raw values at every candidate; where they are smooth in a constant effect, from a few."""
     n_nodes = len(effects)
     middle, half = (effects.max() + effects.min()) / 2, np.ptp(effects) / 2
@@ -122,7 +122,9 @@ def _nodes_needed(half_width: float, error: float, most: int) -> int:
     return most
 
 
-def _replay_each(test: Test, effects: Floats, draws: Draws, workers: Workers) -> list[Floats]:
+def _replay_each(
+    test: TestStatistic, effects: Floats, draws: Draws, workers: Workers
+) -> list[Floats]:
     n = test.sample.size
     # A prepared statistic can hold an n-by-n matrix, so only so many exist at once.
     at_once = max(1, _ELEMENTS_AT_ONCE // (n if test.options.theta == 2 else n * n // 100 + n))

@@ -6,27 +6,27 @@ from pdhet.compute.order_statistics import largest_tie
 from pdhet.data.draws import Batch, Draws
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.inference.verdict import Verdict, resampled_verdict
+from pdhet.inference.pvalues import Inference, resampled_inference
 from pdhet.options import Options
-from pdhet.statistics.base import Reading, normal_surprise
+from pdhet.statistics.base import Replicates, normal_neg_log_p
 from pdhet.statistics.moments import quantile_effects, variance_ratio
 
 
-def variance_ratio_test(sample: Sample) -> Verdict:
+def variance_ratio_test(sample: Sample) -> Inference:
     log_ratio, se, kurtosis = variance_ratio(sample.y, sample.treated)
     z = float(log_ratio / se)
-    pvalue = float(10 ** -normal_surprise(np.array(z)))
-    verdict = Verdict("asymptotic", z, min(pvalue, 1.0), zvalue=z)
+    pvalue = float(10 ** -normal_neg_log_p(np.array(z)))
+    inferred = Inference("asymptotic", z, min(pvalue, 1.0), zvalue=z)
     if kurtosis > 4 or sample.design.counts.min() < 100:
-        verdict.warnings.append(
+        inferred.warnings.append(
             "The variance-ratio test rejects true nulls too often with heavy tails or small arms "
             f"(kurtosis {kurtosis:.3g}; {sample.design.counts.min()} in the smaller arm). "
             "The default method holds its size."
         )
-    return verdict
+    return inferred
 
 
-def subsampling_test(sample: Sample, options: Options) -> Verdict:
+def subsampling_test(sample: Sample, options: Options) -> Inference:
     """A reconstruction of the quantile test of Chernozhukov and Fernández-Val (2005)."""
     n, treated = sample.size, sample.treated
     size = int(20 + n**0.25)
@@ -48,10 +48,10 @@ def subsampling_test(sample: Sample, options: Options) -> Verdict:
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
     whole = Batch(treated[None])
     draws = Draws(options.n_resamples, whole, lambda *_: whole)
-    verdict = resampled_verdict("subsampling", Reading(scores, scores, lambda: scores), draws)
+    inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores), draws)
     if largest_tie(sample.y, treated) > 0.15:
-        verdict.warnings.append(
+        inferred.warnings.append(
             "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
             "can reject true nulls far too often here. The default method handles ties."
         )
-    return verdict
+    return inferred

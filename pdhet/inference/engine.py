@@ -1,4 +1,4 @@
-"""From samples to verdicts: set each method up and hand it to its inference."""
+"""From samples to p-values: set each method up and hand it to its inference."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,9 +16,9 @@ from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
-from pdhet.inference.verdict import Verdict
+from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
-from pdhet.statistics.base import Test
+from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.table import METHODS
 
 #: From this many rows, `inference="auto"` considers the asymptotic test.
@@ -39,15 +39,17 @@ def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
     return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
 
 
-def set_up(sample: Sample, fits: list[Fit], options: Options, workers: Workers) -> Test | Verdict:
-    """The verdict, or a test that awaits permutations, which several can share."""
+def set_up(
+    sample: Sample, fits: list[Fit], options: Options, workers: Workers
+) -> TestStatistic | Inference:
+    """The finished inference, or a test that awaits permutations, which several can share."""
     if options.method == "variance_ratio":
         return variance_ratio_test(sample)
     if options.method == "subsampling":
         return subsampling_test(sample, options)
-    verdict = _try_asymptotic(sample, fits[0], options, workers)
-    if verdict is not None:
-        return verdict
+    inferred = _try_asymptotic(sample, fits[0], options, workers)
+    if inferred is not None:
+        return inferred
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
     assert make is not None
@@ -66,19 +68,21 @@ def check_resampled_rows(n_rows: int) -> None:
         )
 
 
-def _try_asymptotic(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Verdict | None:
+def _try_asymptotic(
+    sample: Sample, fit: Fit, options: Options, workers: Workers
+) -> Inference | None:
     large = sample.size >= AUTO_ROWS and options.n_resamples == DEFAULT_RESAMPLES
     if options.inference != "asymptotic" and not (options.inference == "auto" and large):
         return None
     margin = AUTO_MARGIN if options.inference == "auto" else None
-    verdict = run(asymptotic(fit, sample.layout, options, margin), sample.rows, workers, 0.2)
-    if verdict is not None and margin:
-        verdict.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
-    return verdict
+    inferred = run(asymptotic(fit, sample.layout, options, margin), sample.rows, workers, 0.2)
+    if inferred is not None and margin:
+        inferred.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
+    return inferred
 
 
-def permute(tests: Sequence[Test], workers: Workers) -> list[Verdict | UntestableError]:
-    """Verdicts for tests on the same rows. One that fails does not take the others with it."""
+def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference | UntestableError]:
+    """Inferences for tests on the same rows. One that fails does not take the others with it."""
     try:
         return [_annotated(*pair) for pair in zip(permutation(tests, workers), tests, strict=True)]
     except UntestableError as error:
@@ -87,21 +91,23 @@ def permute(tests: Sequence[Test], workers: Workers) -> list[Verdict | Untestabl
         return [outcome for test in tests for outcome in permute([test], workers)]
 
 
-def conclude(sample: Sample, options: Options) -> Verdict:
-    """One sample's verdict, start to finish."""
+def conclude(sample: Sample, options: Options) -> Inference:
+    """One sample's inference, start to finish."""
     workers = Workers()
     test = set_up(sample, fit_sample(sample), options, workers)
-    return test if isinstance(test, Verdict) else _annotated(permutation([test], workers)[0], test)
+    return (
+        test if isinstance(test, Inference) else _annotated(permutation([test], workers)[0], test)
+    )
 
 
-def _annotated(verdict: Verdict, test: Test) -> Verdict:
-    verdict.bandwidth = test.bandwidth
-    verdict.notes += test.notes
-    verdict.warnings += test.warnings + _resolution(test.sample.design, verdict)
-    return verdict
+def _annotated(inferred: Inference, test: TestStatistic) -> Inference:
+    inferred.bandwidth = test.bandwidth
+    inferred.notes += test.notes
+    inferred.warnings += test.warnings + _resolution(test.sample.design, inferred)
+    return inferred
 
 
-def _resolution(design: Design, verdict: Verdict) -> list[str]:
+def _resolution(design: Design, inferred: Inference) -> list[str]:
     """A caution when no outcome at all could give p <= 0.05."""
     # With equal arms, swapping them gives the same two-sided statistic.
     twins = design.given is None and bool((design.counts[:, 0] == design.counts[:, 1]).all())
@@ -111,6 +117,6 @@ def _resolution(design: Design, verdict: Verdict) -> list[str]:
             f"Only {design.n_assignments:.0f} distinct assignments are possible, too few to reach "
             f"p = 0.05: the smallest p-value is about {min(smallest, 1):.2g}."
         ]
-    if verdict.null_distribution is not None and len(verdict.null_distribution) < 19:
-        return [f"{len(verdict.null_distribution)} draws are too few to reach p = 0.05."]
+    if inferred.null_distribution is not None and len(inferred.null_distribution) < 19:
+        return [f"{len(inferred.null_distribution)} draws are too few to reach p = 0.05."]
     return []

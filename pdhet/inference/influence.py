@@ -17,7 +17,7 @@ from pdhet.data.sample import Layout, Rows
 from pdhet.errors import UntestableError
 from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.regression import Fit, row_weights
-from pdhet.estimation.residual_summary import Profile
+from pdhet.estimation.residual_summary import ResidualSummary
 from pdhet.kernels.features import EXACT, Precision, local_features, whole_part
 from pdhet.kernels.smoothers import smooth
 
@@ -78,13 +78,13 @@ def _shape_nodes(points: Floats, masses: Floats, precision: Precision) -> Floats
 def influence(
     fit: Fit,
     layout: Layout,
-    profile: Profile,
+    summary: ResidualSummary,
     bandwidth: float,
     scales: Sequence[float],
     shape: bool,
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
-    precision = EXACT if bandwidth > 2 * profile.sd else _ROUGH
+    precision = EXACT if bandwidth > 2 * summary.sd else _ROUGH
 
     def reduce(rows: Rows, arm: int) -> Any:
         cells, powers = _locate(fit.residuals(rows, arm) / bandwidth)
@@ -169,7 +169,7 @@ def influence(
     covariance = covariance[:last, :last]
     share = float((np.diag(excess) / np.maximum(np.diag(covariance)[:k], 1e-300)).max())
     # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
-    if profile.modal_share <= _HEAVY_TIE:
+    if summary.modal_share <= _HEAVY_TIE:
         covariance[:k, :k] -= excess * _LARGEST_CORRECTION / max(share, _LARGEST_CORRECTION)
     remainder = max(sums[0][3] + sums[1][3], 0) if shape else 0.0
     return Influence(

@@ -8,12 +8,12 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
-from pdhet.inference.verdict import Verdict, halve_ties, resampled_verdict, tail_share
-from pdhet.statistics.base import Statistic, Test
+from pdhet.inference.pvalues import Inference, halve_ties, resampled_inference, tail_share
+from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 
 def replay(
-    statistics: Sequence[Statistic], draws: Draws, workers: Workers, worth: float = 1
+    statistics: Sequence[BatchStatistic], draws: Draws, workers: Workers, worth: float = 1
 ) -> list[Floats]:
     """Each statistic's values for the observed data and then for every draw."""
     n_units = draws.observed.treated.shape[1]
@@ -35,24 +35,24 @@ def replay(
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 
 
-def permutation(tests: Sequence[Test], workers: Workers) -> list[Verdict]:
+def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference]:
     """Test outcomes that have the same rows, on one set of draws."""
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
     values = replay([test.statistic() for test in tests], draws, workers, len(tests))
-    return [_verdict(test, own, draws) for test, own in zip(tests, values, strict=True)]
+    return [_inference(test, own, draws) for test, own in zip(tests, values, strict=True)]
 
 
-def _verdict(test: Test, values: Floats, draws: Draws) -> Verdict:
-    reading = test.read(values)
+def _inference(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
+    replicates = test.score(values)
     if not test.mid_p or draws.exhaustive:
-        return resampled_verdict("permutation", reading, draws)
-    verdict = resampled_verdict(
-        "permutation", replace(reading, scores=halve_ties(reading.scores)), draws
+        return resampled_inference("permutation", replicates, draws)
+    inferred = resampled_inference(
+        "permutation", replace(replicates, scores=halve_ties(replicates.scores)), draws
     )
-    in_full = tail_share(reading.scores, exhaustive=False)
-    if in_full > verdict.pvalue:
-        verdict.notes.append(
+    in_full = tail_share(replicates.scores, exhaustive=False)
+    if in_full > inferred.pvalue:
+        inferred.notes.append(
             f"Draws that tie with the statistic count half (mid-p); in full, p = {in_full:.3g}."
         )
-    return verdict
+    return inferred

@@ -250,10 +250,10 @@ def _simulate(
         y = sample.y + design.to_rows(fake) * job[0](rng)
         try:
             trial = replace(sample, y=y, design=replace(design, treated=fake))
-            verdict = conclude(trial, replace(call.options, seed=test_seed))
+            inferred = conclude(trial, replace(call.options, seed=test_seed))
         except UntestableError as error:
             return np.nan, [str(error)]
-        return verdict.pvalue, verdict.warnings
+        return inferred.pvalue, inferred.warnings
 
     if sample.size > MAX_RESAMPLED_ROWS:
         # A refusal that the size alone decides should not wait for every simulation.

@@ -14,7 +14,7 @@ from pdhet.estimation.regression import Fit
 from pdhet.options import Options
 
 
-class Statistic(NamedTuple):
+class BatchStatistic(NamedTuple):
     #: From a batch of draws to one row of raw values a draw.
     evaluate: Callable[[Batch], Floats]
     #: Work a draw, in array elements, which sets the size of a batch.
@@ -32,14 +32,14 @@ class Component(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class Replicates:
     """Raw values made sense of. In each array the observed assignment comes first."""
 
     #: What is compared: larger is more extreme, or either tail is when `equal_tails`.
     scores: Floats
     statistics: Floats
     #: Roughly -log10 of each score's tail probability, comparable across outcomes.
-    surprise: Callable[[], Floats]
+    neg_log_p: Callable[[], Floats]
     equal_tails: bool = False
     zvalues: Floats | None = None
     components: list[Component] = field(default_factory=list)
@@ -54,7 +54,7 @@ class Interval(NamedTuple):
     fisher: bool = False
 
 
-class Test:
+class TestStatistic:
     """A statistic set up for one sample."""
 
     bandwidth: float | tuple[float, ...] | None = None
@@ -77,20 +77,20 @@ class Test:
             return self.fits[0].effect_at(self.sample.covariates)
         return align(self.sample.rows, self.fits[0]).effect
 
-    def statistic(self, effect: Floats | None = None) -> Statistic:
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         """The statistic when each row's effect is `effect`; by default, the aligned one."""
         raise NotImplementedError
 
-    def resampled(self, sample: Sample, rows: Floats) -> Statistic:
+    def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         """The statistic on `sample`, which holds these `rows` of the aligned data."""
         raise NotImplementedError
 
-    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+    def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
         """`recentre` is for a bootstrap of the observed data; without `report`, scores suffice."""
-        return Reading(values[:, 0], values[:, 0], lambda: gamma_surprise(values[:, 0]))
+        return Replicates(values[:, 0], values[:, 0], lambda: gamma_neg_log_p(values[:, 0]))
 
 
-def normal_surprise(z: Floats) -> Floats:
+def normal_neg_log_p(z: Floats) -> Floats:
     """-log10 of the two-sided normal tail."""
     from scipy.special import log_ndtr
 
@@ -104,7 +104,7 @@ def standardize(values: Floats, centre: float) -> Floats:
     return (values - centre) / spread
 
 
-def gamma_surprise(values: Floats) -> Floats:
+def gamma_neg_log_p(values: Floats) -> Floats:
     """-log10 of the upper tail of the gamma law with the values' own mean and variance."""
     from scipy.special import gammaincc
 

@@ -17,14 +17,14 @@ from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentize
 from pdhet.kernels.tied_sums import TiedSums, tied_groups
 from pdhet.options import Options
 from pdhet.statistics.base import (
+    BatchStatistic,
     Component,
-    Reading,
-    Statistic,
-    gamma_surprise,
-    normal_surprise,
+    Replicates,
+    gamma_neg_log_p,
+    normal_neg_log_p,
     standardize,
 )
-from pdhet.statistics.residuals import ResidualTest
+from pdhet.statistics.residuals import ResidualStatistic
 
 MAX_DENSE_ROWS = 5000
 
@@ -34,7 +34,7 @@ SPREAD_SCALES = (1.0, 0.25, 4.0)
 SPREAD_WEIGHT = 0.85
 
 
-class KernelTest(ResidualTest):
+class KernelStatistic(ResidualStatistic):
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         if sample.size > MAX_DENSE_ROWS and not has_linear_smoother(options.theta, sample.y):
             what = "a joint test" if sample.y.ndim > 1 else f"theta={options.theta:g}"
@@ -73,14 +73,14 @@ class KernelTest(ResidualTest):
             return MatrixSums(sample, request, y)
         return DirectSums(sample, request, schedule, refit)
 
-    def _statistic(self, sums: KernelSums) -> Statistic:
+    def _statistic(self, sums: KernelSums) -> BatchStatistic:
         self._exact = sums.exact
-        return Statistic(lambda batch: self._columns(sums(batch)), sums.cost)
+        return BatchStatistic(lambda batch: self._columns(sums(batch)), sums.cost)
 
-    def statistic(self, effect: Floats | None = None) -> Statistic:
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.refit))
 
-    def resampled(self, sample: Sample, rows: Floats) -> Statistic:
+    def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         schedule = self.schedule.map(lambda y: y[rows])
         return self._statistic(self._sums(sample, schedule, LinearRefit(sample, sample.covariates)))
 
@@ -92,7 +92,7 @@ class KernelTest(ResidualTest):
         return np.vstack([self._columns(sums(self.observed)), values[1:]])
 
 
-class SpreadTest(KernelTest):
+class SpreadStatistic(KernelStatistic):
     """L: the difference between the arms' concentration. Studentized under the robust recipe."""
 
     recentred = True
@@ -103,7 +103,7 @@ class SpreadTest(KernelTest):
     def _columns(self, sums: Sums) -> Floats:
         return np.column_stack([sums.L, sums.difference, sums.variance])
 
-    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+    def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
         if recentre:
             # Resampled copies of a row count as distinct, so both L and U are centred on L.
             values = values.copy()
@@ -111,20 +111,20 @@ class SpreadTest(KernelTest):
         shown = self._reported(values) if report else values
         if not self.options.robust:
             raw = values[:, 0]
-            return Reading(
+            return Replicates(
                 raw,
                 shown[:, 0],
-                lambda: normal_surprise(standardize(raw, raw.mean())),
+                lambda: normal_neg_log_p(standardize(raw, raw.mean())),
                 equal_tails=True,
             )
         z = studentized(values[:, 1], values[:, 2])
         exact = studentized(*shown[:, 1:].T)
-        return Reading(
-            np.abs(z), shown[:, 0], lambda: normal_surprise(standardize(z, 0)), zvalues=exact
+        return Replicates(
+            np.abs(z), shown[:, 0], lambda: normal_neg_log_p(standardize(z, 0)), zvalues=exact
         )
 
 
-class ShapeTest(KernelTest):
+class ShapeStatistic(KernelStatistic):
     """D, which is HKZ when there are no covariates: the distance between the arms' laws."""
 
     def _request(self) -> Request:
@@ -133,12 +133,12 @@ class ShapeTest(KernelTest):
     def _columns(self, sums: Sums) -> Floats:
         return sums.D[:, None]
 
-    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+    def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
         shown = self._reported(values) if report else values
-        return Reading(values[:, 0], shown[:, 0], lambda: gamma_surprise(values[:, 0]))
+        return Replicates(values[:, 0], shown[:, 0], lambda: gamma_neg_log_p(values[:, 0]))
 
 
-class AdaptiveTest(KernelTest):
+class AdaptiveStatistic(KernelStatistic):
     """The smaller of two weighted tail probabilities: L at three bandwidths, and D."""
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
@@ -157,7 +157,7 @@ class AdaptiveTest(KernelTest):
     def _columns(self, sums: Sums) -> Floats:
         return np.column_stack([sums.difference, sums.variance, sums.D])
 
-    def read(self, values: Floats, recentre: bool = False, report: bool = True) -> Reading:
+    def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
         def split(rows: Floats) -> tuple[Floats, Floats]:
             difference, variance = np.hsplit(rows[:, :-1], 2)
             return studentized(difference, variance).sum(axis=1), rows[:, -1]
@@ -165,17 +165,17 @@ class AdaptiveTest(KernelTest):
         spread, shape = split(values)
         # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
         z = standardize(spread, spread.mean() if self.has_slopes else 0)
-        scores, weight = gamma_surprise(shape), 0.0
+        scores, weight = gamma_neg_log_p(shape), 0.0
         if not self.shape_only:
-            scores, weight = combine_surprises(normal_surprise(z), scores), SPREAD_WEIGHT
+            scores, weight = weighted_min_p(normal_neg_log_p(z), scores), SPREAD_WEIGHT
         shown_spread, shown_shape = split((self._reported(values) if report else values)[:1])
         components = [
             Component("spread", abs(shown_spread[0]), np.abs(z), weight),
             Component("shape", shown_shape[0], shape, 1 - weight),
         ]
-        return Reading(scores, scores, lambda: scores, components=components)
+        return Replicates(scores, scores, lambda: scores, components=components)
 
 
-def combine_surprises(spread: Floats, shape: Floats) -> Floats:
+def weighted_min_p(spread: Floats, shape: Floats) -> Floats:
     """-log10 min(p_spread / weight, p_shape / (1 - weight))."""
     return np.maximum(spread + np.log10(SPREAD_WEIGHT), shape + np.log10(1 - SPREAD_WEIGHT))

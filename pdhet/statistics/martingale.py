@@ -9,7 +9,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.options import Options
-from pdhet.statistics.base import Statistic, Test
+from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 MAX_ROWS = 5000
 _GRID = 100
@@ -64,7 +64,7 @@ def transformed_gap(treated: Floats, control: Floats) -> Floats:
     return np.sqrt(n1 * n0 / (n1 + n0)) * np.abs(innovations[:, :_LAST].cumsum(axis=1)).max(axis=1)
 
 
-class MartingaleTest(Test):
+class MartingaleStatistic(TestStatistic):
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         super().__init__(sample, fits, options)
         if sample.size > MAX_ROWS:
@@ -78,7 +78,7 @@ class MartingaleTest(Test):
                 "tied at one point; the default method handles ties"
             )
 
-    def statistic(self, effect: Floats | None = None) -> Statistic:
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         sample = self.sample
         y = sample.y - sample.treated * (self.aligned_effect() if effect is None else effect)
         order = np.argsort(y)
@@ -91,7 +91,7 @@ class MartingaleTest(Test):
             shift = self._centre(treated) - self._centre(control)
             return transformed_gap(treated - shift[:, None], control)[:, None]
 
-        return Statistic(evaluate, 4 * sample.size * (sample.size + 4 * _GRID))
+        return BatchStatistic(evaluate, 4 * sample.size * (sample.size + 4 * _GRID))
 
     def _centre(self, arm: Floats) -> Floats:
         if not self.options.robust:

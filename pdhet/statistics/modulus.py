@@ -6,8 +6,8 @@ from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.schedule import row_masses
 from pdhet.errors import UntestableError
-from pdhet.statistics.base import Statistic
-from pdhet.statistics.residuals import ResidualTest
+from pdhet.statistics.base import BatchStatistic
+from pdhet.statistics.residuals import ResidualStatistic
 
 MAX_NODES = 100_000
 #: The kernel is below 1e-13 this many bandwidths out, and the weight past twice this frequency.
@@ -37,8 +37,8 @@ def shorten_widest_gap(x: Floats) -> Floats:
     return np.where(x > ordered[at], x - ordered[at + 1] + enough, x - ordered[at])
 
 
-class ModulusTest(ResidualTest):
-    def statistic(self, effect: Floats | None = None) -> Statistic:
+class ModulusStatistic(ResidualStatistic):
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         schedule = self.schedule_at(effect)
         x = shorten_widest_gap(schedule.control / self.width)
         n_nodes = len(_quadrature(np.ptp(x))[1])
@@ -50,7 +50,7 @@ class ModulusTest(ResidualTest):
                 return _moving(self.refit.residuals(schedule, batch) / self.width, masses)[:, None]
             return _fixed(x, masses)[:, None]
 
-        return Statistic(
+        return BatchStatistic(
             evaluate, self.sample.size * max(n_nodes / (4 if self.has_slopes else 100), 1)
         )
 

@@ -18,10 +18,10 @@ from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.robust import has_two_humps
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.options import Options
-from pdhet.statistics.base import Test
+from pdhet.statistics.base import TestStatistic
 
 
-class ResidualTest(Test):
+class ResidualStatistic(TestStatistic):
     """Holds the schedule of outcomes under the null, how to refit it, and the bandwidth."""
 
     refit: Refit

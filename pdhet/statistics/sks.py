@@ -9,11 +9,11 @@ from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.options import Options
-from pdhet.statistics.base import Interval, Statistic, Test
+from pdhet.statistics.base import BatchStatistic, Interval, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
 
 
-class FisherTest(Test):
+class ShiftedKS(TestStatistic):
     interval = Interval(gamma=1e-4, size=151, fisher=True)
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
@@ -35,7 +35,7 @@ class FisherTest(Test):
     def aligned_effect(self) -> Floats:
         return self.fits[0].effect_at(self.sample.covariates)
 
-    def statistic(self, effect: Floats | None = None) -> Statistic:
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         sample = self.sample
         y = sample.y - sample.treated * (self.aligned_effect() if effect is None else effect)
         y -= median(y)
@@ -50,4 +50,4 @@ class FisherTest(Test):
                 return largest_centred_gap(y, batch, self.noise)[:, None]
             return largest_gap(residuals, batch, self.noise)[:, None]
 
-        return Statistic(evaluate, sample.size, batch_elements=2**19)
+        return BatchStatistic(evaluate, sample.size, batch_elements=2**19)

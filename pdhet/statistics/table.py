@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from pdhet.statistics.base import Test
-from pdhet.statistics.characteristic import AdaptiveTest, ShapeTest, SpreadTest
-from pdhet.statistics.martingale import MartingaleTest
-from pdhet.statistics.modulus import ModulusTest
-from pdhet.statistics.sks import FisherTest
+from pdhet.statistics.base import TestStatistic
+from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
+from pdhet.statistics.martingale import MartingaleStatistic
+from pdhet.statistics.modulus import ModulusStatistic
+from pdhet.statistics.sks import ShiftedKS
 
 #: Everything that a call can ask for, and how a message names it.
 FEATURES = {
@@ -36,7 +36,7 @@ CONFLICTS = {
 class Method:
     title: str
     #: None for the methods that need no re-randomization.
-    test: type[Test] | None
+    test: type[TestStatistic] | None
     #: The features that each inference supports. The first inference is the default.
     supports: dict[str, frozenset[str]]
 
@@ -57,16 +57,18 @@ def _without(*dropped: str) -> dict[str, frozenset[str]]:
 
 
 METHODS = {
-    "adaptive": Method("Adaptive (spread and shape)", AdaptiveTest, _without("bootstrap", "paper")),
-    "L": Method("L (spread)", SpreadTest, _KERNEL),
-    "HKZ": Method("HKZ (shape)", ShapeTest, _without("covariates", "kernel", "regressor")),
-    "D": Method("D (shape)", ShapeTest, _KERNEL),
-    "modulus": Method("Squared modulus", ModulusTest, {"permutation": _LINEAR | {"assignments"}}),
-    "frt": Method(
-        "Fisher randomization (SKS)", FisherTest, {"ci": _FISHER, "permutation": _FISHER}
+    "adaptive": Method(
+        "Adaptive (spread and shape)", AdaptiveStatistic, _without("bootstrap", "paper")
     ),
+    "L": Method("L (spread)", SpreadStatistic, _KERNEL),
+    "HKZ": Method("HKZ (shape)", ShapeStatistic, _without("covariates", "kernel", "regressor")),
+    "D": Method("D (shape)", ShapeStatistic, _KERNEL),
+    "modulus": Method(
+        "Squared modulus", ModulusStatistic, {"permutation": _LINEAR | {"assignments"}}
+    ),
+    "frt": Method("Fisher randomization (SKS)", ShiftedKS, {"ci": _FISHER, "permutation": _FISHER}),
     "martingale": Method(
-        "Martingale transformation", MartingaleTest, {"permutation": frozenset({"paper"})}
+        "Martingale transformation", MartingaleStatistic, {"permutation": frozenset({"paper"})}
     ),
     "subsampling": Method("Quantile subsampling", None, {"subsampling": frozenset({"paper"})}),
     "variance_ratio": Method("Variance ratio", None, {"asymptotic": frozenset({"paper"})}),

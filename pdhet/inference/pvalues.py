@@ -6,14 +6,14 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
-from pdhet.statistics.base import Reading
+from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
 TIE_TOLERANCE = 1e-7
 
 
 @dataclass
-class Verdict:
+class Inference:
     inference: str
     statistic: float
     pvalue: float
@@ -61,29 +61,29 @@ def halve_ties(scores: Floats) -> Floats:
     return halved
 
 
-def _extremity(reading: Reading) -> Floats:
+def _extremity(replicates: Replicates) -> Floats:
     """Minus each draw's own p-value, counted in draws, with ties settled by the smooth tail.
 
     Ranks treat every outcome alike; the smooth tail lifts the floor that they would put under
     adjusted p-values.
     """
-    scores, slack = reading.scores, _slack(reading.scores)
+    scores, slack = replicates.scores, _slack(replicates.scores)
     ordered = np.sort(scores)
     count = len(scores) - ordered.searchsorted(scores - slack)
-    if reading.equal_tails:
+    if replicates.equal_tails:
         count = 2 * np.minimum(count, ordered.searchsorted(scores + slack, "right"))
-    surprise = np.maximum(reading.surprise(), 0)
-    return surprise / (1 + surprise) - count
+    neg_log_p = np.maximum(replicates.neg_log_p(), 0)
+    return neg_log_p / (1 + neg_log_p) - count
 
 
-def resampled_verdict(inference: str, reading: Reading, draws: Draws) -> Verdict:
-    exhaustive, statistics = draws.exhaustive, reading.statistics
-    pvalue = tail_share(reading.scores, exhaustive, reading.equal_tails)
-    sides = 2 if reading.equal_tails else 1
+def resampled_inference(inference: str, replicates: Replicates, draws: Draws) -> Inference:
+    exhaustive, statistics = draws.exhaustive, replicates.statistics
+    pvalue = tail_share(replicates.scores, exhaustive, replicates.equal_tails)
+    sides = 2 if replicates.equal_tails else 1
     tail = pvalue / sides
     below = statistics[1:] < statistics[0] - _slack(statistics)[0]
-    z = reading.zvalues
-    return Verdict(
+    z = replicates.zvalues
+    return Inference(
         inference,
         float(statistics[0]),
         pvalue,
@@ -95,8 +95,8 @@ def resampled_verdict(inference: str, reading: Reading, draws: Draws) -> Verdict
         exhaustive=exhaustive,
         components=[
             (part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight)
-            for part in reading.components
+            for part in replicates.components
         ],
-        extremity=None if draws.source is None else _extremity(reading),
+        extremity=None if draws.source is None else _extremity(replicates),
         draws_source=draws.source,
     )
