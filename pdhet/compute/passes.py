@@ -53,11 +53,12 @@ class Keyed:
 
 
 def add(left: Any, right: Any) -> Any:
-    """Tuples add entry by entry, lists join, and None is nothing."""
+    """Tuples, named or not, add entry by entry, lists join, and None is nothing."""
     if left is None or right is None:
         return right if left is None else left
     if isinstance(left, tuple):
-        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+        entries = (add(a, b) for a, b in zip(left, right, strict=True))
+        return getattr(left, "_make", tuple)(entries)
     return left + right
 
 

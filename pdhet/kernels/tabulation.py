@@ -1,0 +1,130 @@
+"""Each arm's kernel sums as piecewise polynomials, from one pass over the rows.
+
+The pass reduces an arm's residuals to masses on a few points in every occupied cell of a grid,
+which reproduce smooth sums to about 1e-11.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.compute.passes import Algorithm, Keyed, Pass
+from pdhet.data.sample import Rows
+from pdhet.errors import UntestableError
+from pdhet.kernels.features import EXACT, Precision, local_features, whole_part
+from pdhet.kernels.smoothers import smooth
+
+MAX_CELLS = 50_000
+_CELLS_PER_BANDWIDTH = 8
+_ORDER = 7
+#: Chebyshev points of a cell that runs from -1 to 1, and the map from values there to a polynomial.
+_POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_POINTS, increasing=True))
+#: What differentiating with respect to bandwidths, once and twice, multiplies each power by.
+_ONCE = np.arange(1, _ORDER) * 2 * _CELLS_PER_BANDWIDTH
+_TWICE = _ONCE[1:] * _ONCE[:-1]
+_MAX_SHAPE_FEATURES = 64
+
+
+class KernelAt(NamedTuple):
+    """Σ_j w_j k(x - e_j) over an arm and its first two derivatives: points by bandwidths."""
+
+    value: Floats
+    slope: Floats
+    bend: Floats
+
+
+class ShapeFeatures(NamedTuple):
+    """The local features whose means carry D."""
+
+    nodes: Floats
+    height: float
+
+    def at(self, x: Floats, factor: float) -> Floats:
+        features = x[:, None] - self.nodes
+        features *= features
+        np.minimum(features, 100, out=features)
+        features *= -2
+        np.exp(features, out=features)
+        features *= self.height * factor
+        return features
+
+
+def _locate(x: Floats) -> tuple[Ints, Floats]:
+    """Each point's cell, and the powers of its position there."""
+    cells, fraction = whole_part(x * _CELLS_PER_BANDWIDTH)
+    position, powers = 2 * fraction - 1, np.ones((_ORDER, len(x)))
+    for k in range(1, _ORDER):
+        np.multiply(powers[k - 1], position, out=powers[k])
+    return cells, powers.T
+
+
+class KernelTable:
+    """Arrays have the control arm first. Distances are in bandwidths."""
+
+    def __init__(
+        self, moments: Sequence[Keyed], weight: Floats, own: Floats, scales: Sequence[float]
+    ) -> None:
+        """`weight` is each arm's Σ w, and `own` its Σ w²."""
+        self.cells = cells = np.union1d(moments[0].keys, moments[1].keys)
+        if len(cells) > MAX_CELLS:
+            raise UntestableError(
+                f"its residuals occupy more than {MAX_CELLS:,} cells of the kernel's grid, the "
+                "limit of inference='asymptotic'; raise bandwidth= or leave it to the data"
+            )
+        self.points = ((cells[:, None] + (_POINTS + 1) / 2) / _CELLS_PER_BANDWIDTH).ravel()
+        by_cell = np.zeros((2, len(cells), _ORDER))
+        for arm, arm_moments in enumerate(moments):
+            by_cell[arm, cells.searchsorted(arm_moments.keys)] = arm_moments.sums @ _TO_POLYNOMIAL
+        self.masses = masses = by_cell.reshape(2, -1)
+        smoothed = np.stack(
+            [smooth(self.points[None] / s, masses[:, None], 2)[:, 0] for s in scales], axis=2
+        )
+        self.polynomials = _TO_POLYNOMIAL @ smoothed.reshape(2, len(cells), _ORDER, -1)
+        pair_sums = np.einsum("ap,apk->ak", masses, smoothed)
+        self.weight, self.pairs, self.scales = weight, weight**2 - own, scales
+        #: Of the kernel over distinct rows, arms by bandwidths.
+        self.means = (pair_sums - own[:, None]) / self.pairs[:, None]
+        within = pair_sums[:, 0] / weight**2
+        self.L = within[1] - within[0]
+        self.D = within.sum() - 2 * masses[1] @ smoothed[0, :, 0] / weight.prod()
+
+    def at(self, x: Floats, arm: int) -> KernelAt:
+        cell, powers = _locate(x)
+        place = np.minimum(self.cells.searchsorted(cell), len(self.cells) - 1)
+        local = self.polynomials[arm][place]
+        return KernelAt(
+            np.einsum("ik,ikh->ih", powers, local),
+            np.einsum("ik,ikh->ih", powers[:, :-1] * _ONCE, local[:, 1:]),
+            np.einsum("ik,ikh->ih", powers[:, :-2] * _TWICE, local[:, 2:]),
+        )
+
+    def shape_features(self, precision: Precision, wanted: bool) -> ShapeFeatures:
+        """Centred on the most populated nodes."""
+        if not wanted:
+            return ShapeFeatures(np.zeros(0), precision.height)
+        start, values = local_features(self.points, precision)
+        nodes = (start[:, None] + np.arange(values.shape[1])).ravel()
+        masses = (self.masses.T / self.weight).sum(axis=1)
+        load = Keyed.of(nodes, (masses[:, None] * values**2).reshape(-1, 1))
+        loads = load.sums[:, 0]
+        # A threshold and not a count, so that nodes of equal load stay or go together.
+        floor = np.sort(loads)[-_MAX_SHAPE_FEATURES] if len(loads) > _MAX_SHAPE_FEATURES else 0
+        floor = max(floor * 1.001, (1e-18 if precision is EXACT else 1e-7) * loads.max())
+        return ShapeFeatures(load.keys[loads > floor] * precision.step, precision.height)
+
+
+def tabulate_kernel(
+    points: Callable[[Rows, int], tuple[Floats, Floats]], weight: Floats, scales: Sequence[float]
+) -> Algorithm[KernelTable]:
+    """`points` gives a block's residuals, in bandwidths, and their weights."""
+
+    def reduce(rows: Rows, arm: int) -> Any:
+        x, w = points(rows, arm)
+        cells, powers = _locate(x)
+        return Keyed.of(cells, powers * w[:, None]), w @ w
+
+    moments, own = zip(*(yield Pass(reduce)), strict=True)
+    return KernelTable(moments, weight, np.array(own), scales)
