@@ -116,7 +116,7 @@ def _start(
     step = set_up(sample, fits, options, workers)
     if isinstance(step, ResidualStatistic) and options.learner_kind != "ols":
         # Plots show the residuals that were tested.
-        net = replace(sample, y=step.residuals, covariates=sample.covariates[:, :0])
+        net = replace(sample, y=step.null.residuals, covariates=sample.covariates[:, :0])
         comparison.quantiles = run(residual_quantiles(fit_sample(net)[0]), net.rows)
     return step
 

@@ -1,6 +1,6 @@
 """One outcome, one treatment arm and the control arm, as clean arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,10 @@ class Sample:
     @property
     def size(self) -> int:
         return len(self.y)
+
+    @property
+    def by_outcome(self) -> list["Sample"]:
+        return [self] if self.y.ndim == 1 else [replace(self, y=y) for y in self.y.T]
 
     @cached_property
     def treated(self) -> Bools:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pdhet.compute.order_statistics import largest_tie
-from pdhet.data.draws import Batch, Draws
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.pvalues import Inference, resampled_inference
@@ -46,9 +45,7 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
     picked = np.array(subsets)
     gaps = np.abs(quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
-    whole = Batch(treated[None])
-    draws = Draws(options.n_resamples, whole, lambda *_: whole)
-    inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores), draws)
+    inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores))
     if largest_tie(sample.y, treated) > 0.15:
         inferred.warnings.append(
             "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "

@@ -1,7 +1,6 @@
 """From samples to p-values: set each method up and hand it to its inference."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +29,7 @@ MAX_RESAMPLED_ROWS = 2_000_000
 
 def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
     """The interacted regression of each outcome."""
-    columns = [sample] if sample.y.ndim == 1 else [replace(sample, y=y) for y in sample.y.T]
+    columns = sample.by_outcome
     for column in columns:
         if np.ptp(column.y) == 0:
             raise UntestableError(

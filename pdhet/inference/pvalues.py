@@ -76,8 +76,12 @@ def _extremity(replicates: Replicates) -> Floats:
     return neg_log_p / (1 + neg_log_p) - count
 
 
-def resampled_inference(inference: str, replicates: Replicates, draws: Draws) -> Inference:
-    exhaustive, statistics = draws.exhaustive, replicates.statistics
+def resampled_inference(
+    inference: str, replicates: Replicates, draws: Draws | None = None
+) -> Inference:
+    """`draws` is None for replicates that come from no assignments."""
+    exhaustive, source = (draws.exhaustive, draws.source) if draws else (False, None)
+    statistics = replicates.statistics
     pvalue = tail_share(replicates.scores, exhaustive, replicates.equal_tails)
     sides = 2 if replicates.equal_tails else 1
     tail = pvalue / sides
@@ -87,7 +91,7 @@ def resampled_inference(inference: str, replicates: Replicates, draws: Draws) ->
         inference,
         float(statistics[0]),
         pvalue,
-        pvalue_se=0.0 if exhaustive else sides * float(np.sqrt(tail * (1 - tail) / draws.size)),
+        pvalue_se=0.0 if exhaustive else sides * float(np.sqrt(tail * (1 - tail) / len(below))),
         zvalue=np.nan if z is None else float(z[0]),
         cumulative_probability=float(below.mean()),
         null_distribution=statistics[1:].copy(),
@@ -97,6 +101,6 @@ def resampled_inference(inference: str, replicates: Replicates, draws: Draws) ->
             (part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight)
             for part in replicates.components
         ],
-        extremity=None if draws.source is None else _extremity(replicates),
-        draws_source=draws.source,
+        extremity=None if source is None else _extremity(replicates),
+        draws_source=source,
     )

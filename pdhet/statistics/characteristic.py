@@ -4,6 +4,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import is_two_valued, largest_tie
+from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule
 from pdhet.errors import UntestableError
@@ -44,7 +45,7 @@ class KernelStatistic(ResidualStatistic):
             )
         super().__init__(sample, fits, options)
         self.request = request = self._request()
-        spread = float(self.schedule.control.std(axis=0).max())
+        spread = float(self.null.schedule.control.std(axis=0).max())
         check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
             tied = largest_tie(sample.y, sample.treated) > 0.1
@@ -59,17 +60,17 @@ class KernelStatistic(ResidualStatistic):
     def _sums(self, sample: Sample, schedule: Schedule, refit: Refit) -> KernelSums:
         request, y = self.request, schedule.control
         if request.theta == 2 and y.ndim == 1:
-            if not self.has_slopes:
+            if not self.null.has_slopes:
                 if (group := tied_groups(sample, y)) is not None:
                     return TiedSums(sample, request, y, group)
                 return FactorizedSums(sample, request, y)
             rank = 1 + self.sample.covariates.shape[1]
-            pulls = self.residuals if schedule.scores is None else schedule.scores.control
+            pulls = self.null.residuals if schedule.scores is None else schedule.scores.control
             movement = pulls.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
-            step = grid_step(self.residuals, movement, request, schedule.scores is not None)
+            step = grid_step(self.null.residuals, movement, request, schedule.scores is not None)
             if step is not None:
                 return BinnedSums(sample, request, schedule, refit, step)
-        elif not self.has_slopes and sample.size <= MAX_DENSE_ROWS:
+        elif not self.null.has_slopes and sample.size <= MAX_DENSE_ROWS:
             return MatrixSums(sample, request, y)
         return DirectSums(sample, request, schedule, refit)
 
@@ -78,18 +79,19 @@ class KernelStatistic(ResidualStatistic):
         return BatchStatistic(lambda batch: self._columns(sums(batch)), sums.cost)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
-        return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.refit))
+        return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.null.refit))
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
-        schedule = self.schedule.map(lambda y: y[rows])
+        schedule = self.null.schedule.map(lambda y: y[rows])
         return self._statistic(self._sums(sample, schedule, LinearRefit(sample, sample.covariates)))
 
     def _reported(self, values: Floats) -> Floats:
         """The values with the observed row exact, where the draws took a coarser route."""
         if self._exact:
             return values
-        sums = DirectSums(self.sample, self.request, self.schedule, self.refit)
-        return np.vstack([self._columns(sums(self.observed)), values[1:]])
+        sums = DirectSums(self.sample, self.request, self.null.schedule, self.null.refit)
+        observed = Batch(self.sample.design.treated[None])
+        return np.vstack([self._columns(sums(observed)), values[1:]])
 
 
 class SpreadStatistic(KernelStatistic):
@@ -147,7 +149,9 @@ class AdaptiveStatistic(KernelStatistic):
         self.mid_p = sample.y.ndim == 1 and is_two_valued(sample.y, sample.treated)
         # Two values have no spread apart from their mean, and near an even split the studentized
         # L is 0/0: its largest values would come from the most ordinary draws.
-        self.shape_only = self.mid_p and not self.has_slopes and self.sample.controls.shape[1] == 0
+        self.shape_only = (
+            self.mid_p and not self.null.has_slopes and self.sample.controls.shape[1] == 0
+        )
 
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.
@@ -164,7 +168,7 @@ class AdaptiveStatistic(KernelStatistic):
 
         spread, shape = split(values)
         # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
-        z = standardize(spread, spread.mean() if self.has_slopes else 0)
+        z = standardize(spread, spread.mean() if self.null.has_slopes else 0)
         scores, weight = gamma_neg_log_p(shape), 0.0
         if not self.shape_only:
             scores, weight = weighted_min_p(normal_neg_log_p(z), scores), SPREAD_WEIGHT

@@ -46,12 +46,14 @@ class ModulusStatistic(ResidualStatistic):
         def evaluate(batch: Batch) -> Floats:
             masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
             masses /= masses.sum(axis=2, keepdims=True)
-            if self.has_slopes:
-                return _moving(self.refit.residuals(schedule, batch) / self.width, masses)[:, None]
+            if self.null.has_slopes:
+                return _moving(self.null.refit.residuals(schedule, batch) / self.width, masses)[
+                    :, None
+                ]
             return _fixed(x, masses)[:, None]
 
         return BatchStatistic(
-            evaluate, self.sample.size * max(n_nodes / (4 if self.has_slopes else 100), 1)
+            evaluate, self.sample.size * max(n_nodes / (4 if self.null.has_slopes else 100), 1)
         )
 
 

@@ -1,6 +1,7 @@
 """The set-up shared by the tests on residuals' characteristic functions."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,91 +22,114 @@ from pdhet.options import Options
 from pdhet.statistics.base import TestStatistic
 
 
-class ResidualStatistic(TestStatistic):
-    """Holds the schedule of outcomes under the null, how to refit it, and the bandwidth."""
+class Null(NamedTuple):
+    """The data as the null has them, ready to be drawn again."""
 
+    schedule: Schedule
     refit: Refit
+    #: Whether a refit does more than centre each arm.
+    has_slopes: bool
+    residuals: Floats
+    #: For each outcome, the typical distance between two residuals.
+    distances: list[float]
+    #: For each outcome; empty under the kernel learner.
+    models: list[NullModel]
+
+
+class Bandwidth(NamedTuple):
+    reported: float | tuple[float, ...]
+    #: The kernel's. A joint test rescales each outcome instead, and this is 1.
+    width: float
+    warnings: list[str]
+
+
+def linear_null(sample: Sample, fits: list[Fit], robust: bool) -> Null:
+    models = [NullModel(one, fit, robust) for one, fit in zip(sample.by_outcome, fits, strict=True)]
+    schedules, distances = [model.schedule() for model in models], []
+    for model, schedule in zip(models, schedules, strict=True):
+        y, residuals = model.sample.y, (schedule.control + schedule.treated) / 2
+        # The published bandwidth is judged against the outcome itself.
+        judged = y if model.is_fitted and not robust else residuals
+        distances.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
+    has_slopes = any(model.refit.rank > 1 for model in models)
+    if sample.y.ndim == 1:
+        return Null(schedules[0], models[0].refit, has_slopes, residuals, distances, models)
+    refit = JointRefit([model.refit for model in models])
+    return Null(side_by_side(schedules), refit, has_slopes, residuals, distances, models)
+
+
+def kernel_null(sample: Sample, fit: Fit, robust: bool) -> Null:
+    refit, observed = KernelRefit(sample), Batch(sample.design.treated[None])
+    y = sample.y - np.where(sample.treated, fit.levels[1], fit.levels[0])
+    effect = (refit.fitted(y, observed, 1) - refit.fitted(y, observed, 0))[0]
+    if robust and (lattice := find_lattice(sample.rows)) is not None:
+        gap = fit.levels[1] - fit.levels[0]
+        effect = lattice.round(effect + gap) - gap
+    control = y - sample.treated * effect
+    schedule = Schedule(control, control + effect)
+    residuals = refit.residuals(schedule, observed)[0]
+    distance = residual_bandwidth(residuals, sample.treated, sample.y, True)
+    return Null(schedule, refit, True, residuals, [distance], [])
+
+
+def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit]]:
+    """Refitting a regressor in every draw would take thousands of fits: permute its residuals."""
+    residuals = cross_fitted_residuals(sample, options.learner, options.seed)
+    sample = replace(sample, y=residuals, covariates=sample.covariates[:, :0])
+    return sample, [run(fit_regression(0), sample.rows)]
+
+
+def choose_bandwidth(distances: list[float], options: Options) -> Bandwidth:
+    widths, warnings = distances, []
+    if options.bandwidth is not None or not options.robust:
+        widths = [options.bandwidth or 1.0] * len(distances)
+    if options.bandwidth is None and not options.robust:
+        warnings = [text for distance in distances for text in scale_warning(distance)][:1]
+    if len(widths) == 1:
+        return Bandwidth(widths[0], widths[0], warnings)
+    return Bandwidth(tuple(widths), 1.0, warnings)
+
+
+def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
+    if largest_tie(sample.y, sample.treated) > 0.25:
+        return [
+            "Over a quarter of the outcomes share one value. A flexible learner breaks those "
+            "ties and the test can then reject too often; learner='ols' keeps them."
+        ]
+    if has_two_humps(residuals):
+        return [
+            "The residuals have two humps, which a flexible learner's errors blur, and the "
+            "test can then reject too often; learner='ols' allows for them."
+        ]
+    return []
+
+
+class ResidualStatistic(TestStatistic):
+    """`sample` and `fits` are what is left to test: less any learner's fit or needless columns."""
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
-        super().__init__(sample, fits, options)
-        self.observed = Batch(sample.design.treated[None])
-        if options.learner_kind != "ols" and largest_tie(sample.y, sample.treated) > 0.25:
-            self.warnings.append(
-                "Over a quarter of the outcomes share one value. A flexible learner breaks those "
-                "ties and the test can then reject too often; learner='ols' keeps them."
-            )
+        given = sample
         if options.learner_kind == "regressor":
-            self._replace_by_cross_fit()
+            sample, fits = cross_fitted(sample, options)
         if options.learner_kind == "kernel":
-            scales = [self._set_up_kernel()]
+            null = kernel_null(sample, fits[0], options.robust)
         else:
-            scales = self._set_up_linear()
-        self._set_bandwidth(scales)
-        if options.learner_kind != "ols" and not self.warnings and has_two_humps(self.residuals):
-            self.warnings.append(
-                "The residuals have two humps, which a flexible learner's errors blur, and the "
-                "test can then reject too often; learner='ols' allows for them."
-            )
-
-    def _replace_by_cross_fit(self) -> None:
-        """Refitting in every draw would take thousands of fits: permute the residuals instead."""
-        residuals = cross_fitted_residuals(self.sample, self.options.learner, self.options.seed)
-        self.sample = replace(self.sample, y=residuals, covariates=self.sample.covariates[:, :0])
-        self.fits = [run(fit_regression(0), self.sample.rows)]
-
-    def _set_up_kernel(self) -> float:
-        sample = self.sample
-        self.refit = refit = KernelRefit(sample)
-        y = sample.y - np.where(sample.treated, self.fits[0].levels[1], self.fits[0].levels[0])
-        effect = (refit.fitted(y, self.observed, 1) - refit.fitted(y, self.observed, 0))[0]
-        lattice = find_lattice(sample.rows) if self.options.robust else None
-        if lattice is not None:
-            gap = self.fits[0].levels[1] - self.fits[0].levels[0]
-            effect = lattice.round(effect + gap) - gap
-        control = y - sample.treated * effect
-        self.schedule, self.has_slopes = Schedule(control, control + effect), True
-        self.residuals = refit.residuals(self.schedule, self.observed)[0]
-        return residual_bandwidth(self.residuals, sample.treated, sample.y, True)
-
-    def _set_up_linear(self) -> list[float]:
-        sample, robust = self.sample, self.options.robust
-        columns = [sample] if sample.y.ndim == 1 else [replace(sample, y=y) for y in sample.y.T]
-        models = [NullModel(c, fit, robust) for c, fit in zip(columns, self.fits, strict=True)]
-        schedules, scales = [model.schedule() for model in models], []
-        for model, schedule in zip(models, schedules, strict=True):
-            y, self.residuals = model.sample.y, (schedule.control + schedule.treated) / 2
-            # The published bandwidth is judged against the outcome itself.
-            judged = y if model.is_fitted and not robust else self.residuals
-            scales.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
-        self.notes += dict.fromkeys(model.atom.note for model in models if model.atom)
-        self.has_slopes = any(model.refit.rank > 1 for model in models)
-        if sample.y.ndim == 1:
-            self.model, self.schedule = models[0], schedules[0]
-            self.sample, self.fits, self.refit = (
-                self.model.sample,
-                [self.model.fit],
-                self.model.refit,
-            )
-        else:
-            self.schedule = side_by_side(schedules)
-            self.refit = JointRefit([model.refit for model in models])
-        return scales
-
-    def _set_bandwidth(self, scales: list[float]) -> None:
-        """Set `bandwidth` to report and `width` for the kernel; a joint test rescales outcomes."""
-        options = self.options
-        if options.bandwidth is None and not options.robust:
-            self.warnings += [text for scale in scales for text in scale_warning(scale)][:1]
-        if options.bandwidth is not None or not options.robust:
-            scales = [options.bandwidth or 1.0] * len(scales)
-        if self.sample.y.ndim == 1:
-            self.bandwidth = self.width = scales[0]
-        else:
-            self.bandwidth, self.width = tuple(scales), 1.0
-            self.schedule = self.schedule.map(lambda y: y / scales)
+            null = linear_null(sample, fits, options.robust)
+        if len(null.models) == 1:
+            sample, fits = null.models[0].sample, [null.models[0].fit]
+        super().__init__(sample, fits, options)
+        bandwidth = choose_bandwidth(null.distances, options)
+        if sample.y.ndim > 1:
+            widths = np.array(bandwidth.reported)
+            null = null._replace(schedule=null.schedule.map(lambda y: y / widths))
+        self.null, self.bandwidth, self.width = null, bandwidth.reported, bandwidth.width
+        if options.learner_kind != "ols":
+            self.warnings += learner_warnings(given, null.residuals)
+        self.warnings += bandwidth.warnings
+        self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
 
     def aligned_effect(self) -> Floats:
-        return self.model.effect
+        return self.null.models[0].effect
 
     def schedule_at(self, effect: Floats | None) -> Schedule:
-        return self.schedule if effect is None else self.model.schedule(effect)
+        return self.null.schedule if effect is None else self.null.models[0].schedule(effect)
