@@ -12,6 +12,10 @@ class UntestableError(HetError):
         return UntestableError(f"Cannot test {outcome!r}: {self}.")
 
 
+class UnknownKeywordError(HetError, TypeError):
+    """A keyword that the call does not have."""
+
+
 class MissingExtraError(HetError, ImportError):
     """An optional dependency is not installed."""
 

@@ -20,7 +20,18 @@ PAGES = [
     if CODE.search(p.read_text("utf-8"))
 ]
 LAYERS = [
-    *("version", "errors", "arrays", "options", "caller", "formulas", "data", "compute", "kernels"),
+    *(
+        "version",
+        "errors",
+        "arrays",
+        "options",
+        "caller",
+        "keywords",
+        "formulas",
+        "data",
+        "compute",
+        "kernels",
+    ),
     *("estimation", "statistics", "inference", "distributed", "render", "results", "pipeline"),
     *("api", "simulate", "accessor", "__init__"),
 ]

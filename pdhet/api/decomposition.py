@@ -16,8 +16,8 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import independent_columns
 from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+from pdhet.render.words import listed
 from pdhet.results.decomposition import Decomposition, chi2_tail
-from pdhet.results.prose import listed
 from pdhet.statistics.decomposition import effect_variances
 from pdhet.statistics.systematic import ScoreTests
 

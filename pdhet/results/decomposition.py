@@ -8,11 +8,13 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.results.numbers import decimal, probability
-from pdhet.results.report import facts_table
+from pdhet.render.axes import BLUE, GREY, finish, new_axes
+from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.numbers import decimal, probability, with_error
+from pdhet.render.style import Style
+from pdhet.render.table import Table, facts_table
 from pdhet.results.stored import Stored
-from pdhet.results.summary import Summarized, Summary
-from pdhet.results.table import Cell, Column, Panel, Table
+from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ def chi2_tail(statistic: float, df: int) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Decomposition(Stored, Summarized):
+class Decomposition(Stored, Tabulated):
     """How much the effect varies, and how much of that the covariates explain.
 
     Attributes
@@ -118,30 +120,35 @@ class Decomposition(Stored, Summarized):
         )
         return table.assign(pvalue=2 * ndtr(-table["zvalue"].abs()))
 
-    def summary(self) -> Summary:
+    def _layout(self, style: Style) -> list[Table]:
         """The test, the coefficients and the bounds."""
 
         def span(bounds: tuple[float, float]) -> str:
-            return "{} to {}".format(*(decimal(bound, 3) for bound in bounds))
+            return "{} to {}".format(*(decimal(bound, style.digits) for bound in bounds))
 
+        p_value = probability(self.pvalue, style.digits + 1, style.thresholds)
         scored = self._zvalues is not None
         name, value = ("score", self.score_statistic) if scored else ("Wald", self.statistic)
-        test = (
-            f"{name} chi2({self.df}) = {decimal(value, 3)}, p-value {probability(self.pvalue, 4)}"
-        )
+        test = f"{name} chi2({self.df}) = {decimal(value, style.digits)}, p-value {p_value}"
         facts = {
-            "Outcome": str(self.outcome),
+            "Outcome": style.name(self.outcome),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
-            "Average effect": f"{decimal(self.ate, 3)} (SE {decimal(self.ate_se, 3)})",
+            "Average effect": with_error(self.ate, self.ate_se, style.digits),
             "Systematic variation": test if self.df else "",
-            "Explained effect sd": str(decimal(self.explained_variance**0.5, 3)),
+            "Explained effect sd": str(decimal(self.explained_variance**0.5, style.digits)),
             "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
             "  if not negatively correlated": span(self.sd_bounds_nonnegative),
             "Share explained (R2)": span(self.r2_bounds),
             "  if not negatively correlated ": span(self.r2_bounds_nonnegative),
         }
         rows: list[list[Cell] | Panel] = [
-            [term, decimal(coef, 3), decimal(se, 3), decimal(z, 2, False), probability(p, 3)]
+            [
+                style.name(term),
+                decimal(coef, style.digits),
+                decimal(se, style.digits),
+                decimal(z, 2, False),
+                probability(p, style.digits, style.thresholds),
+            ]
             for term, coef, se, z, p in self.tidy().itertuples(index=False)
         ]
         columns = [
@@ -155,18 +162,26 @@ class Decomposition(Stored, Summarized):
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
             *(f"Note: {note}" for note in self.notes),
         ]
-        return Summary(
-            [facts_table("Decomposition of effect variation", facts), Table(columns, rows, notes)]
-        )
+        return [
+            facts_table("Decomposition of effect variation", facts),
+            Table(columns, rows, notes + style.legend, keys=list(self._names)),
+        ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the sensitivity curve of R². Needs the `plot` extra."""
-        from pdhet.results.plots import plot_sensitivity
-
         if not self.df:
             raise HetError("The sensitivity curve needs covariates after '|'.")
-        return plot_sensitivity(self.sensitivity, self.r2_bounds[0], self.outcome, ax)
+        return _plot_sensitivity(self.sensitivity, self.r2_bounds[0], self.outcome, ax)
 
     def __repr__(self) -> str:
         low, high = self.r2_bounds
         return f"<Decomposition {self.outcome}: p = {self.pvalue:.3g}, R2 {low:.2f} to {high:.2f}>"
+
+
+def _plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | None") -> "Axes":
+    ax = new_axes(ax)
+    ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="R² at that correlation")
+    ax.axhline(lower, color=GREY, ls=":", label="Lower bound, any dependence")
+    ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
+    xlabel = "Rank correlation of the two potential residuals"
+    return finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.results.numbers import decimal
-from pdhet.results.report import facts_table
+from pdhet.render.axes import BLUE, GREEN, GREY, ORANGE, finish, new_axes
+from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.numbers import decimal
+from pdhet.render.style import Style
+from pdhet.render.table import Table, facts_table
 from pdhet.results.stored import Stored
-from pdhet.results.summary import Summarized, Summary
-from pdhet.results.table import Cell, Column, Panel, Table
+from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +28,7 @@ def _rate(pvalues: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PlaceboResult(Stored, Summarized):
+class PlaceboResult(Stored, Tabulated):
     """How often a test rejects on this data when nothing happened.
 
     Attributes
@@ -85,12 +87,12 @@ class PlaceboResult(Stored, Summarized):
             [{n: getattr(self, n) for n in names} | {"ci_low": low, "ci_high": high}]
         )
 
-    def summary(self) -> Summary:
+    def _layout(self, style: Style) -> list[Table]:
         """The rate, its interval and what it means."""
         low, high = self.conf_int()
         data = "the control arm" if self.source == "control" else "all rows, the effect removed"
         facts = {
-            "Outcome": str(self.outcome),
+            "Outcome": style.name(self.outcome),
             "Test": f"{self.method}, {self.recipe} recipe, at the {100 * self.alpha:g}% level",
             "Data": f"{data} ({self.nobs:,} rows)",
             "Fake assignments": f"{self.n_simulations:,}",
@@ -101,20 +103,18 @@ class PlaceboResult(Stored, Summarized):
             if self.over_rejects
             else "There is no sign that this test rejects too often on this data."
         )
-        return Summary([facts_table("Placebo check", facts, [verdict, *self.notes])])
+        return [facts_table("Placebo check", facts, [verdict, *self.notes])]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the rejection rate at every level. Needs the `plot` extra."""
-        from pdhet.results.plots import plot_placebo
-
-        return plot_placebo(self.pvalues, self.outcome, ax)
+        return _plot_placebo(self.pvalues, self.outcome, ax)
 
     def __repr__(self) -> str:
         return f"<PlaceboResult {self.outcome}: rejects {self.rejection_rate:.1%}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerResult(Stored, Summarized):
+class PowerResult(Stored, Tabulated):
     """What this sample and design could have detected.
 
     Attributes
@@ -166,16 +166,17 @@ class PowerResult(Stored, Summarized):
         table["mc_se"] = np.sqrt(table["power"] * (1 - table["power"]) / tested)
         return table[["alternative", "size", "power", "mc_se"]].assign(n_simulations=tested)
 
-    def summary(self) -> Summary:
+    def _layout(self, style: Style) -> list[Table]:
         """Power by size, and the smallest size detected 80% of the time."""
+        sd = decimal(self.outcome_sd, style.digits)
         facts = {
-            "Outcome": f"{self.outcome} (sd {decimal(self.outcome_sd, 3)}, {self.nobs:,} rows)",
+            "Outcome": f"{style.name(self.outcome)} (sd {sd}, {self.nobs:,} rows)",
             "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
             "Simulations": f"{self._pvalues.shape[2]:,} a cell",
         }
         columns = [Column("Sd of the effect", numeric=False), *map(Column, self.alternatives)]
         rows: list[list[Cell] | Panel] = [
-            [f"{size:.4g}", *(decimal(rate, 2, False) for rate in rates)]
+            [f"{size:.4g}", *(decimal(rate, max(style.digits - 1, 1), False) for rate in rates)]
             for size, *rates in self.power.itertuples()
         ]
         smallest = ("not reached" if np.isnan(s) else f"{s:.3g}" for s in self.minimum_detectable)
@@ -189,16 +190,40 @@ class PowerResult(Stored, Summarized):
             "; ".join(f"{name}: {meanings[name]}" for name in self.alternatives) + ".",
             *self.notes,
         ]
-        return Summary(
-            [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
-        )
+        return [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the power curves. Needs the `plot` extra."""
-        from pdhet.results.plots import plot_power
-
-        return plot_power(self.tidy(), TARGET_POWER, self.outcome, ax)
+        return _plot_power(self.tidy(), TARGET_POWER, self.outcome, ax)
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name} {size:.3g}" for name, size in self.minimum_detectable.items())
         return f"<PowerResult {self.outcome}: 80% power at sd {sizes}>"
+
+
+def _plot_power(table: pd.DataFrame, target: float, outcome: Any, ax: "Axes | None") -> "Axes":
+    ax = new_axes(ax)
+    styles = zip((BLUE, ORANGE, GREEN), ("o-", "s--", "^-."), strict=True)
+    for (name, rows), (colour, line) in zip(
+        table.groupby("alternative", sort=False), styles, strict=False
+    ):
+        ax.errorbar(
+            rows["size"],
+            rows["power"],
+            rows["mc_se"],
+            fmt=line,
+            color=colour,
+            ms=4,
+            label=str(name),
+        )
+    ax.axhline(target, color=GREY, ls=":", label=f"{target:.0%} power")
+    ax.set_ylim(0, 1.02)
+    return finish(ax, f"{outcome}: power", "Standard deviation of the effect", "Rejection rate")
+
+
+def _plot_placebo(pvalues: Floats, outcome: Any, ax: "Axes | None") -> "Axes":
+    ax, ordered = new_axes(ax), np.sort(pvalues[~np.isnan(pvalues)])
+    shares = np.arange(len(ordered) + 1) / len(ordered)
+    ax.step([0, *ordered, 1], [*shares, 1], where="post", color=BLUE, label="Placebos")
+    ax.plot([0, 1], [0, 1], ":", color=GREY, label="An exact test")
+    return finish(ax, f"{outcome}: placebo p-values", "Level", "Rejection rate")

@@ -1,24 +1,25 @@
 """The result of one test. Pickles name this module, so it keeps its place."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from pdhet.arrays import Floats
-from pdhet.errors import HetError
-from pdhet.results.stored import Stored
+from pdhet.render.style import Style
+from pdhet.render.summary import Summary
+from pdhet.render.table import Table
+from pdhet.results.of_tests.plots import plot_result
+from pdhet.results.of_tests.summaries import single_summary
+from pdhet.results.of_tests.table import results_table, tidy_frame
+from pdhet.results.record import Record
 from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pdhet.results.summary import Summary
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HetResult(Stored, Tabulated):
+class HetResult(Record, Tabulated):
     """One test of whether a treatment's effect is the same for everyone.
 
     Attributes
@@ -56,61 +57,6 @@ class HetResult(Stored, Tabulated):
         Those of `notes` that change how the numbers are read. Tables print them too.
     """
 
-    formula: str
-    outcome: Any
-    treatment_name: str
-    treatment: Any
-    control: Any
-    method: str
-    recipe: str
-    inference: str
-    statistic: float = np.nan
-    zvalue: float = np.nan
-    pvalue: float = np.nan
-    pvalue_se: float = np.nan
-    pvalue_adj: float = np.nan
-    cumulative_probability: float = np.nan
-    ate: float = np.nan
-    ate_se: float = np.nan
-    n_treated: int = 0
-    n_control: int = 0
-    n_dropped: int = 0
-    n_strata: int = 0
-    n_clusters: int = 0
-    bandwidth: float | tuple[float, ...] | None = None
-    theta: float = 2.0
-    learner: str = "ols"
-    n_resamples: int = 0
-    exhaustive: bool = False
-    seed: int = 0
-    covariates: tuple[str, ...] = ()
-    controls: tuple[str, ...] = ()
-    strata: tuple[str, ...] = ()
-    cluster: str | None = None
-    weights: str | None = None
-    own_assignments: bool = False
-    #: The outcomes of a joint test.
-    joint: tuple[str, ...] = ()
-    null_distribution: Floats | None = None
-    null_zvalues: Floats | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    caveats: tuple[str, ...] = ()
-    subgroup: Any = None
-    _components: tuple[tuple[str, float, float, float], ...] = ()
-    _profile: Floats | None = None
-    _estimate: tuple[float, float] | None = None
-    _extremity: Floats | None = None
-    _draws_source: str | None = None
-    #: Digests that tell this result's frame from another with the same treatment column.
-    _frame_marks: tuple[tuple[str, str, bool], ...] = ()
-    _quantiles: Floats | None = None
-    _effective_sizes: tuple[float, float] = (np.nan, np.nan)
-
-    @property
-    def nobs(self) -> int:
-        return self.n_treated + self.n_control
-
     @property
     def components(self) -> pd.DataFrame:
         """The spread and shape tests behind the adaptive one; empty for other methods."""
@@ -124,24 +70,15 @@ class HetResult(Stored, Tabulated):
             return None
         return pd.DataFrame(self._profile, columns=["effect", "pvalue"], copy=True)
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The confidence interval for L, from `method="L", inference="asymptotic"`."""
-        from scipy.special import ndtri
+    def tidy(self) -> pd.DataFrame:
+        """A flat frame with one row."""
+        return tidy_frame([self])
 
-        if self._estimate is None:
-            raise HetError("conf_int() needs method='L' with inference='asymptotic'.")
-        if not 0 < alpha < 1:
-            raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
-        estimate, margin = self._estimate[0], -float(ndtri(alpha / 2)) * self._estimate[1]
-        return estimate - margin, estimate + margin
+    def _tables(self, style: Style) -> list[Table]:
+        return [results_table([self], None, style)]
 
-    def _family(self) -> tuple[tuple["HetResult", ...], str | None]:
-        return (self,), None
-
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """The null in words, the design, the test and how to read it."""
-        from pdhet.results.report import single_summary
-
         return single_summary(self)
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -155,8 +92,6 @@ class HetResult(Stored, Tabulated):
             the characteristic functions; the null distribution; the `ci` profile.
         ax : matplotlib.axes.Axes, optional
         """
-        from pdhet.results.plots import plot_result
-
         return plot_result(self, kind, ax)
 
     def __repr__(self) -> str:

@@ -10,14 +10,18 @@ import pandas as pd
 from pdhet.data.marks import same_rows
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, by_name, check_adjustment, westfall_young
+from pdhet.render.style import Style
+from pdhet.render.summary import Summary
+from pdhet.render.table import Table
+from pdhet.results.of_tests.plots import plot_family
+from pdhet.results.of_tests.summaries import family_summary
+from pdhet.results.of_tests.table import results_table, tidy_frame
 from pdhet.results.result import HetResult
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from pdhet.results.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,19 +85,19 @@ class HetResults(Stored, Tabulated):
         """Adjusted p-values, indexed as `pvalues`."""
         return self._series("pvalue_adj")
 
-    def _family(self) -> tuple[tuple[HetResult, ...], str | None]:
-        return self.results, self.adjust
+    def tidy(self) -> pd.DataFrame:
+        """A flat frame with one row a test."""
+        return tidy_frame(self.results)
 
-    def summary(self) -> "Summary":
+    def _tables(self, style: Style) -> list[Table]:
+        return [results_table(self.results, self.adjust, style)]
+
+    def summary(self) -> Summary:
         """One row a test, with the null, the design and how to read them."""
-        from pdhet.results.report import family_summary
-
         return family_summary(self.results, self.adjust)
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw raw and adjusted p-values by outcome. Needs the `plot` extra."""
-        from pdhet.results.plots import plot_family
-
         return plot_family(self.results, self.adjust, ax, labels)
 
     def __repr__(self) -> str:

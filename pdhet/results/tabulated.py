@@ -1,18 +1,17 @@
-"""The tables that one result and many have in common."""
+"""The formats and table options that every result has."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from dataclasses import replace
+from typing import Annotated, Any, Literal, TypedDict, Unpack
 
 import pandas as pd
 
-from pdhet.results.summary import PathLike, Summarized, saved
-from pdhet.results.table import Table
+from pdhet.keywords import Keyword, spelled_out
+from pdhet.render.style import Style, check_style, dressed, frame_table
+from pdhet.render.summary import PathLike, Summary, saved
+from pdhet.render.table import Table
 
-_TIDY = [
-    "outcome", "treatment", "control", "method", "inference", "statistic", "zvalue", "pvalue",
-    "pvalue_se", "pvalue_adj", "cumulative_probability", "ate", "ate_se", "nobs", "n_treated",
-    "n_control", "n_dropped", "bandwidth",
-]  # fmt: skip
+_DRESSING = ("groups", "caption", "label", "notes")
 
 
 class TableOptions(TypedDict, total=False):
@@ -24,7 +23,7 @@ class TableOptions(TypedDict, total=False):
         Display names of outcomes, arms and covariates. Empty and unused entries are ignored, so
         Stata's `variable_labels()` can be passed as it comes.
     groups : mapping
-        Panels, as `{title: [outcomes]}` or `{outcome: title}`.
+        Panels, as `{title: [outcomes]}` or `{outcome: title}`; or of terms, where rows are terms.
     caption : str
     label : str
         The LaTeX label, or the HTML id.
@@ -35,39 +34,56 @@ class TableOptions(TypedDict, total=False):
     columns : sequence of str
         Which columns of `tidy()` to show, in order.
     probability : {"pvalue", "cumulative"}
-        "cumulative" shows the percentage of draws below the statistic, as the paper does.
+        For tests, "cumulative" shows the percentage of draws below the statistic,
+        as the paper does.
     notes : bool or str
         False leaves the notes out; text is added to them.
     """
 
-    labels: Mapping[Any, str] | pd.Series | None
-    groups: Mapping[Any, Any] | pd.Series | None
-    caption: str | None
-    label: str | None
-    digits: int
-    stars: bool | Sequence[float]
-    columns: Sequence[str] | None
-    probability: str
-    notes: bool | str
+    labels: Annotated[Mapping[Any, str] | pd.Series | None, Keyword(None)]
+    groups: Annotated[Mapping[Any, Any] | pd.Series | None, Keyword(None)]
+    caption: Annotated[str | None, Keyword(None)]
+    label: Annotated[str | None, Keyword(None)]
+    digits: Annotated[int, Keyword(3)]
+    stars: Annotated[bool | Sequence[float], Keyword(False)]
+    columns: Annotated[Sequence[str] | None, Keyword(None)]
+    probability: Annotated[Literal["pvalue", "cumulative"], Keyword("pvalue")]
+    notes: Annotated[bool | str, Keyword(True)]
 
 
-class Tabulated(Summarized):
-    def _family(self) -> tuple[Any, str | None]:
-        raise NotImplementedError
-
-    def _table(self, options: TableOptions) -> Table:
-        from pdhet.results.layout import results_table
-
-        return results_table(*self._family(), **options)
+class Tabulated:
+    """Gives a result every format and table option. It needs only `tidy`; `_layout` is optional."""
 
     def tidy(self) -> pd.DataFrame:
-        """A flat frame with one row a test."""
-        results, _ = self._family()
-        return pd.DataFrame(
-            {name: [getattr(result, name) for result in results] for name in _TIDY}
-            | {"note": [" ".join(result.notes) for result in results]}
+        raise NotImplementedError
+
+    def _layout(self, style: Style) -> list[Table]:
+        """The result's own tables, the main one last."""
+        return [frame_table(self.tidy(), style)]
+
+    def _tables(self, style: Style) -> list[Table]:
+        tables = self._layout(replace(style, columns=None))
+        if style.columns is None:
+            return tables
+        chosen = frame_table(self.tidy(), style)
+        notes = list(dict.fromkeys(tables[-1].notes + chosen.notes))
+        return [*tables[:-1], replace(chosen, notes=notes, caption=tables[-1].caption)]
+
+    def _report(self, options: Mapping[str, Any], titled: bool = True) -> Summary:
+        outer = {name: options[name] for name in _DRESSING if name in options}
+        tables = self._tables(check_style(**{k: v for k, v in options.items() if k not in outer}))
+        return Summary(
+            dressed(tables if titled else [replace(t, caption=None) for t in tables], **outer)
         )
 
+    def summary(self) -> Summary:
+        """The result in words and tables."""
+        return Summary(self._layout(Style()))
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @spelled_out
     def to_latex(
         self,
         path: PathLike = None,
@@ -90,20 +106,26 @@ class Tabulated(Summarized):
         **options
             See `TableOptions`.
         """
-        return saved(self._table(options).as_latex(longtable, tabular, standalone), path)
+        return saved(
+            self._report(options, not tabular).as_latex(longtable, tabular, standalone), path
+        )
 
+    @spelled_out
     def to_markdown(self, path: PathLike = None, **options: Unpack[TableOptions]) -> str:
         """The table as Markdown."""
-        return saved(self._table(options).as_markdown(), path)
+        return saved(self._report(options).as_markdown(), path)
 
+    @spelled_out
     def to_html(self, path: PathLike = None, **options: Unpack[TableOptions]) -> str:
         """The table as HTML."""
-        return saved(self._table(options).as_html(), path)
+        return saved(self._report(options).as_html(), path)
 
+    @spelled_out
     def to_csv(self, path: PathLike = None, **options: Unpack[TableOptions]) -> str:
         """The formatted table as CSV. For full precision use `tidy().to_csv()`."""
-        return saved(self._table(options).as_csv(), path)
+        return saved(self._report(options).as_csv(), path)
 
+    @spelled_out
     def to_text(self, path: PathLike = None, **options: Unpack[TableOptions]) -> str:
         """The table as plain text."""
-        return saved(self._table(options).as_text(), path)
+        return saved(self._report(options).as_text(), path)

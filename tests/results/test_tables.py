@@ -8,11 +8,13 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 from samples import experiment
 
 import pdhet
-from pdhet.results.numbers import decimal, probability
+from pdhet.render.numbers import decimal, probability
+from pdhet.results.tabulated import Tabulated
 
 AWKWARD = r"""[a] 5% & b_c #1 $x {y} ~ ^ \ <b> | `q` "d" -- é đ ≥ β *"""
 FAST = {"rng": 0, "n_resamples": 99}
@@ -88,7 +90,7 @@ def test_summaries_and_side_by_side_tables_compile(df, awkward, tmp_path):
 
 @needs_latex
 def test_every_character_that_passes_without_a_warning_compiles(tmp_path):
-    from pdhet.results import latex_text
+    from pdhet.render import latex_text
 
     characters = (chr(code) for code in range(32, 0x2300))
     known = [c for c in characters if c in latex_text._SYMBOLS or latex_text._BUILT_IN.match(c)]
@@ -226,3 +228,38 @@ def test_a_table_too_wide_for_the_page_warns():
     assert "tabular" in family.to_latex()
     with pytest.warns(pdhet.HetWarning, match="wider than the page"):
         family.to_latex(columns=["pvalue", "pvalue_adj"], stars=True)
+
+
+@pytest.mark.parametrize(
+    ("call", "options", "column", "row"),
+    [
+        ("decompose", {}, "coef", "x1"),
+        ("placebo", {"n_simulations": 3, "n_resamples": 19}, "rejection_rate", None),
+        ("power", {"n_simulations": 2, "sizes": [1], "n_resamples": 19}, "mc_se", None),
+    ],
+)
+@pytest.mark.parametrize("form", ["text", "markdown", "html", "csv", "latex"])
+def test_every_result_takes_every_format_and_option(call, options, column, row, form):
+    write = getattr(getattr(experiment(200).het, call)("y ~ D | x1", **options), f"to_{form}")
+    groups = row and {"Slopes": [row]}
+    text = write(caption="Mine", labels={"y": "Pay"}, notes="Added.", groups=groups, digits=2)
+    assert all(part in text for part in ("Mine", "Pay", "Added.", "Slopes" * bool(row)))
+    assert "Added." not in write() and column.split("_")[-1] in write(columns=[column])
+    with pytest.raises(TypeError, match="Did you mean caption="):
+        write(captoin="Mine")
+
+
+@needs_latex
+@pytest.mark.parametrize("form", [{"standalone": True}, {"tabular": True}, {"longtable": True}])
+def test_a_result_of_two_tables_compiles_in_every_form(df, form, tmp_path):
+    text = df.het.decompose("y ~ D | x1").to_latex(stars=True, **form)
+    assert "Output written" in compiled(text, tmp_path)
+
+
+def test_a_new_result_needs_only_tidy():
+    class Mine(Tabulated):
+        def tidy(self):
+            return pd.DataFrame({"term": ["a", "b"], "n": [1200, 7], "pvalue": [0.0004, 0.3]})
+
+    rows = Mine().to_csv(stars=True, groups={"First": ["a"]}, labels={"b": "B"}).splitlines()
+    assert rows[1:5] == ["First,,", "a,1200,<0.001***", "Other outcomes,,", "B,7,0.300"]

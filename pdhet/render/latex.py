@@ -1,10 +1,12 @@
 """A table as LaTeX that needs only booktabs, and longtable when it is long."""
 
+from collections.abc import Sequence
+
 from pdhet.caller import warn
 from pdhet.errors import HetError
-from pdhet.results.latex_text import escape, reference_key
-from pdhet.results.numbers import Number
-from pdhet.results.table import Cell, Panel, Table, aligned, tail
+from pdhet.render.grid import Cell, Grid, Panel, aligned, tail
+from pdhet.render.latex_text import escape, reference_key
+from pdhet.render.numbers import Number
 
 MAX_FLOAT_LINES = 35
 #: The narrowest common text block, article's, in ems of \small type.
@@ -54,7 +56,7 @@ def _ems(text: str) -> float:
     )
 
 
-def _widths(table: Table) -> list[float]:
+def _widths(table: Grid) -> list[float]:
     """Each column's width in ems, with the space between columns."""
 
     def width(j: int) -> float:
@@ -68,7 +70,7 @@ def _widths(table: Table) -> list[float]:
     return [width(j) + 0.9 for j in range(len(table.columns))]
 
 
-def _fit(table: Table) -> tuple[int | None, float]:
+def _fit(table: Grid) -> tuple[int | None, float]:
     """The text column that must wrap for the table to fit, if any, and the others' width."""
     widths = _widths(table)
     texts = [j for j, column in enumerate(table.columns) if not column.numeric]
@@ -78,7 +80,7 @@ def _fit(table: Table) -> tuple[int | None, float]:
     return widest, sum(widths) - widths[widest]
 
 
-def _head(table: Table) -> list[str]:
+def _head(table: Grid) -> list[str]:
     lines, spans, rules, start = [r"\toprule"], [], "", 1
     for text, span in table.spanners():
         spans.append(rf"\multicolumn{{{span}}}{{c}}{{{escape(text)}}}")
@@ -92,7 +94,7 @@ def _head(table: Table) -> list[str]:
     return lines
 
 
-def _body(table: Table, wrapped: int | None) -> list[str]:
+def _body(table: Grid, wrapped: int | None) -> list[str]:
     columns = [_numbers([row[j] for row in table.body]) for j in range(len(table.columns))]
     cells, indent = zip(*columns, strict=True), ""
     lines: list[str] = []
@@ -114,7 +116,10 @@ def _body(table: Table, wrapped: int | None) -> list[str]:
     return lines
 
 
-def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool) -> str:
+def _environment(
+    table: Grid, longtable: bool | None, tabular: bool, standalone: bool
+) -> tuple[list[str], bool]:
+    """The table's lines, and whether it is a longtable."""
     if tabular and (longtable or table.caption or table.label):
         raise HetError("tabular=True is the bare environment: no longtable, caption or label.")
     wrapped, fixed = _fit(table)
@@ -178,12 +183,19 @@ def render(table: Table, longtable: bool | None, tabular: bool, standalone: bool
         lines += [r"\bottomrule", r"\end{tabular*}"]
         lines += [rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {notes}}}"] if notes else []
         lines += [r"\end{table}"]
-    packages = rf"\usepackage{{booktabs{',longtable' * longtable}}}"
+    return lines, bool(longtable)
+
+
+def render(tables: Sequence[Grid], longtable: bool | None, tabular: bool, standalone: bool) -> str:
+    environments = [_environment(table, longtable, tabular, standalone) for table in tables]
     if standalone:
-        preamble = [r"\documentclass{article}", r"\usepackage[margin=1in]{geometry}", packages]
-        lines = [*preamble, r"\begin{document}", *lines, r"\end{document}"]
-    elif not tabular:
-        lines.insert(
-            0, f"% Needs the package{'s' * longtable} booktabs{' and longtable' * longtable}."
-        )
-    return "\n".join(lines) + "\n"
+        packages = "booktabs" + ",longtable" * any(long for _, long in environments)
+        preamble = [r"\documentclass{article}", r"\usepackage[margin=1in]{geometry}"]
+        preamble += [rf"\usepackage{{{packages}}}", r"\begin{document}"]
+        body = "\n\n".join("\n".join(lines) for lines, _ in environments)
+        return "\n".join([*preamble, body, r"\end{document}", ""])
+    blocks = []
+    for lines, long in environments:
+        needs = f"% Needs the package{'s' * long} booktabs{' and longtable' * long}."
+        blocks.append("\n".join([*([] if tabular else [needs]), *lines, ""]))
+    return "\n".join(blocks)

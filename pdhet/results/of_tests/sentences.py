@@ -1,14 +1,13 @@
 """The null, the design and the draws of results, in words."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from pdhet.results.result import HetResult
+from pdhet.render.words import Namer, count_range, listed
+from pdhet.results.record import Record
 from pdhet.statistics.table import METHODS
-
-Namer: TypeAlias = Callable[[Any], str]
 
 HOW_TO_READ = (
     "A rejection shows that effects vary. No rejection does not show that they are constant, "
@@ -22,24 +21,13 @@ _ADJUSTMENTS = {
 }
 
 
-def listed(items: Iterable[str], most: int = 12) -> str:
-    items = list(items)
-    if len(items) > most:
-        items = [*items[:most], f"{len(items) - most} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
 def subgroup_name(subgroup: Any, name: Namer = str) -> str:
     if isinstance(subgroup, tuple):
         return ", ".join(subgroup_name(part, name) for part in subgroup)
     return "" if subgroup is None else name(subgroup)
 
 
-def count_range(counts: Sequence[int]) -> str:
-    return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
-
-
-def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = None) -> str:
+def null_hypothesis(result: Record, name: Namer = str, subject: str | None = None) -> str:
     outcome = (
         listed(map(name, result.joint)) + ", jointly,"
         if result.joint
@@ -54,7 +42,7 @@ def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = 
     )
 
 
-def design(results: Sequence[HetResult], name: Namer = str) -> str:
+def design(results: Sequence[Record], name: Namer = str) -> str:
     first = results[0]
 
     def span(attribute: str) -> str:
@@ -74,7 +62,7 @@ def design(results: Sequence[HetResult], name: Namer = str) -> str:
     return f"Design: {text}."
 
 
-def draws(result: HetResult) -> str:
+def draws(result: Record) -> str:
     number = f"{result.n_resamples:,}"
     permutations = (
         f"all {number} assignments" if result.exhaustive else f"{number} permutation draws"
@@ -88,7 +76,7 @@ def draws(result: HetResult) -> str:
     }[result.inference]
 
 
-def procedure(result: HetResult) -> str:
+def procedure(result: Record) -> str:
     text = f"{METHODS[result.method].title} test"
     text += ", as published" if result.recipe == "paper" else ""
     text += f", theta = {result.theta:g}" if result.theta != 2 else ""
@@ -96,7 +84,7 @@ def procedure(result: HetResult) -> str:
     return f"{text}; p-value from {draws(result)}."
 
 
-def standard_errors(result: HetResult) -> str:
+def standard_errors(result: Record) -> str:
     kind = "HC2" if result.n_strata < 2 else "stratified"
     if result.cluster:
         kind = "cluster-robust (CR2)" if result.n_strata < 2 else "stratified, clustered"
@@ -111,16 +99,16 @@ def adjustment(adjust: str, n_tests: int) -> str:
     return f"Adjusted p-values cover the {n_tests} tests by {how}{level}."
 
 
-def tested(results: Sequence[HetResult]) -> list[HetResult]:
+def tested(results: Sequence[Record]) -> list[Record]:
     return [result for result in results if not np.isnan(result.pvalue)]
 
 
-def description(results: Sequence[HetResult], name: Namer = str) -> list[str]:
+def description(results: Sequence[Record], name: Namer = str) -> list[str]:
     """The nulls, designs and procedures of a family, each once."""
     results = tested(results) or list(results)
     one_outcome = len({str(result.outcome) for result in results}) == 1
     subject = None if one_outcome else "the outcome"
-    designs: dict[Any, list[HetResult]] = {}
+    designs: dict[Any, list[Record]] = {}
     for r in results:
         designs.setdefault(
             (r.strata, r.cluster, r.weights, r.controls, r.own_assignments), []
@@ -133,7 +121,7 @@ def description(results: Sequence[HetResult], name: Namer = str) -> list[str]:
     return list(dict.fromkeys(sentences))
 
 
-def remarks(results: Sequence[HetResult], name: Namer, every: bool) -> list[str]:
+def remarks(results: Sequence[Record], name: Namer, every: bool) -> list[str]:
     """Each warning and caveat, or `every` note, once, naming the outcomes that it concerns."""
     outcomes = {name(result.outcome) for result in results}
     concerned: dict[str, dict[str, None]] = {}

@@ -5,25 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.results import prose
-from pdhet.results.layout import results_table
-from pdhet.results.numbers import BLANK, decimal, probability
-from pdhet.results.result import HetResult
-from pdhet.results.summary import Summary
-from pdhet.results.table import Cell, Column, Panel, Table
+from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.numbers import BLANK, decimal, probability, with_error
+from pdhet.render.style import Style
+from pdhet.render.summary import Summary
+from pdhet.render.table import Table, facts_table
+from pdhet.render.words import count_range
+from pdhet.results.of_tests import sentences
+from pdhet.results.of_tests.table import results_table
+from pdhet.results.record import Record
 
 TITLE = "Test for treatment effect heterogeneity"
+FAMILY_TITLE = "Tests for treatment effect heterogeneity"
 
 
-def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) -> Table:
-    rows: list[list[Cell] | Panel] = [
-        [f"{name.rstrip()}:", text] for name, text in facts.items() if text
-    ]
-    return Table([Column("", numeric=False)] * 2, rows, list(notes), caption)
-
-
-def single_summary(result: HetResult) -> Summary:
-    effect = f"{decimal(result.ate, 3)} (SE {decimal(result.ate_se, 3)})"
+def single_summary(result: Record) -> Summary:
+    effect = with_error(result.ate, result.ate_se, 3)
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
@@ -52,19 +49,17 @@ def single_summary(result: HetResult) -> Summary:
         rows.append(
             [f"  {name}", decimal(statistic, 4), probability(pvalue, 4), *[BLANK] * has_error]
         )
-    notes = prose.description([result])
+    notes = sentences.description([result])
     if not np.isnan(result.pvalue):
         verdict = "rejected" if result.pvalue <= 0.05 else "not rejected"
-        notes.append(f"The null is {verdict} at the 5% level. {prose.HOW_TO_READ}")
+        notes.append(f"The null is {verdict} at the 5% level. {sentences.HOW_TO_READ}")
     notes += [f"Note: {note}" for note in result.notes]
     return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
 
 
-def family_summary(results: Sequence[HetResult], adjust: str | None) -> Summary:
-    table = results_table(
-        results, adjust, caption="Tests for treatment effect heterogeneity", every_remark=True
-    )
-    dropped = [result.n_dropped for result in prose.tested(results)] or [0]
-    span = prose.count_range(dropped)
-    closing = [f"Each outcome keeps its own complete rows: {span} dropped.", prose.HOW_TO_READ]
-    return Summary([replace(table, notes=table.notes + closing)])
+def family_summary(results: Sequence[Record], adjust: str | None) -> Summary:
+    table = results_table(results, adjust, Style(), every_remark=True)
+    dropped = [result.n_dropped for result in sentences.tested(results)] or [0]
+    span = count_range(dropped)
+    closing = [f"Each outcome keeps its own complete rows: {span} dropped.", sentences.HOW_TO_READ]
+    return Summary([replace(table, notes=table.notes + closing, caption=FAMILY_TITLE)])

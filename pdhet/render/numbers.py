@@ -29,6 +29,10 @@ def decimal(value: float, digits: int, significant: bool = True) -> Number:
     return Number(f"{value:,.{needed}f}")
 
 
+def with_error(estimate: float, error: float, digits: int) -> str:
+    return f"{decimal(estimate, digits)} (SE {decimal(error, digits)})"
+
+
 def count(value: int) -> Number:
     return Number(f"{value:,}")
 

@@ -1,60 +1,35 @@
-"""Pictures of results. matplotlib is imported only here, and only when one is drawn."""
+"""Pictures of one test and of a family."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.errors import HetError, missing_extra
+from pdhet.errors import HetError
 from pdhet.estimation.residual_quantiles import LEVELS
-from pdhet.results.layout import namer
-from pdhet.results.numbers import probability
-from pdhet.results.result import HetResult
+from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes
+from pdhet.render.numbers import probability
+from pdhet.render.words import namer
+from pdhet.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: Okabe and Ito's colours, which stay apart in print and for the colour-blind.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
 
-
-def _axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise missing_extra("plot", "matplotlib") from None
-    ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _literal(text: Any) -> str:
-    return str(text).replace("$", r"\$")
-
-
-def _finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
-    ax.set(title=_literal(title), xlabel=_literal(xlabel), ylabel=_literal(ylabel))
-    ax.legend(frameon=False)
-    return ax
-
-
-def _arms(result: HetResult) -> list[tuple[Floats, str, str, str]]:
+def _arms(result: Record) -> list[tuple[Floats, str, str, str]]:
     assert result._quantiles is not None
-    names = f"Control ({_literal(result.control)})", f"Treated ({_literal(result.treatment)})"
+    names = f"Control ({literal(result.control)})", f"Treated ({literal(result.treatment)})"
     return list(zip(result._quantiles, names, (BLUE, ORANGE), ("-", "--"), strict=True))
 
 
-def _distributions(result: HetResult, ax: "Axes") -> tuple[str, str]:
+def _distributions(result: Record, ax: "Axes") -> tuple[str, str]:
     for quantiles, name, colour, line in _arms(result):
         ax.step(quantiles[1:-1], LEVELS[1:-1], line, where="post", color=colour, label=name)
     return "Residual within the arm", "Cumulative share"
 
 
-def _quantiles(result: HetResult, ax: "Axes") -> tuple[str, str]:
+def _quantiles(result: Record, ax: "Axes") -> tuple[str, str]:
     (control, *_), (treated, *_) = _arms(result)
     levels = LEVELS[10:-10]
     effects = (treated - control)[10:-10] + result.ate
@@ -71,7 +46,7 @@ def _quantiles(result: HetResult, ax: "Axes") -> tuple[str, str]:
     return "Quantile" + " of the residual" * bool(result.covariates), "Effect"
 
 
-def _characteristic(result: HetResult, ax: "Axes") -> tuple[str, str]:
+def _characteristic(result: Record, ax: "Axes") -> tuple[str, str]:
     scale = result.bandwidth if isinstance(result.bandwidth, float) else np.std(_arms(result)[0][0])
     t = np.linspace(0, 4 / (scale or 1), 200)
     for quantiles, name, colour, _ in _arms(result):
@@ -81,7 +56,7 @@ def _characteristic(result: HetResult, ax: "Axes") -> tuple[str, str]:
     return "Frequency t", "Characteristic function of the residual"
 
 
-def _null(result: HetResult, ax: "Axes") -> tuple[str, str]:
+def _null(result: Record, ax: "Axes") -> tuple[str, str]:
     studentized = result.null_zvalues is not None
     draws = result.null_zvalues if studentized else result.null_distribution
     assert draws is not None
@@ -90,7 +65,7 @@ def _null(result: HetResult, ax: "Axes") -> tuple[str, str]:
     return "Studentized L" if studentized else f"Statistic ({result.method})", "Draws"
 
 
-def _profile(result: HetResult, ax: "Axes") -> tuple[str, str]:
+def _profile(result: Record, ax: "Axes") -> tuple[str, str]:
     assert result._profile is not None
     ax.plot(
         *result._profile.T, "o" if result.covariates else ".-", color=BLUE, label="Candidate effect"
@@ -111,20 +86,20 @@ _KINDS = {
 }
 
 
-def plot_result(result: HetResult, kind: str | None, ax: "Axes | None") -> "Axes":
+def plot_result(result: Record, kind: str | None, ax: "Axes | None") -> "Axes":
     kind = kind or ("null" if result.joint else "distributions")
     if kind not in _KINDS:
         raise HetError(f"kind={kind!r} is not known. Use one of {', '.join(map(repr, _KINDS))}.")
     draw, field, needs = _KINDS[kind]
     if getattr(result, field) is None:
         raise HetError(f"plot({kind!r}) needs {needs}.")
-    ax, pvalue = _axes(ax), probability(result.pvalue, 3).text
+    ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
     title = f"{result.outcome}: p {'< ' + pvalue[1:] if pvalue[:1] == '<' else '= ' + pvalue}"
-    return _finish(ax, title, *draw(result, ax))
+    return finish(ax, title, *draw(result, ax))
 
 
 def plot_family(
-    results: Sequence[HetResult], adjust: str | None, ax: "Axes | None", labels: Any
+    results: Sequence[Record], adjust: str | None, ax: "Axes | None", labels: Any
 ) -> "Axes":
     name, rows = namer(labels), np.arange(len(results))
     varying = [
@@ -133,10 +108,10 @@ def plot_family(
         if len({str(getattr(r, f)) for r in results}) > 1
     ]
     ticks = [
-        _literal(", ".join(name(getattr(r, f)) for f in ("outcome", *varying))) for r in results
+        literal(", ".join(name(getattr(r, f)) for f in ("outcome", *varying))) for r in results
     ]
     raw, adjusted = np.maximum([[r.pvalue, r.pvalue_adj] for r in results], 1e-10).T
-    ax = _axes(ax, 1.6 + 0.22 * len(results))
+    ax = new_axes(ax, 1.6 + 0.22 * len(results))
     ax.plot(raw, rows, "o", color=BLUE, ms=5, label="Raw")
     if adjust is not None:
         ax.hlines(rows, raw, adjusted, color="#CCCCCC", zorder=0)
@@ -146,40 +121,3 @@ def plot_family(
     ax.set(xlabel="p-value", ylim=(len(results) - 0.5, -0.5), xscale="log")
     ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), fontsize="small")
     return ax
-
-
-def plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | None") -> "Axes":
-    ax = _axes(ax)
-    ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="R² at that correlation")
-    ax.axhline(lower, color=GREY, ls=":", label="Lower bound, any dependence")
-    ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
-    xlabel = "Rank correlation of the two potential residuals"
-    return _finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")
-
-
-def plot_power(table: pd.DataFrame, target: float, outcome: Any, ax: "Axes | None") -> "Axes":
-    ax = _axes(ax)
-    styles = zip((BLUE, ORANGE, GREEN), ("o-", "s--", "^-."), strict=True)
-    for (name, rows), (colour, line) in zip(
-        table.groupby("alternative", sort=False), styles, strict=False
-    ):
-        ax.errorbar(
-            rows["size"],
-            rows["power"],
-            rows["mc_se"],
-            fmt=line,
-            color=colour,
-            ms=4,
-            label=str(name),
-        )
-    ax.axhline(target, color=GREY, ls=":", label=f"{target:.0%} power")
-    ax.set_ylim(0, 1.02)
-    return _finish(ax, f"{outcome}: power", "Standard deviation of the effect", "Rejection rate")
-
-
-def plot_placebo(pvalues: Floats, outcome: Any, ax: "Axes | None") -> "Axes":
-    ax, ordered = _axes(ax), np.sort(pvalues[~np.isnan(pvalues)])
-    shares = np.arange(len(ordered) + 1) / len(ordered)
-    ax.step([0, *ordered, 1], [*shares, 1], where="post", color=BLUE, label="Placebos")
-    ax.plot([0, 1], [0, 1], ":", color=GREY, label="An exact test")
-    return _finish(ax, f"{outcome}: placebo p-values", "Level", "Rejection rate")

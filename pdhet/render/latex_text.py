@@ -4,7 +4,7 @@ import re
 import unicodedata
 
 from pdhet.caller import warn
-from pdhet.results.table import one_line
+from pdhet.render.grid import one_line
 
 _GREEK = [
     "alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda",

@@ -1,0 +1,124 @@
+"""The table options, checked, and what they do to any table."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.errors import HetError
+from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.numbers import BLANK, count, decimal, probability
+from pdhet.render.table import Table
+from pdhet.render.words import Namer, namer
+
+
+@dataclass(frozen=True)
+class Style:
+    """The options that a result needs in order to write its cells."""
+
+    name: Namer = str
+    digits: int = 3
+    #: The levels that earn a star each.
+    thresholds: tuple[float, ...] = ()
+    columns: Sequence[str] | None = None
+    cumulative: bool = False
+
+    @property
+    def legend(self) -> list[str]:
+        levels = [f"{'*' * k} p ≤ {level:g}" for k, level in enumerate(self.thresholds, 1)]
+        return [", ".join(levels) + "."] if levels else []
+
+
+def check_style(
+    labels: Any = None,
+    digits: Any = 3,
+    stars: Any = False,
+    columns: Any = None,
+    probability: Any = "pvalue",
+) -> Style:
+    whole = isinstance(digits, numbers.Integral) and not isinstance(digits, bool)
+    if not (whole and 0 <= digits <= 12):
+        raise HetError(f"digits must be a whole number from 0 to 12, not {digits!r}.")
+    if probability not in ("pvalue", "cumulative"):
+        raise HetError(f"probability= is 'pvalue' or 'cumulative', not {probability!r}.")
+    chosen = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    return Style(
+        namer(labels), int(digits), _thresholds(stars), chosen, probability == "cumulative"
+    )
+
+
+def _thresholds(stars: Any) -> tuple[float, ...]:
+    if isinstance(stars, bool | np.bool_) or stars is None:
+        return (0.1, 0.05, 0.01) if stars else ()
+    if np.iterable(stars) and all(isinstance(s, float) and 0 < s < 1 for s in stars):
+        return tuple(sorted(stars, reverse=True))
+    raise HetError(f"stars= is True, False or levels such as (0.1, 0.05, 0.01), not {stars!r}.")
+
+
+def frame_table(frame: pd.DataFrame, style: Style) -> Table:
+    """A frame's first column, which names the rows, and the chosen ones of the rest."""
+    chosen = frame.columns.tolist() if style.columns is None else style.columns
+    if (unknown := [name for name in chosen if name not in frame]) or not chosen:
+        raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(frame.columns)}.")
+    names = list(dict.fromkeys([frame.columns[0], *chosen]))
+
+    def cell(name: str, value: Any) -> Cell:
+        if frame[name].dtype.kind not in "iuf":
+            return BLANK if value is None else style.name(value)
+        if name.startswith("pvalue"):
+            return probability(value, style.digits, style.thresholds)
+        return decimal(value, style.digits) if frame[name].dtype.kind == "f" else count(value)
+
+    return Table(
+        [Column(style.name(name), frame[name].dtype.kind in "iuf") for name in names],
+        [list(map(cell, names, row)) for row in frame[names].itertuples(index=False)],
+        style.legend,
+        keys=[str(key) for key in frame[names[0]]],
+    )
+
+
+def dressed(
+    tables: list[Table],
+    groups: Any = None,
+    caption: Any = None,
+    label: Any = None,
+    notes: Any = True,
+) -> list[Table]:
+    """The first table takes the caption and the label; the last, the panels and added notes."""
+    if notes is False or notes is None:
+        tables, notes = [replace(table, notes=[]) for table in tables], True
+    added = [] if notes is True else [notes] if isinstance(notes, str) else list(notes)
+    last = tables[-1]
+    rows = in_panels(groups, last.keys or [str(row[0]) for row in last.body], last.body)
+    first, *rest = [*tables[:-1], replace(last, rows=rows, notes=last.notes + added)]
+    caption = first.caption if caption is None else str(caption)
+    return [replace(first, caption=caption, label=None if label is None else str(label)), *rest]
+
+
+def in_panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[list[Cell] | Panel]:
+    if groups is None:
+        return list(rows)
+    if not isinstance(groups, Mapping | pd.Series):
+        raise HetError("groups= is {title: [outcomes]} or {outcome: title}.")
+    members: dict[str, list[str]] = {}
+    for key, value in groups.items():
+        if isinstance(value, str) and (str(key) in outcomes or value not in outcomes):
+            members.setdefault(value, []).append(str(key))
+        elif np.iterable(value):
+            names = [value] if isinstance(value, str) else [str(entry) for entry in value]
+            unknown = [name for name in names if name not in outcomes]
+            if unknown:
+                raise HetError(f"groups= lists {unknown[0]!r}, which is not among the outcomes.")
+            members.setdefault(str(key), []).extend(names)
+    grouped = {name for names in members.values() for name in names}
+    if grouped.isdisjoint(outcomes):
+        raise HetError(f"groups= names none of the outcomes, which are {', '.join(outcomes)}.")
+    members.setdefault("", []).extend(name for name in outcomes if name not in grouped)
+    table: list[list[Cell] | Panel] = []
+    for title, names in members.items():
+        inside = [rows[i] for n in dict.fromkeys(names) for i, o in enumerate(outcomes) if o == n]
+        table += [Panel(title or "Other outcomes"), *inside] if inside else []
+    return table

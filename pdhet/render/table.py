@@ -1,0 +1,35 @@
+"""A table that writes itself in every format."""
+
+from collections.abc import Sequence
+
+from pdhet.render import latex, plain
+from pdhet.render.grid import Cell, Column, Grid, Panel
+
+
+class Table(Grid):
+    def as_latex(
+        self, longtable: bool | None = None, tabular: bool = False, standalone: bool = False
+    ) -> str:
+        return latex.render([self], longtable, tabular, standalone)
+
+    def as_text(self) -> str:
+        return plain.as_text(self)
+
+    def as_markdown(self) -> str:
+        return plain.as_markdown(self)
+
+    def as_html(self) -> str:
+        return plain.as_html(self)
+
+    def as_csv(self) -> str:
+        return plain.as_csv(self)
+
+    __str__ = as_text
+    _repr_html_ = as_html
+
+
+def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) -> Table:
+    rows: list[list[Cell] | Panel] = [
+        [f"{name.rstrip()}:", text] for name, text in facts.items() if text
+    ]
+    return Table([Column("", numeric=False)] * 2, rows, list(notes), caption)

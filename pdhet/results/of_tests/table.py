@@ -1,0 +1,244 @@
+"""Results laid out as a table: one row a test, or several methods side by side."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pdhet.errors import HetError
+from pdhet.render.grid import Cell, Column
+from pdhet.render.numbers import BLANK, Number, count, decimal, probability
+from pdhet.render.style import Style
+from pdhet.render.table import Table
+from pdhet.render.words import listed
+from pdhet.results.of_tests import sentences
+from pdhet.results.record import Record
+
+_TIDY = [
+    "outcome", "treatment", "control", "method", "inference", "statistic", "zvalue", "pvalue",
+    "pvalue_se", "pvalue_adj", "cumulative_probability", "ate", "ate_se", "nobs", "n_treated",
+    "n_control", "n_dropped", "bandwidth",
+]  # fmt: skip
+_COLUMNS = {
+    "nobs": Column("N", latex="$N$"),
+    "n_treated": Column("Treated"),
+    "n_control": Column("Control"),
+    "n_dropped": Column("Dropped"),
+    "ate": Column("ATE"),
+    "ate_se": Column("SE"),
+    "bandwidth": Column("Bandwidth"),
+    "statistic": Column("Statistic"),
+    "zvalue": Column("z", latex="$z$"),
+    "pvalue": Column("p-value", latex="$p$-value"),
+    "pvalue_se": Column("MC error"),
+    "pvalue_adj": Column("Adj. p", latex="Adj.\\ $p$"),
+    "cumulative_probability": Column("Cum. prob. (%)"),
+    "subgroup": Column("Subgroup", numeric=False),
+    "treatment": Column("Arm", numeric=False),
+    "control": Column("Control arm", numeric=False),
+    "method": Column("Method", numeric=False),
+    "inference": Column("Inference", numeric=False),
+    "note": Column("Note", numeric=False),
+}
+#: What an outcome has one of, whatever the method.
+_OF_THE_SAMPLE = (
+    "nobs",
+    "n_treated",
+    "n_control",
+    "n_dropped",
+    "ate",
+    "ate_se",
+    "subgroup",
+    "treatment",
+    "control",
+)
+_SHORT = {
+    "permutation": "Perm.",
+    "bootstrap": "Boot.",
+    "ci": "CI",
+    "asymptotic": "Asym.",
+    "subsampling": "Subs.",
+}
+_METHOD_NAMES = {"frt": "FRT", "variance_ratio": "Var. ratio"}
+_VARIANT = (
+    "method",
+    "inference",
+    "recipe",
+    "theta",
+    "learner",
+    "covariates",
+    "controls",
+    "strata",
+    "cluster",
+    "weights",
+)
+
+
+def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: [getattr(result, name) for result in results] for name in _TIDY}
+        | {"note": [" ".join(result.notes) for result in results]}
+    )
+
+
+def _cell(result: Record, field: str, style: Style) -> Cell:
+    if field == "note":
+        return " ".join(result.notes)
+    value = getattr(result, field)
+    if field == "subgroup":
+        return sentences.subgroup_name(value, style.name)
+    if field in ("treatment", "control"):
+        return style.name(value)
+    if not _COLUMNS[field].numeric:
+        return value
+    if field in ("pvalue", "pvalue_adj"):
+        return probability(value, style.digits, style.thresholds)
+    if field == "cumulative_probability":
+        stars = probability(result.pvalue, 3, style.thresholds).stars
+        return Number(decimal(100 * value, max(style.digits - 2, 0), significant=False).text, stars)
+    if field.startswith("n"):
+        return count(value)
+    if value is None or isinstance(value, tuple):
+        return BLANK
+    return decimal(
+        value,
+        style.digits,
+        significant=not (field == "statistic" and result.method == "adaptive"),
+    )
+
+
+def _variant(result: Record) -> tuple[Any, ...]:
+    return tuple(getattr(result, name) for name in _VARIANT)
+
+
+def _lines(results: Sequence[Record]) -> list[dict[Any, Record]]:
+    """Results by line and variant. A repeat, such as another subgroup, starts its own line."""
+    lines: dict[Any, dict[Any, Record]] = {}
+    seen: Counter[Any] = Counter()
+    for result in results:
+        key = (
+            str(result.outcome),
+            result.treatment_name,
+            str(result.treatment),
+            str(result.subgroup),
+        )
+        lines.setdefault((key, seen[key, _variant(result)]), {})[_variant(result)] = result
+        seen[key, _variant(result)] += 1
+    return list(lines.values())
+
+
+def _variant_names(variants: list[tuple[Any, ...]]) -> list[tuple[str, str]]:
+    """Each variant's method, and what tells it from that method's other variants."""
+    several = len({variant[1] for variant in variants}) > 1
+    names = []
+    for variant in variants:
+        siblings = [other for other in variants if other[0] == variant[0]]
+        parts = [_SHORT[variant[1]]] if several else []
+        for j, (field, value) in enumerate(zip(_VARIANT, variant, strict=True)):
+            if j > 1 and len({other[j] for other in siblings}) > 1:
+                text = " + ".join(value) if isinstance(value, tuple) else str(value or "")
+                if j > 4 and len({other[j] for other in siblings if other[j]}) == 1:
+                    text = text and field
+                parts.append(f"theta {value:g}" if field == "theta" else text or f"no {field}")
+        method = _METHOD_NAMES.get(variant[0], variant[0][0].upper() + variant[0][1:])
+        names.append((method, ", ".join(parts)))
+    return names
+
+
+def _side_by_side(
+    lines: list[dict[Any, Record]], fields: list[str], style: Style
+) -> tuple[list[Column], list[list[Cell]]]:
+    variants = list(dict.fromkeys(variant for line in lines for variant in line))
+    methods = [variant[0] for variant in variants]
+    variants.sort(key=lambda variant: methods.index(variant[0]))
+
+    def agreed(field: str) -> bool:
+        return all(len({str(_cell(r, field, style)) for r in line.values()}) == 1 for line in lines)
+
+    common = [field for field in fields if field in _OF_THE_SAMPLE and agreed(field)]
+    own = [field for field in fields if field not in common]
+    columns, names = [_COLUMNS[field] for field in common], _variant_names(variants)
+    for method, detail in names:
+        for field in own:
+            if len(own) > 1:
+                columns.append(
+                    _COLUMNS[field]._replace(spanner=", ".join(filter(None, (method, detail))))
+                )
+            elif any(detail for _, detail in names):
+                columns.append(Column(detail, _COLUMNS[field].numeric, method))
+            else:
+                columns.append(Column(method, _COLUMNS[field].numeric))
+    rows = [
+        [_cell(next(iter(line.values())), field, style) for field in common]
+        + [_cell(line[v], field, style) if v in line else BLANK for v in variants for field in own]
+        for line in lines
+    ]
+    return columns, rows
+
+
+def _fields(
+    results: Sequence[Record], adjusted: bool, wide: bool, columns: Any, cumulative: bool
+) -> list[str]:
+    shown = "cumulative_probability" if cumulative else "pvalue"
+    if columns is not None:
+        chosen = [column for column in columns if column != "outcome"]
+        unknown = [column for column in chosen if column not in _COLUMNS]
+        if unknown or not chosen:
+            raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(_COLUMNS)}.")
+        fields = [shown if field == "pvalue" else field for field in chosen]
+    elif wide:
+        fields = [shown]
+    else:
+        varying = [f for f in ("method", "inference") if len({getattr(r, f) for r in results}) > 1]
+        effect = [] if all(result.joint for result in results) else ["ate", "ate_se"]
+        fields = [*varying, "nobs", *effect, "statistic", shown]
+        fields += ["pvalue_adj"] if adjusted and not cumulative else []
+    several_arms = len({str(result.treatment) for result in results}) > 1
+    grouped = any(result.subgroup is not None for result in results)
+    return list(dict.fromkeys(["subgroup"] * grouped + ["treatment"] * several_arms + fields))
+
+
+def _notes(
+    results: Sequence[Record], adjust: str | None, fields: list[str], wide: bool, style: Style
+) -> list[str]:
+    notes = sentences.description(results, style.name)
+    if "treatment" in fields:
+        controls = dict.fromkeys(style.name(result.control) for result in results)
+        notes.append(f"Each arm is compared with {listed(controls)}.")
+    if "ate" in fields:
+        notes += dict.fromkeys(sentences.standard_errors(result) for result in results)
+    if "cumulative_probability" in fields:
+        notes.append(
+            "Cumulative probabilities are the percentage of the null distribution below the "
+            "statistic: L rejects at either end, the other tests near 100."
+        )
+    elif wide and "pvalue" in fields and "pvalue_adj" not in fields:
+        notes.append("Entries are p-values, not adjusted for multiple testing.")
+    if "pvalue_adj" in fields and adjust is not None:
+        notes.append(sentences.adjustment(adjust, len(sentences.tested(results))))
+    return notes + style.legend
+
+
+def results_table(
+    results: Sequence[Record], adjust: str | None, style: Style, every_remark: bool = False
+) -> Table:
+    lines = _lines(results)
+    wide = any(len(line) > 1 for line in lines)
+    adjusted = adjust is not None and len(results) > 1
+    fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
+    if wide:
+        heads, rows = _side_by_side(lines, fields, style)
+    else:
+        heads = [_COLUMNS[field] for field in fields]
+        rows = [
+            [_cell(r, field, style) for field in fields] for line in lines for r in line.values()
+        ]
+    outcomes = [str(next(iter(line.values())).outcome) for line in lines]
+    return Table(
+        [Column("Outcome", numeric=False), *heads],
+        [[style.name(outcome), *row] for outcome, row in zip(outcomes, rows, strict=True)],
+        _notes(results, adjust, fields, wide, style)
+        + sentences.remarks(results, style.name, every_remark),
+        keys=outcomes,
+    )

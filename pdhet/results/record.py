@@ -1,0 +1,79 @@
+"""The numbers of one test, which `HetResult` documents and presents."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.errors import HetError
+from pdhet.results.stored import Stored
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record(Stored):
+    formula: str
+    outcome: Any
+    treatment_name: str
+    treatment: Any
+    control: Any
+    method: str
+    recipe: str
+    inference: str
+    statistic: float = np.nan
+    zvalue: float = np.nan
+    pvalue: float = np.nan
+    pvalue_se: float = np.nan
+    pvalue_adj: float = np.nan
+    cumulative_probability: float = np.nan
+    ate: float = np.nan
+    ate_se: float = np.nan
+    n_treated: int = 0
+    n_control: int = 0
+    n_dropped: int = 0
+    n_strata: int = 0
+    n_clusters: int = 0
+    bandwidth: float | tuple[float, ...] | None = None
+    theta: float = 2.0
+    learner: str = "ols"
+    n_resamples: int = 0
+    exhaustive: bool = False
+    seed: int = 0
+    covariates: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    strata: tuple[str, ...] = ()
+    cluster: str | None = None
+    weights: str | None = None
+    own_assignments: bool = False
+    #: The outcomes of a joint test.
+    joint: tuple[str, ...] = ()
+    null_distribution: Floats | None = None
+    null_zvalues: Floats | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+    subgroup: Any = None
+    _components: tuple[tuple[str, float, float, float], ...] = ()
+    _profile: Floats | None = None
+    _estimate: tuple[float, float] | None = None
+    _extremity: Floats | None = None
+    _draws_source: str | None = None
+    #: Digests that tell this result's frame from another with the same treatment column.
+    _frame_marks: tuple[tuple[str, str, bool], ...] = ()
+    _quantiles: Floats | None = None
+    _effective_sizes: tuple[float, float] = (np.nan, np.nan)
+
+    @property
+    def nobs(self) -> int:
+        return self.n_treated + self.n_control
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The confidence interval for L, from `method="L", inference="asymptotic"`."""
+        from scipy.special import ndtri
+
+        if self._estimate is None:
+            raise HetError("conf_int() needs method='L' with inference='asymptotic'.")
+        if not 0 < alpha < 1:
+            raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
+        estimate, margin = self._estimate[0], -float(ndtri(alpha / 2)) * self._estimate[1]
+        return estimate - margin, estimate + margin
