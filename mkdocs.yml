@@ -16,6 +16,9 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            # Shared keywords are put into signatures and docstrings at import.
+            force_inspection: true
+            separate_signature: true
             show_root_heading: true
             show_source: false
             show_bases: false

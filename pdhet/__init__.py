@@ -1,14 +1,17 @@
 """Was the treatment's effect the same for everyone? Importing pdhet registers `df.het`."""
 
 from pdhet import accessor, simulate
-from pdhet.api.decomposition import decompose
-from pdhet.api.testing import heterogeneity_test, joint_test
+from pdhet.api.combine import combine
+from pdhet.api.decompose import decompose
+from pdhet.api.heterogeneity_test import heterogeneity_test
+from pdhet.api.joint_test import joint_test
+from pdhet.api.placebo import placebo
+from pdhet.api.power import power
 from pdhet.errors import HetError, HetWarning
 from pdhet.results.decomposition import Decomposition
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
 from pdhet.results.result import HetResult
-from pdhet.results.results import HetResults, combine
-from pdhet.simulate.own_data import placebo, power
+from pdhet.results.results import HetResults
 from pdhet.version import VERSION
 
 __version__ = VERSION

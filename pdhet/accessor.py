@@ -1,15 +1,37 @@
 """`df.het`, on pandas and on Dask. It only forwards."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pandas as pd
 
-from pdhet.api.decomposition import decompose
-from pdhet.api.testing import heterogeneity_test, joint_test
+from pdhet.api.decompose import decompose
+from pdhet.api.heterogeneity_test import heterogeneity_test
+from pdhet.api.joint_test import joint_test
+from pdhet.api.placebo import placebo
+from pdhet.api.power import power
 from pdhet.distributed.registration import when_dask_loads
-from pdhet.results.decomposition import Decomposition
-from pdhet.results.diagnostics import PlaceboResult, PowerResult
-from pdhet.simulate.own_data import placebo, power
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(
+    function: Callable[Concatenate[str, Any, P], R], name: str = ""
+) -> Callable[Concatenate["HetAccessor", str, P], R]:
+    """The function with the accessor's frame as `data`, and its own signature and docstring."""
+
+    def method(self: "HetAccessor", formula: str, *args: P.args, **options: P.kwargs) -> R:
+        return function(formula, self._frame, *args, **options)
+
+    signature = inspect.signature(function)
+    formula, _, *keywords = signature.parameters.values()
+    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    method.__signature__ = signature.replace(parameters=[own, formula, *keywords])  # type: ignore[attr-defined]
+    method.__name__ = name or function.__name__
+    method.__qualname__, method.__doc__ = f"HetAccessor.{method.__name__}", function.__doc__
+    return method
 
 
 class HetAccessor:
@@ -18,22 +40,11 @@ class HetAccessor:
     def __init__(self, frame: Any) -> None:
         self._frame = frame
 
-    def test(self, formula: str, **options: Any) -> Any:
-        return heterogeneity_test(formula, self._frame, **options)
-
-    def joint_test(self, formula: str, **options: Any) -> Any:
-        return joint_test(formula, self._frame, **options)
-
-    def decompose(self, formula: str, **options: Any) -> Decomposition:
-        return decompose(formula, self._frame, **options)
-
-    def placebo(self, formula: str, **options: Any) -> PlaceboResult:
-        return placebo(formula, self._frame, **options)
-
-    def power(self, formula: str, **options: Any) -> PowerResult:
-        return power(formula, self._frame, **options)
-
-    test.__doc__ = heterogeneity_test.__doc__
+    test = _method(heterogeneity_test, "test")
+    joint_test = _method(joint_test)
+    decompose = _method(decompose)
+    placebo = _method(placebo)
+    power = _method(power)
 
 
 def register() -> None:

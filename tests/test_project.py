@@ -1,6 +1,8 @@
 """The manual, the examples and the scripts run, and the package keeps its shape."""
 
 import ast
+import graphlib
+import inspect
 import re
 import runpy
 import sys
@@ -9,6 +11,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import pdhet
 from pdhet.statistics.table import support_table
 
 matplotlib.use("Agg")
@@ -72,9 +75,39 @@ def test_scripts_run(command, printed, tmp_path, monkeypatch, capsys):
     assert printed in capsys.readouterr().out
 
 
+def imports():
+    """Each file's imports from the package, those inside functions and for types included."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "pdhet").rglob("*.py")
+    }
+    graph = {}
+    for module, path in files.items():
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        named = [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
+        for node in (n for n in nodes if isinstance(n, ast.ImportFrom)):
+            assert node.level == 0, f"{module} has a relative import"
+            named += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
+        graph[module] = files.keys() & named
+    return graph
+
+
 def test_imports_run_one_way():
-    for path in (ROOT / "pdhet").rglob("*.py"):
-        own = LAYERS.index(path.relative_to(ROOT / "pdhet").parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pdhet."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, f"{path}: {node.module}"
+    for module, imported in imports().items():
+        own = LAYERS.index(module.split(".")[1])
+        assert [name for name in imported if LAYERS.index(name.split(".")[1]) > own] == [], module
+
+
+def test_no_files_import_each_other():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_rendering_knows_nothing_of_tests():
+    used = {name for m, names in imports().items() if ".render." in m for name in names}
+    assert {name.split(".")[1] for name in used} == {"render", "errors", "caller"}
+
+
+def test_each_public_call_has_its_file():
+    calls = {name for name in pdhet.__all__ if inspect.isfunction(getattr(pdhet, name))}
+    assert calls == {path.stem for path in (ROOT / "pdhet/api").glob("[!_]*.py")}

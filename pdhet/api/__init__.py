@@ -1,1 +1,1 @@
-"""The public calls: check the options, then loop over outcomes and arms."""
+"""One file a public call, named after it."""

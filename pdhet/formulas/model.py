@@ -80,12 +80,12 @@ def bind_model(
     columns: ColumnNames,
     context: Mapping[str, Any],
     *,
-    outcomes: Any = None,
-    controls: Any = None,
-    control: Any = None,
-    strata: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
+    outcomes: Any,
+    controls: Any,
+    control: Any,
+    strata: Any,
+    cluster: Any,
+    weights: Any,
 ) -> Model:
     if not isinstance(formula, str):
         raise HetError(f"The formula must be text such as 'y ~ D', not a {type(formula).__name__}.")

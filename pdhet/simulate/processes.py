@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pdhet.api.checks import one_of, whole_number
 from pdhet.arrays import Floats, Ints
 from pdhet.errors import HetError
+from pdhet.pipeline.checks import one_of, whole_number
 
 Seed: TypeAlias = int | np.random.Generator | None
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.api.checks import check_workers, positive_number, seed_from, whole_number
-from pdhet.api.testing import heterogeneity_test
+from pdhet.api.heterogeneity_test import heterogeneity_test
 from pdhet.caller import collecting_warnings, warn
 from pdhet.compute.seeding import global_state
 from pdhet.compute.workers import Progress
 from pdhet.errors import HetError, UntestableError
+from pdhet.pipeline.checks import check_workers, positive_number, seed_from, whole_number
 from pdhet.results.result import HetResult
 from pdhet.simulate.checkpoint import Checkpoint, Rows
 from pdhet.simulate.identity import dependencies, describe, fingerprint

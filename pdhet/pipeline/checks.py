@@ -8,7 +8,7 @@ import numpy as np
 
 from pdhet.errors import HetError
 from pdhet.formulas.model import Model
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import Options
 from pdhet.statistics.table import CONFLICTS, FEATURES, METHODS
 
 MAX_RESAMPLES = 1_000_000
@@ -79,15 +79,15 @@ def check_options(
     model: Model,
     extra_features: set[str],
     *,
-    method: Any = None,
-    recipe: Any = "robust",
-    inference: Any = "auto",
-    bandwidth: Any = None,
-    theta: Any = 2.0,
-    learner: Any = "ols",
-    n_resamples: Any = DEFAULT_RESAMPLES,
-    grid_size: Any = None,
-    rng: Any = None,
+    method: Any,
+    recipe: Any,
+    inference: Any,
+    bandwidth: Any,
+    theta: Any,
+    learner: Any,
+    n_resamples: Any,
+    grid_size: Any,
+    rng: Any,
 ) -> Options:
     """`inference` stays "auto" only where the data decide between permutation and asymptotic."""
     one_of(recipe, "recipe", ("robust", "paper"))

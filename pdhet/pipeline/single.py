@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from pdhet.api.call import Call, is_dask
-from pdhet.api.frames import observed
 from pdhet.caller import warn
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.inference.engine import fit_sample
+from pdhet.pipeline.call import Call, is_dask
+from pdhet.pipeline.frames import observed
 
 
 class Single(NamedTuple):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.api.recording import Comparison, open_comparisons
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
@@ -17,6 +16,7 @@ from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.inference.engine import fit_sample, permute, set_up
 from pdhet.inference.pvalues import Inference
 from pdhet.options import Options
+from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.residuals import ResidualStatistic
 
@@ -29,7 +29,7 @@ BINARY_NOTE = (
 )
 
 
-def test_outcomes(
+def compare_in_memory(
     experiment: Experiment, options: Options, workers: Workers, joint: bool
 ) -> list[Comparison]:
     """One finished comparison for each outcome (or for all jointly) and each arm, in that order."""

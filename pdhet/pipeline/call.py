@@ -7,19 +7,19 @@ from typing import Any
 
 import pandas as pd
 
-from pdhet.api.checks import check_options, check_workers
 from pdhet.caller import CallerNames
 from pdhet.errors import HetError
 from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model
+from pdhet.inference.multiple import check_adjustment
+from pdhet.keywords import defaults
 from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
+from pdhet.pipeline.checks import check_options, check_workers
 
+_DEFAULTS = defaults(FamilyArguments)
 _MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights")
-_OPTIONS = (
-    "method", "recipe", "inference", "bandwidth", "theta", "learner", "n_resamples", "grid_size",
-    "rng",
-)  # fmt: skip
-_OTHER = ("assignments", "n_jobs", "progress", "context")
+_OPTIONS = (*MethodArguments.__annotations__, "n_resamples", "rng")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Call:
     assignments: Any
     n_jobs: int | None
     progress: bool | None
+    adjust: str | None
 
 
 def is_dask(data: Any) -> bool:
@@ -37,13 +38,13 @@ def is_dask(data: Any) -> bool:
 
 
 def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: bool = False) -> Call:
-    unknown = [name for name in arguments if name not in _MODEL + _OPTIONS + _OTHER]
-    if unknown:
-        known = ", ".join(_MODEL + _OPTIONS + _OTHER)
-        raise HetError(f"{unknown[0]}= is not an argument here. The test's arguments are {known}.")
+    """`arguments` holds only what the user passed."""
+    arguments = {**_DEFAULTS, **arguments}
     if not isinstance(data, pd.DataFrame) and not is_dask(data):
         raise HetError(f"data must be a pandas or Dask DataFrame, not a {type(data).__name__}.")
-    assignments, n_jobs, progress, context = (arguments.get(name) for name in _OTHER)
+    assignments, n_jobs, progress, context = (
+        arguments[name] for name in ("assignments", "n_jobs", "progress", "context")
+    )
     check_workers(n_jobs, progress)
     if context is not None and not isinstance(context, Mapping):
         raise HetError(f"context must map names to values, not be a {type(context).__name__}.")
@@ -52,13 +53,13 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         formula,
         columns,
         CallerNames() if context is None else context,
-        **{name: arguments[name] for name in _MODEL if name in arguments},
+        **{name: arguments[name] for name in _MODEL},
     )
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
     options = check_options(
         model,
         {name for name, wanted in asked.items() if wanted},
-        **{name: arguments[name] for name in _OPTIONS if name in arguments},
+        **{name: arguments[name] for name in _OPTIONS},
     )
     if isinstance(assignments, Sized) and options.n_resamples not in (
         DEFAULT_RESAMPLES,
@@ -68,4 +69,6 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
             f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} draws, "
             "all of which are used. Leave n_resamples out."
         )
-    return Call(model, options, assignments, n_jobs, progress)
+    return Call(
+        model, options, assignments, n_jobs, progress, check_adjustment(arguments["adjust"])
+    )

@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.api.call import Call
-from pdhet.api.recording import Comparison, open_comparisons
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress
 from pdhet.distributed.cluster import Partitions
@@ -15,12 +13,14 @@ from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import fit_regression
 from pdhet.inference.asymptotic import asymptotic
+from pdhet.pipeline.call import Call
+from pdhet.pipeline.recording import Comparison, open_comparisons
 
 #: One to survey the labels, two to fit the regression, three for the test. A shared atom adds four.
 N_PASSES = 6
 
 
-def test_partitions(frame: Any, call: Call) -> list[Comparison]:
+def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
     model, bar = call.model, Progress(N_PASSES, call.progress)
     partitions = Partitions(frame[model.columns], call.n_jobs)
     try:

@@ -1,14 +1,10 @@
 """`decompose`."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from pdhet.api.call import check_call
-from pdhet.api.recording import redundancy_notes
-from pdhet.api.single import naming, require_pandas, single_sample
 from pdhet.arrays import Floats
 from pdhet.caller import warn
 from pdhet.compute.passes import run, together
@@ -16,6 +12,11 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import independent_columns
 from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+from pdhet.keywords import spelled_out
+from pdhet.pipeline.arguments import DesignArguments
+from pdhet.pipeline.call import check_call
+from pdhet.pipeline.recording import redundancy_notes
+from pdhet.pipeline.single import naming, require_pandas, single_sample
 from pdhet.render.words import listed
 from pdhet.results.decomposition import Decomposition, chi2_tail
 from pdhet.statistics.decomposition import effect_variances
@@ -25,21 +26,20 @@ from pdhet.statistics.systematic import ScoreTests
 MIN_UNITS = 10
 
 
+@spelled_out
 def decompose(
-    formula: str,
-    data: pd.DataFrame,
-    *,
-    controls: str | Iterable[Hashable] | None = None,
-    control: Any = None,
-    strata: Hashable | Iterable[Hashable] | None = None,
-    cluster: Hashable | None = None,
-    weights: Hashable | None = None,
-    context: Mapping[str, Any] | None = None,
+    formula: str, data: pd.DataFrame, **options: Unpack[DesignArguments]
 ) -> Decomposition:
     """How much does the effect vary, and explained by what? `df.het.decompose` is this call.
 
-    The method is that of Ding, Feller and Miratrix (2019). The arguments are those of
-    `heterogeneity_test`, for one outcome and two arms.
+    The method is that of Ding, Feller and Miratrix (2019).
+
+    Parameters
+    ----------
+    formula, data
+        One outcome and two arms.
+    **options
+        The design.
 
     Examples
     --------
@@ -49,10 +49,9 @@ def decompose(
     >>> df.het.decompose("takeup_survey ~ intensive | age + male").params.index.tolist()
     ['Intercept', 'age', 'male']
     """
-    arguments = {k: v for k, v in locals().items() if k not in ("formula", "data")}
     require_pandas(data, "decompose")
     outcome, sample, fit, names, notes = single_sample(
-        data, check_call(formula, data, arguments), "decompose"
+        data, check_call(formula, data, options), "decompose"
     )
     layout, n_slopes = sample.layout, fit.n_covariates
     slopes = [j + 1 for j in range(n_slopes) if j not in fit.redundant + fit.one_armed]

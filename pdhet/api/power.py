@@ -1,0 +1,121 @@
+"""`power`."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Unpack, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Floats
+from pdhet.errors import HetError
+from pdhet.estimation.refit import orthonormal_basis
+from pdhet.keywords import spelled_out
+from pdhet.pipeline.arguments import SimulatedArguments
+from pdhet.pipeline.checks import one_of, positive_number
+from pdhet.pipeline.resimulation import (
+    Effects,
+    set_up_simulation,
+    simulated_pvalues,
+    without_effect,
+)
+from pdhet.pipeline.single import naming
+from pdhet.results.diagnostics import PowerResult
+
+Alternative = Literal["scale", "random", "responders"]
+ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+_RELATIVE_SIZES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5)
+
+
+@spelled_out
+def power(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    sizes: Sequence[float] | None = None,
+    alternatives: Alternative | Sequence[Alternative] = ALTERNATIVES,
+    responder_share: float = 0.1,
+    n_simulations: int = 200,
+    alpha: float = 0.05,
+    n_resamples: int | None = None,
+    **options: Unpack[SimulatedArguments],
+) -> PowerResult:
+    """What this sample and design could have detected. `df.het.power` is this call.
+
+    The real effect is removed, treatment is drawn again by the design, and the treated get
+    effects of a known spread, independently from row to row.
+
+    Parameters
+    ----------
+    formula, data
+        One outcome and two arms.
+    sizes : sequence of float, optional
+        Standard deviations of the effect, in the outcome's units. By default, eight from 0.05 to
+        1.5 times the sd of the outcome net of the covariates.
+    alternatives : str or sequence of str
+        "scale": the effect grows with the unit's own outcome, net of the covariates. "random":
+        independent normal effects. "responders": a share of units respond, all equally.
+    responder_share : float
+    n_simulations : int
+        For each alternative and size.
+    alpha : float
+    n_resamples : int, optional
+        Draws in each simulated test: by default 199, which leaves its size as it is.
+    **options
+        The test, as in `heterogeneity_test`.
+
+    Examples
+    --------
+    >>> import pdhet
+    >>> from causaldata import nsw_mixtape
+    >>> df = nsw_mixtape.load_pandas().data
+    >>> found = df.het.power("re78 ~ treat", sizes=[9000], n_simulations=10, rng=1)
+    >>> found.power.columns.tolist()
+    ['scale', 'random', 'responders']
+    """
+    asked = [alternatives] if isinstance(alternatives, str) else alternatives
+    names = tuple(dict.fromkeys(one_of(name, "alternatives", ALTERNATIVES) for name in asked))
+    alpha, share = (
+        positive_number(alpha, "alpha", 1),
+        positive_number(responder_share, "responder_share", 0.99),
+    )
+    call, single = set_up_simulation(formula, data, options, n_resamples, "power")
+    sample = without_effect(single)
+    basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls]))
+    own = sample.y - basis @ (sample.y @ basis / sample.size)
+    sd = float(own.std())
+    grid = sd * np.array(_RELATIVE_SIZES) if sizes is None else _checked_sizes(sizes)
+    if not names:
+        raise HetError(f"alternatives= is empty. Choose from {', '.join(ALTERNATIVES)}.")
+    unit_effects: dict[str, Effects] = {
+        "scale": lambda rng: own / (sd or 1),
+        "random": lambda rng: rng.normal(size=sample.size),
+        "responders": lambda rng: (rng.random(sample.size) < share) / np.sqrt(share * (1 - share)),
+    }
+
+    def sized(name: str, size: float) -> Effects:
+        return lambda rng: size * unit_effects[name](rng)
+
+    with naming(single.outcome):
+        cells = [sized(name, size) for name in names for size in grid]
+        pvalues, notes = simulated_pvalues(sample, call, cells, n_simulations)
+    return PowerResult(
+        outcome=single.outcome,
+        method=call.options.method,
+        alternatives=names,
+        responder_share=share,
+        sizes=grid,
+        alpha=alpha,
+        nobs=sample.size,
+        outcome_sd=sd,
+        notes=tuple(single.notes + notes),
+        _pvalues=pvalues.reshape(len(names), len(grid), -1),
+    )
+
+
+def _checked_sizes(sizes: Any) -> Floats:
+    values = list(sizes) if np.iterable(sizes) else [sizes]
+    if not values:
+        raise HetError("sizes= is empty. Give standard deviations of the effect.")
+    return np.unique(
+        [0.0 if size == 0 else positive_number(size, "Each of sizes") for size in values]
+    )

@@ -1,0 +1,1 @@
+"""The steps that the public calls share, from arguments to recorded results."""

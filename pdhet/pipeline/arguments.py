@@ -1,0 +1,202 @@
+"""The arguments that the public calls share: each one's type, default and meaning."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdhet.keywords import Keyword
+from pdhet.options import DEFAULT_RESAMPLES
+
+MethodName: TypeAlias = Literal[
+    "adaptive", "L", "HKZ", "D", "modulus", "frt", "martingale", "subsampling", "variance_ratio"
+]
+InferenceName: TypeAlias = Literal[
+    "auto", "permutation", "bootstrap", "ci", "asymptotic", "subsampling"
+]
+
+
+class DesignArguments(TypedDict, total=False):
+    controls: Annotated[
+        str | Iterable[Hashable] | None,
+        Keyword(
+            None,
+            """str or list, optional
+            Terms that absorb noise but that the effect may not vary with.""",
+        ),
+    ]
+    control: Annotated[
+        Any,
+        Keyword(
+            None,
+            """optional
+            The level of the treatment that is the control arm.""",
+        ),
+    ]
+    strata: Annotated[
+        Hashable | Iterable[Hashable] | None,
+        Keyword(
+            None,
+            """column name or list, optional
+            The blocks or pairs within which treatment was randomized.""",
+        ),
+    ]
+    cluster: Annotated[
+        Hashable | None,
+        Keyword(
+            None,
+            """column name, optional
+            The groups that were assigned together.""",
+        ),
+    ]
+    weights: Annotated[
+        Hashable | None,
+        Keyword(
+            None,
+            """column name, optional
+            Sampling weights.""",
+        ),
+    ]
+    context: Annotated[
+        Mapping[str, Any] | None,
+        Keyword(
+            None,
+            """mapping, optional
+            Names for the formula. By default, the caller's.""",
+        ),
+    ]
+
+
+class OutcomeArguments(TypedDict, total=False):
+    outcomes: Annotated[
+        Iterable[Hashable] | None,
+        Keyword(
+            None,
+            """list, optional
+            Column names or expressions, in place of the formula's left side.""",
+        ),
+    ]
+
+
+class MethodArguments(TypedDict, total=False):
+    method: Annotated[
+        MethodName | None,
+        Keyword(
+            None,
+            """str, optional
+            "adaptive" (the default), "L", "HKZ", "D", "modulus", "frt", "martingale",
+            "subsampling" or "variance_ratio". Under `recipe="paper"` the default is "L", or "D"
+            with covariates.""",
+        ),
+    ]
+    recipe: Annotated[
+        Literal["robust", "paper"],
+        Keyword(
+            "robust",
+            """{"robust", "paper"}
+            "paper" is the published procedure, for replication. It depends on the units.""",
+        ),
+    ]
+    inference: Annotated[
+        InferenceName,
+        Keyword(
+            "auto",
+            """{"auto", "permutation", "bootstrap", "ci", "asymptotic"}
+            "auto" is the method's default, or the asymptotic test on large, regular samples.""",
+        ),
+    ]
+    bandwidth: Annotated[
+        float | None,
+        Keyword(
+            None,
+            """float, optional
+            In the outcome's units. By default from the data, or 1 under `recipe="paper"`.""",
+        ),
+    ]
+    theta: Annotated[
+        float,
+        Keyword(
+            2.0,
+            """float
+            The exponent of the kernel exp(-|u / bandwidth|^theta), in (0, 2].""",
+        ),
+    ]
+    learner: Annotated[
+        Any,
+        Keyword(
+            "ols",
+            """{"ols", "kernel"} or regressor
+            How each arm's conditional mean is fitted. A regressor has `fit` and `predict`.""",
+        ),
+    ]
+    grid_size: Annotated[
+        int | None,
+        Keyword(
+            None,
+            """int, optional
+            Candidate effects for `inference="ci"`: 21 by default, or 151 for "frt".""",
+        ),
+    ]
+
+
+class DrawArguments(TypedDict, total=False):
+    assignments: Annotated[
+        ArrayLike | None,
+        Keyword(
+            None,
+            """array, optional
+            Draws by rows, 1 for treated: re-randomizations of any other design.""",
+        ),
+    ]
+    rng: Annotated[
+        int | np.random.Generator | None,
+        Keyword(
+            None,
+            """int or numpy.random.Generator, optional
+            NumPy's global state is never touched.""",
+        ),
+    ]
+    n_jobs: Annotated[
+        int | None,
+        Keyword(
+            None,
+            """int, optional
+            Threads, as in joblib. Results do not depend on it.""",
+        ),
+    ]
+    progress: Annotated[
+        bool | None,
+        Keyword(
+            None,
+            """bool, optional
+            By default a bar appears after two seconds, on a terminal or in a notebook.""",
+        ),
+    ]
+
+
+class SimulatedArguments(OutcomeArguments, MethodArguments, DesignArguments, DrawArguments):
+    """The test that `placebo` and `power` repeat, which set their own number of draws."""
+
+
+class CountArguments(TypedDict, total=False):
+    n_resamples: Annotated[
+        int,
+        Keyword(
+            DEFAULT_RESAMPLES,
+            """int
+            The number of draws. A design with no more assignments than this is enumerated.""",
+        ),
+    ]
+
+
+class FamilyArguments(SimulatedArguments, CountArguments, total=False):
+    adjust: Annotated[
+        str | None,
+        Keyword(
+            "auto",
+            """str or None
+            For several tests: "westfall-young", a method of statsmodels' `multipletests`, or None.
+            "auto" is Westfall-Young where the draws are shared, and Holm otherwise.""",
+        ),
+    ]

@@ -1,0 +1,85 @@
+"""Tests of every outcome and arm, with their p-values adjusted as one family."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdhet.caller import guarding_warning_filters
+from pdhet.compute.workers import workers
+from pdhet.data.experiment import Experiment
+from pdhet.data.marks import Marks, frame_marks, same_rows
+from pdhet.errors import HetError
+from pdhet.inference.multiple import WESTFALL_YOUNG, by_name, westfall_young
+from pdhet.options import Options
+from pdhet.pipeline.call import check_call, is_dask
+from pdhet.pipeline.frames import compare_in_memory
+from pdhet.pipeline.recording import record
+from pdhet.results.result import HetResult
+from pdhet.results.results import HetResults
+
+
+def run_tests(
+    formula: str, data: Any, arguments: Mapping[str, Any], joint: bool
+) -> HetResult | HetResults:
+    call = check_call(formula, data, arguments, joint)
+    model, options, adjust = call.model, call.options, call.adjust
+    if joint and len(model.outcomes) < 2:
+        raise HetError("joint_test needs several outcomes, as in 'y1 + y2 ~ D'. For one, use test.")
+    if adjust == WESTFALL_YOUNG:
+        options = _with_shared_draws(options)
+    source: str | None = None
+    marks: Marks = ()
+    if is_dask(data):
+        from pdhet.pipeline.partitions import compare_in_partitions
+
+        comparisons = compare_in_partitions(data, call)
+    else:
+        experiment = Experiment(data, model, call.assignments)
+        n_tests = (1 if joint else len(model.outcomes)) * (len(experiment.arms.levels) - 1)
+        with workers(call.n_jobs, call.progress, n_tests) as pool:
+            comparisons = compare_in_memory(experiment, options, pool, joint)
+        if any(
+            comparison.inferred and comparison.inferred.draws_source for comparison in comparisons
+        ):
+            source = experiment.fingerprint
+            with guarding_warning_filters:
+                marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
+    alone = len(comparisons) == 1 and (joint or arguments.get("outcomes") is None)
+    results = record(
+        comparisons, model, options, alone, source, marks, call.assignments is not None
+    )
+    return results[0] if alone else adjusted_family(results, adjust)
+
+
+def _with_shared_draws(options: Options) -> Options:
+    if options.inference not in ("auto", "permutation"):
+        raise HetError(
+            f"adjust='westfall-young' needs inference='permutation', not {options.inference!r}. "
+            "Use adjust='holm' or 'auto'."
+        )
+    return replace(options, inference="permutation")
+
+
+def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
+    tested = [result for result in tests if not np.isnan(result.pvalue)]
+    sources = {result._draws_source for result in tested}
+    shared = len(sources) <= 1 and None not in sources
+    shared = shared and same_rows(result._frame_marks for result in tested)
+    if adjust == WESTFALL_YOUNG and not shared:
+        raise HetError(
+            "adjust='westfall-young' needs permutation tests on shared draws: one frame, design, "
+            "n_resamples and integer rng. Use adjust='holm' or 'auto'."
+        )
+    if adjust == "auto":
+        adjust = WESTFALL_YOUNG if shared else "holm"
+    pvalues = np.array([result.pvalue for result in tested])
+    if adjust == WESTFALL_YOUNG and tested:
+        extremities = [r._extremity for r in tested if r._extremity is not None]
+        pvalues = westfall_young(pvalues, extremities, tested[0].exhaustive)
+    elif adjust is not None and tested:
+        pvalues = by_name(pvalues, adjust)
+    adjusted = iter(pvalues.tolist())
+    family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(adjusted)) for r in tests)
+    return HetResults(tuple(family), adjust)

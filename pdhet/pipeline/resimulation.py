@@ -1,0 +1,96 @@
+"""Simulations on the user's own outcomes and design, which `placebo` and `power` share."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.workers import workers
+from pdhet.data.draws import assign
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.estimation.null_model import NullModel
+from pdhet.inference.engine import AUTO_ROWS, MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
+from pdhet.pipeline.call import Call, check_call
+from pdhet.pipeline.checks import whole_number
+from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
+
+#: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
+SIMULATED_RESAMPLES = 199
+MAX_SIMULATIONS = 100_000
+
+Effects = Callable[[np.random.Generator], Floats]
+
+
+def set_up_simulation(
+    formula: str,
+    data: Any,
+    options: Mapping[str, Any],
+    n_resamples: int | None,
+    name: str,
+    halved: bool = False,
+) -> tuple[Call, Single]:
+    require_pandas(data, name)
+    if n_resamples is not None:
+        options = {**options, "n_resamples": n_resamples}
+    call = check_call(formula, data, options)
+    single = single_sample(data, call, name)
+    resamples = call.options.inference in ("permutation", "bootstrap", "ci")
+    if (
+        resamples or (call.options.inference == "auto" and "n_resamples" in options)
+    ) and not halved:
+        with naming(single.outcome):
+            check_resampled_rows(single.sample.size)
+    # A large sample keeps the default, under which "auto" picks what the real test would.
+    may_be_asymptotic = call.options.inference == "auto" and single.sample.size >= AUTO_ROWS
+    if "n_resamples" not in options and not may_be_asymptotic:
+        call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
+    return call, single
+
+
+def without_effect(single: Single) -> Sample:
+    sample = single.sample
+    return replace(sample, y=sample.y - sample.treated * NullModel(sample, single.fit).effect)
+
+
+def simulated_pvalues(
+    sample: Sample, call: Call, cells: list[Effects], n_simulations: int
+) -> tuple[Floats, list[str]]:
+    """P-values, cells by simulations, and what the tests warned of or refused."""
+    n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
+    design = sample.design
+
+    def simulate(job: tuple[Effects, int]) -> tuple[float, list[str]]:
+        # Cells share their fake assignments, which makes a power curve smooth.
+        rng = np.random.default_rng([call.options.seed, job[1], 1])
+        fake_seed, test_seed = rng.integers(2**63, size=2).tolist()
+        fake = (
+            assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
+        )
+        y = sample.y + design.to_rows(fake) * job[0](rng)
+        try:
+            trial = replace(sample, y=y, design=replace(design, treated=fake))
+            inferred = conclude(trial, replace(call.options, seed=test_seed))
+        except UntestableError as error:
+            return np.nan, [str(error)]
+        return inferred.pvalue, inferred.warnings
+
+    if sample.size > MAX_RESAMPLED_ROWS:
+        # A refusal that the size alone decides should not wait for every simulation.
+        pvalue, texts = simulate((cells[0], 0))
+        if np.isnan(pvalue):
+            raise UntestableError(texts[0])
+    jobs = [(effects, k) for effects in cells for k in range(n_simulations)]
+    with workers(call.n_jobs, call.progress, 1) as pool:
+        finished = list(pool.map(simulate, jobs, 1))
+    pvalues = np.array([pvalue for pvalue, _ in finished])
+    reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
+    if len(reasons) == len(jobs):
+        raise UntestableError(reasons[0])
+    notes = [f"{len(reasons)} simulated samples were left out: {reasons[0]}."] if reasons else []
+    warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
+    notes += [f"{warned.total()} of the tests warned: {text}" for text, _ in warned.most_common(1)]
+    return pvalues.reshape(len(cells), n_simulations), notes

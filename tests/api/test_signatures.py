@@ -1,0 +1,56 @@
+"""What `help()` and completion show, and the paths that programs and pickles rely on."""
+
+import importlib
+import inspect
+import pydoc
+import typing
+
+import pytest
+from samples import experiment
+
+import pdhet
+from pdhet.pipeline.arguments import InferenceName, MethodName
+from pdhet.statistics.table import METHODS
+
+HET = experiment().het
+CALLS = [name for name in dir(HET) if not name.startswith("_")]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_method_shows_and_explains_every_keyword(name):
+    method = getattr(HET, name)
+    signature = inspect.signature(method)
+    first, *keywords = signature.parameters.values()
+    assert first.name == "formula" and {"strata", "cluster"} < {k.name for k in keywords}
+    assert signature.return_annotation not in (typing.Any, signature.empty)
+    for keyword in keywords:
+        assert keyword.kind is keyword.KEYWORD_ONLY and keyword.default is not keyword.empty
+        assert f"\n{keyword.name} : " in inspect.getdoc(method)
+    assert "cluster: " in pydoc.render_doc(method)
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("error", [TypeError, pdhet.HetError])
+def test_a_misspelt_keyword_suggests_the_closest(name, error):
+    with pytest.raises(error, match=r"clusters= is not an argument.*Did you mean cluster="):
+        getattr(HET, name)("y ~ D", clusters="g")
+
+
+def test_the_literals_are_the_choices():
+    assert set(typing.get_args(MethodName)) == set(METHODS)
+    inferences = {name for method in METHODS.values() for name in method.supports}
+    assert set(typing.get_args(InferenceName)) == {"auto", *inferences}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *("result.HetResult", "results.HetResults", "decomposition.Decomposition"),
+        *("diagnostics.PlaceboResult", "diagnostics.PowerResult"),
+        *("tabulated.TableOptions", "summary.Summary"),
+    ],
+)
+def test_documented_paths(path):
+    module, name = path.split(".")
+    found = getattr(importlib.import_module(f"pdhet.results.{module}"), name)
+    assert found is getattr(pdhet, name, found) and found.__name__ == name
