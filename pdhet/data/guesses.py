@@ -45,6 +45,11 @@ def _one_typo_apart(a: str, b: str) -> bool:
     return close and not any(char.isdigit() for char in a + b)
 
 
+def _wraps(rare: str, usual: str) -> bool:
+    """The same letters, but for markup, colour codes or white space."""
+    return re.sub(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]", "", rare) == re.sub(r"[\W_]", "", usual)
+
+
 def misspellings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
     """Warnings about rare levels that are one typing error from a common one."""
     keys = {level: str(label_key(level)) for level in counts if isinstance(level, str)}
@@ -54,5 +59,9 @@ def misspellings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
         f"is a misspelling of {usual!r}, correct it."
         for usual in common
         for rare in keys
-        if 10 * counts[rare] <= counts[usual] and _one_typo_apart(keys[rare], keys[usual])
+        if 10 * counts[rare] <= counts[usual]
+        and (
+            _one_typo_apart(keys[rare], keys[usual])
+            or (counts[rare] == 1 and _wraps(keys[rare], keys[usual]))
+        )
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 from pdhet.arrays import Bools
 from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound, alias
-from pdhet.formulas.columns import native
+from pdhet.formulas.columns import native, numeric_levels
 from pdhet.formulas.missing import hidden_rows, undefined_rows
 from pdhet.formulas.operands import as_given, as_mask, as_plain, role, text_as_numbers
 from pdhet.formulas.parsing import decode
@@ -90,7 +90,7 @@ class Term:
         numbers = None if label in self.factor.words else text_as_numbers(column)
         if numbers is not None and column.notna().any():
             self.findings.read_as_numbers.add(label)
-        elif numbers is None and column.dtype.kind in "OUT":
+        elif numbers is None and pd.api.types.is_string_dtype(column.dropna()):
             self.findings.words.add(label)
         return column if numbers is None else numbers
 
@@ -126,6 +126,10 @@ class Term:
             return spoilt[0]
         if not self._complete().any():
             raise NoRows
+        for name, column in self.columns.items():
+            if self.labels[name] in self.findings.words:
+                # Raises if a stray value is what keeps a column of numbers from being one.
+                numeric_levels(column.value_counts(sort=False).to_dict(), self.labels[name])
         reason = decode(str(errors[0].__cause__ or errors[0]))
         raise HetError(f"Cannot compute {self.factor.text}: {reason}") from errors[0]
 

@@ -277,3 +277,14 @@ def test_too_many_numeric_columns_are_counted():
 def test_magnitudes_that_would_overflow_are_refused(df, y, x):
     with pytest.raises(HetError, match=r"limit of 1e.*units"):
         df.assign(y=df.y * y, x1=df.x1 * x).het.test("y ~ D | x1", method="frt")
+
+
+def test_a_stray_value_that_breaks_a_term_is_named(df):
+    with pytest.raises(HetError, match="'text' looks numeric but holds '−1'"):
+        df.assign(text=df.text.mask(df.index == 3, "−1")).het.test("y ~ D | I(text > 1)")
+
+
+@pytest.mark.parametrize("stray", ["<b>west</b>", "**west**", "we\tst", "\x1b[1mwest\x1b[0m"])
+def test_markup_round_a_label_warns(df, stray):
+    with pytest.warns(HetWarning, match="misspelling of 'west'"):
+        df.assign(g=df.g.mask(df.index == 3, stray)).het.test("y ~ D | g", **FAST)
