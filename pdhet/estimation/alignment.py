@@ -8,8 +8,10 @@ from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import median, median_difference, tally
 from pdhet.data.sample import Rows
 from pdhet.estimation.atoms import Atom
+from pdhet.estimation.huber import huber
+from pdhet.estimation.refit import orthonormal_basis
 from pdhet.estimation.regression import Fit, independent_columns
-from pdhet.estimation.robust import robust_fit
+from pdhet.estimation.robust import fitted_spread, robust_fit
 
 
 class Lattice(NamedTuple):
@@ -68,7 +70,12 @@ def _regression(rows: Rows, fit: Fit) -> Alignment:
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
-    coefficients, sharpened = robust_fit(regressors @ whiten, y, rows.weight, rows.stratum)
+    regressors = regressors @ whiten
+    coefficients, sharpened = robust_fit(regressors, y, rows.weight, rows.stratum)
+    if fit.n_covariates and not sharpened:
+        spread = fitted_spread(y - regressors @ coefficients, orthonormal_basis(rows.covariates))
+        if spread is not None:
+            coefficients = huber(regressors, y, rows.weight, rows.stratum, 1, spread).coefficients
     effect = fit.effect_map @ (whiten @ coefficients)
     effect[0] += levels[1] - levels[0]
     return Alignment(fit.effect_at(rows.covariates, effect), sharpened)

@@ -26,11 +26,16 @@ def huber(
     weights: Floats | None = None,
     stratum: Ints | None = None,
     threshold: float = 1.0,
+    spread: Floats | float = 1.0,
 ) -> HuberFit:
-    """`regressors` are roughly orthonormal, `y` is centred, and `threshold` is in robust sds."""
+    """`regressors` are roughly orthonormal, `y` is centred, and `threshold` is in robust sds.
+
+    `spread` is each row's sd, up to a common factor.
+    """
     # Mostly-zero outcomes drive the scale to zero, and the fit to exactly no effect.
     negligible = 1e-10 * median(np.abs(y[y != 0])) if y.any() else 0.0
     table, full = np.column_stack([regressors, y]), np.ones(len(y)) if weights is None else weights
+    full = full / spread**2
     strata = None if stratum is None else membership(stratum)
     ridge = 1e-14 * np.eye(regressors.shape[1])
     coefficients, residuals, current = np.zeros(len(ridge)), y, full
@@ -45,7 +50,7 @@ def huber(
             weighted @ x + ridge, weighted @ (target - x @ coefficients)
         )
         previous, residuals = residuals, target - x @ coefficients
-        sizes = np.abs(residuals)
+        sizes = np.abs(residuals) / spread
         scale = MAD_TO_SD * median(sizes, weights)
         if scale <= negligible or np.abs(residuals - previous).max() < 1e-4 * scale:
             break

@@ -15,6 +15,8 @@ _CLIP = 2.0
 HEAVY_TAILS = 1.4
 #: When covariates explain this share of the residuals' size, the tails are theirs.
 EXPLAINED_SPREAD = 0.1
+#: From this share on, the alignment weights rows by their precision.
+_UNEQUAL_SPREAD = 0.2
 #: With fewer rows for each coefficient, a narrow kernel would fit the noise.
 _ROWS_TO_SHARPEN = 10
 
@@ -71,6 +73,18 @@ def explained_spread(residuals: Floats, basis: Floats) -> float:
     sizes, (n, rank) = sizes - sizes.mean(), basis.shape
     unexplained = 1 - ((sizes @ basis) ** 2).sum() / max(n * (sizes @ sizes), 1e-300)
     return float(1 - unexplained * (n - 1) / max(n - rank, 1))
+
+
+def fitted_spread(residuals: Floats, basis: Floats) -> Floats | None:
+    """Each row's relative sd, linear in the basis; None unless it varies greatly."""
+    if explained_spread(residuals, basis) < _UNEQUAL_SPREAD:
+        return None
+    sizes, spread = np.abs(residuals), np.ones(len(residuals))
+    floor = 0.3 * robust_sd(residuals)
+    for _ in range(3):
+        slopes = np.linalg.lstsq(basis / spread[:, None], sizes / spread, rcond=None)[0]
+        spread = np.maximum(basis @ slopes, floor)
+    return spread / median(spread)
 
 
 def refit_threshold(rows_per_coefficient: float, sharpened: bool) -> float:

@@ -85,6 +85,16 @@ def test_tails_that_grow_with_a_covariate_keep_least_squares():
     assert null_model(df.assign(y=df.x1 * np.exp(df.y)), FORMULA).schedule().scores is None
 
 
+def test_errors_that_grow_with_a_covariate_weight_the_alignment():
+    ours, huber = [], []
+    for seed in range(10):
+        df = experiment(300, seed=seed).assign(x1=lambda d: np.exp(d.x1), y=lambda d: d.x1 * d.y)
+        ours.append(np.median(np.abs(null_model(df, FORMULA).effect)))
+        plain = oracle.huber_effect(df.y.to_numpy(), df.D.to_numpy(), df[["x1", "x2"]].to_numpy())
+        huber.append(np.median(np.abs(plain)))
+    assert np.mean(ours) < 0.85 * np.mean(huber)
+
+
 def test_very_unequal_weights_stay_out_of_the_alignment():
     df = experiment(200).assign(w=lambda d: np.exp(1.5 * d.x1))
     profile = df.het.test("y ~ D", weights="w", inference="ci", **FAST).profile
