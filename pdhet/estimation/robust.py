@@ -34,13 +34,18 @@ def robust_fit(
     stratum: Ints | None = None,
     threshold: float = 1.0,
 ) -> RobustFit:
-    """Huber's estimate, with a level for each stratum, sharpened where the errors allow it."""
-    coefficients, residuals, scale = huber(regressors, y, weights, stratum, threshold)
-    if scale == 0 or len(y) < _ROWS_TO_SHARPEN * len(coefficients):
-        return RobustFit(coefficients, False)
-    variance = relative_variance(residuals, threshold * scale, weights)
-    change = sharpen(regressors, y - regressors @ coefficients, weights, scale, variance)
-    return RobustFit(coefficients if change is None else coefficients + change, change is not None)
+    """The sharpened estimate where the errors allow it; else Huber's, with the strata's levels.
+
+    Shape is judged on the pooled rows, since the levels of small strata would hide it.
+    """
+    coefficients, residuals, scale = huber(regressors, y, weights, None, threshold)
+    if scale > 0 and len(y) >= _ROWS_TO_SHARPEN * len(coefficients):
+        variance = relative_variance(residuals, threshold * scale, weights)
+        if (change := sharpen(regressors, residuals, weights, scale, variance)) is not None:
+            return RobustFit(coefficients + change, True)
+    if stratum is not None:
+        coefficients = huber(regressors, y, weights, stratum, threshold).coefficients
+    return RobustFit(coefficients, False)
 
 
 def robust_sd(residuals: Floats, weights: Floats | None = None) -> float:
