@@ -17,6 +17,7 @@ class Options:
     n_resamples: int = DEFAULT_RESAMPLES
     grid_size: int | None = None
     seed: int = 0
+    proportional: bool = False
 
     @property
     def robust(self) -> bool:

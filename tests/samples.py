@@ -8,7 +8,7 @@ import pandas as pd
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.estimation.null_model import NullModel
-from pdhet.inference.engine import fit_sample
+from pdhet.estimation.regression import fit_sample
 
 KINDS = ["continuous", "tied", "heavy", "zeros"]
 

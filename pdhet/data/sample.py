@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,10 +45,39 @@ class Sample:
     controls: Floats
     weights: Floats | None
     design: Design
+    #: The treatment received, when the design's is only an offer.
+    takeup: Floats | None = None
 
     @property
     def size(self) -> int:
         return len(self.y)
+
+    @property
+    def received(self) -> Floats:
+        return self.treated.astype(float) if self.takeup is None else self.takeup
+
+    @property
+    def has_partial_takeup(self) -> bool:
+        """Whether take-up varies within an arm."""
+        takeup = self.takeup
+        return takeup is not None and any(np.ptp(takeup[self.treated == arm]) for arm in (0, 1))
+
+    def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
+        """These rows with their design's chances, and which units have any of them."""
+        design = self.design
+        units = design.to_units(rows.astype(int)) > 0
+
+        def some(values: Any, kept: Bools) -> Any:
+            return None if values is None else values[kept]
+
+        def renumbered(codes: Ints | None, kept: Bools) -> Ints | None:
+            return None if codes is None else np.unique(codes[kept], return_inverse=True)[1]
+
+        stratum, unit = renumbered(design.stratum, units), renumbered(design.unit, rows)
+        design = Design(design.treated[units], stratum, unit, some(design.share, units))
+        columns = (self.y, self.covariates, self.controls, self.weights)
+        y, covariates, controls, weights = (some(column, rows) for column in columns)
+        return Sample(y, covariates, controls, weights, design, some(self.takeup, rows)), units
 
     @property
     def by_outcome(self) -> list["Sample"]:

@@ -65,12 +65,10 @@ def align(rows: Rows, fit: Fit) -> Alignment:
 
 
 def _regression(rows: Rows, fit: Fit) -> Alignment:
-    base = fit.base(rows)
-    regressors = np.where(rows.treated[:, None], base @ fit.maps[1], base @ fit.maps[0])
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
-    regressors = regressors @ whiten
+    regressors = fit.regressors(rows, rows.treated) @ whiten
     coefficients, sharpened = robust_fit(regressors, y, rows.weight, rows.stratum)
     if fit.n_covariates and not sharpened:
         spread = fitted_spread(y - regressors @ coefficients, orthonormal_basis(rows.covariates))

@@ -27,6 +27,7 @@ def huber(
     stratum: Ints | None = None,
     threshold: float = 1.0,
     spread: Floats | float = 1.0,
+    instruments: Floats | None = None,
 ) -> HuberFit:
     """`regressors` are roughly orthonormal, `y` is centred, and `threshold` is in robust sds.
 
@@ -45,7 +46,7 @@ def huber(
             means = (strata @ (table * current[:, None])) / (strata @ current)[:, None]
             within = table - means[stratum]
         x, target = within[:, :-1], within[:, -1]
-        weighted = x.T * current
+        weighted = (x if instruments is None else instruments).T * current
         coefficients += np.linalg.solve(
             weighted @ x + ridge, weighted @ (target - x @ coefficients)
         )

@@ -9,7 +9,7 @@ from pdhet.compute.order_statistics import median
 from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
-from pdhet.estimation.alignment import Alignment, align, align_at_atom
+from pdhet.estimation.alignment import Alignment, Lattice, align, align_at_atom, find_lattice
 from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
 from pdhet.estimation.refit import LinearRefit, orthonormal_basis
 from pdhet.estimation.regression import Fit, fit_regression
@@ -22,6 +22,7 @@ from pdhet.estimation.robust import (
     refit_threshold,
     robust_fit,
 )
+from pdhet.estimation.standard_errors import effect_covariance
 
 #: Below this effective share of the rows, sampling weights are left out of the alignment.
 UNEQUAL_WEIGHTS = 0.5
@@ -31,32 +32,48 @@ class NullModel:
     """`sample` and `fit` lack the covariates and controls that a shared atom makes needless."""
 
     def __init__(self, sample: Sample, fit: Fit, robust: bool = True) -> None:
-        self.atom: Atom | None = None
-        if robust and len(fit.kept) > 2:
-            self.atom = run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows)
+        self.atom = self._find_atom(sample, fit) if robust else None
         if self.atom is not None:
             rows = self.atom.reduced(sample.rows)
             sample = replace(sample, covariates=rows.covariates, controls=rows.controls)
             fit = run(fit_regression(rows.covariates.shape[1]), rows)
         self.sample, self.fit, self.robust = sample, fit, robust
         self.refit = LinearRefit(sample, sample.covariates)
-        self.is_fitted = self.refit.rank > 1 or sample.controls.shape[1] > 0
+        #: Whether a refit does more than centre each arm.
+        self.has_slopes = self.refit.rank > 1
+        self.is_fitted = self.has_slopes or sample.controls.shape[1] > 0
         self.effect, self._sharpened = self._align()
         #: Settled by the first schedule, so that other effects get the same kind of fit.
         self._heavy: bool | None = None
+
+    def _find_atom(self, sample: Sample, fit: Fit) -> Atom | None:
+        if len(fit.kept) == 2:
+            return None
+        return run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows)
 
     def _align(self) -> Alignment:
         sample, weights = self.sample, self.sample.weights
         if not self.robust:
             return Alignment(self.fit.effect_at(sample.covariates))
-        if weights is not None and weights.mean() ** 2 < UNEQUAL_WEIGHTS * np.mean(weights**2):
-            # The null holds for every row, so any weights estimate its effect: take the precise.
-            sample = replace(sample, weights=None)
-        if self.atom is not None:
-            return align_at_atom(sample.rows, self.atom)
-        if sample is self.sample:
-            return align(sample.rows, self.fit)
-        return align(sample.rows, run(fit_regression(self.fit.n_covariates), sample.rows))
+        if weights is None or weights.mean() ** 2 >= UNEQUAL_WEIGHTS * np.mean(weights**2):
+            return self._estimate(sample, self.fit)
+        # The null holds for every row, so any weights estimate its effect: take the precise.
+        sample = replace(sample, weights=None)
+        return self._estimate(sample, run(fit_regression(self.fit.n_covariates), sample.rows))
+
+    def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
+        return (
+            align(sample.rows, fit) if self.atom is None else align_at_atom(sample.rows, self.atom)
+        )
+
+    def lattice(self) -> Lattice | None:
+        """The effects that keep the outcome on its grid, if it has one."""
+        return find_lattice(self.sample.rows)
+
+    def least_squares_effect(self) -> tuple[Floats, Floats]:
+        """The effect's coefficients and their covariance."""
+        covariance = run(effect_covariance(self.fit, self.sample.layout), self.sample.rows)
+        return self.fit.effect, covariance
 
     def schedule(self, effect: Floats | None = None) -> Schedule:
         """Outcomes with the effect removed, net of the controls and of what a refit removes.
@@ -66,20 +83,25 @@ class NullModel:
         sample, basis = self.sample, self.refit.basis
         effect = self.effect if effect is None else effect
         y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
+        # Only an effect rounded to a lattice has a part that the refit does not absorb.
+        bend = effect - basis @ (effect @ basis / sample.size)
+        bent = np.abs(bend).max() > 1e-11 * np.abs(effect).max()
+        return self._net_schedule(y, bend if bent else 0.0)
+
+    def _net_schedule(self, y: Floats, bend: Floats | float = 0.0) -> Schedule:
         y = y - median(y)
         if not self.is_fitted:
             return Schedule(y, y)
-        # Only an effect rounded to a lattice has a part that the refit does not absorb.
-        bend = effect - basis @ (effect @ basis / sample.size)
-        if np.abs(bend).max() <= 1e-11 * np.abs(effect).max():
-            bend = np.zeros(sample.size)
 
         def in_each_arm(middle: Floats) -> tuple[Floats, Floats]:
-            return (middle - bend / 2, middle + bend / 2) if bend.any() else (middle, middle)
+            return (middle - bend / 2, middle + bend / 2) if np.any(bend) else (middle, middle)
 
         residuals, scores = self._pooled_fit(y + bend / 2)
         refitted = None if scores is None else Schedule(*in_each_arm(scores))
         return Schedule(*in_each_arm(residuals), refitted)
+
+    def _informative_rows(self) -> float:
+        return min(self.fit.arm_rows)
 
     def _pooled_fit(self, y: Floats) -> tuple[Floats, Floats | None]:
         """Residuals, and what a draw regresses in their place where least squares would blur."""
@@ -92,9 +114,9 @@ class NullModel:
             self._heavy = self.robust and has_heavy_tails(plain, weights)
         if not (self._heavy or self._sharpened):
             return plain, None
-        threshold = refit_threshold(min(self.fit.arm_rows) / self.refit.rank, self._sharpened)
+        threshold = refit_threshold(self._informative_rows() / self.refit.rank, self._sharpened)
         residuals = y - basis @ robust_fit(basis, y, weights, threshold=threshold).coefficients
-        if self.refit.rank == 1:
+        if not self.has_slopes:
             return residuals, None
         if explained_spread(residuals, self.refit.basis) > EXPLAINED_SPREAD:
             # Clipping would then silence the very rows that tell the slopes.

@@ -38,17 +38,24 @@ class LinearRefit:
         self._upper = np.triu_indices(self.rank)
         self._products: Floats | None = None
 
-    def _inverse_gram(self, batch: Batch, arm: int) -> Floats:
-        masses, (i, j) = row_masses(self.sample, batch, arm), self._upper
-        if len(i) * self.sample.size <= _MAX_STORED_PRODUCTS:
-            if self._products is None:
-                self._products = self.basis[:, i] * self.basis[:, j]
-            gram = np.empty((len(batch), self.rank, self.rank))
-            gram[:, i, j] = gram[:, j, i] = masses @ self._products
-        else:
-            gram = np.stack([(self.basis.T * mass) @ self.basis for mass in masses])
-        # The ridge only settles columns that the arm lacks, which leave its residuals alone.
-        return np.linalg.inv(gram + 1e-11 * gram[:, :1, :1] * np.eye(self.rank))
+    def gram(self, masses: Floats) -> Floats:
+        """Draws by basis vectors by basis vectors."""
+        i, j = self._upper
+        if len(i) * self.sample.size > _MAX_STORED_PRODUCTS:
+            return np.stack([(self.basis.T * mass) @ self.basis for mass in masses])
+        if self._products is None:
+            self._products = self.basis[:, i] * self.basis[:, j]
+        gram = np.empty((len(masses), self.rank, self.rank))
+        gram[:, i, j] = gram[:, j, i] = masses @ self._products
+        return gram
+
+    def inverse_gram(self, batch: Batch, arm: int) -> Floats:
+        def invert() -> Floats:
+            gram = self.gram(row_masses(self.sample, batch, arm))
+            # The ridge only settles columns that the arm lacks, which leave its residuals alone.
+            return np.linalg.inv(gram + 1e-11 * gram[:, :1, :1] * np.eye(self.rank))
+
+        return batch.shared((id(self._columns), arm), invert)
 
     def coefficients(self, y: Floats, batch: Batch, arm: int) -> Floats:
         """Draws by basis vectors, for `y` of one value a row or draws by rows."""
@@ -56,8 +63,7 @@ class LinearRefit:
         moments = masses @ (self.basis * y[:, None]) if y.ndim == 1 else (masses * y) @ self.basis
         if self.rank == 1:
             return moments / batch.shared(("total", arm), lambda: masses.sum(axis=1))[:, None]
-        inverse = batch.shared((id(self._columns), arm), lambda: self._inverse_gram(batch, arm))
-        return (inverse @ moments[:, :, None])[:, :, 0]
+        return (self.inverse_gram(batch, arm) @ moments[:, :, None])[:, :, 0]
 
     def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
         targets = schedule.scores or schedule

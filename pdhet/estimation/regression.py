@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, Pass
-from pdhet.data.sample import Rows
+from pdhet.compute.passes import Algorithm, Pass, run
+from pdhet.compute.workers import Workers
+from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
@@ -31,6 +32,13 @@ class Fit:
 
     def base(self, rows: Rows) -> Floats:
         return _base(rows, self.centre)
+
+    def regressors(self, rows: Rows, treatment: Floats) -> Floats:
+        """Each row's regressors with `treatment` for D: the arm itself, or the take-up."""
+        base, exposure = self.base(rows), treatment[:, None]
+        if treatment.dtype == bool:
+            return np.where(exposure, base @ self.maps[1], base @ self.maps[0])
+        return base @ self.maps[0] + exposure * (base @ (self.maps[1] - self.maps[0]))
 
     def residuals(self, rows: Rows, arm: int, base: Floats | None = None) -> Floats:
         base = self.base(rows) if base is None else base
@@ -129,6 +137,17 @@ def fit_regression(n_covariates: int) -> Algorithm[Fit]:
         arm_rows,
         (weight[0], weight[1]),
     )
+
+
+def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
+    """The interacted regression of each outcome."""
+    columns = sample.by_outcome
+    for column in columns:
+        if np.ptp(column.y) == 0:
+            raise UntestableError(
+                "it is constant" if len(columns) == 1 else "one of them is constant"
+            )
+    return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
 
 
 def _check_scales(outcome_sd: float, column_sds: Floats) -> None:

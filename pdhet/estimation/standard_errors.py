@@ -18,10 +18,12 @@ def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
     return base, base * (row_weights(rows) * fit.residuals(rows, arm, base))[:, None]
 
 
-def effect_covariance(fit: Fit, layout: Layout) -> Algorithm[Floats]:
-    """The design's sandwich covariance of `fit.effect`."""
+def effect_covariance(
+    fit: Fit, layout: Layout, effect_map: Floats | None = None
+) -> Algorithm[Floats]:
+    """The design's sandwich covariance of `fit.effect`, or of another map of the coefficients."""
     sums = yield Pass(lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, layout))
-    to_effect = fit.inverse_gram @ fit.effect_map.T
+    to_effect = fit.inverse_gram @ (fit.effect_map if effect_map is None else effect_map).T
     return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], layout)
 
 

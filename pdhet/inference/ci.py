@@ -3,12 +3,9 @@
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
-from pdhet.estimation.alignment import find_lattice
 from pdhet.estimation.regression import independent_columns
-from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import Inference, resampled_inference, tail_share
 from pdhet.statistics.base import TestStatistic
@@ -41,25 +38,25 @@ def candidate_effects(test: TestStatistic) -> Floats:
 
     sample, fit, interval = test.sample, test.fits[0], test.interval
     size = test.options.grid_size or interval.size
-    covariance = run(effect_covariance(fit, sample.layout), sample.rows)
+    estimate, covariance = test.least_squares_effect()
     root = _square_root(covariance)
     dimension = root.shape[1]
     if dimension > 1:
         offsets = (
             np.sqrt(chdtri(dimension, interval.gamma)) * _ball_points(size, dimension) @ root.T
         )
-        effects = np.stack([fit.effect_at(sample.covariates, fit.effect + d) for d in offsets])
+        effects = np.stack([fit.effect_at(sample.covariates, estimate + d) for d in offsets])
     else:
         se, grid = np.sqrt(max(covariance[0, 0], 0)), np.linspace(-1, 1, size)
         if interval.fisher:
             grid = ndtri(0.5 + 0.49 * grid) / ndtri(0.99)
             se = _classical_se(test) if sample.controls.shape[1] else se
-        effects = fit.effect[0] - ndtri(interval.gamma / 2) * se * grid[:, None]
+        effects = estimate[0] - ndtri(interval.gamma / 2) * se * grid[:, None]
     if interval.fisher or not test.options.robust:
         return effects
     # The robust estimate takes the place of its nearest candidate, so that the result is never
     # below the permutation test's. On a lattice, only its shifts can be the true effect.
-    lattice, aligned = find_lattice(sample.rows), test.aligned_effect()[: effects.shape[1]]
+    lattice, aligned = test.lattice(), test.aligned_effect()[: effects.shape[1]]
     if lattice is not None:
         effects = lattice.round(effects)
     distances = np.abs(effects - aligned).max(axis=1)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.estimation.alignment import align
+from pdhet.estimation.alignment import Lattice, align, find_lattice
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.options import Options
 
 
@@ -76,6 +78,15 @@ class TestStatistic:
         if not self.options.robust:
             return self.fits[0].effect_at(self.sample.covariates)
         return align(self.sample.rows, self.fits[0]).effect
+
+    def least_squares_effect(self) -> tuple[Floats, Floats]:
+        """The effect's coefficients and their covariance."""
+        fit, sample = self.fits[0], self.sample
+        return fit.effect, run(effect_covariance(fit, sample.layout), sample.rows)
+
+    def lattice(self) -> Lattice | None:
+        """The effects that keep the outcome on its grid, if it has one."""
+        return find_lattice(self.sample.rows)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         """The statistic when each row's effect is `effect`; by default, the aligned one."""

@@ -49,7 +49,8 @@ class KernelStatistic(ResidualStatistic):
         check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
             tied = largest_tie(sample.y, sample.treated) > 0.1
-            self.smoothness = None if tied else min(self.request.bandwidths)
+            dose = np.ptp(sample.received) if sample.has_partial_takeup else 1
+            self.smoothness = None if tied else min(self.request.bandwidths) / dose
 
     def _request(self) -> Request:
         raise NotImplementedError

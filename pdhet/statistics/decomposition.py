@@ -40,9 +40,31 @@ def effect_variances(sample: Sample, fit: Fit) -> Variances:
         residuals = fit.residuals(rows, arm)
         order = np.argsort(residuals)
         arms.append((residuals[order], row_weights(rows)[order]))
+    return _bounds(_variance(fit.effect_at(sample.covariates), sample.weights), *arms)
+
+
+def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Variances:
+    """Takers' law among the offered less that among the rest is the treated compliers', times π."""
+    signed = row_weights(sample.rows).copy()
+    for arm, sign in enumerate((-1, 1)):
+        signed[sample.treated == arm] *= sign / signed[sample.treated == arm].sum()
+    arms = []
+    for takeup in (0, 1):
+        rows = np.flatnonzero(sample.received == takeup)
+        rows = rows[np.argsort(residuals[rows])]
+        cumulative = np.clip(np.cumsum(signed[rows]) / signed[rows].sum(), 0, 1)
+        # A difference of distribution functions need not rise: take the middle of its envelopes.
+        rising = np.maximum.accumulate(cumulative) + np.minimum.accumulate(cumulative[::-1])[::-1]
+        arms.append((residuals[rows], np.diff(rising / 2, prepend=0)))
+    shares = signed * sample.received / (signed @ sample.received)
+    return _bounds(max(float(shares @ (effects - shares @ effects) ** 2), 0.0), *arms)
+
+
+def _bounds(explained: float, *arms: tuple[Floats, Floats]) -> Variances:
+    """Each arm is its sorted residuals and their weights."""
     (control, w0), (treated, w1) = arms
     return Variances(
-        _variance(fit.effect_at(sample.covariates), sample.weights),
+        explained,
         _mean_square_gap(treated, w1, control, w0),
         _variance(treated, w1) + _variance(control, w0),
         _mean_square_gap(treated, w1, control[::-1], w0[::-1]),

@@ -11,12 +11,13 @@ from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule, side_by_side
-from pdhet.estimation.alignment import find_lattice
+from pdhet.estimation.alignment import Lattice, find_lattice
 from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.robust import has_two_humps
+from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.options import Options
 from pdhet.statistics.base import TestStatistic
@@ -43,15 +44,19 @@ class Bandwidth(NamedTuple):
     warnings: list[str]
 
 
-def linear_null(sample: Sample, fits: list[Fit], robust: bool) -> Null:
-    models = [NullModel(one, fit, robust) for one, fit in zip(sample.by_outcome, fits, strict=True)]
+def linear_null(sample: Sample, fits: list[Fit], options: Options) -> Null:
+    robust, refit_effect = options.robust, options.inference != "ci"
+    models = [
+        null_model(one, fit, robust, refit_effect)
+        for one, fit in zip(sample.by_outcome, fits, strict=True)
+    ]
     schedules, distances = [model.schedule() for model in models], []
     for model, schedule in zip(models, schedules, strict=True):
         y, residuals = model.sample.y, (schedule.control + schedule.treated) / 2
         # The published bandwidth is judged against the outcome itself.
         judged = y if model.is_fitted and not robust else residuals
         distances.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
-    has_slopes = any(model.refit.rank > 1 for model in models)
+    has_slopes = any(model.has_slopes for model in models)
     if sample.y.ndim == 1:
         return Null(schedules[0], models[0].refit, has_slopes, residuals, distances, models)
     refit = JointRefit([model.refit for model in models])
@@ -114,7 +119,7 @@ class ResidualStatistic(TestStatistic):
         if options.learner_kind == "kernel":
             null = kernel_null(sample, fits[0], options.robust)
         else:
-            null = linear_null(sample, fits, options.robust)
+            null = linear_null(sample, fits, options)
         if len(null.models) == 1:
             sample, fits = null.models[0].sample, [null.models[0].fit]
         super().__init__(sample, fits, options)
@@ -126,10 +131,23 @@ class ResidualStatistic(TestStatistic):
         if options.learner_kind != "ols":
             self.warnings += learner_warnings(given, null.residuals)
         self.warnings += bandwidth.warnings
-        self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
+        if given.covariates.size or given.controls.size:
+            self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
+        plugged_in = given.has_partial_takeup and options.inference != "ci"
+        if plugged_in and not null.models[0].atom and has_two_humps(null.residuals):
+            self.warnings.append(
+                "The residuals have two humps, which the error in the compliers' effect blurs, "
+                "and the test can then reject too often; inference='ci' allows for that error."
+            )
 
     def aligned_effect(self) -> Floats:
         return self.null.models[0].effect
+
+    def least_squares_effect(self) -> tuple[Floats, Floats]:
+        return self.null.models[0].least_squares_effect()
+
+    def lattice(self) -> Lattice | None:
+        return self.null.models[0].lattice()
 
     def schedule_at(self, effect: Floats | None) -> Schedule:
         return self.null.schedule if effect is None else self.null.models[0].schedule(effect)

@@ -19,9 +19,14 @@ class ScoreTests:
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         rows, self.unit = sample.rows, sample.design.unit
-        weights, base = row_weights(rows), fit.base(rows)
-        regressors = np.where(rows.treated[:, None], base @ fit.maps[1], base @ fit.maps[0])
-        table = np.column_stack([regressors, rows.y - fit.levels[rows.treated.astype(int)]])
+        weights, width = row_weights(rows), len(fit.kept)
+        columns, levels = [fit.regressors(rows, rows.treated)], fit.levels
+        if sample.takeup is not None:
+            columns, levels = (
+                [*columns, fit.regressors(rows, sample.takeup)],
+                0 * levels + levels.mean(),
+            )
+        table = np.column_stack([*columns, rows.y - levels[rows.treated.astype(int)]])
         stratum = sample.design.to_rows(sample.design.stratum_codes)
         strata = membership(stratum)
         totals = strata @ weights
@@ -29,17 +34,23 @@ class ScoreTests:
         table *= np.sqrt(weights)[:, None]
         #: Each row's entry in the unit vector of its stratum's level.
         self.level = np.sqrt(weights / totals[stratum])
-        gram = table[:, :-1].T @ table[:, :-1]
+        gram = table[:, :width].T @ table[:, :width]
         absorbed = np.diag(gram) < 1e-11 * weights.sum()
         gram[absorbed] = gram[:, absorbed] = 0
         kept = independent_columns(gram)
         self.basis, triangle = np.linalg.qr(table[:, kept])
+        #: What the effect multiplies; `basis` is its fit on the offer, when the two differ.
+        self.regressors = self.basis
+        if sample.takeup is not None:
+            received = table[:, width:-1][:, kept]
+            triangle = self.basis.T @ received
+            self.regressors = np.linalg.solve(triangle.T, received.T).T
         #: From coordinates in `basis` to the effect's intercept, at the mean, and slopes.
         self.to_effect = np.linalg.solve(triangle.T, fit.effect_map[:, kept].T).T
         coordinates = self.basis.T @ table[:, -1]
-        self.residuals = table[:, -1] - self.basis @ coordinates
+        self.residuals = table[:, -1] - self.regressors @ coordinates
         self.effect = self.to_effect @ coordinates
-        self.effect[0] += fit.levels[1] - fit.levels[0]
+        self.effect[0] += levels[1] - levels[0]
         self.leverage = self.level**2 + np.einsum("ij,ij->i", self.basis, self.basis)
 
     def statistic(self, contrasts: Floats) -> float:
@@ -52,7 +63,9 @@ class ScoreTests:
             return np.nan
         axes, triangle = np.linalg.qr(directions.T)
         estimate, tested = np.linalg.solve(triangle.T, contrasts @ self.effect), self.basis @ axes
-        restricted = self._adjusted(self.residuals + tested @ estimate, tested, axes)
+        restricted = self._adjusted(
+            self.residuals + self.regressors @ (axes @ estimate), tested, axes
+        )
         scores = tested * restricted[:, None]
         scores = scores if self.unit is None else membership(self.unit) @ scores
         covariance = scores.T @ scores

@@ -1,0 +1,77 @@
+"""Two-stage least squares: the offer is the instrument for the treatment received."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.passes import run
+from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
+from pdhet.estimation.regression import Fit, fit_regression, row_weights
+from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+
+#: The usual rule of thumb for the first stage's F statistic.
+WEAK_F = 10
+
+
+class ComplierEffect(NamedTuple):
+    effect: float
+    se: float
+    first_stage: float
+    first_stage_f: float
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.first_stage_f >= WEAK_F:
+            return []
+        return [
+            f"The first stage is weak (F = {self.first_stage_f:.2g}, under {WEAK_F}), so the "
+            "compliers' effect and its standard error are unreliable, and the test is weak too."
+        ]
+
+
+class TwoStage(NamedTuple):
+    #: The effect of take-up at the covariates' mean, then its slopes.
+    effect: Floats
+    covariance: Floats
+    residuals: Floats
+
+
+def _offers_effect(sample: Sample, y: Floats) -> tuple[float, float]:
+    sample = replace(sample, y=y)
+    fit = run(fit_regression(sample.covariates.shape[1]), sample.rows)
+    return float(fit.effect[0]), run(average_effect_se(fit, sample.layout), sample.rows)
+
+
+def complier_effect(sample: Sample, fit: Fit) -> ComplierEffect:
+    """The offer's adjusted effect on the outcome, over that on take-up."""
+    takeup = sample.received
+    first_stage, error = _offers_effect(sample, takeup) if np.ptp(takeup) else (0.0, 0.0)
+    if abs(first_stage) <= 1e-9 * np.ptp(takeup):
+        raise UntestableError("the offer has no effect on take-up, so there are no compliers")
+    effect = float(fit.effect[0] / first_stage)
+    se = _offers_effect(sample, sample.y - effect * takeup)[1] / abs(first_stage)
+    strength = np.inf if error < 1e-9 * abs(first_stage) else (first_stage / error) ** 2
+    return ComplierEffect(effect, se, first_stage, strength)
+
+
+def two_stage(sample: Sample, fit: Fit) -> TwoStage:
+    """The outcome on (1, X, controls, T, T·X), with `fit`'s regressors as the instruments."""
+    rows = sample.rows
+    weighted = fit.regressors(rows, rows.treated).T * row_weights(rows)
+    regressors = fit.regressors(rows, sample.received)
+    first_stage = fit.inverse_gram @ weighted @ regressors
+    if np.linalg.cond(first_stage) > 1e10:
+        raise UntestableError(
+            "the offer does not move take-up at every value of the covariates, so the compliers' "
+            "slopes cannot be told; merge rare categories, or use fewer covariates"
+        )
+    y = rows.y - fit.levels.mean()
+    coefficients = np.linalg.solve(first_stage, fit.inverse_gram @ (weighted @ y))
+    residuals = y - regressors @ coefficients
+    net = replace(fit, levels=np.zeros(2), coefficients=np.zeros(len(coefficients)))
+    to_effect = np.linalg.solve(first_stage.T, fit.effect_map.T).T
+    covariance = run(effect_covariance(net, sample.layout, to_effect), replace(rows, y=residuals))
+    return TwoStage(fit.effect_map @ coefficients, covariance, residuals)
