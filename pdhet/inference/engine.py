@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
@@ -18,6 +16,7 @@ from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.statistics.base import TestStatistic
+from pdhet.statistics.proportional import ProportionalStatistic
 from pdhet.statistics.table import METHODS
 
 #: From this many rows, `inference="auto"` considers the asymptotic test.
@@ -25,17 +24,6 @@ AUTO_ROWS = 50_000
 #: It then asks for this multiple of the minimums below which that test warns.
 AUTO_MARGIN = 5
 MAX_RESAMPLED_ROWS = 2_000_000
-
-
-def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
-    """The interacted regression of each outcome."""
-    columns = sample.by_outcome
-    for column in columns:
-        if np.ptp(column.y) == 0:
-            raise UntestableError(
-                "it is constant" if len(columns) == 1 else "one of them is constant"
-            )
-    return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
 
 
 def set_up(
@@ -52,6 +40,8 @@ def set_up(
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
     assert make is not None
+    if options.proportional:
+        return ProportionalStatistic(sample, fits, options, make)
     test = make(sample, fits, options)
     if options.inference in ("bootstrap", "ci"):
         infer = bootstrap if options.inference == "bootstrap" else berger_boos

@@ -22,6 +22,8 @@ FEATURES = {
     "regressor": "a regressor as learner",
     "paper": "recipe='paper'",
     "joint": "joint_test",
+    "takeup": "takeup=",
+    "proportional": "effect='proportional'",
     "dask": "a Dask DataFrame",
 }
 
@@ -30,6 +32,9 @@ CONFLICTS = {
     "kernel": {"controls", "joint"},
     "regressor": {"controls", "joint", "strata", "cluster", "weights"},
 }
+#: The same for the other nulls.
+_NOT_WITH_OTHER_NULLS = {"kernel", "regressor", "paper", "joint"}
+CONFLICTS |= dict.fromkeys(("takeup", "proportional"), _NOT_WITH_OTHER_NULLS)
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,10 @@ _DESIGNS = frozenset({"controls", "strata", "cluster", "weights"})
 _LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
 _FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
 _KERNEL = {
-    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint"},
+    "permutation": _LINEAR
+    | {"assignments", "theta", "kernel", "regressor", "joint", "takeup", "proportional"},
     "bootstrap": _LINEAR | {"theta"},
-    "ci": _LINEAR | {"assignments", "theta"},
+    "ci": _LINEAR | {"assignments", "theta", "takeup"},
     "asymptotic": _LINEAR | {"dask"},
 }
 

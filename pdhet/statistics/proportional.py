@@ -1,0 +1,101 @@
+"""The proportional null: the same rows are zero in both arms, and the others' logs shift alike."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdhet.arrays import Bools, Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.data.schedule import row_masses
+from pdhet.errors import UntestableError
+from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.options import Options
+from pdhet.statistics.base import (
+    BatchStatistic,
+    Component,
+    Replicates,
+    TestStatistic,
+    normal_neg_log_p,
+    standardize,
+)
+
+#: The share of the significance level spent on the zeros, where there are any.
+ZEROS_WEIGHT = 0.4
+
+
+def logs_of_positives(sample: Sample) -> tuple[Sample, Bools]:
+    """The positive rows as an experiment of their own, and which units have any."""
+    if (negative := int(np.count_nonzero(sample.y < 0))) > 0:
+        raise UntestableError(
+            f"it has {negative:,} negative value(s), and effect='proportional' needs zeros and "
+            "positive values alone"
+        )
+    positives, units = sample.restricted(sample.y > 0)
+    return replace(positives, y=np.log(positives.y)), units
+
+
+def fit_logs(logs: Sample) -> Fit:
+    if logs.design.counts.sum(axis=0).min() < 2:
+        raise UntestableError("an arm has under two units with a positive outcome")
+    return fit_sample(logs)[0]
+
+
+class ProportionalStatistic(TestStatistic):
+    """The difference in the share of zeros, joined with another statistic on the positives' logs.
+
+    Both see the same assignments of all the units, so the positives' arms vary in size.
+    """
+
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, of_logs: type[TestStatistic]
+    ) -> None:
+        super().__init__(sample, fits, options)
+        logs, self.units = logs_of_positives(sample)
+        self.zeros = None if logs.size == sample.size else 1.0 * (sample.y == 0)
+        self.logs: TestStatistic | None = None
+        try:
+            self.logs = of_logs(logs, [fit_logs(logs)], options)
+        except UntestableError as error:
+            if self.zeros is None:
+                raise
+            self.notes.append(f"Only the zeros are tested. Among the positive values, {error}.")
+        else:
+            self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
+            self.warnings = self.logs.warnings
+        self.mid_p = self.logs.mid_p and self.zeros is None if self.logs else True
+
+    def _zeros_gap(self, batch: Batch) -> Floats:
+        masses = [row_masses(self.sample, batch, arm) for arm in (0, 1)]
+        control, treated = (mass @ self.zeros / mass.sum(axis=1) for mass in masses)
+        return (treated - control)[:, None]
+
+    def statistic(self, effect: Floats | None = None) -> BatchStatistic:
+        if self.logs is None:
+            return BatchStatistic(self._zeros_gap, self.sample.size)
+        of_logs, observed = self.logs.statistic(), self.logs.sample.design.treated
+        if self.zeros is None:
+            return of_logs
+
+        def evaluate(batch: Batch) -> Floats:
+            treated = batch.treated[:, self.units]
+            counts = treated.sum(axis=1)
+            # A draw that leaves an arm too few positives counts as a tie with the data.
+            treated[np.minimum(counts, len(observed) - counts) < 2] = observed
+            return np.hstack([self._zeros_gap(batch), of_logs.evaluate(Batch(treated))])
+
+        return BatchStatistic(evaluate, max(of_logs.cost, self.sample.size))
+
+    def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
+        if self.zeros is None and self.logs is not None:
+            return self.logs.score(values, recentre, report)
+        z = np.abs(standardize(values[:, 0], 0))
+        scores = normal_neg_log_p(z)
+        components = [Component("zeros", values[0, 0], z, ZEROS_WEIGHT if self.logs else 1.0)]
+        if self.logs is not None:
+            logs, rest = self.logs.score(values[:, 1:], recentre, report), 1 - ZEROS_WEIGHT
+            scores = np.maximum(scores + np.log10(ZEROS_WEIGHT), logs.neg_log_p() + np.log10(rest))
+            whole = [Component(self.options.method, logs.statistics[0], logs.scores, 1.0)]
+            parts = [part._replace(weight=part.weight * rest) for part in logs.components or whole]
+            components = parts + components
+        return Replicates(scores, scores, lambda: scores, components=components)
