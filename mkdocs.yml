@@ -33,6 +33,7 @@ nav:
       - Reading a result: reading.md
       - Formulas and data: formulas.md
       - Designs: designs.md
+      - Nulls that can be true: nulls.md
       - Many outcomes and tables: tables.md
       - Methods and options: methods.md
       - After the test: after.md

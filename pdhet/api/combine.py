@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pdhet.data.subgroups import plain_name
 from pdhet.errors import HetError
 from pdhet.inference.multiple import check_adjustment
 from pdhet.pipeline.family import adjusted_family
@@ -43,7 +44,7 @@ def _named(result: HetResult, key: Any) -> HetResult:
     """A key that only repeats the outcome or the method names no subgroup."""
     if key in (result.outcome, result.method, (result.outcome, result.method)):
         return result
-    key = key[0] if isinstance(key, tuple) and len(key) == 1 else key
+    key = plain_name(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
     return replace(result, subgroup=key if result.subgroup is None else (key, result.subgroup))
 
 

@@ -1,6 +1,6 @@
 """`decompose`."""
 
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,20 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.caller import warn
 from pdhet.compute.passes import run, together
+from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.regression import independent_columns
+from pdhet.estimation.regression import Fit, independent_columns
 from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+from pdhet.estimation.two_stage import complier_effect, two_stage
 from pdhet.keywords import spelled_out
-from pdhet.pipeline.arguments import DesignArguments
+from pdhet.pipeline.arguments import DecomposeArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.recording import redundancy_notes
 from pdhet.pipeline.single import naming, require_pandas, single_sample
 from pdhet.render.words import listed
 from pdhet.results.decomposition import Decomposition, chi2_tail
-from pdhet.statistics.decomposition import effect_variances
+from pdhet.statistics.decomposition import Variances, complier_variances, effect_variances
 from pdhet.statistics.systematic import ScoreTests
 
 #: A slope that rests on fewer units than this has no trustworthy standard error.
@@ -28,7 +30,7 @@ MIN_UNITS = 10
 
 @spelled_out
 def decompose(
-    formula: str, data: pd.DataFrame, **options: Unpack[DesignArguments]
+    formula: str, data: pd.DataFrame, **options: Unpack[DecomposeArguments]
 ) -> Decomposition:
     """How much does the effect vary, and explained by what? `df.het.decompose` is this call.
 
@@ -39,7 +41,7 @@ def decompose(
     formula, data
         One outcome and two arms.
     **options
-        The design.
+        The design, and any take-up.
 
     Examples
     --------
@@ -50,19 +52,16 @@ def decompose(
     ['Intercept', 'age', 'male']
     """
     require_pandas(data, "decompose")
-    outcome, sample, fit, names, notes = single_sample(
-        data, check_call(formula, data, options), "decompose"
-    )
-    layout, n_slopes = sample.layout, fit.n_covariates
+    call = check_call(formula, data, options)
+    outcome, sample, fit, names, notes = single_sample(data, call, "decompose")
+    n_slopes = fit.n_covariates
     slopes = [j + 1 for j in range(n_slopes) if j not in fit.redundant + fit.one_armed]
     uncentre = np.eye(n_slopes + 1)
     uncentre[0, 1:] = -fit.centre[:n_slopes]
     with naming(outcome):
-        # The first of these refuses an outcome that the regression fits exactly.
-        steps = together(
-            summarize_residuals(fit), effect_covariance(fit, layout), average_effect_se(fit, layout)
-        )
-        _, covariance, ate_se = run(steps, sample.rows)
+        # Refuses an outcome that the regression fits exactly.
+        run(summarize_residuals(fit), sample.rows)
+        found = _of_everyone(sample, fit) if sample.takeup is None else _of_compliers(sample, fit)
         tests = ScoreTests(sample, fit)
         score = tests.statistic(uncentre[slopes]) if slopes else np.nan
         if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
@@ -75,24 +74,53 @@ def decompose(
         notes.insert(0, _thin_warning(thin))
         warn(notes[0])
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
-    variances = effect_variances(sample, fit)
     return Decomposition(
         outcome=outcome,
-        statistic=_wald(fit.effect[slopes], covariance[np.ix_(slopes, slopes)]),
+        statistic=_wald(found.effect[slopes], found.covariance[np.ix_(slopes, slopes)]),
         score_statistic=score,
         df=len(slopes),
         pvalue=chi2_tail(score, len(slopes)),
-        ate=float(fit.effect[0]),
-        ate_se=ate_se,
+        ate=found.ate,
+        ate_se=found.ate_se,
+        takeup=None if call.model.takeup is None else call.model.takeup.text,
+        first_stage=found.first_stage,
         nobs=sample.size,
         n_dropped=len(data) - sample.size,
-        explained_variance=variances.explained if slopes else 0.0,
+        explained_variance=found.variances.explained if slopes else 0.0,
         notes=tuple(notes + redundancy_notes(fit, names)),
         _names=labels,
         _zvalues=zvalues,
-        _params=uncentre @ fit.effect * known,
-        _covariance=uncentre @ covariance @ uncentre.T * np.outer(known, known),
-        _unexplained=(variances.least, variances.uncorrelated, variances.most),
+        _params=uncentre @ found.effect * known,
+        _covariance=uncentre @ found.covariance @ uncentre.T * np.outer(known, known),
+        _unexplained=found.variances[1:],
+    )
+
+
+class _Estimates(NamedTuple):
+    ate: float
+    ate_se: float
+    #: At the covariates' mean, then the slopes.
+    effect: Floats
+    covariance: Floats
+    variances: Variances
+    first_stage: float = np.nan
+
+
+def _of_everyone(sample: Sample, fit: Fit) -> _Estimates:
+    steps = together(effect_covariance(fit, sample.layout), average_effect_se(fit, sample.layout))
+    covariance, se = run(steps, sample.rows)
+    return _Estimates(
+        float(fit.effect[0]), se, fit.effect, covariance, effect_variances(sample, fit)
+    )
+
+
+def _of_compliers(sample: Sample, fit: Fit) -> _Estimates:
+    if not np.isin(sample.received, (0, 1)).all():
+        raise UntestableError("decompose needs take-up coded 0 and 1; a dose has no compliers' law")
+    average, (effect, covariance, residuals) = complier_effect(sample, fit), two_stage(sample, fit)
+    variances = complier_variances(sample, fit.effect_at(sample.covariates, effect), residuals)
+    return _Estimates(
+        average.effect, average.se, effect, covariance, variances, average.first_stage
     )
 
 

@@ -12,7 +12,13 @@ from pdhet.errors import HetError
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import SimulatedArguments
 from pdhet.pipeline.checks import one_of, positive_number
-from pdhet.pipeline.resimulation import set_up_simulation, simulated_pvalues, without_effect
+from pdhet.pipeline.resimulation import (
+    Untreated,
+    null_name,
+    set_up_simulation,
+    simulated_pvalues,
+    without_effect,
+)
 from pdhet.pipeline.single import naming
 from pdhet.results.diagnostics import PlaceboResult
 
@@ -60,9 +66,14 @@ def placebo(
         formula, data, options, n_resamples, "placebo", source == "control"
     )
     with naming(single.outcome):
-        sample = without_effect(single) if source == "aligned" else _control_arm(single.sample)
+        untreated = Untreated(single.sample, None, call.options.proportional)
+        if source == "aligned" or single.sample.has_partial_takeup:
+            untreated = without_effect(single, call.options.proportional)
+        if source == "control":
+            untreated = _control_arm(untreated)
+        size = untreated.sample.size
         pvalues, notes = simulated_pvalues(
-            sample, call, [lambda rng: np.zeros(sample.size)], n_simulations
+            untreated, call, [lambda rng: np.zeros(size)], n_simulations
         )
     return PlaceboResult(
         outcome=single.outcome,
@@ -70,15 +81,16 @@ def placebo(
         recipe=call.options.recipe,
         source=source,
         alpha=alpha,
-        nobs=sample.size,
+        nobs=size,
+        null=null_name(call),
         pvalues=pvalues[0],
         notes=tuple(single.notes + notes),
     )
 
 
-def _control_arm(sample: Sample) -> Sample:
+def _control_arm(untreated: Untreated) -> Untreated:
     """The control units, to be split in each stratum as the experiment split all of them."""
-    design = sample.design
+    sample, design = untreated.sample, untreated.sample.design
     if design.given is not None:
         raise HetError("source='control' cannot follow assignments=; use source='aligned'.")
     stratum = design.stratum_codes
@@ -97,7 +109,7 @@ def _control_arm(sample: Sample) -> Sample:
     check_arms(counts, design.unit is not None)
     rows = np.isin(design.to_rows(np.arange(design.size)), units)
     shares = unequal_shares(counts)
-    return Sample(
+    controls = Sample(
         sample.y[rows],
         sample.covariates[rows],
         sample.controls[rows],
@@ -109,3 +121,5 @@ def _control_arm(sample: Sample) -> Sample:
             None if shares is None else shares[stratum],
         ),
     )
+    takeups = untreated.takeups and untreated.takeups.map(lambda takeup: takeup[rows])
+    return Untreated(controls, takeups, untreated.proportional)

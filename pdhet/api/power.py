@@ -14,6 +14,8 @@ from pdhet.pipeline.arguments import SimulatedArguments
 from pdhet.pipeline.checks import one_of, positive_number
 from pdhet.pipeline.resimulation import (
     Effects,
+    Untreated,
+    null_name,
     set_up_simulation,
     simulated_pvalues,
     without_effect,
@@ -50,7 +52,8 @@ def power(
         One outcome and two arms.
     sizes : sequence of float, optional
         Standard deviations of the effect, in the outcome's units. By default, eight from 0.05 to
-        1.5 times the sd of the outcome net of the covariates.
+        1.5 times the sd of the outcome net of the covariates. With `takeup=` they are the takers'
+        effects, and with `effect="proportional"` they are in logs.
     alternatives : str or sequence of str
         "scale": the effect grows with the unit's own outcome, net of the covariates. "random":
         independent normal effects. "responders": a share of units respond, all equally.
@@ -79,10 +82,10 @@ def power(
         positive_number(responder_share, "responder_share", 0.99),
     )
     call, single = set_up_simulation(formula, data, options, n_resamples, "power")
-    sample = without_effect(single)
-    basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls]))
-    own = sample.y - basis @ (sample.y @ basis / sample.size)
-    sd = float(own.std())
+    with naming(single.outcome):
+        untreated = without_effect(single, call.options.proportional)
+    sample = untreated.sample
+    own, sd = _own_part(untreated)
     grid = sd * np.array(_RELATIVE_SIZES) if sizes is None else _checked_sizes(sizes)
     if not names:
         raise HetError(f"alternatives= is empty. Choose from {', '.join(ALTERNATIVES)}.")
@@ -97,7 +100,7 @@ def power(
 
     with naming(single.outcome):
         cells = [sized(name, size) for name in names for size in grid]
-        pvalues, notes = simulated_pvalues(sample, call, cells, n_simulations)
+        pvalues, notes = simulated_pvalues(untreated, call, cells, n_simulations)
     return PowerResult(
         outcome=single.outcome,
         method=call.options.method,
@@ -107,9 +110,20 @@ def power(
         alpha=alpha,
         nobs=sample.size,
         outcome_sd=sd,
+        null=null_name(call),
         notes=tuple(single.notes + notes),
         _pvalues=pvalues.reshape(len(names), len(grid), -1),
     )
+
+
+def _own_part(untreated: Untreated) -> tuple[Floats, float]:
+    """Each row's outcome, or its log, net of the covariates and controls; and the sd of that."""
+    sample, own = untreated.sample, np.zeros(untreated.sample.size)
+    rows = sample.y > 0 if untreated.proportional else np.ones(sample.size, bool)
+    y = np.log(sample.y[rows]) if untreated.proportional else sample.y
+    basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls])[rows])
+    own[rows] = y - basis @ (y @ basis / len(y))
+    return own, float(own[rows].std())
 
 
 def _checked_sizes(sizes: Any) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 from pdhet.arrays import Ints
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
-from pdhet.data.reader import Complete
-from pdhet.data.treatment import find_arms, stray_arms
+from pdhet.data.reader import TREATMENT, Complete
+from pdhet.data.treatment import factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
@@ -31,12 +31,24 @@ class Codebook:
         self.model, name = model, model.treatment.label
         self.notes, self.warnings = [*model.notes, *findings.notes], findings.warnings
         counts = merged_labels(treatment, name, self.notes)
-        self.arms = find_arms(counts, treatment.categories is not None, name, model.control)
+        if len(model.treatments) == 1:
+            self.arms = find_arms(counts, treatment.categories is not None, name, model.control)
+        else:
+            factors = [
+                (
+                    factor.label,
+                    merged_labels(census, factor.label, []),
+                    census.categories is not None,
+                )
+                for place, factor in enumerate(model.treatments)
+                if (census := censuses[f"{TREATMENT} {place}"])
+            ]
+            self.arms = factorial_arms(list(counts), factors, model.control)
         self.warnings += stray_arms(self.arms, counts) or misspellings(name, counts)
-        factors = {factor.code: factor for factor in model.factors}
+        by_code = {factor.code: factor for factor in model.factors}
         self.variables = {
             code: Variable(factor, censuses[code], self.notes, self.warnings)
-            for code, factor in factors.items()
+            for code, factor in by_code.items()
         }
         for terms in (model.covariates, model.controls):
             check_width(terms, self.variables, sum(counts.values()))

@@ -16,6 +16,7 @@ from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
 from pdhet.data.reader import read_frame, select
 from pdhet.data.sample import Sample
+from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
 
@@ -29,12 +30,18 @@ class Subset:
     controls: Floats
     weights: Floats | None
     design: Design
+    takeup: Floats | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def sample(self, y: Floats) -> Sample:
         return Sample(
-            select(y, self.rows), self.covariates, self.controls, self.weights, self.design
+            select(y, self.rows),
+            self.covariates,
+            self.controls,
+            self.weights,
+            self.design,
+            self.takeup,
         )
 
 
@@ -106,6 +113,9 @@ class Experiment:
                     check_nested(
                         data.cluster.codes, within, data.cluster.levels, model.cluster, what
                     )
+        self.subgroups = [Subgroup(None, None, len(frame))]
+        if data.subgroups is not None:
+            self.subgroups = find_subgroups(data.subgroups, data.kept, frame, list(model.by))
         self.given = None
         if assignments is not None:
             if len(self.arms.levels) > 2:
@@ -116,13 +126,18 @@ class Experiment:
     def fingerprint(self) -> str:
         """Equal for two calls whose draws, from one seed, move the same units together."""
         parts = (self.data.kept, self.arm > 0, self.stratum, self.cluster, self.given)
-        return digest(*(b"" if part is None else part.tobytes() for part in parts))
+        by = () if self.data.subgroups is None else (self.data.subgroups.codes,)
+        return digest(*(b"" if part is None else part.tobytes() for part in parts + by))
 
-    def subset(self, arm: int, observed: Bools) -> Subset:
-        """The comparison of `arm` with the control arm on the `observed` rows."""
+    def subset(self, arm: int, observed: Bools, within: Bools | None = None) -> Subset:
+        """The comparison of `arm` with the control arm on the `observed` rows of a subgroup."""
         compared = (self.arm == 0) | (self.arm == arm)
+        compared = compared if within is None else compared & within
         rows = compared & observed
         by_arm = [np.bincount(select(self.arm, part) > 0, minlength=2) for part in (rows, compared)]
+        for name, count in zip(("control", "treated"), by_arm[1], strict=True):
+            if count == 0:
+                raise UntestableError(f"the subgroup has no complete row in the {name} arm")
         notes = missingness_note(*by_arm)
         first, unit = self._units(rows)
         treated = self.arm[first] == arm
@@ -152,7 +167,8 @@ class Experiment:
         if weights is not None:
             weights = weights / weights.mean() if np.ptp(weights) > 0 else None
         covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
-        return Subset(rows, covariates, controls, weights, design, notes, warnings)
+        takeup = None if self.data.takeup is None else select(self.data.takeup, rows)
+        return Subset(rows, covariates, controls, weights, design, takeup, notes, warnings)
 
     def _units(self, rows: Bools) -> tuple[Any, Ints | None]:
         """An index of one row for each unit, and each row's unit if units are not rows."""

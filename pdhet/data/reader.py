@@ -1,6 +1,6 @@
 """A frame read against a model: clean arrays for the rows that have a complete design."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,9 @@ from pdhet.formulas.columns import Labels, id_key, label_key, native, read_label
 from pdhet.formulas.evaluation import Evaluated, evaluate
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
+
+#: Starts the key of the census of each factor of a factorial treatment.
+TREATMENT = "treatment"
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Complete:
     spellings: list[str]
     dropped: list[str]
     findings: Findings
+    takeup: Floats | None
+    #: Of all the frame's rows, complete or not.
+    subgroups: Labels | None
 
     @property
     def size(self) -> int:
@@ -49,6 +55,18 @@ def select(values: Any, kept: Bools) -> Any:
         return values[kept]
     codes, used = pd.factorize(values.codes[kept])
     return Labels(codes, [values.levels[code] for code in used])
+
+
+def crossed(parts: list[Labels]) -> Labels | None:
+    """The cells of several columns' labels, as tuples."""
+    if len(parts) < 2:
+        return parts[0] if parts else None
+    codes = np.stack([part.codes for part in parts])
+    present, combined = (codes >= 0).all(axis=0), np.full(codes.shape[1], -1)
+    distinct, places = np.unique(codes[:, present], axis=1, return_inverse=True)
+    combined[present] = places.ravel()
+    levels = [tuple(p.levels[c] for p, c in zip(parts, cs, strict=True)) for cs in distinct.T]
+    return Labels(combined, levels)
 
 
 class _Reader:
@@ -90,14 +108,10 @@ class _Reader:
         return labels
 
     def strata(self, names: list[Hashable]) -> Labels | None:
-        parts = [self.ids(name) for name in names]
-        if len(parts) < 2:
-            return parts[0] if parts else None
-        codes = np.stack([part.codes for part in parts])
-        present, combined = (codes >= 0).all(axis=0), np.full(len(self.frame), -1)
-        distinct, combined[present] = np.unique(codes[:, present], axis=1, return_inverse=True)
-        levels = [tuple(p.levels[c] for p, c in zip(parts, cs, strict=True)) for cs in distinct.T]
-        return Labels(combined, levels)
+        return crossed([self.ids(name) for name in names])
+
+    def subgroups(self, names: Sequence[Hashable]) -> Labels | None:
+        return crossed([read_labels(native(self.frame[name]), name, self.notes) for name in names])
 
     def weights(self, name: Hashable) -> Floats:
         weights = read_numbers(native(self.frame[name]), name)
@@ -129,15 +143,32 @@ def _dropped_note(present: dict[str, Bools], kept: Bools) -> list[str]:
 def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complete:
     """Every term is evaluated on all the rows; only its result is cleaned."""
     reader = _Reader(frame, whole)
-    arms, column = reader.single(model.treatment)
-    treatment = read_labels(column, model.treatment.label, reader.notes)
+    arms, parts, dtypes = [], [], []
+    for factor in model.treatments:
+        arm, column = reader.single(factor)
+        arms.append(arm)
+        parts.append(read_labels(column, factor.label, reader.notes))
+        dtypes.append(column.dtype)
+    treatment, subgroups = crossed(parts), reader.subgroups(model.by)
+    assert treatment is not None
     strata = reader.strata(model.strata)
     cluster = None if model.cluster is None else reader.ids(model.cluster)
     weights = None if model.weights is None else reader.weights(model.weights)
-    present = {model.treatment.text: (treatment.codes >= 0) | arms.undefined}
-    for name, labels in ((", ".join(map(str, model.strata)), strata), (model.cluster, cluster)):
+    present = {
+        factor.text: (part.codes >= 0) | arm.undefined
+        for factor, part, arm in zip(model.treatments, parts, arms, strict=True)
+    }
+    for names, labels in (
+        (model.strata, strata),
+        ([model.cluster], cluster),
+        (model.by, subgroups),
+    ):
         if labels is not None:
-            present[str(name)] = labels.codes >= 0
+            present[", ".join(map(str, names))] = labels.codes >= 0
+    takeup = None
+    if model.takeup is not None:
+        takeup = read_numbers(reader.single(model.takeup)[1], model.takeup.label)
+        present[model.takeup.text] = ~np.isnan(takeup)
     factors = {factor.code: factor for factor in model.factors}
     found, values = {code: reader.evaluated(factor) for code, factor in factors.items()}, {}
     for code, factor in factors.items():
@@ -147,7 +178,8 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
     kept = np.logical_and.reduce(list(present.values()))
-    _check_defined(model.treatment, arms, kept)
+    for factor, arm in zip(model.treatments, arms, strict=True):
+        _check_defined(factor, arm, kept)
     for code, factor in factors.items():
         _check_defined(factor, found[code], kept)
         values[code] = select(values[code], kept)
@@ -160,10 +192,17 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         None if cluster is None else select(cluster, kept),
         None if weights is None else select(weights, kept),
         values,
-        {code: take_census(factor, found[code], values[code]) for code, factor in factors.items()},
-        count_labels(treatment, column.dtype),
+        {code: take_census(factor, found[code], values[code]) for code, factor in factors.items()}
+        | {
+            f"{TREATMENT} {place}": count_labels(select(part, kept), dtype)
+            for place, (part, dtype) in enumerate(zip(parts, dtypes, strict=True))
+            if len(parts) > 1
+        },
+        count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
         outcomes,
         list(dict.fromkeys(reader.notes)),
         _dropped_note(present, kept),
         reader.findings,
+        None if takeup is None else select(takeup, kept),
+        subgroups,
     )

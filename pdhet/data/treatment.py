@@ -1,7 +1,7 @@
 """The arms of the experiment, and which is the control."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,8 @@ class Arms:
 
 
 def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
     number = as_number(a)
     if type(a) is int and type(b) is int:
         return a == b
@@ -71,6 +73,43 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
     place, guess = _control_place(levels, name, control)
     note = guess and f"{levels[place]!r}, {guess} {name!r}, is the control arm; control= sets it."
     return Arms([levels[place], *levels[:place], *levels[place + 1 :]], note)
+
+
+def factorial_arms(
+    cells: list[tuple[Any, ...]],
+    factors: Sequence[tuple[Hashable, Mapping[Any, int], bool]],
+    control: Any,
+) -> Arms:
+    """Each cell is an arm, and the control is the cell of each factor's own control.
+
+    `factors` holds each one's name, rows by level, and whether it is a categorical.
+    """
+    name = ":".join(str(label) for label, _, _ in factors)
+    if control is not None and (
+        not isinstance(control, tuple | list) or len(control) != len(factors)
+    ):
+        raise HetError(f"control= for {name} takes a level of each factor, such as {cells[0]!r}.")
+    own = [
+        find_arms(counts, declared, label, level)
+        for (label, counts, declared), level in zip(
+            factors, control or [None] * len(factors), strict=True
+        )
+    ]
+    if len(cells) > MAX_ARMS:
+        raise continuous_error(cells, name)
+    codes = {
+        tuple(arms.code_of(level) or 0 for arms, level in zip(own, cell, strict=True))
+        for cell in cells
+    }
+    levels = [
+        tuple(arms.levels[k] for arms, k in zip(own, code, strict=True)) for code in sorted(codes)
+    ]
+    if any(min(codes)):
+        wanted = tuple(arms.levels[0] for arms in own)
+        raise HetError(
+            f"No row is in the control cell {wanted!r} of {name}. Set another with control=."
+        )
+    return Arms(levels, " ".join(arms.note for arms in own if arms.note) or None)
 
 
 def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[str]:

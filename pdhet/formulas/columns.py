@@ -39,6 +39,8 @@ def id_key(level: Any) -> Hashable:
 
 def label_key(level: Any) -> Hashable:
     """The same, and for labels that differ only in case."""
+    if isinstance(level, tuple):
+        return tuple(map(label_key, level))
     return str(id_key(level)).casefold() if isinstance(level, str) else level
 
 

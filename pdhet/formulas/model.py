@@ -18,15 +18,27 @@ BoundTerm: TypeAlias = tuple[Bound, ...]
 class Model:
     formula: str
     outcomes: list[Bound]
-    treatment: Bound
+    #: Several factors make each of their cells an arm.
+    treatments: BoundTerm
     covariates: list[BoundTerm]
     controls: list[BoundTerm]
     control: Any
     strata: list[Hashable]
     cluster: Hashable | None
     weights: Hashable | None
+    takeup: Bound | None = None
+    by: tuple[Hashable, ...] = ()
     #: On how the formula was read.
     notes: tuple[str, ...] = ()
+
+    @property
+    def treatment(self) -> Bound:
+        """The one factor, or a stand-in that names them all."""
+        if len(self.treatments) == 1:
+            return self.treatments[0]
+        text = bound_text(self.treatments)
+        columns = tuple(column for factor in self.treatments for column in factor.columns)
+        return Bound(text, "", columns, {}, False, text)
 
     @property
     def factors(self) -> list[Bound]:
@@ -34,20 +46,20 @@ class Model:
 
     @property
     def all_factors(self) -> list[Bound]:
-        return [*self.outcomes, self.treatment, *self.factors]
+        return [*self.outcomes, *self.treatments, *self.factors, *filter(None, [self.takeup])]
 
     def with_factors(self, change: Callable[[Bound], Bound]) -> "Model":
         return replace(
             self,
             outcomes=[change(factor) for factor in self.outcomes],
-            treatment=change(self.treatment),
+            treatments=tuple(map(change, self.treatments)),
             covariates=[tuple(map(change, term)) for term in self.covariates],
             controls=[tuple(map(change, term)) for term in self.controls],
         )
 
     @property
     def design_columns(self) -> list[Hashable]:
-        return [*self.strata, *(c for c in (self.cluster, self.weights) if c is not None)]
+        return [*self.strata, *self.by, *(c for c in (self.cluster, self.weights) if c is not None)]
 
     @property
     def columns(self) -> list[Hashable]:
@@ -86,6 +98,8 @@ def bind_model(
     strata: Any,
     cluster: Any,
     weights: Any,
+    takeup: Any,
+    by: Any,
 ) -> Model:
     if not isinstance(formula, str):
         raise HetError(f"The formula must be text such as 'y ~ D', not a {type(formula).__name__}.")
@@ -100,8 +114,9 @@ def bind_model(
     bound += [_bind_outcome(entry, columns, context) for entry in _listed(outcomes)]
     if not bound:
         raise HetError("There is no outcome. Write 'y ~ D', or pass outcomes=[...] with '~ D'.")
-    if isinstance(strata, pd.Series | np.ndarray) and len(strata) == columns.n_rows:
-        raise HetError("strata= takes column names, not the values themselves.")
+    for argument, value in (("strata", strata), ("by", by)):
+        if isinstance(value, pd.Series | np.ndarray) and len(value) == columns.n_rows:
+            raise HetError(f"{argument}= takes column names, not the values themselves.")
     control_terms: list[BoundTerm] = []
     for entry in _listed(controls):
         if entry in columns or not isinstance(entry, str):
@@ -111,13 +126,15 @@ def bind_model(
     model = Model(
         formula,
         bound,
-        _unwrapped(bind(parts.treatment, columns, context)),
+        tuple(_unwrapped(bind(factor, columns, context)) for factor in parts.treatment),
         [],
         control_terms,
         control,
         [columns.find(name, "strata=") for name in _listed(strata)],
         _design_column(cluster, columns, "cluster"),
         _design_column(weights, columns, "weights"),
+        None if takeup is None else bind_column(_design_column(takeup, columns, "takeup")),
+        tuple(columns.find(name, "by=") for name in _listed(by)),
     )
     if parts.has_dot:
         taken = {str(label) for label in model.columns}
@@ -155,7 +172,21 @@ def _check_roles(model: Model) -> None:
         )
     if treatment.is_column and treatment.label in [*model.strata, model.cluster]:
         raise HetError(f"The treatment {treatment.text!r} cannot also be a stratum or the cluster.")
+    after = [
+        (treatment, "the treatment"),
+        (model.takeup, "take-up"),
+        *((y, "an outcome") for y in model.outcomes),
+    ]
+    for factor, what in after:
+        if factor and factor.is_column and factor.label in model.by:
+            raise HetError(
+                f"by= cannot be {what}, {factor.text!r}: its groups must predate the offer."
+            )
+    if model.takeup and model.takeup.label in used:
+        raise HetError(f"Take-up, {model.takeup.text!r}, cannot also be a covariate or a control.")
     for outcome in model.outcomes:
+        if model.takeup and outcome.columns == model.takeup.columns:
+            raise HetError(f"{outcome.text!r} is both an outcome and take-up.")
         if outcome.columns == treatment.columns:
             raise HetError(f"{outcome.text!r} is both an outcome and the treatment.")
         if used.issuperset(outcome.columns):

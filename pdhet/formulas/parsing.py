@@ -37,7 +37,8 @@ Term: TypeAlias = tuple[Factor, ...]
 @dataclass(frozen=True)
 class Parts:
     outcomes: tuple[Factor, ...]
-    treatment: Factor
+    #: Several factors make each of their cells an arm.
+    treatment: Term
     covariates: tuple[Term, ...]
     has_dot: bool
 
@@ -145,7 +146,7 @@ def parse_formula(text: str, available: tuple[str, ...] = ()) -> Parts:
     outcomes = _terms(left)
     if not sides[0]:
         raise HetError(f"The formula {text!r} names no treatment. Write 'y ~ D'.")
-    if len(sides) > 2 or len(sides[0]) > 1 or len(sides[0][0]) > 1:
+    if len(sides) > 2 or len(sides[0]) > 1:
         treatment = sides[0][0][0]
         others = (tuple(f for f in term if f != treatment) for side in sides for term in side)
         covariates = _written([term for term in dict.fromkeys(others) if term])
@@ -153,10 +154,11 @@ def parse_formula(text: str, available: tuple[str, ...] = ()) -> Parts:
         raise HetError(
             f"The right side of {text!r} takes one treatment, then one '|' and the covariates "
             f"that the effect may vary with. Did you mean {meant!r}? Terms that only absorb "
-            "noise go in controls=, and fixed effects of the design in strata=."
+            "noise go in controls=, and fixed effects of the design in strata=. For a factorial "
+            "treatment, write a:b."
         )
     covariates_given = sides[1] if len(sides) == 2 else ()
-    return Parts(tuple(t[0] for t in outcomes), sides[0][0][0], covariates_given, "." in tokens)
+    return Parts(tuple(t[0] for t in outcomes), sides[0][0], covariates_given, "." in tokens)
 
 
 @lru_cache(maxsize=256)

@@ -79,6 +79,30 @@ class OutcomeArguments(TypedDict, total=False):
     ]
 
 
+class TakeupArguments(TypedDict, total=False):
+    takeup: Annotated[
+        Hashable | None,
+        Keyword(
+            None,
+            """column name, optional
+            The treatment received, as 0/1 or a dose. The formula's treatment is then the random
+            offer, and effects are those of the people whom it moved: the compliers.""",
+        ),
+    ]
+
+
+class NullArguments(TakeupArguments, total=False):
+    effect: Annotated[
+        Literal["additive", "proportional"],
+        Keyword(
+            "additive",
+            """{"additive", "proportional"}
+            "proportional" tests that everyone's outcome is multiplied by one factor. Zeros are
+            allowed, and negative values are not.""",
+        ),
+    ]
+
+
 class MethodArguments(TypedDict, total=False):
     method: Annotated[
         MethodName | None,
@@ -175,7 +199,9 @@ class DrawArguments(TypedDict, total=False):
     ]
 
 
-class SimulatedArguments(OutcomeArguments, MethodArguments, DesignArguments, DrawArguments):
+class SimulatedArguments(
+    OutcomeArguments, NullArguments, MethodArguments, DesignArguments, DrawArguments
+):
     """The test that `placebo` and `power` repeat, which set their own number of draws."""
 
 
@@ -191,6 +217,14 @@ class CountArguments(TypedDict, total=False):
 
 
 class FamilyArguments(SimulatedArguments, CountArguments, total=False):
+    by: Annotated[
+        Hashable | Iterable[Hashable] | None,
+        Keyword(
+            None,
+            """column name or list, optional
+            One test in each subgroup, adjusted together.""",
+        ),
+    ]
     adjust: Annotated[
         str | None,
         Keyword(
@@ -200,3 +234,7 @@ class FamilyArguments(SimulatedArguments, CountArguments, total=False):
             "auto" is Westfall-Young where the draws are shared, and Holm otherwise.""",
         ),
     ]
+
+
+class DecomposeArguments(TakeupArguments, DesignArguments):
+    """What `decompose` takes."""

@@ -18,8 +18,8 @@ from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers
 
 _DEFAULTS = defaults(FamilyArguments)
-_MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights")
-_OPTIONS = (*MethodArguments.__annotations__, "n_resamples", "rng")
+_MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights", "takeup", "by")
+_OPTIONS = (*MethodArguments.__annotations__, "effect", "n_resamples", "rng")
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         CallerNames() if context is None else context,
         **{name: arguments[name] for name in _MODEL},
     )
+    if model.by and is_dask(data):
+        raise HetError("by= needs a pandas DataFrame. On Dask, filter each group and use combine.")
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
     options = check_options(
         model,

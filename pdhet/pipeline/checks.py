@@ -87,6 +87,7 @@ def check_options(
     learner: Any,
     n_resamples: Any,
     grid_size: Any,
+    effect: Any,
     rng: Any,
 ) -> Options:
     """`inference` stays "auto" only where the data decide between permutation and asymptotic."""
@@ -108,6 +109,8 @@ def check_options(
         "kernel": learner == "kernel",
         "regressor": not isinstance(learner, str),
         "paper": recipe == "paper",
+        "takeup": model.takeup is not None,
+        "proportional": one_of(effect, "effect", ("additive", "proportional")) != "additive",
     }
     features = extra_features | {name for name, wanted in asked.items() if wanted}
     _check_conflicts(features)
@@ -133,6 +136,7 @@ def check_options(
         whole_number(n_resamples, "n_resamples", 1, MAX_RESAMPLES),
         grid_size,
         seed_from(rng),
+        effect == "proportional",
     )
 
 
@@ -143,9 +147,13 @@ def _named(features: Iterable[str]) -> str:
 def _check_conflicts(features: set[str]) -> None:
     for feature, others in CONFLICTS.items():
         if feature in features and others & features:
-            raise HetError(
-                f"{FEATURES[feature]} does not work with {_named(others & features)}. "
+            remedy = (
                 "learner='ols' does, and takes splines such as bs(x, df=5)."
+                if feature in ("kernel", "regressor")
+                else "It works with the default recipe and learner, on one outcome at a time."
+            )
+            raise HetError(
+                f"{FEATURES[feature]} does not work with {_named(others & features)}. {remedy}"
             )
 
 

@@ -38,6 +38,7 @@ def run_tests(
     else:
         experiment = Experiment(data, model, call.assignments)
         n_tests = (1 if joint else len(model.outcomes)) * (len(experiment.arms.levels) - 1)
+        n_tests *= len(experiment.subgroups)
         with workers(call.n_jobs, call.progress, n_tests) as pool:
             comparisons = compare_in_memory(experiment, options, pool, joint)
         if any(
@@ -46,7 +47,7 @@ def run_tests(
             source = experiment.fingerprint
             with guarding_warning_filters:
                 marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
-    alone = len(comparisons) == 1 and (joint or arguments.get("outcomes") is None)
+    alone = len(comparisons) == 1 and not model.by and (joint or arguments.get("outcomes") is None)
     results = record(
         comparisons, model, options, alone, source, marks, call.assignments is not None
     )

@@ -11,13 +11,15 @@ from pdhet.compute.workers import Workers
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.regression import row_weights
+from pdhet.estimation.regression import Fit, fit_regression, fit_sample, row_weights
 from pdhet.estimation.residual_quantiles import residual_quantiles
-from pdhet.inference.engine import fit_sample, permute, set_up
+from pdhet.estimation.two_stage import complier_effect
+from pdhet.inference.engine import permute, set_up
 from pdhet.inference.pvalues import Inference
 from pdhet.options import Options
 from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
+from pdhet.statistics.proportional import fit_logs, logs_of_positives
 from pdhet.statistics.residuals import ResidualStatistic
 
 #: Rows times outcomes held in prepared form at once.
@@ -32,32 +34,44 @@ BINARY_NOTE = (
 def compare_in_memory(
     experiment: Experiment, options: Options, workers: Workers, joint: bool
 ) -> list[Comparison]:
-    """One finished comparison for each outcome (or for all jointly) and each arm, in that order."""
+    """A finished comparison for each outcome (or all jointly), subgroup and arm, in that order."""
     model = experiment.model
     outcomes = list(zip((y.label for y in model.outcomes), experiment.data.outcomes, strict=True))
     names = tuple(y.text for y in model.outcomes) if joint else ()
     if joint:
         outcomes = [(" + ".join(names), np.column_stack(experiment.data.outcomes))]
-    arm_rows = np.bincount(experiment.arm)
     comparisons: list[Comparison] = []
-    groups: dict[tuple[int, bytes], list[tuple[Comparison, Floats]]] = {}
+    groups: dict[tuple[int, int, bytes], list[tuple[Comparison, Floats]]] = {}
     for label, y in outcomes:
         rows = np.packbits(observed(y)).tobytes()
-        for comparison in open_comparisons(
-            label, experiment.arms, arm_rows, experiment.n_rows, experiment.remarks
-        ):
-            comparison.joint = names
-            comparisons.append(comparison)
-            groups.setdefault((comparison.arm, rows), []).append((comparison, y))
-    for (arm, _), members in groups.items():
+        for place, subgroup in enumerate(experiment.subgroups):
+            arm = experiment.arm if subgroup.rows is None else experiment.arm[subgroup.rows]
+            arm_rows = np.bincount(arm, minlength=len(experiment.arms.levels))
+            for comparison in open_comparisons(
+                label, experiment.arms, arm_rows, subgroup.n_rows, experiment.remarks
+            ):
+                comparison.joint, comparison.subgroup = names, subgroup.name
+                comparisons.append(comparison)
+                groups.setdefault((place, comparison.arm, rows), []).append((comparison, y))
+    for (place, code, _), members in groups.items():
         try:
-            subset = experiment.subset(arm, observed(members[0][1]))
+            within = experiment.subgroups[place].rows
+            subset = experiment.subset(code, observed(members[0][1]), within)
         except UntestableError as error:
             for comparison, _ in members:
                 comparison.refuse(error)
             continue
         _test_group(members, subset, experiment, options, workers)
+        for comparison, _ in members if place else ():
+            _pair_with_other_draws(comparison.inferred, place)
     return comparisons
+
+
+def _pair_with_other_draws(inferred: Inference | None, subgroup: int) -> None:
+    """Subgroups draw from one seed, as in a loop. In another order their draws are independent."""
+    if inferred is not None and inferred.extremity is not None and inferred.draws_source != "given":
+        draws = inferred.extremity[1:]
+        draws[:] = draws[np.random.default_rng(subgroup).permutation(len(draws))]
 
 
 def observed(y: Floats) -> Floats:
@@ -110,15 +124,52 @@ def _start(
     fits = fit_sample(sample, workers)
     if sample.y.ndim == 1:
         run(comparison.describe(fits[0], sample.layout, names), sample.rows, workers)
+        if sample.takeup is not None:
+            _describe_compliers(comparison, sample, fits[0])
+        if options.proportional:
+            _describe_ratio(comparison, sample)
         comparison.effective_sizes = _effective_sizes(sample)
-        if ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all():
+        if (
+            not options.proportional
+            and ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
+        ):
             comparison.notes.append(BINARY_NOTE)
     step = set_up(sample, fits, options, workers)
     if isinstance(step, ResidualStatistic) and options.learner_kind != "ols":
         # Plots show the residuals that were tested.
         net = replace(sample, y=step.null.residuals, covariates=sample.covariates[:, :0])
-        comparison.quantiles = run(residual_quantiles(fit_sample(net)[0]), net.rows)
+        comparison.quantiles = _quantiles_of(net)
     return step
+
+
+def _describe_compliers(comparison: Comparison, sample: Sample, fit: Fit) -> None:
+    found = complier_effect(sample, fit)
+    comparison.ate, comparison.ate_se = found.effect, found.se
+    comparison.first_stage = found.first_stage
+    comparison.warnings += found.warnings
+    comparison.quantiles = _quantiles_of(
+        replace(sample, y=sample.y - found.effect * sample.received)
+    )
+
+
+def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
+    """The geometric mean of the factors among the positive rows, which plots show in logs."""
+    logs, _ = logs_of_positives(sample)
+    try:
+        fit = fit_logs(logs)
+        effect = complier_effect(logs, fit).effect if logs.takeup is not None else fit.effect[0]
+    except UntestableError:
+        comparison.quantiles = None
+        return
+    comparison.ratio = float(np.exp(effect))
+    comparison.quantiles = _quantiles_of(replace(logs, y=logs.y - effect * logs.received))
+
+
+def _quantiles_of(sample: Sample) -> Floats:
+    return run(
+        residual_quantiles(run(fit_regression(sample.covariates.shape[1]), sample.rows)),
+        sample.rows,
+    )
 
 
 def _effective_sizes(sample: Sample) -> tuple[float, float]:

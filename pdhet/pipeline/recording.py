@@ -13,13 +13,20 @@ from pdhet.data.marks import Marks
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
+from pdhet.estimation.atoms import has_floor_at_zero
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import residual_quantiles
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.results.of_tests.sentences import subgroup_name
 from pdhet.results.result import HetResult
+
+FLOOR_NOTE = (
+    "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
+    "effect='proportional' tests for the same percentage."
+)
 
 
 @dataclass
@@ -36,24 +43,30 @@ class Comparison:
     caveats: list[str]
     warnings: list[str]
     joint: tuple[str, ...] = ()
+    subgroup: Any = None
     refusal: UntestableError | None = None
     layout: Layout | None = None
     arm_rows: tuple[int, int] = (0, 0)
     ate: float = np.nan
     ate_se: float = np.nan
+    first_stage: float = np.nan
+    ratio: float = np.nan
+    #: Whether many rows are zero, none is below, and the others differ.
+    has_floor: bool = False
     quantiles: Floats | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     inferred: Inference | None = None
 
     def refuse(self, error: UntestableError) -> None:
         self.refusal, self.ate, self.ate_se, self.quantiles = error, np.nan, np.nan, None
+        self.first_stage = self.ratio = np.nan
 
     def describe(self, fit: Fit, layout: Layout, names: list[str]) -> Algorithm[None]:
         """Record the average effect, the residuals' picture and any redundant columns."""
         self.ate = float(fit.effect[0])
         self.notes += redundancy_notes(fit, names)
-        self.ate_se, self.quantiles = yield from together(
-            average_effect_se(fit, layout), residual_quantiles(fit)
+        self.ate_se, self.quantiles, self.has_floor = yield from together(
+            average_effect_se(fit, layout), residual_quantiles(fit), has_floor_at_zero()
         )
 
 
@@ -109,8 +122,10 @@ def record(
     results = []
     for comparison in comparisons:
         comparison.warnings += comparison.inferred.warnings if comparison.inferred else []
+        group = subgroup_name(comparison.subgroup)
+        name = f"{comparison.outcome} ({group})" if group else str(comparison.outcome)
         for text in comparison.warnings:
-            doubted.setdefault(text, []).append(str(comparison.outcome))
+            doubted.setdefault(text, []).append(name)
         results.append(_result(comparison, model, options, source, marks, own_assignments))
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
@@ -133,6 +148,8 @@ def _result(
         warnings = [f"Not tested: {comparison.refusal}.", *warnings]
     elif inferred.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
         notes.append("n_resamples was not used: asymptotic inference makes no draws.")
+    if comparison.has_floor and not options.proportional and inferred.pvalue <= 0.05:
+        notes.append(FLOOR_NOTE)
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(
@@ -170,6 +187,11 @@ def _result(
         weights=None if model.weights is None else str(model.weights),
         own_assignments=own_assignments,
         joint=comparison.joint,
+        subgroup=comparison.subgroup,
+        effect="proportional" if options.proportional else "additive",
+        ratio=comparison.ratio,
+        takeup=None if model.takeup is None else model.takeup.text,
+        first_stage=comparison.first_stage,
         null_distribution=inferred.null_distribution,
         null_zvalues=inferred.null_zvalues,
         notes=tuple(warnings + notes + inferred.notes),

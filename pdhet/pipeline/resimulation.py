@@ -3,20 +3,23 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.workers import workers
 from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
+from pdhet.data.schedule import Schedule
 from pdhet.errors import UntestableError
-from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.regression import Fit
+from pdhet.estimation.takeup import null_model, takeup_in_each_arm
 from pdhet.inference.engine import AUTO_ROWS, MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
+from pdhet.statistics.proportional import fit_logs, logs_of_positives
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
@@ -51,17 +54,57 @@ def set_up_simulation(
     return call, single
 
 
-def without_effect(single: Single) -> Sample:
-    sample = single.sample
-    return replace(sample, y=sample.y - sample.treated * NullModel(sample, single.fit).effect)
+class Untreated(NamedTuple):
+    """The user's rows had nobody been treated, and how a fake assignment would treat them."""
+
+    sample: Sample
+    #: Each row's take-up in each arm; None where everyone complies.
+    takeups: Schedule | None
+    proportional: bool
+
+    def under(self, assignment: Bools, effects: Floats) -> Sample:
+        """`effects` are in logs under the proportional null."""
+        design = replace(self.sample.design, treated=assignment)
+        offered, takeup = design.to_rows(assignment), None
+        if self.takeups is not None:
+            takeup = np.where(offered, self.takeups.treated, self.takeups.control)
+        gain = (offered if takeup is None else takeup) * effects
+        y = self.sample.y * np.exp(gain) if self.proportional else self.sample.y + gain
+        return replace(self.sample, y=y, design=design, takeup=takeup)
+
+
+def without_effect(single: Single, proportional: bool) -> Untreated:
+    sample, y = single.sample, single.sample.y.copy()
+    if proportional:
+        logs, _ = logs_of_positives(sample)
+        y[y > 0] /= np.exp(_gains(logs, fit_logs(logs)))
+    else:
+        y -= _gains(sample, single.fit)
+    takeups = takeup_in_each_arm(sample, y) if sample.has_partial_takeup else None
+    return Untreated(replace(sample, y=y), takeups, proportional)
+
+
+def _gains(sample: Sample, fit: Fit) -> Floats:
+    exposure = sample.received if sample.has_partial_takeup else sample.treated
+    return exposure * null_model(sample, fit).effect
+
+
+def null_name(call: Call) -> str:
+    """For the summaries of `placebo` and `power`; empty for the plain null."""
+    takeup = call.model.takeup
+    parts = [
+        "proportional effects" * call.options.proportional,
+        f"take-up {takeup.text}" if takeup else "",
+    ]
+    return ", ".join(filter(None, parts))
 
 
 def simulated_pvalues(
-    sample: Sample, call: Call, cells: list[Effects], n_simulations: int
+    untreated: Untreated, call: Call, cells: list[Effects], n_simulations: int
 ) -> tuple[Floats, list[str]]:
     """P-values, cells by simulations, and what the tests warned of or refused."""
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
-    design = sample.design
+    design = untreated.sample.design
 
     def simulate(job: tuple[Effects, int]) -> tuple[float, list[str]]:
         # Cells share their fake assignments, which makes a power curve smooth.
@@ -70,15 +113,14 @@ def simulated_pvalues(
         fake = (
             assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
         )
-        y = sample.y + design.to_rows(fake) * job[0](rng)
         try:
-            trial = replace(sample, y=y, design=replace(design, treated=fake))
+            trial = untreated.under(fake, job[0](rng))
             inferred = conclude(trial, replace(call.options, seed=test_seed))
         except UntestableError as error:
             return np.nan, [str(error)]
         return inferred.pvalue, inferred.warnings
 
-    if sample.size > MAX_RESAMPLED_ROWS:
+    if untreated.sample.size > MAX_RESAMPLED_ROWS:
         # A refusal that the size alone decides should not wait for every simulation.
         pvalue, texts = simulate((cells[0], 0))
         if np.isnan(pvalue):

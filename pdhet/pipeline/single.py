@@ -8,8 +8,8 @@ from pdhet.caller import warn
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
-from pdhet.estimation.regression import Fit
-from pdhet.inference.engine import fit_sample
+from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.estimation.two_stage import complier_effect
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.frames import observed
 
@@ -52,8 +52,10 @@ def single_sample(data: Any, call: Call, name: str) -> Single:
         subset = experiment.subset(1, observed(y))
         sample = subset.sample(y)
         (fit,) = fit_sample(sample)
+        weak = [] if sample.takeup is None else complier_effect(sample, fit).warnings
     names = experiment.covariates.names + experiment.controls.names
     notes, caveats, warnings = experiment.remarks
+    warnings = warnings + weak
     for warning in warnings:
         warn(warning)
     notes = warnings + notes + caveats + subset.notes + subset.warnings

@@ -39,8 +39,8 @@ class Decomposition(Stored, Tabulated):
         categories or many covariates.
     explained_variance : float
         The variance of the fitted effect across rows.
-    ate, ate_se, nobs, n_dropped, outcome, notes
-        As in `HetResult`.
+    ate, ate_se, takeup, first_stage, nobs, n_dropped, outcome, notes
+        As in `HetResult`. With take-up, the slopes and bounds are the compliers'.
     """
 
     outcome: Any
@@ -59,6 +59,8 @@ class Decomposition(Stored, Tabulated):
     #: The unexplained variance with the same ranks, no correlation, and opposite ranks.
     _unexplained: tuple[float, float, float]
     score_statistic: float = np.nan
+    takeup: str | None = None
+    first_stage: float = np.nan
     #: Each coefficient's score test.
     _zvalues: Floats | None = None
 
@@ -104,6 +106,19 @@ class Decomposition(Stored, Tabulated):
         return self._unexplained[0] ** 0.5, self._unexplained[1] ** 0.5
 
     @property
+    def takeup_variance(self) -> float:
+        """The variance that the offer's effect has only because some do not comply: π(1 - π)τ²."""
+        return abs(self.first_stage) * (1 - abs(self.first_stage)) * self.ate**2
+
+    @property
+    def takeup_share_bounds(self) -> tuple[float, float]:
+        """Bounds on the share of the offer's effect variation that is take-up itself."""
+        among_compliers = self.explained_variance + np.array(self._unexplained)[[2, 0]]
+        total = self.takeup_variance + abs(self.first_stage) * among_compliers
+        low, high = self.takeup_variance / np.maximum(total, 1e-300)
+        return float(low), float(high)
+
+    @property
     def sensitivity(self) -> pd.Series:
         """R² as the potential residuals go from uncorrelated (rho 0) to the same ranks (rho 1)."""
         rho = np.arange(21) / 20
@@ -133,7 +148,11 @@ class Decomposition(Stored, Tabulated):
         facts = {
             "Outcome": style.name(self.outcome),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
-            "Average effect": with_error(self.ate, self.ate_se, style.digits),
+            "First stage": f"{decimal(self.first_stage, style.digits)} on {style.name(self.takeup)}"
+            * bool(self.takeup),
+            "Compliers' effect" if self.takeup else "Average effect": with_error(
+                self.ate, self.ate_se, style.digits
+            ),
             "Systematic variation": test if self.df else "",
             "Explained effect sd": str(decimal(self.explained_variance**0.5, style.digits)),
             "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
@@ -141,6 +160,8 @@ class Decomposition(Stored, Tabulated):
             "Share explained (R2)": span(self.r2_bounds),
             "  if not negatively correlated ": span(self.r2_bounds_nonnegative),
         }
+        if self.takeup:
+            facts["Take-up's share of all variation"] = span(self.takeup_share_bounds)
         rows: list[list[Cell] | Panel] = [
             [
                 style.name(term),
@@ -160,6 +181,8 @@ class Decomposition(Stored, Tabulated):
             "positive even under a constant effect, so it is no evidence of heterogeneity: the "
             "test is. The explained sd is inflated by the noise in the slopes too.",
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
+            *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
+            * bool(self.takeup),
             *(f"Note: {note}" for note in self.notes),
         ]
         return [

@@ -47,6 +47,8 @@ class PlaceboResult(Stored, Tabulated):
     nobs: int
     pvalues: Floats
     notes: tuple[str, ...]
+    #: What sets the null apart from a constant effect of the treatment, if anything.
+    null: str = ""
 
     @property
     def n_simulations(self) -> int:
@@ -95,6 +97,7 @@ class PlaceboResult(Stored, Tabulated):
             "Outcome": style.name(self.outcome),
             "Test": f"{self.method}, {self.recipe} recipe, at the {100 * self.alpha:g}% level",
             "Data": f"{data} ({self.nobs:,} rows)",
+            "Null": self.null,
             "Fake assignments": f"{self.n_simulations:,}",
             "Rejection rate": f"{self.rejection_rate:.1%} (95% interval {low:.1%} to {high:.1%})",
         }
@@ -136,6 +139,8 @@ class PowerResult(Stored, Tabulated):
     nobs: int
     outcome_sd: float
     notes: tuple[str, ...]
+    #: What sets the null apart from a constant effect of the treatment, if anything.
+    null: str = ""
     #: Alternatives by sizes by simulations.
     _pvalues: Floats
 
@@ -172,6 +177,7 @@ class PowerResult(Stored, Tabulated):
         facts = {
             "Outcome": f"{style.name(self.outcome)} (sd {sd}, {self.nobs:,} rows)",
             "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
+            "Null": self.null + " (sds are in logs)" * self.null.startswith("proportional"),
             "Simulations": f"{self._pvalues.shape[2]:,} a cell",
         }
         columns = [Column("Sd of the effect", numeric=False), *map(Column, self.alternatives)]

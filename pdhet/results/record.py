@@ -53,6 +53,10 @@ class Record(Stored):
     warnings: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
     subgroup: Any = None
+    effect: str = "additive"
+    ratio: float = np.nan
+    takeup: str | None = None
+    first_stage: float = np.nan
     _components: tuple[tuple[str, float, float, float], ...] = ()
     _profile: Floats | None = None
     _estimate: tuple[float, float] | None = None

@@ -40,7 +40,13 @@ class HetResult(Record, Tabulated):
     outcome, treatment, control
         The outcome's label and the two levels compared.
     subgroup
-        The key under which `combine` got this result; otherwise None.
+        The group of `by=`, or the key under which `combine` got this result; otherwise None.
+    takeup, first_stage
+        The column of treatment received, and the offer's effect on it. `ate` and `ate_se` are
+        then the compliers', by two-stage least squares.
+    effect, ratio
+        The null, "additive" or "proportional", and for the second the factor: the geometric mean
+        over the positive outcomes.
     method, inference, recipe, bandwidth, theta, learner, n_resamples
         What ran.
     seed : int
@@ -59,7 +65,7 @@ class HetResult(Record, Tabulated):
 
     @property
     def components(self) -> pd.DataFrame:
-        """The spread and shape tests behind the adaptive one; empty for other methods."""
+        """The tests of spread, shape and any zeros behind the p-value; empty for a single test."""
         columns = ["component", "statistic", "pvalue", "weight"]
         return pd.DataFrame(list(self._components), columns=columns).set_index("component")
 

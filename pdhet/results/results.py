@@ -21,12 +21,22 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def _keys(result: HetResult) -> list[Any]:
+    outcome, group = result.outcome, result.subgroup
+    keys = [outcome, (outcome, result.treatment), (outcome, result.method)]
+    if group is None:
+        return keys
+    alone = [] if isinstance(group, int) else [group]
+    return [*keys, *alone, (outcome, group), (outcome, group, result.treatment)]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class HetResults(Stored, Tabulated):
     """Tests of several outcomes, arms or methods, with p-values adjusted as one family.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
-    (`many["profit", "cash"]`) or by position.
+    (`many["profit", "cash"]`), by subgroup (`many["women"]`, `many["profit", "women"]`) or by
+    position. An integer is a position unless it names an outcome.
 
     Attributes
     ----------
@@ -45,29 +55,38 @@ class HetResults(Stored, Tabulated):
         return iter(self.results)
 
     def __contains__(self, key: Any) -> bool:
-        return any(key is result or key == result.outcome for result in self)
+        return any(key is result or key in _keys(result) for result in self)
 
     def __getitem__(self, key: Any) -> Any:
         """One `HetResult`, or `HetResults` when several arms or methods match."""
         if isinstance(key, slice):
             return HetResults(self.results[key], self.adjust)
-        found = [
-            r for r in self if key in (r.outcome, (r.outcome, r.treatment), (r.outcome, r.method))
-        ]
+        # Where subgroups and arms are both coded 0 and 1, a pair means the subgroup.
+        found = [r for r in self if r.subgroup is not None and key == (r.outcome, r.subgroup)]
+        found = found or [r for r in self if key in _keys(r)]
         if not found and isinstance(key, int | np.integer):
             return self.results[key]
         if not found:
             outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))
             raise KeyError(f"{key!r} is not among the outcomes: {outcomes}")
         distinct = {
-            (r.formula, str(r.treatment), r.method, r.inference, r.nobs, str(r.statistic))
+            (
+                str(r.subgroup),
+                r.formula,
+                str(r.treatment),
+                r.method,
+                r.inference,
+                r.nobs,
+                str(r.statistic),
+            )
             for r in found
         }
         return found[0] if len(distinct) == 1 else HetResults(tuple(found), self.adjust)
 
     def _series(self, name: str) -> pd.Series:
         frame = self.tidy()
-        levels = [c for c in ("treatment", "method", "inference") if frame[c].nunique() > 1]
+        telling = ("subgroup", "treatment", "method", "inference")
+        levels = [c for c in telling if c in frame and frame[c].nunique(dropna=False) > 1]
         if not frame["outcome"].duplicated().any():
             levels = []
         return frame.set_index(["outcome", *levels])[name]

@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 import pdhet
 from pdhet.statistics.table import METHODS
 
-DF = experiment(120).assign(c=lambda d: d.index // 2 * 2 + d.D)
+DF = experiment(120).assign(c=lambda d: d.index // 2 * 2 + d.D, T=lambda d: d.D * (d.w > 1))
 ASKING = {
     None: {},
     "covariates": {"formula": "y ~ D | x1"},
@@ -28,6 +28,8 @@ ASKING = {
     "kernel": {"learner": "kernel", "formula": "y ~ D | x1"},
     "regressor": {"learner": Ridge(), "formula": "y ~ D | x1"},
     "paper": {"recipe": "paper"},
+    "takeup": {"takeup": "T"},
+    "proportional": {"effect": "proportional", "formula": "y2 ~ D"},
 }
 
 

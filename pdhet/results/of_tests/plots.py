@@ -11,6 +11,7 @@ from pdhet.estimation.residual_quantiles import LEVELS
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes
 from pdhet.render.numbers import probability
 from pdhet.render.words import namer
+from pdhet.results.of_tests.sentences import row_name
 from pdhet.results.record import Record
 
 if TYPE_CHECKING:
@@ -26,13 +27,17 @@ def _arms(result: Record) -> list[tuple[Floats, str, str, str]]:
 def _distributions(result: Record, ax: "Axes") -> tuple[str, str]:
     for quantiles, name, colour, line in _arms(result):
         ax.step(quantiles[1:-1], LEVELS[1:-1], line, where="post", color=colour, label=name)
-    return "Residual within the arm", "Cumulative share"
+    return "Residual" + " of the log" * (
+        result.effect == "proportional"
+    ) + " within the arm", "Cumulative share"
 
 
 def _quantiles(result: Record, ax: "Axes") -> tuple[str, str]:
     (control, *_), (treated, *_) = _arms(result)
     levels = LEVELS[10:-10]
-    effects = (treated - control)[10:-10] + result.ate
+    in_logs = result.effect == "proportional"
+    constant = np.log(result.ratio) if in_logs else result.ate
+    effects = (treated - control)[10:-10] + constant
     # Under a constant effect each arm's quantile errs by the same law, which the pooled arms give.
     margin = 1.96 * np.sqrt(levels * (1 - levels) * sum(1 / n for n in result._effective_sizes))
     pooled = (control + treated) / 2
@@ -42,8 +47,10 @@ def _quantiles(result: Record, ax: "Axes") -> tuple[str, str]:
     band = "Pointwise 95% band" + " (counting clusters)" * bool(result.cluster)
     ax.fill_between(levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=band)
     ax.plot(levels, effects, color=BLUE, label="Quantile effect")
-    ax.axhline(result.ate, color=ORANGE, ls="--", label="Constant effect (ATE)")
-    return "Quantile" + " of the residual" * bool(result.covariates), "Effect"
+    ax.axhline(constant, color=ORANGE, ls="--", label="Constant effect")
+    return "Quantile" + " of the residual" * bool(
+        result.covariates or result.takeup
+    ), "Effect" + " on the log of positives" * in_logs
 
 
 def _characteristic(result: Record, ax: "Axes") -> tuple[str, str]:
@@ -94,7 +101,7 @@ def plot_result(result: Record, kind: str | None, ax: "Axes | None") -> "Axes":
     if getattr(result, field) is None:
         raise HetError(f"plot({kind!r}) needs {needs}.")
     ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
-    title = f"{result.outcome}: p {'< ' + pvalue[1:] if pvalue[:1] == '<' else '= ' + pvalue}"
+    title = f"{row_name(result)}: p {'< ' + pvalue[1:] if pvalue[:1] == '<' else '= ' + pvalue}"
     return finish(ax, title, *draw(result, ax))
 
 
@@ -108,7 +115,8 @@ def plot_family(
         if len({str(getattr(r, f)) for r in results}) > 1
     ]
     ticks = [
-        literal(", ".join(name(getattr(r, f)) for f in ("outcome", *varying))) for r in results
+        literal(", ".join([row_name(r, name), *(name(getattr(r, field)) for field in varying)]))
+        for r in results
     ]
     raw, adjusted = np.maximum([[r.pvalue, r.pvalue_adj] for r in results], 1e-10).T
     ax = new_axes(ax, 1.6 + 0.22 * len(results))

@@ -27,19 +27,38 @@ def subgroup_name(subgroup: Any, name: Namer = str) -> str:
     return "" if subgroup is None else name(subgroup)
 
 
+def arm_name(result: Record, level: Any, name: Namer = str) -> str:
+    """A factorial treatment's cell is written out by factor."""
+    factors = result.treatment_name.split(":")
+    if not isinstance(level, tuple) or len(factors) != len(level):
+        return name(level)
+    return ", ".join(f"{name(a)} = {name(b)}" for a, b in zip(factors, level, strict=True))
+
+
+def row_name(result: Record, name: Namer = str) -> str:
+    group = subgroup_name(result.subgroup, name)
+    return name(result.outcome) + f" ({group})" * bool(group)
+
+
 def null_hypothesis(result: Record, name: Namer = str, subject: str | None = None) -> str:
     outcome = (
         listed(map(name, result.joint)) + ", jointly,"
         if result.joint
         else subject or name(result.outcome)
     )
-    effect = f"the effect of {name(result.treatment_name)} on {outcome}"
+    cause = name(result.takeup or result.treatment_name)
+    proportional = result.effect == "proportional"
+    effect = f"effect of {cause} on {outcome}"
+    moved = f" whom {name(result.treatment_name)} moves" * bool(result.takeup)
     if not result.covariates:
-        return f"Null hypothesis: {effect} is the same for everyone."
+        same = "the same percentage" if proportional else "the same"
+        return f"Null hypothesis: the {effect} is {same} for everyone{moved}."
+    effect = f"the proportional {effect}" if proportional else f"the {effect}"
     how = ", linearly in these terms" if result.learner == "ols" else ""
-    return (
-        f"Null hypothesis: {effect} varies only with {listed(map(name, result.covariates))}{how}."
-    )
+    how = ", log-linearly in these terms" if proportional else how
+    among = f"among those{moved}, " * bool(moved)
+    terms = listed(map(name, result.covariates))
+    return f"Null hypothesis: {among}{effect} varies only with {terms}{how}."
 
 
 def design(results: Sequence[Record], name: Namer = str) -> str:
@@ -89,6 +108,11 @@ def standard_errors(result: Record) -> str:
     if result.cluster:
         kind = "cluster-robust (CR2)" if result.n_strata < 2 else "stratified, clustered"
     fit = "regression-adjusted " if result.covariates or result.controls else ""
+    if result.takeup:
+        return (
+            f"LATE is the compliers' {fit}average effect by two-stage least squares, with its "
+            f"{kind} standard error. It presumes that the offer acts through take-up alone."
+        )
     return f"ATE is the {fit}average effect, with its {kind} standard error."
 
 
@@ -123,11 +147,11 @@ def description(results: Sequence[Record], name: Namer = str) -> list[str]:
 
 def remarks(results: Sequence[Record], name: Namer, every: bool) -> list[str]:
     """Each warning and caveat, or `every` note, once, naming the outcomes that it concerns."""
-    outcomes = {name(result.outcome) for result in results}
+    outcomes = {row_name(result, name) for result in results}
     concerned: dict[str, dict[str, None]] = {}
     for result in results:
         for note in result.notes if every else result.warnings + result.caveats:
-            concerned.setdefault(note, {})[name(result.outcome)] = None
+            concerned.setdefault(note, {})[row_name(result, name)] = None
     return [
         note if len(names) == len(outcomes) else f"{listed(names, 4)}: {note}"
         for note, names in concerned.items()

@@ -24,12 +24,17 @@ def single_summary(result: Record) -> Summary:
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
+        "Subgroup": sentences.subgroup_name(result.subgroup),
         "Treatment": f"{result.treatment_name} = {result.treatment} (control: {result.control})",
         "Observations": (
             f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "
             f"{result.n_dropped:,} dropped"
         ),
-        "Average effect": "" if np.isnan(result.ate) else effect,
+        "Compliers' effect" if result.takeup else "Average effect": ""
+        if np.isnan(result.ate)
+        else effect,
+        "First stage": f"{decimal(result.first_stage, 3)} on {result.takeup}" * bool(result.takeup),
+        "Ratio": str(decimal(result.ratio, 3)),
         "Method": f"{result.method}, {result.recipe} recipe, {result.inference} inference",
         "Bandwidth": ", ".join(f"{width:.4g}" for width in widths),
     }

@@ -27,6 +27,8 @@ _COLUMNS = {
     "n_dropped": Column("Dropped"),
     "ate": Column("ATE"),
     "ate_se": Column("SE"),
+    "first_stage": Column("First stage"),
+    "ratio": Column("Ratio"),
     "bandwidth": Column("Bandwidth"),
     "statistic": Column("Statistic"),
     "zvalue": Column("z", latex="$z$"),
@@ -60,6 +62,10 @@ _SHORT = {
     "asymptotic": "Asym.",
     "subsampling": "Subs.",
 }
+_MEANINGS = {
+    "first_stage": "The first stage is the offer's effect on take-up.",
+    "ratio": "Ratio is the factor on positive outcomes (a geometric mean).",
+}
 _METHOD_NAMES = {"frt": "FRT", "variance_ratio": "Var. ratio"}
 _VARIANT = (
     "method",
@@ -72,13 +78,26 @@ _VARIANT = (
     "strata",
     "cluster",
     "weights",
+    "takeup",
+    "effect",
 )
+
+
+def _optional(results: Sequence[Record]) -> list[str]:
+    """The fields that only some calls fill."""
+    wanted = {
+        "subgroup": any(result.subgroup is not None for result in results),
+        "first_stage": any(result.takeup for result in results),
+        "ratio": any(result.effect == "proportional" for result in results),
+    }
+    return [name for name, present in wanted.items() if present]
 
 
 def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: [getattr(result, name) for result in results] for name in _TIDY}
         | {"note": [" ".join(result.notes) for result in results]}
+        | {name: [getattr(result, name) for result in results] for name in _optional(results)}
     )
 
 
@@ -89,7 +108,7 @@ def _cell(result: Record, field: str, style: Style) -> Cell:
     if field == "subgroup":
         return sentences.subgroup_name(value, style.name)
     if field in ("treatment", "control"):
-        return style.name(value)
+        return sentences.arm_name(result, value, style.name)
     if not _COLUMNS[field].numeric:
         return value
     if field in ("pvalue", "pvalue_adj"):
@@ -138,7 +157,10 @@ def _variant_names(variants: list[tuple[Any, ...]]) -> list[tuple[str, str]]:
         for j, (field, value) in enumerate(zip(_VARIANT, variant, strict=True)):
             if j > 1 and len({other[j] for other in siblings}) > 1:
                 text = " + ".join(value) if isinstance(value, tuple) else str(value or "")
-                if j > 4 and len({other[j] for other in siblings if other[j]}) == 1:
+                if (
+                    4 < j < len(_VARIANT) - 1
+                    and len({other[j] for other in siblings if other[j]}) == 1
+                ):
                     text = text and field
                 parts.append(f"theta {value:g}" if field == "theta" else text or f"no {field}")
         method = _METHOD_NAMES.get(variant[0], variant[0][0].upper() + variant[0][1:])
@@ -192,6 +214,7 @@ def _fields(
     else:
         varying = [f for f in ("method", "inference") if len({getattr(r, f) for r in results}) > 1]
         effect = [] if all(result.joint for result in results) else ["ate", "ate_se"]
+        effect += [field for field in _optional(results) if field != "subgroup"]
         fields = [*varying, "nobs", *effect, "statistic", shown]
         fields += ["pvalue_adj"] if adjusted and not cumulative else []
     several_arms = len({str(result.treatment) for result in results}) > 1
@@ -204,10 +227,13 @@ def _notes(
 ) -> list[str]:
     notes = sentences.description(results, style.name)
     if "treatment" in fields:
-        controls = dict.fromkeys(style.name(result.control) for result in results)
+        controls = dict.fromkeys(
+            sentences.arm_name(result, result.control, style.name) for result in results
+        )
         notes.append(f"Each arm is compared with {listed(controls)}.")
     if "ate" in fields:
         notes += dict.fromkeys(sentences.standard_errors(result) for result in results)
+    notes += [text for field, text in _MEANINGS.items() if field in fields]
     if "cumulative_probability" in fields:
         notes.append(
             "Cumulative probabilities are the percentage of the null distribution below the "
@@ -234,6 +260,8 @@ def results_table(
         rows = [
             [_cell(r, field, style) for field in fields] for line in lines for r in line.values()
         ]
+    if all(result.takeup for result in results):
+        heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
     outcomes = [str(next(iter(line.values())).outcome) for line in lines]
     return Table(
         [Column("Outcome", numeric=False), *heads],

@@ -1,0 +1,86 @@
+"""`by=`, and factorial treatments."""
+
+import pickle
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from samples import experiment
+
+from pdhet import HetError
+
+FAST = {"rng": 1, "n_resamples": 199}
+
+
+@pytest.fixture
+def df():
+    return experiment(450, share=0.5).assign(y=lambda d: d.y * (1 + d.D * (d.g == "west")))
+
+
+def test_each_subgroup_gets_the_test_that_it_would_alone(df):
+    df.loc[:9, "x1"] = df.loc[10:14, "g"] = np.nan
+    many = df.het.test("y + y2 ~ D | x1", by="g", **FAST)
+    assert many.tidy().subgroup.tolist() == ["north", "south", "west"] * 2
+    for name, part in df.groupby("g"):
+        alone, ours = part.het.test("y ~ D | x1", **FAST), many["y", name]
+        assert (ours.pvalue, ours.nobs, ours.n_dropped) == (
+            alone.pvalue,
+            alone.nobs,
+            alone.n_dropped,
+        )
+    assert many.adjust == "westfall-young" and many.pvalues_adj["y", "west"] < 0.05
+    assert len(many["west"]) == 2
+
+
+def test_sorted_subgroups_pay_the_price_of_independent_tests():
+    df = experiment(360).assign(site=np.arange(360) // 60, D=np.arange(360) % 2)
+    many = df.sort_values(["site", "D", "y"]).het.test("y ~ D", by="site", rng=1)
+    assert many.pvalues_adj.min() == pytest.approx(1 - (1 - many.pvalues.min()) ** 6, abs=0.04)
+
+
+def test_a_group_too_small_to_test_gets_its_reason(df):
+    df.loc[df.index[df.D == 1][:3], "g"] = "tiny"
+    many = df.het.test("y ~ D", by="g", **FAST)
+    assert np.isnan(many["tiny"].pvalue)
+    assert (
+        "y (tiny): Not tested: the subgroup has no complete row in the control" in many.to_latex()
+    )
+
+
+def test_rows_are_named_everywhere(df):
+    df["band"] = pd.cut(df.w, [0, 2, 3])
+    many = pickle.loads(pickle.dumps(df.het.test("y ~ D", by=["band", "x2"], **FAST)))
+    assert [r.subgroup for r in many] == [(b, x) for b in ("(0, 2]", "(2, 3]") for x in (0, 1)]
+    assert "(2, 3], 1" in many.to_text() and "(0, 2], 0" in str(many[0].summary())
+    assert many.plot().get_yticklabels()[3].get_text() == "y ((2, 3], 1)"
+
+
+@pytest.mark.parametrize(
+    ("by", "message"),
+    [("w", "limit of 200"), ("D", "the treatment"), ("y", "an outcome"), ("G", "'g'")],
+)
+def test_refusals(df, by, message):
+    with pytest.raises(HetError, match=message):
+        df.het.test("y ~ D", by=by)
+
+
+def test_each_cell_of_a_factorial_is_an_arm(df):
+    df["b"] = np.where(df.x2, "coaching", "none")
+    many = df.het.test("y ~ D:b", **FAST)
+    assert [r.treatment for r in many] == [(0, "coaching"), (1, "none"), (1, "coaching")]
+    cells = df.assign(k=2 * df.D + df.x2).het.test("y ~ k", **FAST)
+    assert many.pvalues_adj.tolist() == cells.pvalues_adj.tolist()
+    assert many["y", (1, "none")].control == (0, "none") and "D = 1, b = none" in many.to_text()
+    assert df.het.test("y ~ D:b", control=(1, "none"), **FAST)[0].control == (1, "none")
+    with pytest.raises(HetError, match="control cell"):
+        df[df.D + df.x2 > 0].het.test("y ~ D:b")
+
+
+@pytest.mark.filterwarnings("ignore:.*asymptotic p-value")
+def test_a_factorial_on_dask(df):
+    lazy, eager = (
+        frame.het.test("y ~ D:x2", inference="asymptotic", bandwidth=1.0)
+        for frame in (dd.from_pandas(df, npartitions=3), df)
+    )
+    pd.testing.assert_series_equal(lazy.pvalues, eager.pvalues)
