@@ -17,12 +17,12 @@ df = nsw_mixtape.load_pandas().data
 df = df.assign(employed=df.re78 > 0, gain=df.re78 - df.re75)
 labels = {
     "re78": "Earnings in 1978 ($)",
-    "np.log1p(re78)": "Log(1 + earnings)",
+    "np.sqrt(re78)": "Root of earnings",
     "gain": "Gain since 1975 ($)",
     "employed": "Any earnings",
     "treat": "training",
 }
-outcomes = ["re78", "np.log1p(re78)", "gain", "employed"]
+outcomes = ["re78", "np.sqrt(re78)", "gain", "employed"]
 
 many = df.het.test("~ treat | age + educ", outcomes=outcomes, rng=1)
 print(many.summary(), end="\n\n")
