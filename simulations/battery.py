@@ -78,7 +78,7 @@ def _frame(y, treated, x, **columns):
     )
 
 
-def _draw_design(rng, n, share, design):
+def draw_design(rng, n, share, design):
     """The assignment and the design's columns."""
     if design == "pairs":
         first = rng.integers(0, 2, n // 2)
@@ -99,7 +99,7 @@ def true_null(rng, outcome, effect="none", n=400, share=0.5, k=3, design=None):
     x[-1] = rng.random(n) < 0.3
     if outcome.startswith("skewed x"):
         x[0] = np.exp(x[0])
-    treated, columns = _draw_design(rng, n, share, design)
+    treated, columns = draw_design(rng, n, share, design)
     y = OUTCOMES[outcome](rng, x)
     if design in ("pairs", "strata", "clusters"):
         # Neighbours get similar outcomes, which leaves the outcome's own law as it is.
@@ -172,7 +172,7 @@ def shuffled(rng, name, outcome, scale):
 
 def categories(rng, sizes, outcome="normal", n=600, share=0.5, design=None):
     """A categorical `g` with three common levels, and rare ones of these `sizes` in each arm."""
-    treated, columns = _draw_design(rng, n, share, design)
+    treated, columns = draw_design(rng, n, share, design)
     group = rng.integers(0, 3, n)
     for arm in (0, 1):
         rows = rng.choice(np.flatnonzero(treated == arm), sum(sizes), replace=False)

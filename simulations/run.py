@@ -11,11 +11,12 @@ from pathlib import Path
 
 from covariate_studies import STUDIES as COVARIATES
 from manual import markdown, publish
+from null_studies import STUDIES as NULLS
 from studies import STUDIES as GENERAL
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES
+STUDIES = GENERAL | COVARIATES | NULLS
 SEED = 1220
 
 
