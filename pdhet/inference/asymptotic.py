@@ -1,13 +1,16 @@
 """Large-sample inference: L is normal, D a weighted sum of χ², and the adaptive test both."""
 
+from functools import partial
+
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, through
+from pdhet.compute.passes import Algorithm, through, together
 from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import shared_atom
 from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_quantiles import Picture, residual_quantiles
 from pdhet.estimation.residual_summary import ResidualSummary, summarize_residuals
 from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
@@ -63,8 +66,11 @@ def asymptotic(
 
     def reduced() -> Algorithm[Inference | None]:
         fit = yield from fit_regression(atom.free.shape[1])
-        summary = yield from summarize_residuals(fit)
-        return (yield from _conclude(fit, layout, options, summary, margin))
+        summary, quantiles = yield from together(summarize_residuals(fit), residual_quantiles(fit))
+        inferred = yield from _conclude(fit, layout, options, summary, margin)
+        if inferred is not None:
+            inferred.picture = partial(Picture, quantiles, float(fit.effect[0]))
+        return inferred
 
     inferred = yield from through(atom.reduced, reduced())
     if inferred is not None:

@@ -49,11 +49,13 @@ def set_up(
     return test
 
 
-def check_resampled_rows(n_rows: int) -> None:
+def check_resampled_rows(
+    n_rows: int, remedy: str = "use inference='asymptotic', which says when it is in doubt"
+) -> None:
     if n_rows > MAX_RESAMPLED_ROWS:
         raise UntestableError(
             f"resampling is limited to {MAX_RESAMPLED_ROWS:,} rows and there are {n_rows:,}; "
-            "use inference='asymptotic', which says when it is in doubt"
+            f"{remedy}"
         )
 
 
@@ -90,7 +92,7 @@ def conclude(sample: Sample, options: Options) -> Inference:
 
 
 def _annotated(inferred: Inference, test: TestStatistic) -> Inference:
-    inferred.bandwidth = test.bandwidth
+    inferred.bandwidth, inferred.picture = test.bandwidth, test.picture
     inferred.notes += test.notes
     inferred.warnings += test.warnings + _resolution(test.sample.design, inferred)
     return inferred

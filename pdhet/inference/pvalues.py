@@ -1,11 +1,13 @@
 """What an inference method concludes, and the counting behind resampled p-values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
+from pdhet.estimation.residual_quantiles import Picture
 from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
@@ -33,6 +35,8 @@ class Inference:
     #: Observed first: how extreme each draw is, on a scale that outcomes share.
     extremity: Floats | None = None
     draws_source: str | None = None
+    #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
+    picture: Callable[[], Picture] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

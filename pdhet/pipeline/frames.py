@@ -1,7 +1,6 @@
 """Tests on a pandas frame: group the outcomes by their rows, and let each group share its draws."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.regression import Fit, fit_regression, fit_sample, row_weights
-from pdhet.estimation.residual_quantiles import residual_quantiles
+from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
 from pdhet.inference.engine import permute, set_up
 from pdhet.inference.pvalues import Inference
@@ -20,7 +18,6 @@ from pdhet.options import Options
 from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import fit_logs, logs_of_positives
-from pdhet.statistics.residuals import ResidualStatistic
 
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
@@ -97,13 +94,13 @@ def _test_group(
                 comparison.refuse(error)
                 continue
             if isinstance(step, Inference):
-                comparison.inferred = step
+                comparison.finish(step)
             else:
                 waiting.append((comparison, step))
         inferences = permute([test for _, test in waiting], workers) if waiting else []
         for (comparison, _), inferred in zip(waiting, inferences, strict=True):
             if isinstance(inferred, Inference):
-                comparison.inferred = inferred
+                comparison.finish(inferred)
             else:
                 comparison.refuse(inferred)
 
@@ -128,18 +125,12 @@ def _start(
             _describe_compliers(comparison, sample, fits[0])
         if options.proportional:
             _describe_ratio(comparison, sample)
-        comparison.effective_sizes = _effective_sizes(sample)
         if (
             not options.proportional
             and ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
         ):
             comparison.notes.append(BINARY_NOTE)
-    step = set_up(sample, fits, options, workers)
-    if isinstance(step, ResidualStatistic) and options.learner_kind != "ols":
-        # Plots show the residuals that were tested.
-        net = replace(sample, y=step.null.residuals, covariates=sample.covariates[:, :0])
-        comparison.quantiles = _quantiles_of(net)
-    return step
+    return set_up(sample, fits, options, workers)
 
 
 def _describe_compliers(comparison: Comparison, sample: Sample, fit: Fit) -> None:
@@ -147,33 +138,15 @@ def _describe_compliers(comparison: Comparison, sample: Sample, fit: Fit) -> Non
     comparison.ate, comparison.ate_se = found.effect, found.se
     comparison.first_stage = found.first_stage
     comparison.warnings += found.warnings
-    comparison.quantiles = _quantiles_of(
-        replace(sample, y=sample.y - found.effect * sample.received)
-    )
 
 
 def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
-    """The geometric mean of the factors among the positive rows, which plots show in logs."""
+    """The geometric mean of the factors among the positive rows."""
     logs, _ = logs_of_positives(sample)
     try:
         fit = fit_logs(logs)
         effect = complier_effect(logs, fit).effect if logs.takeup is not None else fit.effect[0]
     except UntestableError:
-        comparison.quantiles = None
-        return
-    comparison.ratio = float(np.exp(effect))
-    comparison.quantiles = _quantiles_of(replace(logs, y=logs.y - effect * logs.received))
-
-
-def _quantiles_of(sample: Sample) -> Floats:
-    return run(
-        residual_quantiles(run(fit_regression(sample.covariates.shape[1]), sample.rows)),
-        sample.rows,
-    )
-
-
-def _effective_sizes(sample: Sample) -> tuple[float, float]:
-    """Kish's effective number of units in each arm."""
-    weights = sample.design.to_units(row_weights(sample.rows))
-    control, treated = weights[~sample.design.treated], weights[sample.design.treated]
-    return control.sum() ** 2 / (control @ control), treated.sum() ** 2 / (treated @ treated)
+        comparison.picture = None
+    else:
+        comparison.ratio = float(np.exp(effect))

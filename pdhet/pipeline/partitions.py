@@ -51,16 +51,14 @@ def _test(
 ) -> Algorithm[None]:
     comparison.layout, comparison.arm_rows = layout, _ = subsample.layout, subsample.arm_rows
     comparison.notes += subsample.notes
-    comparison.effective_sizes = tuple(layout.counts.sum(axis=0).tolist())
     covariates, controls = coding.book.column_names()
     try:
         fit = yield from fit_regression(len(covariates))
         if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
         described = comparison.describe(fit, layout, covariates + controls)
-        _, comparison.inferred = yield from together(
-            described, asymptotic(fit, layout, call.options)
-        )
+        _, inferred = yield from together(described, asymptotic(fit, layout, call.options))
+        comparison.finish(inferred)
     except UntestableError as error:
         comparison.refuse(error)
 

@@ -1,11 +1,11 @@
 """One outcome and arm, with its inference and circumstances, written down as a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pdhet.arrays import Floats, Ints
+from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
@@ -15,7 +15,7 @@ from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import has_floor_at_zero
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_quantiles import residual_quantiles
+from pdhet.estimation.residual_quantiles import Picture, effective_sizes, residual_quantiles
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
@@ -53,21 +53,31 @@ class Comparison:
     ratio: float = np.nan
     #: Whether many rows are zero, none is below, and the others differ.
     has_floor: bool = False
-    quantiles: Floats | None = None
+    picture: Picture | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     inferred: Inference | None = None
 
     def refuse(self, error: UntestableError) -> None:
-        self.refusal, self.ate, self.ate_se, self.quantiles = error, np.nan, np.nan, None
+        self.refusal, self.ate, self.ate_se, self.picture = error, np.nan, np.nan, None
         self.first_stage = self.ratio = np.nan
 
     def describe(self, fit: Fit, layout: Layout, names: list[str]) -> Algorithm[None]:
         """Record the average effect, the residuals' picture and any redundant columns."""
         self.ate = float(fit.effect[0])
         self.notes += redundancy_notes(fit, names)
-        self.ate_se, self.quantiles, self.has_floor = yield from together(
+        self.ate_se, quantiles, self.has_floor = yield from together(
             average_effect_se(fit, layout), residual_quantiles(fit), has_floor_at_zero()
         )
+        self.picture, self.effective_sizes = Picture(quantiles, self.ate), fit.arm_rows
+        if layout.cluster_stratum is not None or fit.arm_weight != fit.arm_rows:
+            self.effective_sizes = yield from effective_sizes(fit, quantiles)
+
+    def finish(self, inferred: Inference) -> None:
+        """The residuals that were tested take the place of least squares' in plots."""
+        if inferred.picture is not None:
+            quantiles, effect = inferred.picture()
+            self.picture = Picture(quantiles, self.ate if np.isnan(effect) else effect)
+        self.inferred = replace(inferred, picture=None)
 
 
 def open_comparisons(
@@ -203,6 +213,7 @@ def _result(
         _extremity=inferred.extremity,
         _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
         _frame_marks=marks,
-        _quantiles=comparison.quantiles,
+        _quantiles=comparison.picture.quantiles if comparison.picture else None,
+        _constant=comparison.picture.effect if comparison.picture else np.nan,
         _effective_sizes=comparison.effective_sizes,
     )

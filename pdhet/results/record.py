@@ -65,6 +65,8 @@ class Record(Stored):
     #: Digests that tell this result's frame from another with the same treatment column.
     _frame_marks: tuple[tuple[str, str, bool], ...] = ()
     _quantiles: Floats | None = None
+    #: The effect that `_quantiles` lack.
+    _constant: float = np.nan
     _effective_sizes: tuple[float, float] = (np.nan, np.nan)
 
     @property

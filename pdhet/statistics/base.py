@@ -12,6 +12,7 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import Lattice, align, find_lattice
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.residual_quantiles import Picture
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.options import Options
 
@@ -67,6 +68,9 @@ class TestStatistic:
     recentred = False
     #: Whether half of the draws that tie with the observed one count against the null.
     mid_p = False
+
+    #: What plots show of the residuals that were tested, if not least squares'.
+    picture: Callable[[], Picture] | None = None
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         self.sample, self.fits, self.options = sample, fits, options

@@ -62,7 +62,7 @@ class ProportionalStatistic(TestStatistic):
             self.notes.append(f"Only the zeros are tested. Among the positive values, {error}.")
         else:
             self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
-            self.warnings = self.logs.warnings
+            self.warnings, self.picture = self.logs.warnings, self.logs.picture
         self.mid_p = self.logs.mid_p and self.zeros is None if self.logs else True
 
     def _zeros_gap(self, batch: Batch) -> Floats:

@@ -1,6 +1,7 @@
 """The set-up shared by the tests on residuals' characteristic functions."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_quantiles import Picture, arm_quantiles
 from pdhet.estimation.robust import has_two_humps
 from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
@@ -109,6 +111,13 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
     return []
 
 
+def _picture(null: Null, sample: Sample, options: Options) -> Picture:
+    effect = np.nan
+    if options.learner_kind == "ols":
+        effect = float(np.average(null.models[0].effect, weights=sample.weights))
+    return Picture(arm_quantiles(null.residuals, sample.rows), effect)
+
+
 class ResidualStatistic(TestStatistic):
     """`sample` and `fits` are what is left to test: less any learner's fit or needless columns."""
 
@@ -131,6 +140,8 @@ class ResidualStatistic(TestStatistic):
         if options.learner_kind != "ols":
             self.warnings += learner_warnings(given, null.residuals)
         self.warnings += bandwidth.warnings
+        if sample.y.ndim == 1:
+            self.picture = partial(_picture, null, sample, options)
         if given.covariates.size or given.controls.size:
             self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
         plugged_in = given.has_partial_takeup and options.inference != "ci"

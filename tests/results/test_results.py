@@ -10,6 +10,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from samples import experiment
 
@@ -34,7 +35,8 @@ def one_of_each():
 
 @pytest.fixture(scope="module")
 def results():
-    return one_of_each()
+    df = experiment(200)
+    return [*one_of_each(), df.het.effects("y ~ D", **FAST), df.het.decompose("y + y2 ~ D | x1")]
 
 
 @pytest.fixture(autouse=True)
@@ -102,6 +104,7 @@ def test_the_first_stored_format_opens_whole():
     single, many, decomposition, placebo, power = stored = pickle.loads(STORED.read_bytes())
     assert (single.nobs, len(single.profile), len(single.null_distribution)) == (200, 21, 99)
     assert pdhet.combine(many).pvalues_adj.equals(many.pvalues_adj)
+    assert (decomposition.conf_int().lower < decomposition.params).all()
     assert (decomposition.df, placebo.n_simulations, power.power.shape) == (1, 5, (2, 3))
     for result in stored:
         assert "<table" in result._repr_html_()
@@ -129,6 +132,32 @@ def test_the_quantile_plot_shows_the_quantile_effects():
     levels, effects = df.het.test("y ~ D", n_resamples=19).plot("quantiles").lines[0].get_data()
     arms = [np.quantile(df.y[arm == df.D], levels) for arm in (0, 1)]
     np.testing.assert_allclose(effects, arms[1] - arms[0], atol=0.05)
+
+
+def band(result):
+    """The quantile plot's curve, and the band's mean width."""
+    ax = result.plot("quantiles")
+    heights = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    return ax.lines[0].get_ydata(), (heights.max() - heights.min()).mean()
+
+
+@pytest.mark.parametrize(("shared", "widening"), [(0, 1), (0.5, 2.6)])
+def test_the_quantile_band_follows_the_clusters_correlation(shared, widening):
+    df = experiment(4000).assign(c=np.arange(4000) // 20, D=np.arange(4000) // 20 % 2)
+    df["y"] = shared**0.5 * df.x1.to_numpy()[df.c] + (1 - shared) ** 0.5 * df.y
+    widths = [band(df.het.test("y ~ D", cluster=c, n_resamples=19))[1] for c in ("c", None)]
+    assert widths[0] / widths[1] == pytest.approx(widening, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
+@pytest.mark.parametrize(
+    ("kind", "inference"), [("zeros", "asymptotic"), ("zeros", "auto"), ("continuous", "auto")]
+)
+def test_an_outlier_with_covariates_shows_no_effect_in_the_quantile_plot(kind, inference):
+    df = experiment(2000, kind)
+    df.loc[df.D.idxmax(), "y"] = 1e6
+    effects, _ = band(df.het.test("y ~ D | x1", inference=inference, n_resamples=19))
+    assert np.abs(effects).max() < 1
 
 
 def test_plots_that_cannot_be_drawn_say_why(results, monkeypatch):

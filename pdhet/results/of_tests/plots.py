@@ -27,16 +27,15 @@ def _arms(result: Record) -> list[tuple[Floats, str, str, str]]:
 def _distributions(result: Record, ax: "Axes") -> tuple[str, str]:
     for quantiles, name, colour, line in _arms(result):
         ax.step(quantiles[1:-1], LEVELS[1:-1], line, where="post", color=colour, label=name)
-    return "Residual" + " of the log" * (
-        result.effect == "proportional"
-    ) + " within the arm", "Cumulative share"
+    scale = "Log of positive outcomes" if result.effect == "proportional" else "Outcome"
+    return f"{scale}, less the effect under the null", "Cumulative share"
 
 
 def _quantiles(result: Record, ax: "Axes") -> tuple[str, str]:
     (control, *_), (treated, *_) = _arms(result)
     levels = LEVELS[10:-10]
     in_logs = result.effect == "proportional"
-    constant = np.log(result.ratio) if in_logs else result.ate
+    constant = result.ate if np.isnan(result._constant) else result._constant
     effects = (treated - control)[10:-10] + constant
     # Under a constant effect each arm's quantile errs by the same law, which the pooled arms give.
     margin = 1.96 * np.sqrt(levels * (1 - levels) * sum(1 / n for n in result._effective_sizes))
@@ -44,13 +43,12 @@ def _quantiles(result: Record, ax: "Axes") -> tuple[str, str]:
     half = (
         np.interp(levels + margin, LEVELS, pooled) - np.interp(levels - margin, LEVELS, pooled)
     ) / 2
-    band = "Pointwise 95% band" + " (counting clusters)" * bool(result.cluster)
+    band = "Pointwise 95% band"
     ax.fill_between(levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=band)
     ax.plot(levels, effects, color=BLUE, label="Quantile effect")
     ax.axhline(constant, color=ORANGE, ls="--", label="Constant effect")
-    return "Quantile" + " of the residual" * bool(
-        result.covariates or result.takeup
-    ), "Effect" + " on the log of positives" * in_logs
+    net = bool(result.covariates or result.controls or result.takeup)
+    return "Quantile" + " of the residual" * net, "Effect" + " on the log of positives" * in_logs
 
 
 def _characteristic(result: Record, ax: "Axes") -> tuple[str, str]:
