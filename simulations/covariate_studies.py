@@ -158,10 +158,29 @@ def systematic(run):
     return wide(pd.concat(rows), "sample", "test")
 
 
+def slope_coverage(run):
+    rows = []
+    for outcome, design in [
+        ("normal", None),
+        ("lognormal", "strata"),
+        ("hours", "clusters"),
+        ("skewed x times normal", None),
+    ]:
+
+        def covers(frame, seed, design=design):
+            found = frame.het.decompose(f"y ~ D | {terms()}", **DESIGNS[design])
+            lower, upper = found.conf_int().loc["x1"]
+            return float(lower <= 0.5 <= upper)
+
+        rates = _size(run, "misses", outcome, "linear", covers, n=200, design=design)
+        rows.append(rates.assign(design=design or "plain", warned=0.0))
+    return wide(pd.concat(rows), ["outcome", "design"], "test")
+
+
 STUDIES = {
     study.__name__: study
     for study in (
         *(battery_size, battery_designs, battery_methods, battery_asymptotic),
-        *(real_size, noise_cost, systematic),
+        *(real_size, noise_cost, systematic, slope_coverage),
     )
 }

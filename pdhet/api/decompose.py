@@ -18,10 +18,16 @@ from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import DecomposeArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.recording import redundancy_notes
-from pdhet.pipeline.single import naming, require_pandas, single_sample
+from pdhet.pipeline.single import Single, for_each, require_pandas
 from pdhet.render.words import listed
+from pdhet.results.collection import Collection
 from pdhet.results.decomposition import Decomposition, chi2_tail
-from pdhet.statistics.decomposition import Variances, complier_variances, effect_variances
+from pdhet.statistics.decomposition import (
+    Variances,
+    complier_variances,
+    effect_variances,
+    noise_in_slopes,
+)
 from pdhet.statistics.systematic import ScoreTests
 
 #: A slope that rests on fewer units than this has no trustworthy standard error.
@@ -31,7 +37,7 @@ MIN_UNITS = 10
 @spelled_out
 def decompose(
     formula: str, data: pd.DataFrame, **options: Unpack[DecomposeArguments]
-) -> Decomposition:
+) -> Decomposition | Collection[Decomposition]:
     """How much does the effect vary, and explained by what? `df.het.decompose` is this call.
 
     The method is that of Ding, Feller and Miratrix (2019).
@@ -39,7 +45,7 @@ def decompose(
     Parameters
     ----------
     formula, data
-        One outcome and two arms.
+        Several outcomes or arms give a `Collection`.
     **options
         The design, and any take-up.
 
@@ -53,43 +59,53 @@ def decompose(
     """
     require_pandas(data, "decompose")
     call = check_call(formula, data, options)
-    outcome, sample, fit, names, notes = single_sample(data, call, "decompose")
-    n_slopes = fit.n_covariates
+    return for_each(data, call, lambda single, _: _decompose(single))
+
+
+def _decompose(single: Single) -> Decomposition:
+    sample, fit, takeup = single.sample, single.fit, single.experiment.model.takeup
+    n_slopes, notes = fit.n_covariates, single.notes + redundancy_notes(fit, single.names)
     slopes = [j + 1 for j in range(n_slopes) if j not in fit.redundant + fit.one_armed]
     uncentre = np.eye(n_slopes + 1)
     uncentre[0, 1:] = -fit.centre[:n_slopes]
-    with naming(outcome):
-        # Refuses an outcome that the regression fits exactly.
-        run(summarize_residuals(fit), sample.rows)
-        found = _of_everyone(sample, fit) if sample.takeup is None else _of_compliers(sample, fit)
-        tests = ScoreTests(sample, fit)
-        score = tests.statistic(uncentre[slopes]) if slopes else np.nan
-        if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
-            raise UntestableError("the slopes' covariance is singular; use fewer covariates")
-    labels, zvalues = ("Intercept", *names[:n_slopes]), np.full(n_slopes + 1, np.nan)
+    # Refuses an outcome that the regression fits exactly.
+    run(summarize_residuals(fit), sample.rows)
+    found = _of_everyone(sample, fit) if takeup is None else _of_compliers(sample, fit)
+    tests = ScoreTests(sample, fit)
+    score = tests.statistic(uncentre[slopes]) if slopes else np.nan
+    if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
+        raise UntestableError("the slopes' covariance is singular; use fewer covariates")
+    labels, curves = ("Intercept", *single.names[:n_slopes]), np.full((n_slopes + 1, 4), np.nan)
     for j in (0, *slopes):
-        zvalues[j] = np.sign(uncentre[j] @ tests.effect) * np.sqrt(tests.statistic(uncentre[[j]]))
-    thin = [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS]
-    if thin:
+        curves[j] = tests.variance_curve(uncentre[j])
+    terms = []
+    for text, columns in single.experiment.covariates.terms.items():
+        own = [j + 1 for j in columns if j + 1 in slopes]
+        terms.append((text, tests.statistic(uncentre[own]) if own else np.nan, len(own)))
+    if thin := [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS]:
         notes.insert(0, _thin_warning(thin))
         warn(notes[0])
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
+    explained = found.variances.explained if slopes else 0.0
     return Decomposition(
-        outcome=outcome,
+        outcome=single.outcome,
+        treatment=single.treatment,
         statistic=_wald(found.effect[slopes], found.covariance[np.ix_(slopes, slopes)]),
         score_statistic=score,
         df=len(slopes),
         pvalue=chi2_tail(score, len(slopes)),
         ate=found.ate,
         ate_se=found.ate_se,
-        takeup=None if call.model.takeup is None else call.model.takeup.text,
+        takeup=None if takeup is None else takeup.text,
         first_stage=found.first_stage,
         nobs=sample.size,
-        n_dropped=len(data) - sample.size,
-        explained_variance=found.variances.explained if slopes else 0.0,
-        notes=tuple(notes + redundancy_notes(fit, names)),
+        n_dropped=single.n_dropped,
+        explained_variance=explained,
+        explained_sd=max(explained - noise_in_slopes(sample, found.covariance), 0) ** 0.5,
+        notes=tuple(notes),
         _names=labels,
-        _zvalues=zvalues,
+        _curves=curves,
+        _terms=tuple(terms),
         _params=uncentre @ found.effect * known,
         _covariance=uncentre @ found.covariance @ uncentre.T * np.outer(known, known),
         _unexplained=found.variances[1:],

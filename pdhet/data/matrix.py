@@ -24,6 +24,8 @@ from pdhet.formulas.transforms import MAX_COLUMNS
 class Matrix:
     values: Floats
     names: list[str]
+    #: Each term's columns.
+    terms: dict[str, list[int]]
 
 
 def check_width(terms: list[BoundTerm], variables: Mapping[str, Variable], n_rows: int) -> None:
@@ -81,11 +83,18 @@ def build_matrix(
         table = np.empty((n_rows, len(terms)))
         for j, (factor,) in enumerate(terms):
             table[:, j] = coded[factor.code]
-        return Matrix(table, [factor.name for (factor,) in terms])
+        return Matrix(
+            table,
+            [factor.name for (factor,) in terms],
+            {factor.text: [j] for j, (factor,) in enumerate(terms)},
+        )
     symbols = {code: encode(_name(variable)) for code, variable in used.items()}
     context = {symbols[code]: _for_formulaic(used[code], coded[code]) for code in used}
-    products = ([Factor(symbols[f.code], eval_method="python") for f in term] for term in terms)
-    formula = Formula([Term([Factor("1", eval_method="literal")]), *map(Term, products)])
+    products = {
+        bound_text(term): Term([Factor(symbols[f.code], eval_method="python") for f in term])
+        for term in terms
+    }
+    formula = Formula([Term([Factor("1", eval_method="literal")]), *products.values()])
     frame = pd.DataFrame(index=range(n_rows))
     try:
         with np.errstate(all="ignore"):
@@ -101,4 +110,7 @@ def build_matrix(
     table = np.asarray(matrix, dtype=float)[:, 1:]
     for name, column in zip(names, table.T, strict=True):
         checked_numbers(column, name)
-    return Matrix(table, names)
+    places = matrix.model_spec.term_indices
+    return Matrix(
+        table, names, {text: [j - 1 for j in places[term]] for text, term in products.items()}
+    )

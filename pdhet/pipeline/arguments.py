@@ -236,5 +236,9 @@ class FamilyArguments(SimulatedArguments, CountArguments, total=False):
     ]
 
 
-class DecomposeArguments(TakeupArguments, DesignArguments):
+class DrawnArguments(OutcomeArguments, DesignArguments, CountArguments, DrawArguments):
+    """What `effects` and `moderators` take."""
+
+
+class DecomposeArguments(OutcomeArguments, TakeupArguments, DesignArguments):
     """What `decompose` takes."""

@@ -30,6 +30,8 @@ class Call:
     n_jobs: int | None
     progress: bool | None
     adjust: str | None
+    #: Whether the outcomes came as a list, which asks for a collection however few they are.
+    listed: bool
 
 
 def is_dask(data: Any) -> bool:
@@ -71,6 +73,7 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
             f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} draws, "
             "all of which are used. Leave n_resamples out."
         )
+    adjust = check_adjustment(arguments["adjust"])
     return Call(
-        model, options, assignments, n_jobs, progress, check_adjustment(arguments["adjust"])
+        model, options, assignments, n_jobs, progress, adjust, arguments["outcomes"] is not None
     )

@@ -47,7 +47,7 @@ def run_tests(
             source = experiment.fingerprint
             with guarding_warning_filters:
                 marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
-    alone = len(comparisons) == 1 and not model.by and (joint or arguments.get("outcomes") is None)
+    alone = len(comparisons) == 1 and not model.by and (joint or not call.listed)
     results = record(
         comparisons, model, options, alone, source, marks, call.assignments is not None
     )

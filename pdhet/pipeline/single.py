@@ -1,10 +1,12 @@
-"""The one sample that `decompose`, `placebo` and `power` work on."""
+"""One outcome and one treated arm at a time, for the calls other than the tests."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from pdhet.arrays import Bools
 from pdhet.caller import warn
+from pdhet.compute.workers import Workers, workers
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
@@ -12,15 +14,24 @@ from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.frames import observed
+from pdhet.results.collection import Collection, Member
+
+R = TypeVar("R", bound=Member)
 
 
 class Single(NamedTuple):
     outcome: Any
+    treatment: Any
+    control: Any
+    n_dropped: int
     sample: Sample
     fit: Fit
     #: Of the columns of the covariates, then of the controls.
     names: list[str]
     notes: list[str]
+    experiment: Experiment
+    #: Which of the experiment's complete rows the sample has.
+    rows: Bools
 
 
 def require_pandas(data: Any, name: str) -> None:
@@ -47,16 +58,53 @@ def single_sample(data: Any, call: Call, name: str) -> Single:
             f"{name} compares two arms. Keep the control and one other first, as in "
             f"df[df[{model.treatment.label!r}].isin({[control, arm]})]."
         )
-    outcome, y = model.outcomes[0].label, experiment.data.outcomes[0]
-    with naming(outcome):
-        subset = experiment.subset(1, observed(y))
-        sample = subset.sample(y)
-        (fit,) = fit_sample(sample)
-        weak = [] if sample.takeup is None else complier_effect(sample, fit).warnings
-    names = experiment.covariates.names + experiment.controls.names
-    notes, caveats, warnings = experiment.remarks
-    warnings = warnings + weak
-    for warning in warnings:
+    for warning in experiment.remarks.warnings:
         warn(warning)
-    notes = warnings + notes + caveats + subset.notes + subset.warnings
-    return Single(outcome, sample, fit, names, list(dict.fromkeys(notes)))
+    with naming(model.outcomes[0].label):
+        return _single(experiment, 0, 1)
+
+
+def _single(experiment: Experiment, place: int, arm: int) -> Single:
+    y, levels = experiment.data.outcomes[place], experiment.arms.levels
+    subset = experiment.subset(arm, observed(y))
+    sample = subset.sample(y)
+    (fit,) = fit_sample(sample)
+    weak = [] if sample.takeup is None else complier_effect(sample, fit).warnings
+    for warning in weak:
+        warn(warning)
+    notes, caveats, warnings = experiment.remarks
+    other_arms = int(((experiment.arm != 0) & (experiment.arm != arm)).sum())
+    return Single(
+        outcome=experiment.model.outcomes[place].label,
+        treatment=levels[arm],
+        control=levels[0],
+        n_dropped=experiment.n_rows - other_arms - sample.size,
+        sample=sample,
+        fit=fit,
+        names=experiment.covariates.names + experiment.controls.names,
+        notes=list(
+            dict.fromkeys(warnings + weak + notes + caveats + subset.notes + subset.warnings)
+        ),
+        experiment=experiment,
+        rows=subset.rows,
+    )
+
+
+def for_each(data: Any, call: Call, analyse: Callable[[Single, Workers], R]) -> R | Collection[R]:
+    """One result, or a collection in which a comparison that cannot be made spares the others."""
+    experiment = Experiment(data, call.model, call.assignments)
+    for warning in experiment.remarks.warnings:
+        warn(warning)
+    outcomes, arms = call.model.outcomes, experiment.arms.levels
+    results, refusals = [], []
+    with workers(call.n_jobs, call.progress, len(outcomes) * (len(arms) - 1)) as pool:
+        for place, outcome in enumerate(outcomes):
+            for arm in range(1, len(arms)):
+                try:
+                    results.append(analyse(_single(experiment, place, arm), pool))
+                except UntestableError as error:
+                    refusals.append((outcome.label, arms[arm], str(error)))
+    if not results:
+        raise UntestableError(refusals[0][2]).about(refusals[0][0])
+    alone = len(outcomes) == 1 and len(arms) == 2 and not call.listed
+    return results[0] if alone else Collection(tuple(results), tuple(refusals))

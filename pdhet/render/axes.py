@@ -11,16 +11,23 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
 
 
-def new_axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
-    if ax is not None:
-        return ax
+def panels(count: int, height: float = 4.0) -> list["Axes"]:
+    """A new figure with that many axes, three to a row."""
     try:
         import matplotlib.pyplot as plt
     except ImportError:
         raise missing_extra("plot", "matplotlib") from None
-    ax = plt.subplots(figsize=(6.4, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    columns = min(count, 3)
+    rows, width = -(-count // columns), 6.4 if count == 1 else 4.6 * columns
+    figure = plt.figure(figsize=(width, height * rows), layout="constrained")
+    grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for ax in grid:
+        ax.spines[["top", "right"]].set_visible(False)
+    return grid
+
+
+def new_axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    return panels(1, height)[0] if ax is None else ax
 
 
 def literal(text: Any) -> str:

@@ -33,6 +33,12 @@ def with_error(estimate: float, error: float, digits: int) -> str:
     return f"{decimal(estimate, digits)} (SE {decimal(error, digits)})"
 
 
+def percent(share: float) -> str:
+    """With a decimal where a whole number would round to 0% or 100%."""
+    close = 0 < min(share, 1 - share) < 0.095
+    return f"{share:.1%}" if close else f"{share:.0%}"
+
+
 def count(value: int) -> Number:
     return Number(f"{value:,}")
 

@@ -10,11 +10,12 @@ from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.render.axes import BLUE, GREY, finish, new_axes
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import decimal, probability, with_error
+from pdhet.render.numbers import count, decimal, probability, with_error
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
+from pdhet.render.words import listed
+from pdhet.results.collection import Member
 from pdhet.results.stored import Stored
-from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,7 @@ def chi2_tail(statistic: float, df: int) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Decomposition(Stored, Tabulated):
+class Decomposition(Stored, Member):
     """How much the effect varies, and how much of that the covariates explain.
 
     Attributes
@@ -38,7 +39,9 @@ class Decomposition(Stored, Tabulated):
         The classical Wald test of the same null, as in R's hettx. It rejects too often with rare
         categories or many covariates.
     explained_variance : float
-        The variance of the fitted effect across rows.
+        The variance of the fitted effect across rows, as in hettx. R² uses it.
+    explained_sd : float
+        Its root, once the variance that the slopes' errors add has been taken off.
     ate, ate_se, takeup, first_stage, nobs, n_dropped, outcome, notes
         As in `HetResult`. With take-up, the slopes and bounds are the compliers'.
     """
@@ -61,8 +64,46 @@ class Decomposition(Stored, Tabulated):
     score_statistic: float = np.nan
     takeup: str | None = None
     first_stage: float = np.nan
-    #: Each coefficient's score test.
-    _zvalues: Floats | None = None
+    treatment: Any = None
+    explained_sd: float = np.nan
+    #: For each coefficient: its estimate, and a, b and c of its variance a + 2bd + cd² under the
+    #: null that it lies d below that.
+    _curves: Floats | None = None
+    #: Each term's score statistic and degrees of freedom.
+    _terms: tuple[tuple[str, float, int], ...] = ()
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A score test for each term, given the others. A categorical is one term."""
+        rows = [(*term, chi2_tail(*term[1:])) for term in self._terms]
+        return pd.DataFrame(rows, columns=["term", "statistic", "df", "pvalue"]).set_index("term")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For each of `params`, the values that its score test does not reject.
+
+        A coefficient that rests on very few rows is unbounded.
+        """
+        from scipy.special import ndtri
+
+        if not 0 < alpha < 1:
+            raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
+        estimate, a, b, c = self._variance_curves().T
+        square = ndtri(alpha / 2) ** 2
+        bend = np.maximum(1 - square * c, 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre = estimate - np.where(bend == 0, 0, square * b / bend)
+            margin = np.where(
+                bend == 0, np.inf, np.sqrt((square * b) ** 2 + square * a * bend) / bend
+            )
+        return pd.DataFrame({"lower": centre - margin, "upper": centre + margin}, list(self._names))
+
+    def _variance_curves(self) -> Floats:
+        """A result of the first release has only Wald's constant variances."""
+        if self._curves is not None:
+            return self._curves
+        return np.column_stack(
+            [self._params, np.diag(self._covariance), np.zeros((len(self._params), 2))]
+        )
 
     @property
     def wald_pvalue(self) -> float:
@@ -130,8 +171,9 @@ class Decomposition(Stored, Tabulated):
         from scipy.special import ndtr
 
         table = pd.concat([self.params, self.bse], axis=1).rename_axis("term").reset_index()
-        table["zvalue"] = (
-            table["coef"] / table["std_err"] if self._zvalues is None else self._zvalues
+        estimate, a, b, c = self._variance_curves().T
+        table["zvalue"] = estimate / np.sqrt(
+            np.maximum(a + estimate * (2 * b + c * estimate), 1e-300)
         )
         return table.assign(pvalue=2 * ndtr(-table["zvalue"].abs()))
 
@@ -142,7 +184,7 @@ class Decomposition(Stored, Tabulated):
             return "{} to {}".format(*(decimal(bound, style.digits) for bound in bounds))
 
         p_value = probability(self.pvalue, style.digits + 1, style.thresholds)
-        scored = self._zvalues is not None
+        scored = self._curves is not None
         name, value = ("score", self.score_statistic) if scored else ("Wald", self.statistic)
         test = f"{name} chi2({self.df}) = {decimal(value, style.digits)}, p-value {p_value}"
         facts = {
@@ -154,7 +196,9 @@ class Decomposition(Stored, Tabulated):
                 self.ate, self.ate_se, style.digits
             ),
             "Systematic variation": test if self.df else "",
-            "Explained effect sd": str(decimal(self.explained_variance**0.5, style.digits)),
+            "Explained effect sd": str(
+                decimal(self.explained_sd if scored else self.explained_variance**0.5, style.digits)
+            ),
             "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
             "  if not negatively correlated": span(self.sd_bounds_nonnegative),
             "Share explained (R2)": span(self.r2_bounds),
@@ -179,7 +223,14 @@ class Decomposition(Stored, Tabulated):
         notes = [
             "The data bound the unexplained variation but do not identify it. Its lower bound is "
             "positive even under a constant effect, so it is no evidence of heterogeneity: the "
-            "test is. The explained sd is inflated by the noise in the slopes too.",
+            "test is. Noise in the slopes inflates R2"
+            + (", but is taken off the explained sd." if scored else " and the explained sd."),
+            *(
+                f"All of {style.name(term)}: chi2({df}) = {decimal(value, style.digits)}, "
+                f"p-value {probability(chi2_tail(value, df), style.digits)}."
+                for term, value, df in self._terms
+                if 1 < df < self.df
+            ),
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
@@ -188,6 +239,26 @@ class Decomposition(Stored, Tabulated):
         return [
             facts_table("Decomposition of effect variation", facts),
             Table(columns, rows, notes + style.legend, keys=list(self._names)),
+        ]
+
+    def _row(self, style: Style) -> dict[Column, Cell]:
+        return {
+            Column("N", latex="$N$"): count(self.nobs),
+            Column("LATE" if self.takeup else "ATE"): decimal(self.ate, style.digits),
+            Column("Explained sd"): decimal(self.explained_sd, style.digits),
+            Column("From", spanner="R2"): decimal(self.r2_bounds[0], style.digits, False),
+            Column("To", spanner="R2"): decimal(self.r2_bounds[1], style.digits, False),
+            Column("p-value", latex="$p$-value"): probability(
+                self.pvalue, style.digits, style.thresholds
+            ),
+        }
+
+    def _legend(self, style: Style) -> list[str]:
+        terms = listed(style.name(term) for term, _, _ in self._terms) or "no covariate"
+        return [
+            f"The p-value is the score test that the effect has no slope on {terms}. The explained "
+            "sd is that of the fitted effect, net of the noise in its slopes. R2, the share of "
+            "effect variation explained, is only bounded by the data."
         ]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

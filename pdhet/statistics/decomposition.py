@@ -43,6 +43,14 @@ def effect_variances(sample: Sample, fit: Fit) -> Variances:
     return _bounds(_variance(fit.effect_at(sample.covariates), sample.weights), *arms)
 
 
+def noise_in_slopes(sample: Sample, covariance: Floats) -> float:
+    """What the slopes' errors add to the variance of the fitted effect: tr(Cov(X) V)."""
+    if sample.covariates.shape[1] == 0:
+        return 0.0
+    spread = np.atleast_2d(np.cov(sample.covariates, rowvar=False, aweights=sample.weights))
+    return float((spread * covariance[1:, 1:]).sum())
+
+
 def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Variances:
     """Takers' law among the offered less that among the rest is the treated compliers', times π."""
     signed = row_weights(sample.rows).copy()

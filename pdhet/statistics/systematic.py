@@ -73,6 +73,24 @@ class ScoreTests:
             return np.nan
         return float(estimate @ np.linalg.solve(covariance, estimate))
 
+    def variance_curve(self, contrast: Floats) -> Floats:
+        """A combination's estimate, and the variance under the null that it lies d below that.
+
+        The variance is a + 2bd + cd², so the last three entries give tests and intervals alike.
+        """
+        direction = contrast @ self.to_effect
+        length = np.linalg.norm(direction)
+        if length == 0:
+            return np.full(4, np.nan)
+        axes = direction[:, None] / length
+        tested, sums = self.basis @ axes, []
+        for residuals in (self.residuals * length, self.regressors @ axes[:, 0]):
+            scores = tested[:, 0] * self._adjusted(residuals, tested, axes)
+            sums.append(scores if self.unit is None else np.bincount(self.unit, scores))
+        return np.array(
+            [contrast @ self.effect, sums[0] @ sums[0], sums[0] @ sums[1], sums[1] @ sums[1]]
+        )
+
     def _adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
         """Each unit's residuals times (I - H)^(-1/2), with H its block of the restricted hat."""
         if self.unit is None:

@@ -79,3 +79,38 @@ def test_in_pairs_a_control_costs_one_degree_of_freedom():
     ours = df.het.test("y ~ D", strata="s", controls="C(s) + x1 + x2 + w", **FAST)
     assert ours.ate == pytest.approx(paired.params["const"])
     assert ours.ate_se == pytest.approx(paired.bse["const"], rel=0.02)
+
+
+@pytest.mark.parametrize("design", [{}, {"cluster": "c", "weights": "w"}])
+def test_an_intervals_ends_are_where_its_test_just_rejects(design):
+    df = clustered(120)
+    lower, upper = df.het.decompose("y ~ D | x1 + x2", **design).conf_int(0.1).loc["x1"]
+    for end in (lower, upper):
+        moved = df.assign(y=df.y - end * df.D * df.x1).het.decompose("y ~ D | x1 + x2", **design)
+        assert moved.terms.pvalue["x1"] == pytest.approx(0.1)
+
+
+def test_a_categorical_is_one_term():
+    df = experiment(400).assign(y=lambda d: d.y + d.D * (d.g == "west"))
+    terms = df.het.decompose("y ~ D | x1:x2 + g + x1").terms
+    assert terms.df.to_dict() == {"g": 2, "x1": 1, "x1:x2": 1}
+    assert terms.pvalue["g"] < 0.01 < terms.pvalue["x1"]
+
+
+def test_the_explained_sd_lacks_the_slopes_noise():
+    raw, corrected = [], []
+    for seed in range(60):
+        df = experiment(200, seed=seed).assign(y=lambda d: d.y + 0.4 * d.D * d.x1)
+        found = df.het.decompose("y ~ D | x1 + x2 + w + g")
+        raw.append(found.explained_variance)
+        corrected.append(found.explained_sd**2)
+    assert np.mean(corrected) == pytest.approx(0.16, abs=0.04) and np.mean(raw) > 0.22
+
+
+def test_several_outcomes_and_arms():
+    df = experiment(450)
+    many = df.het.decompose("y + y2 ~ g | x1", control="west")
+    alone = df[df.g != "north"].het.decompose("y2 ~ g | x1", control="west")
+    assert (many["y2", "south"].pvalue, many["y2", "south"].n_dropped) == (alone.pvalue, 0)
+    assert many.pvalues_adj.min() == pytest.approx(min(4 * many.pvalues.min(), 1))
+    assert len(many.tidy()) == 8 and "Explained sd" in many.to_text()

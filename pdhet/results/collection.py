@@ -1,0 +1,146 @@
+"""The results of one call for several outcomes or arms, in one table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pdhet.errors import HetError
+from pdhet.inference.multiple import by_name
+from pdhet.render.axes import panels
+from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.numbers import BLANK, probability
+from pdhet.render.style import Style
+from pdhet.render.table import Table
+from pdhet.render.words import listed
+from pdhet.results.stored import Stored
+from pdhet.results.tabulated import Tabulated
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Member(Tabulated):
+    """A result that can be one row of a `Collection`."""
+
+    outcome: Any
+    treatment: Any
+    notes: tuple[str, ...]
+
+    def _row(self, style: Style) -> dict[Column, Cell]:
+        raise NotImplementedError
+
+    def _legend(self, style: Style) -> list[str]:
+        """What the columns of `_row` mean."""
+        raise NotImplementedError
+
+    def plot(self, *args: Any, **options: Any) -> "Axes":
+        raise NotImplementedError
+
+
+R = TypeVar("R", bound=Member)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Collection(Stored, Tabulated, Generic[R]):
+    """Results for several outcomes or arms.
+
+    Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
+    (`many["profit", "cash"]`) or by position.
+
+    Attributes
+    ----------
+    results : tuple
+    refusals : tuple
+        The outcome, arm and reason of each comparison that could not be made.
+    """
+
+    results: tuple[R, ...]
+    refusals: tuple[tuple[Any, Any, str], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[R]:
+        return iter(self.results)
+
+    def __getitem__(self, key: Any) -> Any:
+        """One result, or a `Collection` of an outcome's arms."""
+        found = tuple(r for r in self if key in (r.outcome, (r.outcome, r.treatment)))
+        if found:
+            return found[0] if len(found) == 1 else Collection(found)
+        if isinstance(key, int | np.integer):
+            return self.results[key]
+        reasons = [why for y, arm, why in self.refusals if key in (y, (y, arm))]
+        outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))
+        raise KeyError(f"{key!r}: {reasons[0] if reasons else f'the outcomes are {outcomes}'}")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Each result's p-value, by outcome and arm."""
+        if not hasattr(self.results[0], "pvalue"):
+            raise AttributeError("These results have no p-values.")
+        index = pd.MultiIndex.from_tuples([(r.outcome, r.treatment) for r in self], names=_KEYS)
+        values = pd.Series([getattr(r, "pvalue", np.nan) for r in self], index, name="pvalue")
+        return values if self._several_arms else values.droplevel("treatment")
+
+    @property
+    def pvalues_adj(self) -> pd.Series:
+        """Adjusted for all the rows by Holm's method."""
+        adjusted = self.pvalues.rename("pvalue_adj")
+        if (tested := adjusted.notna()).any():
+            adjusted[tested] = by_name(adjusted[tested].to_numpy(), "holm")
+        return adjusted
+
+    @property
+    def _several_arms(self) -> bool:
+        return len({str(r.treatment) for r in self} | {str(arm) for _, arm, _ in self.refusals}) > 1
+
+    def tidy(self) -> pd.DataFrame:
+        """Each result's own `tidy()`, under its outcome and arm."""
+        frames = []
+        for result in self:
+            own = result.tidy().drop(columns=_KEYS, errors="ignore")
+            keys = pd.DataFrame([(result.outcome, result.treatment)] * len(own), columns=_KEYS)
+            frames.append(pd.concat([keys, own], axis=1))
+        return pd.concat(frames, ignore_index=True)
+
+    def _layout(self, style: Style) -> list[Table]:
+        cells, notes = [result._row(style) for result in self], self.results[0]._legend(style)
+        if hasattr(self.results[0], "pvalue"):
+            for row, adjusted in zip(cells, self.pvalues_adj, strict=True):
+                row[Column("Adj. p")] = probability(adjusted, style.digits, style.thresholds)
+            notes += ["Adjusted p-values cover the rows by Holm's method.", *style.legend]
+        keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
+        cells += [{}] * len(self.refusals)
+        named = 1 + self._several_arms
+        rows: list[list[Cell] | Panel] = [
+            [*map(style.name, key[:named]), *(row.get(column, BLANK) for column in cells[0])]
+            for key, row in zip(keys, cells, strict=True)
+        ]
+        heads = [Column(header, numeric=False) for header in ("Outcome", "Arm")[:named]]
+        notes += [f"{style.name(y)}: Not computed: {why}." for y, _, why in self.refusals]
+        concerned: dict[str, dict[str, None]] = {}
+        for result in self:
+            for note in result.notes:
+                concerned.setdefault(note, {})[style.name(result.outcome)] = None
+        everyone = len({str(result.outcome) for result in self})
+        notes += [
+            n if len(ys) == everyone else f"{listed(ys, 4)}: {n}" for n, ys in concerned.items()
+        ]
+        return [Table([*heads, *cells[0]], rows, notes, keys=[str(y) for y, _ in keys])]
+
+    def plot(self, **options: Any) -> list["Axes"]:
+        """A panel for each result. The options are those of its own `plot`."""
+        if "ax" in options:
+            raise HetError("Several results need several axes: plot each one with its own ax=.")
+        grid = panels(len(self))
+        return [result.plot(ax=ax, **options) for result, ax in zip(self, grid, strict=True)]
+
+    def __repr__(self) -> str:
+        return f"<Collection of {len(self)} {type(self.results[0]).__name__}>"
+
+
+_KEYS = ["outcome", "treatment"]
