@@ -1,0 +1,115 @@
+"""Confidence limits for the standard deviation of individual effects.
+
+With Δ(u) the quantile effects, that sd is at least |∫ g Δ| for any g of mean zero and norm one.
+This is linear in the order statistics, so it lacks the upward bias of ∫ Δ².
+"""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.groups import membership
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.data.schedule import row_masses
+from pdhet.estimation.regression import row_weights
+from pdhet.statistics.base import BatchStatistic
+
+#: g is a line through the median, and zero on this share of each tail.
+_TRIMS = (0.0, 0.01, 0.05, 0.15)
+#: The trim is the one that would best bound a change of scale by this much.
+_PLANNED_CHANGE = 0.5
+
+
+class SpreadGap:
+    """∫ g Δ and its variance, for each draw of outcomes that lack their constant effect."""
+
+    def __init__(self, sample: Sample, aligned: Floats) -> None:
+        self.sample, self.order = sample, np.argsort(aligned, kind="stable")
+        self.gaps = np.diff(aligned[self.order], append=aligned.max())
+        unit = sample.design.unit
+        self.clusters = None if unit is None else membership(unit[self.order])
+        self.trim = self._best_trim()
+
+    def _best_trim(self) -> float:
+        """Judged on both arms pooled, which under the null says nothing of the assignment."""
+        pooled = row_weights(self.sample.rows)[None, self.order]
+        share = self.sample.design.treated.mean()
+        spreads, variances = np.hstack([self._spread(pooled, trim) for trim in _TRIMS])
+        errors = np.sqrt(variances / (share * (1 - share))) + 1e-300
+        planned = _PLANNED_CHANGE * spreads - 2 * errors
+        return _TRIMS[np.argmax(planned if planned.max() > 0 else spreads / errors)]
+
+    def _spread(self, masses: Floats, trim: float) -> Floats:
+        """∫ g Q in one arm, and its variance; `masses` is draws by sorted rows."""
+        half = 0.5 - trim
+        slope = np.sqrt(1.5 / half**3)
+        masses = masses / masses.sum(axis=1, keepdims=True)
+        ranks = np.cumsum(masses, axis=1)
+        ranks -= 0.5
+        inside = np.clip(ranks, -half, half) if trim else ranks
+        spread = slope / 2 * (np.maximum(half**2 - inside * inside, 0) @ self.gaps)
+        steps = inside * self.gaps
+        if trim:
+            steps *= inside == ranks
+        influence = np.cumsum(steps, axis=1)
+        influence -= steps
+        influence -= np.einsum("ij,ij->i", influence, masses)[:, None]
+        influence *= masses
+        if self.clusters is not None:
+            influence = (self.clusters @ influence.T).T
+        return np.stack([spread, slope**2 * np.einsum("ij,ij->i", influence, influence)])
+
+    def statistic(self) -> BatchStatistic:
+        def evaluate(batch: Batch) -> Floats:
+            control, treated = (
+                self._spread(
+                    row_masses(self.sample, batch, arm).take(self.order, axis=1), self.trim
+                )
+                for arm in (0, 1)
+            )
+            return np.column_stack([treated[0] - control[0], treated[1] + control[1]])
+
+        return BatchStatistic(evaluate, self.sample.size, 2**15)
+
+
+def lower_limit(values: Floats, alpha: float) -> float:
+    """The smallest sd under which |∫ g Δ| would be as large as observed with chance over `alpha`.
+
+    `values` holds the gap and its variance, for the data and then for each draw.
+    """
+    gap, error = values[0, 0], np.sqrt(values[0, 1])
+    errors = np.sign(gap) * error * values[1:, 0] / np.sqrt(np.maximum(values[1:, 1], 1e-300))
+    size = abs(gap) * (1 - 1e-9)
+
+    def plausible(sd: float) -> bool:
+        return 1 + int(np.count_nonzero(np.abs(sd + errors) >= size)) > alpha * len(values) + 1e-9
+
+    low, high = 0.0, abs(gap)
+    if plausible(low):
+        return 0.0
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (low, middle) if plausible(middle) else (middle, high)
+    return low
+
+
+def upper_limit(sample: Sample, residuals: Floats, bound: float, alpha: float) -> float:
+    """For `bound`, the sd if each arm's residuals had opposite ranks, from the error in their sds.
+
+    A sample that missed the tail understates both its sd and that sd's error. So the margin is
+    taken in logs, and grows with the skewness of the squares and with the error itself.
+    """
+    from scipy.special import stdtrit
+
+    weights, influence, total = row_weights(sample.rows), np.zeros(sample.size), 0.0
+    for arm in (~sample.treated, sample.treated):
+        shares = weights[arm] / weights[arm].sum()
+        squares = (residuals[arm] - shares @ residuals[arm]) ** 2
+        sd = np.sqrt(shares @ squares)
+        influence[arm], total = shares * (squares - sd**2) / (2 * sd or 1), total + sd
+    influence = sample.design.to_units(influence) / (total or 1)
+    error = np.sqrt(influence @ influence)
+    critical = stdtrit(sample.design.counts.sum(axis=0).min() - 1, 1 - alpha)
+    skewness = max((influence**3).sum() / (error**3 or 1), 0)
+    margin = critical + skewness * (2 * critical**2 + 1) / 6
+    return float(bound * np.exp(margin * error * (1 + 4 * error)))

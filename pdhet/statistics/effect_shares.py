@@ -1,0 +1,147 @@
+"""Confidence limits for the shares of people whose effect is above, and below, a threshold.
+
+By Makarov's bound, P(τ > c) is at least the largest gap F₀(y - c) - F₁(y). A margin that holds at
+every y at once is taken off inside that maximum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.estimation.regression import row_weights
+from pdhet.statistics.base import BatchStatistic
+from pdhet.statistics.multipliers import binned, chances, critical_value, multipliers
+
+_MAX_CUTS = 150
+#: Added to u(1 - u), so that the far tails do not set the critical value.
+_FLOOR = 0.005
+
+
+class Shares(NamedTuple):
+    positive: tuple[float, float]
+    negative: tuple[float, float]
+
+
+class _Gap(NamedTuple):
+    """F(leading arm) - F(other arm), with F at a cut counted with or without its ties."""
+
+    leading: int
+    other_with_ties: bool
+
+
+#: Lower bounds on the shares above, below, at or below, and at or above the threshold.
+_GAPS = (_Gap(0, True), _Gap(1, True), _Gap(1, False), _Gap(0, False))
+
+
+class ShareBounds:
+    def __init__(self, sample: Sample, y: Floats, threshold: float) -> None:
+        self.design, treated = sample.design, sample.treated
+        bins, n_cuts = _bins(y - threshold * treated)
+        self.width, weights = 2 * n_cuts + 1, row_weights(sample.rows)
+        shares = weights / np.bincount(treated, weights)[treated.astype(int)]
+        cells = bins + self.width * treated
+        #: Arms by bins: the distribution function just below each cut, and at it, in turn.
+        self.cdf = np.bincount(cells, shares, 2 * self.width).reshape(2, -1).cumsum(axis=1)
+        self.by_arm = binned(self.design, cells, 2 * self.width, shares)
+        #: Each arm's part in the variance of a gap.
+        self.parts = np.bincount(treated, shares**2) / (shares @ shares)
+        chance = self.design.to_rows(chances(self.design))
+        sampled = np.ones(sample.size) if sample.weights is None else sample.weights
+        self.pooled_cdf = np.bincount(bins, sampled, self.width).cumsum() / sampled.sum()
+        self.pooled = binned(
+            self.design, bins, self.width, sampled / np.sqrt(chance * (1 - chance))
+        )
+
+    def _sides(self, arms: Floats, gap: _Gap) -> tuple[Floats, Floats]:
+        """The two arms' entries at each cut, which run along the second axis."""
+        other = slice(int(gap.other_with_ties), -1, 2)
+        return arms[gap.leading, 1:-1:2], arms[1 - gap.leading, other]
+
+    def _scale(self, leading: Floats, other: Floats, gap: _Gap) -> Floats:
+        own = self.parts[gap.leading]
+        return np.sqrt(own * leading * (1 - leading) + (1 - own) * other * (1 - other) + _FLOOR)
+
+    def statistic(self) -> BatchStatistic:
+        """Each gap's largest scaled error; then those of the first two were there no effect."""
+        scales = [1 / self._scale(*self._sides(self.cdf, gap), gap)[:, None] for gap in _GAPS]
+        pooled = self.pooled_cdf[1:-1:2, None]
+
+        def evaluate(batch: Batch) -> Floats:
+            signs = multipliers(self.design, batch)
+            errors = (self.by_arm @ signs).reshape(2, self.width, -1).cumsum(axis=1)
+            errors -= self.cdf[:, :, None] * errors[:, -1:]
+            largest = [
+                (np.add(*self._sides(errors, gap)) * scale * (1 - 2 * gap.leading)).max(axis=0)
+                for gap, scale in zip(_GAPS, scales, strict=True)
+            ]
+            sums = (self.pooled @ signs).cumsum(axis=0)
+            gaps = (sums[1:-1:2] - pooled * sums[-1]) / np.sqrt(pooled * (1 - pooled) + _FLOOR)
+            return np.column_stack([*largest, -gaps.min(axis=0), gaps.max(axis=0)])
+
+        return BatchStatistic(evaluate, self.design.size + 4 * self.width)
+
+    def lower_limit(self, values: Floats, place: int, alpha: float) -> float:
+        gap, critical = _GAPS[place], critical_value(values[1:, place], alpha)
+        if not np.isfinite(critical):
+            return 0.0
+        # A share above zero needs the randomization test of no effect to reject, which is exact.
+        if gap.other_with_ties:
+            exact = values[:, len(_GAPS) + place]
+            if exact[0] <= critical_value(exact[1:], alpha) + 1e-9 * abs(exact[0]):
+                return 0.0
+        leading, other = self._sides(self.cdf, gap)
+        own, margin = self.parts[gap.leading], np.zeros(len(leading))
+        critical *= self._small_sample_factor(alpha)
+        for _ in range(6):
+            # The variance is that at the limit itself, as in a score interval.
+            moved = np.clip([leading - own * margin, other + (1 - own) * margin], 0, 1)
+            margin = critical * self._scale(moved[0], moved[1], gap)
+        return float(np.clip((leading - other - margin).max(), 0, 1))
+
+    def _small_sample_factor(self, alpha: float) -> float:
+        """Few clusters give an uncertain variance; that of rows is known from the shares."""
+        from scipy.special import ndtri, stdtrit
+
+        if self.design.unit is None:
+            return 1.0
+        units = self.design.counts.sum(axis=0).min()
+        return float(stdtrit(units - 1, alpha) / ndtri(alpha) * np.sqrt(units / (units - 1)))
+
+    def limits(self, values: Floats, alpha: float) -> Shares:
+        def interval(lower: int, upper: int) -> tuple[float, float]:
+            def at(level: float) -> tuple[float, float]:
+                return self.lower_limit(values, lower, level), 1 - self.lower_limit(
+                    values, upper, level
+                )
+
+            low, high = at(alpha)
+            least, most = (
+                np.subtract(*self._sides(self.cdf, _GAPS[k])).max() for k in (lower, upper)
+            )
+            # Where the bounds nearly meet, either end can miss (Imbens and Manski).
+            close = 1 - most - least < (high - low) / 3
+            return at(alpha / 2) if close else (low, high)
+
+        return Shares(interval(0, 2), interval(1, 3))
+
+
+def _bins(y: Floats) -> tuple[Floats, int]:
+    """Bin 2j + 1 holds the rows at cut j, and bin 2j those just below it."""
+    order = np.argsort(y)
+    ordered, ranks = y[order], np.empty(len(y), int)
+    # Subtracting the threshold must not split ties by rounding.
+    ranks[order] = np.r_[
+        0, np.diff(ordered) > 1e-12 * np.abs(ordered[1:]) + 1e-14 * np.median(np.abs(y))
+    ].cumsum()
+    cuts = np.arange(ranks.max() + 1)
+    if len(cuts) > _MAX_CUTS:
+        steps = np.linspace(0, 1, _MAX_CUTS // 2)
+        by_rows, by_values = (
+            ranks[order][(steps * (len(y) - 1)).astype(int)],
+            (steps + 0.5 / len(steps)) * cuts[-1],
+        )
+        cuts = np.union1d(by_rows, np.minimum(by_values.astype(int), cuts[-1]))
+    return cuts.searchsorted(ranks) + cuts.searchsorted(ranks, "right"), len(cuts)

@@ -1,0 +1,88 @@
+"""Quantile effects, with a band that holds at all the quantiles at once.
+
+The limits are differences of order statistics, at the worst way of sharing one critical value
+between the two arms' ranks. That suits ties, jumps and tails alike.
+"""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.estimation.regression import row_weights
+from pdhet.statistics.base import BatchStatistic
+from pdhet.statistics.multipliers import binned, critical_value, multipliers
+
+LEVELS = np.arange(2, 39) / 40
+_ANGLES = 13
+
+
+class QuantileBand:
+    def __init__(self, sample: Sample, y: Floats) -> None:
+        self.design, weights = sample.design, row_weights(sample.rows)
+        # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
+        shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
+        order, ranks, shares = np.lexsort([shuffled, y]), *np.empty((2, sample.size))
+        self.arms = []
+        for arm in (0, 1):
+            rows = order[sample.treated[order] == arm]
+            shares[rows] = weights[rows] / weights[rows].sum()
+            ends = np.cumsum(shares[rows])
+            ranks[rows] = ends - shares[rows] / 2
+            self.arms.append((y[rows], ends))
+        self.width = len(LEVELS) + 1
+        cells = LEVELS.searchsorted(ranks) + self.width * sample.treated
+        self.by_arm = binned(self.design, cells, 2 * self.width, shares)
+        self.sizes = self._effective_sizes(ranks, shares, sample.treated)
+
+    def _effective_sizes(self, ranks: Floats, shares: Floats, treated: Floats) -> Floats:
+        """Arms by levels: the independent rows that would tell a rank as well."""
+        sizes = np.empty((2, len(LEVELS)))
+        for arm, units in enumerate(self.design.counts.sum(axis=0)):
+            inside = shares * (treated == arm)
+            sizes[arm] = 1 / (inside @ inside)
+            if self.design.unit is not None:
+                sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in LEVELS]
+                inflation = (
+                    np.square(sums).sum(axis=1) * units / (units - 1) / (LEVELS * (1 - LEVELS))
+                )
+                # One level's estimate is noisy, so it may not fall below the average.
+                sizes[arm] = 1 / np.maximum(inflation, max(inflation.mean(), inside @ inside))
+        return sizes
+
+    def statistic(self) -> BatchStatistic:
+        def evaluate(batch: Batch) -> Floats:
+            sums = (self.by_arm @ multipliers(self.design, batch)).reshape(2, self.width, -1)
+            sums = sums.sum(axis=0).cumsum(axis=0)
+            return (sums[:-1] - LEVELS[:, None] * sums[-1]).T
+
+        return BatchStatistic(evaluate, self.design.size)
+
+    def _quantiles(self, arm: int, levels: Floats) -> Floats:
+        values, ends = self.arms[arm]
+        return values[np.minimum(ends.searchsorted(levels - 1e-12), len(values) - 1)]
+
+    def table(self, values: Floats, alpha: float, extra_error: float = 0.0) -> Floats:
+        """Rows of level, effect, lower and upper, at the levels that the arms' sizes can bound."""
+        from scipy.special import ndtr, stdtrit
+
+        errors = values[1:] / np.maximum(np.sqrt(np.mean(values[1:] ** 2, axis=0)), 1e-300)
+        critical = critical_value(np.abs(errors).max(axis=1), alpha)
+        if self.design.unit is not None and np.isfinite(critical):
+            critical = stdtrit(self.design.counts.sum() - 2, ndtr(critical))
+        reach = critical * np.sqrt(LEVELS * (1 - LEVELS) / self.sizes) + 0.5 / self.sizes
+        bounded = (reach < np.minimum(LEVELS, 1 - LEVELS)).all(axis=0)
+        levels, reach = LEVELS[bounded], reach[:, bounded]
+        angles = np.linspace(0, np.pi / 2, _ANGLES)[:, None]
+        steps = reach[0] * np.cos(angles), reach[1] * np.sin(angles)
+        low, middle, high = (
+            self._quantiles(1, levels + side * steps[1])
+            - self._quantiles(0, levels - side * steps[0])
+            for side in (-1, 0, 1)
+        )
+        effects, extra = middle[0], np.nan_to_num(critical) * extra_error
+        below, above = (
+            np.hypot(effects - low.min(axis=0), extra),
+            np.hypot(high.max(axis=0) - effects, extra),
+        )
+        return np.column_stack([levels, effects, effects - below, effects + above])
