@@ -36,6 +36,7 @@ nav:
       - Nulls that can be true: nulls.md
       - Many outcomes and tables: tables.md
       - Methods and options: methods.md
+      - How much, and for how many: effects.md
       - After the test: after.md
       - Large data: large-data.md
       - Coming from R: from-r.md

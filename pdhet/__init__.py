@@ -3,13 +3,16 @@
 from pdhet import accessor, simulate
 from pdhet.api.combine import combine
 from pdhet.api.decompose import decompose
+from pdhet.api.effects import effects
 from pdhet.api.heterogeneity_test import heterogeneity_test
 from pdhet.api.joint_test import joint_test
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
 from pdhet.errors import HetError, HetWarning
+from pdhet.results.collection import Collection
 from pdhet.results.decomposition import Decomposition
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
+from pdhet.results.effects import Effects
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 from pdhet.version import VERSION
@@ -17,7 +20,9 @@ from pdhet.version import VERSION
 __version__ = VERSION
 
 __all__ = [
+    "Collection",
     "Decomposition",
+    "Effects",
     "HetError",
     "HetResult",
     "HetResults",
@@ -26,6 +31,7 @@ __all__ = [
     "PowerResult",
     "combine",
     "decompose",
+    "effects",
     "heterogeneity_test",
     "joint_test",
     "placebo",

@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from pdhet.api.decompose import decompose
+from pdhet.api.effects import effects
 from pdhet.api.heterogeneity_test import heterogeneity_test
 from pdhet.api.joint_test import joint_test
 from pdhet.api.placebo import placebo
@@ -43,6 +44,7 @@ class HetAccessor:
     test = _method(heterogeneity_test, "test")
     joint_test = _method(joint_test)
     decompose = _method(decompose)
+    effects = _method(effects)
     placebo = _method(placebo)
     power = _method(power)
 

@@ -1,0 +1,160 @@
+"""`effects`."""
+
+import math
+import numbers
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from pdhet.arrays import Floats
+from pdhet.compute.passes import run, together
+from pdhet.compute.workers import Workers
+from pdhet.data.draws import reassignments
+from pdhet.data.sample import Sample
+from pdhet.errors import HetError
+from pdhet.estimation.adjustment import at_mean_covariates, less_common_fit
+from pdhet.estimation.alignment import align
+from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+from pdhet.formulas.model import bound_text
+from pdhet.inference.engine import check_resampled_rows
+from pdhet.inference.permutation import replay
+from pdhet.keywords import spelled_out
+from pdhet.pipeline.arguments import DrawnArguments
+from pdhet.pipeline.call import Call, check_call
+from pdhet.pipeline.checks import positive_number
+from pdhet.pipeline.single import Single, for_each, require_pandas
+from pdhet.results.collection import Collection
+from pdhet.results.effects import Effects
+from pdhet.statistics import effect_sd
+from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
+from pdhet.statistics.effect_shares import ShareBounds
+from pdhet.statistics.quantile_band import QuantileBand
+
+
+@spelled_out
+def effects(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    alpha: float = 0.05,
+    threshold: float = 0,
+    **options: Unpack[DrawnArguments],
+) -> Effects | Collection[Effects]:
+    """How much do effects vary, and how many people gain or lose? `df.het.effects` is this call.
+
+    Parameters
+    ----------
+    formula : str
+        With covariates after `|`, the sd and the quantile effects are of what they leave.
+    data : pandas.DataFrame
+    alpha : float
+        Each interval holds with confidence 1 - alpha.
+    threshold : float
+        The shares are of people whose own effect is above, and below, this.
+    **options
+        The design and the draws.
+
+    Returns
+    -------
+    Effects or Collection
+        A collection for several outcomes or arms.
+
+    Examples
+    --------
+    >>> import pdhet
+    >>> found = pdhet.simulate.scale(2000, rng=0).het.effects("y ~ D", rng=1)
+    >>> 0.3 < found.sd_interval[0] < 0.55 and found.share_positive[0] > 0.25
+    True
+    """
+    require_pandas(data, "effects")
+    alpha = positive_number(alpha, "alpha", 0.5)
+    if not isinstance(threshold, numbers.Real) or not math.isfinite(threshold):
+        raise HetError(f"threshold must be a finite number, not {threshold!r}.")
+    call = check_call(formula, data, options)
+    return for_each(
+        data, call, lambda single, pool: _bound(single, call, alpha, float(threshold), pool)
+    )
+
+
+def _plain_fit(sample: Sample) -> Fit:
+    return run(fit_regression(sample.covariates.shape[1]), sample.rows)
+
+
+def _aligned(sample: Sample, y: Floats) -> tuple[Floats, float]:
+    """`y` less its robust constant effect, and that effect."""
+    bare = replace(
+        sample, y=y, covariates=sample.covariates[:, :0], controls=sample.controls[:, :0]
+    )
+    effect = float(align(bare.rows, _plain_fit(bare)).effect[0])
+    return y - effect * sample.treated, effect
+
+
+def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:
+    sample, fit, notes = single.sample, single.fit, [*single.notes]
+    check_resampled_rows(sample.size, "take a sample of the rows")
+    draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
+    if alpha * (draws.size + 1) < 2:
+        raise HetError(
+            f"{draws.size} draws, or assignments that the design allows, are too few for limits at "
+            f"alpha={alpha:g}: they need {math.ceil(2 / alpha - 1)}."
+        )
+    has_atom = run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows) is not None
+    columns = np.column_stack([sample.covariates, sample.controls])
+    # Subtracting a fit would blur an atom, and the bounds with it.
+    net = sample.y if has_atom else less_common_fit(sample, columns)
+    without_controls = replace(sample, controls=sample.controls[:, :0])
+    moved = at_mean_covariates(sample, _plain_fit(without_controls))
+    leftover = moved.y
+    if sample.controls.shape[1] and not has_atom:
+        leftover = less_common_fit(replace(sample, y=moved.y), sample.controls)
+    spread = effect_sd.SpreadGap(sample, _aligned(sample, leftover)[0])
+    shares, band = ShareBounds(sample, net, threshold), QuantileBand(sample, moved.y)
+    two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
+    changes = ShareBounds(sample, sample.y, 0) if two_valued else None
+    parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
+    of_spread, of_shares, of_band = replay(parts, draws, pool)
+    steps = together(average_effect_se(fit, sample.layout), effect_covariance(fit, sample.layout))
+    ate_se, covariance = run(steps, sample.rows)
+    if changes is None:
+        least = effect_sd.lower_limit(of_spread, alpha)
+    else:
+        least = _two_valued_sd(sample, changes, of_spread, alpha)
+    # Slopes other than least squares' leave some of what the covariates do explain.
+    kept = float(np.cov(fit.effect_at(sample.covariates) - moved.removed, aweights=sample.weights))
+    least = math.sqrt(max(least**2 - max(kept - noise_in_slopes(sample, covariance), 0), 0))
+    residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
+    widest = effect_variances(sample, fit).most ** 0.5
+    positive, negative = shares.limits(of_shares, alpha)
+    if has_atom and columns.size:
+        notes.append("Many rows share one value, so only the sd's limits use the covariates.")
+    return Effects(
+        outcome=single.outcome,
+        treatment=single.treatment,
+        control=single.control,
+        covariates=tuple(map(bound_text, call.model.covariates)),
+        alpha=alpha,
+        threshold=threshold,
+        sd_interval=(least, effect_sd.upper_limit(sample, residuals, widest, alpha)),
+        share_positive=positive,
+        share_negative=negative,
+        ate=float(fit.effect[0]),
+        ate_se=ate_se,
+        nobs=sample.size,
+        n_dropped=single.n_dropped,
+        n_resamples=draws.size,
+        seed=call.options.seed,
+        notes=tuple(notes),
+        _band=band.table(of_band, alpha, moved.removed.std() / math.sqrt(sample.design.size)),
+        _constant=_aligned(sample, moved.y)[1],
+    )
+
+
+def _two_valued_sd(sample: Sample, shares: ShareBounds, values: Floats, alpha: float) -> float:
+    """On two values, a share δ who change at all makes the variance at least δ(1 - δ)."""
+    low = max(shares.lower_limit(values, direction, alpha / 2) for direction in (0, 1))
+    high = min(2 * abs(shares.cdf[1, 1] - shares.cdf[0, 1]) - low, 1)
+    return float(np.ptp(sample.y) * math.sqrt(max(min(low * (1 - low), high * (1 - high)), 0)))

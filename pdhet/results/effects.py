@@ -1,0 +1,179 @@
+"""The result of `effects`."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pdhet.arrays import Floats
+from pdhet.errors import HetError
+from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
+from pdhet.render.grid import Cell, Column
+from pdhet.render.numbers import count, decimal, percent, with_error
+from pdhet.render.style import Style
+from pdhet.render.table import Table, facts_table
+from pdhet.render.words import listed, namer
+from pdhet.results.collection import Member
+from pdhet.results.stored import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NEVER_SHOWN = (
+    "No experiment shows one person's effect. Each range is wide because it allows for every way "
+    "of pairing the two arms' outcomes, and more data would not close it. A lower limit of zero "
+    "does not show that effects are constant."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Effects(Stored, Member):
+    """How much individual effects vary, and how many people gain or lose.
+
+    Each interval, and the band as a whole, holds with confidence 1 - `alpha`.
+
+    Attributes
+    ----------
+    sd_interval : (float, float)
+        For the sd of individual effects, in the outcome's units. With covariates, of the part that
+        they leave unexplained.
+    share_positive, share_negative : (float, float)
+        For the share of people whose own effect is above, and below, `threshold`.
+    ate, ate_se, nobs, n_dropped, outcome, treatment, control, covariates, seed, notes
+        As in `HetResult`.
+    """
+
+    outcome: Any
+    treatment: Any
+    control: Any
+    covariates: tuple[str, ...]
+    alpha: float
+    threshold: float
+    sd_interval: tuple[float, float]
+    share_positive: tuple[float, float]
+    share_negative: tuple[float, float]
+    ate: float
+    ate_se: float
+    nobs: int
+    n_dropped: int
+    n_resamples: int
+    seed: int
+    notes: tuple[str, ...]
+    #: Rows of level, effect, lower and upper.
+    _band: Floats
+    #: The best constant effect, on the scale of the band.
+    _constant: float
+
+    @property
+    def quantile_effects(self) -> pd.DataFrame:
+        """By quantile: `effect`, and `lower` and `upper`, which hold at all quantiles at once.
+
+        With covariates, the outcome is first moved to their mean by each arm's own slopes.
+        """
+        index = pd.Index(self._band[:, 0], name="quantile")
+        return pd.DataFrame(self._band[:, 1:], index, ["effect", "lower", "upper"], copy=True)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row, with each interval's ends."""
+        row = {
+            name: getattr(self, name) for name in ("outcome", "treatment", "nobs", "ate", "ate_se")
+        }
+        intervals = {
+            "sd": self.sd_interval,
+            "share_positive": self.share_positive,
+            "share_negative": self.share_negative,
+        }
+        for name, (lower, upper) in intervals.items():
+            row |= {f"{name}_lower": lower, f"{name}_upper": upper}
+        return pd.DataFrame([row])
+
+    def _verbs(self) -> tuple[str, str]:
+        if self.threshold == 0:
+            return "gain", "lose"
+        return (
+            f"have an effect above {self.threshold:g}",
+            f"have an effect below {self.threshold:g}",
+        )
+
+    def _subject(self, style: Style) -> str:
+        if not self.covariates:
+            return "the sd of effects"
+        return f"the sd of effects unexplained by {listed(map(style.name, self.covariates))}"
+
+    def _findings(self, style: Style) -> list[str]:
+        found, confidence = [], f"{100 * (1 - self.alpha):g}%"
+        if self.sd_interval[0] > 0:
+            found.append(
+                f"{self._subject(style)} is at least {decimal(self.sd_interval[0], style.digits)}"
+            )
+        for verb, (lower, _) in zip(
+            self._verbs(), (self.share_positive, self.share_negative), strict=True
+        ):
+            found += [f"at least {percent(lower)} of people {verb}"] * (lower > 0)
+        sentences = [f"With {confidence} confidence each, {listed(found)}."] if found else []
+        if len(found) == 1:
+            sentences = [f"With {confidence} confidence {found[0]}."]
+        if self.sd_interval[0] == 0:
+            sentences.append(f"The data do not show that {self._subject(style)} is above zero.")
+        return sentences
+
+    def _layout(self, style: Style) -> list[Table]:
+        def span(interval: tuple[float, float]) -> str:
+            return "{} to {}".format(*map(percent, interval))
+
+        above, below = self._verbs()
+        sds = "{} to {}".format(*(decimal(sd, style.digits) for sd in self.sd_interval))
+        facts = {
+            "Outcome": style.name(self.outcome),
+            "Arms": f"{style.name(self.treatment)} against {style.name(self.control)}",
+            "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
+            "Average effect": with_error(self.ate, self.ate_se, style.digits),
+            "Sd of unexplained effects" if self.covariates else "Sd of effects": sds,
+            f"Share who {above}": span(self.share_positive),
+            f"Share who {below}": span(self.share_negative),
+        }
+        notes = [*self._findings(style), _NEVER_SHOWN, *(f"Note: {note}" for note in self.notes)]
+        title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
+        return [facts_table(title, facts, notes)]
+
+    def _row(self, style: Style) -> dict[Column, Cell]:
+        row: dict[Column, Cell] = {
+            Column("N", latex="$N$"): count(self.nobs),
+            Column("ATE"): decimal(self.ate, style.digits),
+        }
+        for end, sd in zip(("From", "To"), self.sd_interval, strict=True):
+            row[Column(end, spanner="Sd of effects")] = decimal(sd, style.digits)
+        names = ("% who gain", "% who lose") if self.threshold == 0 else ("% above", "% below")
+        for name, interval in zip(names, (self.share_positive, self.share_negative), strict=True):
+            for end, share in zip(("From", "To"), interval, strict=True):
+                row[Column(end, spanner=name)] = decimal(100 * share, 1, significant=False)
+        return row
+
+    def _legend(self, style: Style) -> list[str]:
+        above, below = self._verbs()
+        return [
+            f"Each range holds with {100 * (1 - self.alpha):g}% confidence: "
+            f"{self._subject(style)}, and the shares of people who {above} and who {below}.",
+            _NEVER_SHOWN,
+        ]
+
+    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+        """Draw the quantile effects, their band, zero and the constant-effect line."""
+        if len(self._band) == 0:
+            raise HetError("The arms are too small to bound any quantile effect.")
+        ax, name, (levels, effects, lower, upper) = new_axes(ax), namer(labels), self._band.T
+        band = f"Simultaneous {100 * (1 - self.alpha):g}% band"
+        ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
+        ax.plot(levels, effects, color=BLUE, label="Quantile effect")
+        ax.axhline(self._constant, color=ORANGE, ls="--", label="Constant effect")
+        ax.axhline(0, color=GREY, lw=0.8)
+        title = f"{name(self.outcome)}: {name(self.treatment)} against {name(self.control)}"
+        return finish(
+            ax, title, "Quantile" + ", net of the covariates" * bool(self.covariates), "Effect"
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Effects {self.outcome}: sd at least {self.sd_interval[0]:.3g}, "
+            f"at least {percent(self.share_positive[0])} above {self.threshold:g}>"
+        )
