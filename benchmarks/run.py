@@ -156,6 +156,16 @@ def awkward():
             yield within(kind + name, took, "normal", normal, 3)
 
 
+def effects():
+    def bounds(df):
+        return lambda: df.het.effects("y ~ D", rng=1, n_jobs=N_JOBS, progress=False)
+
+    small, large = data(1000), data(10_000)
+    ours, test, more = seconds(bounds(small), call(small), bounds(large))
+    yield within("`effects`, n = 1,000", ours, "the default test", test, 5)
+    yield within("`effects`, n = 10,000", more, "n = 1,000", ours, 13)
+
+
 def startup():
     yield within("`import pdhet` after pandas and formulaic", import_seconds(), "limit", 0.3, 1)
 
@@ -195,7 +205,7 @@ def _resident_peak():
 
 PARTS = {
     part.__name__: part
-    for part in (small, hyppo, frt, bosnia, scaling, large, awkward, startup, dask)
+    for part in (small, hyppo, frt, bosnia, scaling, large, awkward, effects, startup, dask)
 }
 
 

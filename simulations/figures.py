@@ -25,8 +25,10 @@ def support(output):
 def quantiles(output):
     from causaldata import nsw_mixtape
 
-    result = nsw_mixtape.load_pandas().data.het.test("re78 ~ treat", rng=1)
-    result.plot("quantiles").figure.savefig(DOCS / "img/quantiles.png", dpi=100)
+    result = nsw_mixtape.load_pandas().data.het.effects("re78 ~ treat", rng=1)
+    result.plot(labels={"re78": "Earnings in 1978", 1: "training", 0: "control"}).figure.savefig(
+        DOCS / "img/quantiles.png", dpi=100
+    )
 
 
 def comparison(output):

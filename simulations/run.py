@@ -9,14 +9,16 @@ experiments read their files from the folder that PDHET_DATA names.
 import argparse
 from pathlib import Path
 
+import numpy as np
 from covariate_studies import STUDIES as COVARIATES
+from effect_studies import STUDIES as EFFECTS
 from manual import markdown, publish
 from null_studies import STUDIES as NULLS
 from studies import STUDIES as GENERAL
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | NULLS
+STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS
 SEED = 1220
 
 
@@ -34,7 +36,9 @@ def runner(output, jobs=1, quick=False):
             **options,
         )
         strict = simulate.summarize(simulated, 0.01).rejection_rate
-        return simulate.summarize(simulated).assign(rate_at_1_percent=strict)
+        # Each cell's rows are consecutive.
+        medians = np.median(simulated.pvalue.to_numpy().reshape(len(strict), -1), axis=1)
+        return simulate.summarize(simulated).assign(rate_at_1_percent=strict, median=medians)
 
     return run
 

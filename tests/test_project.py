@@ -61,7 +61,10 @@ def test_the_manuals_table_of_methods_is_current():
         ("examples/replicate_tables.py --quick", "Table 4"),
         ("examples/replicate_bosnia.py --quick", "Martingale"),
         ("simulations/run.py --quick joint survey systematic battery_designs", "25 against 75"),
-        ("simulations/run.py --quick takeup proportional_null subgroup_families", "family-wise"),
+        (
+            "simulations/run.py --quick takeup proportional_null subgroup_families slope_coverage",
+            "family-wise",
+        ),
     ],
 )
 def test_scripts_run(command, printed, tmp_path, monkeypatch, capsys):

@@ -1,0 +1,154 @@
+"""How often the statements of `effects` are wrong, and how close its limits come to the truth."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from processes import assign
+from scipy.special import ndtr
+
+#: Untreated outcomes from a normal score.
+LAWS = {
+    "normal": lambda u: u,
+    "skewed": np.exp,
+    "mostly zero": lambda u: np.exp(u) * (u > 0.25),
+    "binary": lambda u: 1.0 * (u > 0.5),
+}
+#: Treated outcomes, from the law, the score and an independent uniform.
+CHANGES = {
+    "none": lambda law, u, v: law(u),
+    "constant": lambda law, u, v: law(u) + 1,
+    "scale": lambda law, u, v: 1.5 * law(u),
+    "few responders": lambda law, u, v: law(u) + 3 * (v < 0.1),
+    "both signs": lambda law, u, v: law(u) + np.where(v < 0.5, 1, -1),
+    # The share who gain is at its lower bound in the next two, and the sd at its upper in the last.
+    "worst-off jump": lambda law, u, v: np.where(ndtr(u) < 0.3, law(u + 6), law(u)),
+    "threshold moves": lambda law, u, v: law(u + 0.6),
+    "ranks reverse": lambda law, u, v: law(-u),
+}
+
+
+def experiment(rng, law, change, design="200 rows"):
+    n = {"1,000 rows": 1000, "10,000 rows": 10_000, "40 clusters": 400}.get(design, 200)
+    treated, columns, u = (
+        assign(rng, n, 0.2 if design == "40 against 160" else 0.5),
+        {},
+        rng.normal(size=n),
+    )
+    x = rng.normal(size=(2, n))
+    if design == "40 clusters":
+        cluster = np.sort(np.r_[np.arange(40), rng.integers(0, 40, n - 40)])
+        u = np.sqrt(0.3) * rng.normal(size=40)[cluster] + np.sqrt(0.7) * u
+        treated, columns = assign(rng, 40)[cluster], {"c": cluster}
+    elif design == "strata, weights":
+        stratum = np.arange(n) // (n // 2)
+        treated = np.concatenate([assign(rng, n // 2, share) for share in (0.35, 0.6)])
+        columns = {"s": stratum, "w": rng.lognormal(0, 0.5, n)}
+    y = np.where(treated, CHANGES[change](LAWS[law], u, rng.random(n)), LAWS[law](u))
+    if design == "covariates" and law in ("normal", "skewed"):
+        y = y + x[0]
+    return pd.DataFrame({"y": y, "D": treated, "x1": x[0], "x2": x[1], **columns})
+
+
+@cache
+def truth(law, change):
+    """The sd, the shares who gain and lose, and each arm's sorted outcomes, from a fine grid."""
+    from scipy.special import ndtri
+
+    n = 2_000_000
+    u, v = ndtri((np.arange(n) + 0.5) / n), np.arange(n) * 0.6180339887498949 % 1
+    untreated, treated = LAWS[law](u), CHANGES[change](LAWS[law], u, v)
+    effect = (treated - untreated).round(9)
+    levels = ((np.arange(40) / 40) * n).astype(int)
+    quantile_effects = np.sort(treated)[levels] - np.sort(untreated)[levels]
+    return effect.std(), (effect > 0).mean(), (effect < 0).mean(), quantile_effects
+
+
+OPTIONS = {
+    "40 clusters": {"cluster": "c"},
+    "strata, weights": {"strata": "s", "weights": "w"},
+}
+STATEMENTS = ("sd", "gain", "lose", "band")
+
+
+def _measures(law, change, design):
+    """One function for each measure. A statement's is 0, which counts as a rejection, if wrong."""
+
+    def outside(value, interval):
+        return not interval[0] - 1e-6 <= value <= interval[1] + 1e-6
+
+    def measure(name):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                formula = "y ~ D" + " | x1 + x2" * (design == "covariates")
+                options = {
+                    "rng": seed,
+                    "progress": False,
+                    "n_resamples": 199,
+                    **OPTIONS.get(design, {}),
+                }
+                found = frame.het.effects(formula, **options)
+                sd, gain, lose, quantile_effects = truth(law, change)
+                band = found.quantile_effects
+                true = quantile_effects[np.rint(40 * band.index).astype(int)]
+                right = {
+                    "sd": not outside(sd, found.sd_interval),
+                    "gain": not outside(gain, found.share_positive),
+                    "lose": not outside(lose, found.share_negative),
+                    "band": not any(map(outside, true, zip(band.lower, band.upper, strict=True))),
+                    "sd limit": found.sd_interval[0],
+                    "gain limit": found.share_positive[0],
+                }
+                frame.attrs["found"] = {key: float(number) for key, number in right.items()}
+            return frame.attrs["found"][name]
+
+        return value
+
+    return {name: measure(name) for name in (*STATEMENTS, "sd limit", "gain limit")}
+
+
+def _row(run, law, change, design, count=2000):
+    setting = {"law": law, "change": change, "design": design}
+    rates = run(experiment, [setting], _measures(law, change, design), count).set_index("test")
+    sd, gain, *_ = truth(law, change)
+    limits = rates["median"]
+    return {
+        "outcome": law,
+        "effect": change,
+        "design": design,
+        **{name: f"{100 * rates.rejection_rate[name]:.1f}" for name in STATEMENTS},
+        "sd: limit / truth": f"{limits['sd limit']:.2f} / {sd:.2f}",
+        "gain: limit / truth": f"{100 * limits['gain limit']:.0f} / {100 * gain:.0f}",
+    }
+
+
+CELLS = [
+    *(("normal", change, "200 rows") for change in CHANGES if change != "threshold moves"),
+    *(("skewed", change, "200 rows") for change in ("constant", "scale", "ranks reverse")),
+    *(("mostly zero", change, "200 rows") for change in ("none", "scale", "few responders")),
+    *(("binary", change, "200 rows") for change in ("none", "threshold moves")),
+    *(
+        (law, change, design)
+        for design in ("40 against 160", "40 clusters", "covariates", "strata, weights")
+        for law, change in (("normal", "scale"), ("skewed", "none"), ("binary", "threshold moves"))
+    ),
+    ("mostly zero", "none", "40 against 160"),
+    ("normal", "worst-off jump", "40 against 160"),
+    ("normal", "worst-off jump", "40 clusters"),
+]
+
+
+def effects_coverage(run):
+    return pd.DataFrame([_row(run, *cell) for cell in CELLS])
+
+
+def effects_tightness(run):
+    rows = [
+        _row(run, law, "scale", design, 100)
+        for law in ("normal", "skewed")
+        for design in ("1,000 rows", "10,000 rows")
+    ]
+    return pd.DataFrame(rows).drop(columns=["effect", *STATEMENTS])
+
+
+STUDIES = {study.__name__: study for study in (effects_coverage, effects_tightness)}
