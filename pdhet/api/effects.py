@@ -14,10 +14,8 @@ from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError
-from pdhet.estimation.adjustment import at_mean_covariates, less_common_fit
-from pdhet.estimation.alignment import align
+from pdhet.estimation.adjustment import aligned, at_mean_covariates, less_common_fit, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
-from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.formulas.model import bound_text
 from pdhet.inference.engine import check_resampled_rows
@@ -80,19 +78,6 @@ def effects(
     )
 
 
-def _plain_fit(sample: Sample) -> Fit:
-    return run(fit_regression(sample.covariates.shape[1]), sample.rows)
-
-
-def _aligned(sample: Sample, y: Floats) -> tuple[Floats, float]:
-    """`y` less its robust constant effect, and that effect."""
-    bare = replace(
-        sample, y=y, covariates=sample.covariates[:, :0], controls=sample.controls[:, :0]
-    )
-    effect = float(align(bare.rows, _plain_fit(bare)).effect[0])
-    return y - effect * sample.treated, effect
-
-
 def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:
     sample, fit, notes = single.sample, single.fit, [*single.notes]
     check_resampled_rows(sample.size, "take a sample of the rows")
@@ -107,11 +92,11 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
     # Subtracting a fit would blur an atom, and the bounds with it.
     net = sample.y if has_atom else less_common_fit(sample, columns)
     without_controls = replace(sample, controls=sample.controls[:, :0])
-    moved = at_mean_covariates(sample, _plain_fit(without_controls))
+    moved = at_mean_covariates(sample, plain_fit(without_controls))
     leftover = moved.y
     if sample.controls.shape[1] and not has_atom:
         leftover = less_common_fit(replace(sample, y=moved.y), sample.controls)
-    spread = effect_sd.SpreadGap(sample, _aligned(sample, leftover)[0])
+    spread = effect_sd.SpreadGap(sample, aligned(sample, leftover)[0])
     shares, band = ShareBounds(sample, net, threshold), QuantileBand(sample, moved.y)
     two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
     changes = ShareBounds(sample, sample.y, 0) if two_valued else None
@@ -149,7 +134,7 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         seed=call.options.seed,
         notes=tuple(notes),
         _band=band.table(of_band, alpha, moved.removed.std() / math.sqrt(sample.design.size)),
-        _constant=_aligned(sample, moved.y)[1],
+        _constant=aligned(sample, moved.y)[1],
     )
 
 

@@ -1,4 +1,4 @@
-"""An outcome net of its covariates and controls, in the ways that bounds on effects need."""
+"""An outcome net of its covariates and controls, for bounds, pictures and groups."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,12 +7,27 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import median
+from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
+from pdhet.estimation.alignment import align
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import orthonormal_basis
-from pdhet.estimation.regression import Fit
+from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.robust import robust_fit
+
+
+def plain_fit(sample: Sample) -> Fit:
+    return run(fit_regression(sample.covariates.shape[1]), sample.rows)
+
+
+def aligned(sample: Sample, y: Floats) -> tuple[Floats, float]:
+    """`y` less its robust constant effect, and that effect."""
+    bare = replace(
+        sample, y=y, covariates=sample.covariates[:, :0], controls=sample.controls[:, :0]
+    )
+    effect = float(align(bare.rows, plain_fit(bare)).effect[0])
+    return y - effect * sample.treated, effect
 
 
 def less_common_fit(sample: Sample, columns: Floats) -> Floats:
