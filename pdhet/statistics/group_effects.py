@@ -1,0 +1,158 @@
+"""The average effect in each of many groups, with intervals that hold for all at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pdhet.arrays import Floats, Ints
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.statistics.base import BatchStatistic
+from pdhet.statistics.multipliers import critical_value
+
+#: A group's variance is raised as if it had this many more units with the whole sample's, since
+#: a few rows that happen to be alike, such as all zero, say little of those not seen.
+_BORROWED_UNITS = 2.0
+_ONE_UNIT = 1.001
+_MOST_DENSE_ENTRIES = 20_000_000
+
+
+class Contrast(NamedTuple):
+    """Draws by groups. NaN where an arm has too few units."""
+
+    effect: Floats
+    variance: Floats
+    df: Floats
+
+
+def _to_normal(t: Floats, df: Floats) -> Floats:
+    """Wallace's approximation to the normal deviate with the same tail as Student's t."""
+    return np.sqrt(df * np.log1p(t**2 / df)) * (8 * df + 1) / (8 * df + 3)
+
+
+def _from_normal(z: float, df: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.sqrt(df * np.expm1((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
+
+
+class GroupEffects:
+    """`sample.y` is aligned on a constant effect. `codes` has a term's groups, or -1, by row."""
+
+    def __init__(self, sample: Sample, codes: list[Ints]) -> None:
+        self.design = design = sample.design
+        weights = np.ones(sample.size) if sample.weights is None else sample.weights
+        centred = sample.y - np.average(sample.y, weights=weights)
+        self.pooled = (design.to_units(weights * centred) ** 2).sum() / (
+            design.to_units(weights) ** 2
+        ).sum()
+
+        starts = np.cumsum([0] + [own.max() + 1 for own in codes])
+        term, rows = np.nonzero(np.array(codes) >= 0)
+        cells = (starts[term] + np.array(codes)[term, rows]) * design.size
+        cells, place = np.unique(
+            cells + design.to_rows(np.arange(design.size))[rows], return_inverse=True
+        )
+        #: For each pair of a group and a unit with rows in it: their weight and weighted outcome.
+        self.group, self.unit = np.divmod(cells, design.size)
+        self.mass, self.total = (np.bincount(place, v[rows]) for v in (weights, weights * centred))
+        self.size = int(starts[-1])
+        self.negligible = 1e-9 * self._by_group(self.mass)
+
+    def _by_group(self, values: Floats) -> Floats:
+        return np.bincount(self.group, values, self.size)
+
+    def _weighted(self, arm: int) -> tuple[Floats, Floats]:
+        """By the inverse of the chance of the arm, where chances differ."""
+        share = self.design.share
+        chance = 1.0 if share is None else (share if arm else 1 - share)[self.unit]
+        return self.mass / chance, self.total / chance
+
+    def _moments(self, arm: int) -> Any:
+        """Units in columns, and in rows each group's sums, for one moment after another."""
+        a, b = self._weighted(arm)
+        parts = [a, b, b * b] + ([] if (a == 1).all() else [a * a, a * b])
+        rows = self.group + self.size * np.arange(len(parts))[:, None]
+        shape = (self.size * len(parts), self.design.size)
+        table = sparse.coo_array(
+            (np.ravel(parts), (rows.ravel(), np.tile(self.unit, len(parts)))), shape
+        )
+        return table.toarray() if np.prod(shape) <= _MOST_DENSE_ENTRIES else table.tocsr()
+
+    def _contrast(self, sums: list[Floats]) -> Contrast:
+        means, variances, units = [], [], []
+        with np.errstate(all="ignore"):
+            for own in sums:
+                a, b, bb, *rest = np.hsplit(own, own.shape[1] // self.size)
+                aa, ab = rest or (a, b)
+                mean, count = b / a, a**2 / aa
+                count = np.where((count > _ONE_UNIT) & (a > self.negligible), count, np.nan)
+                spread = np.maximum(bb - 2 * mean * ab + mean**2 * aa, 0) / aa * count
+                borrowed = (spread + _BORROWED_UNITS * self.pooled) / (count - 1 + _BORROWED_UNITS)
+                means.append(mean)
+                units.append(count)
+                variances.append(np.maximum(spread / (count - 1), borrowed) / count)
+            df = sum(1 / m for m in units) ** 2 / sum(1 / (m**2 * (m - 1)) for m in units)
+        return Contrast(means[1] - means[0], variances[0] + variances[1], np.maximum(df, 1))
+
+    def statistic(self) -> BatchStatistic:
+        """Each group's difference in means, its unblocked variance and its degrees of freedom."""
+        of_treated = self._moments(1)
+        of_controls = of_treated if self.design.share is None else self._moments(0)
+        whole = np.asarray(of_controls.sum(axis=1)).ravel()
+
+        def evaluate(batch: Batch) -> Floats:
+            members = batch.members(1).T
+            treated = (of_treated @ members).T
+            lost = treated if of_controls is of_treated else (of_controls @ members).T
+            return np.hstack(self._contrast([whole - lost, treated]))
+
+        return BatchStatistic(evaluate, self.design.size)
+
+    def half_widths(self, values: Floats, alpha: float) -> Floats:
+        """From the draws' largest t, and never below what Šidák's correction gives."""
+        from scipy.special import ndtri
+
+        effect, variance, df = np.hsplit(values, 3)
+        usable = np.isfinite(variance) & (variance > 0)
+        squares = np.divide(effect**2, variance, out=np.zeros(effect.shape), where=usable)
+        gain = np.ones(self.size)
+        if self.design.stratum is not None:
+            # What blocking saves, as the draws show it.
+            blocked, plain = (np.where(usable, v, 0)[1:].sum(axis=0) for v in (effect**2, variance))
+            gain = np.divide(blocked, plain, out=gain, where=blocked > 1e-9 * plain).clip(max=1)
+        largest = np.where(usable, _to_normal(np.sqrt(squares / gain), df), 0)[1:, usable[0]].max(
+            axis=1, initial=0
+        )
+        sidak = -ndtri((1 - (1 - alpha) ** (1 / max(usable[0].sum(), 1))) / 2)
+        return _from_normal(max(critical_value(largest, alpha), sidak), df[0]) * np.sqrt(
+            gain * variance[0]
+        )
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """The observed differences in means, and Neyman's errors for them under the design."""
+        counts, stratum = self.design.counts, self.design.stratum_codes[self.unit]
+        cells, cell = np.unique(self.group * len(counts) + stratum, return_inverse=True)
+        cell_group, cell_stratum = np.divmod(cells, len(counts))
+        lone = counts.min(axis=1) == 1
+        effect, variance, by_cell = (
+            np.zeros(self.size),
+            np.zeros(self.size),
+            np.zeros((2, len(cells))),
+        )
+        for arm, sign in enumerate((-1, 1)):
+            a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
+            mass, m = self._by_group(a), np.maximum(counts[:, arm], 2)
+            with np.errstate(all="ignore"):
+                mean, units = self._by_group(b) / mass, mass**2 / self._by_group(a * a)
+                factor = np.where(units > _ONE_UNIT, np.sqrt(units / (units - 1)) / mass, np.nan)
+            scores = (b - a * mean[self.group]) * factor[self.group]
+            # The group's mean has cost a degree of freedom; each further stratum costs one more.
+            inflation = np.where(lone, 0, m / (m - 1)) * (1 - 1 / counts[:, arm].sum())
+            by_cell[arm] = np.bincount(cell, scores)
+            effect += sign * mean
+            variance += self._by_group(scores**2 * inflation[stratum])
+            variance -= np.bincount(cell_group, by_cell[arm] ** 2 * (inflation / m)[cell_stratum])
+        # A stratum with a lone unit in an arm, such as a pair, is one contrast.
+        variance += np.bincount(cell_group, (by_cell[1] - by_cell[0]) ** 2 * lone[cell_stratum])
+        return effect, np.sqrt(np.maximum(variance, 0))

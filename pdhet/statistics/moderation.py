@@ -1,0 +1,126 @@
+"""Does the effect vary with a covariate? Studentized scores of its features, and their sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.groups import membership
+from pdhet.data.draws import Batch
+from pdhet.data.moderators import Moderator
+from pdhet.data.sample import Sample
+from pdhet.estimation.clipped_residuals import clipped_residuals
+from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
+from pdhet.statistics.multipliers import chances
+
+DEGREE_WEIGHTS = (1.0, 0.5, 0.1)
+#: The omnibus test's weights on the terms one by one, on all features, and on the linear ones.
+SHARES = (0.23, 0.04, 0.73)
+_MOST_EXTREME_SCORE = 2.5
+
+
+class Features(NamedTuple):
+    """Of one term: rows by features, which are zero where the term is missing."""
+
+    values: Floats
+    weights: Floats
+    #: The same weights, but zero for curves.
+    linear: Floats
+
+
+def features(term: Moderator) -> Features:
+    """A dummy for each category, or orthonormal polynomials in a number's normal scores."""
+    from scipy.special import ndtri
+
+    known = term.known
+    _, codes, counts = np.unique(term.values[known], return_inverse=True, return_counts=True)
+    shares = counts / max(len(codes), 1)
+    if term.levels is not None and len(counts) > 2:
+        # Pearson's weights: the sum is chi-squared, and no category is the reference.
+        table, weights = np.eye(len(counts)) - shares, 1 - shares
+        linear = weights
+    else:
+        degree = int(np.clip(len(counts) - 1, 0, len(DEGREE_WEIGHTS)))
+        scores = ndtri(np.cumsum(shares) - shares / 2).clip(
+            -_MOST_EXTREME_SCORE, _MOST_EXTREME_SCORE
+        )
+        degree = min(degree, max(len(np.unique(scores)) - 1, 0))
+        root = np.sqrt(shares)[:, None]
+        table = (np.linalg.qr(np.vander(scores, degree + 1, increasing=True) * root)[0] / root)[
+            :, 1:
+        ]
+        weights = np.array(DEGREE_WEIGHTS[:degree])
+        linear = weights * (np.arange(degree) == 0)
+    values = np.zeros((len(known), len(weights)))
+    if len(weights):
+        values[known] = table[codes]
+    return Features(values, weights, linear)
+
+
+def _levels(terms: list[Moderator], each: list[Features]) -> list[Floats]:
+    """Candidates for the outcome's level: first the terms as they are, then their curves too."""
+    plain = []
+    for term, own in zip(terms, each, strict=True):
+        if term.levels is not None:
+            plain.append(own.values)
+        else:
+            plain.append(np.where(term.known, term.values - np.nanmedian(term.values), 0))
+        if not term.known.all():
+            plain.append(~term.known)
+    curves = [own.values for term, own in zip(terms, each, strict=True) if term.levels is None]
+    return [np.column_stack(plain), np.column_stack(plain + curves)]
+
+
+class Moderation:
+    """`sample.y` is aligned on a constant effect, and every term takes two values or more."""
+
+    def __init__(self, sample: Sample, terms: list[Moderator], has_atom: bool) -> None:
+        design, each = sample.design, [features(term) for term in terms]
+        self.chance = chances(design)
+        residuals = clipped_residuals(sample, _levels(terms, each), has_atom)
+        weights = np.ones(sample.size) if sample.weights is None else sample.weights
+        # Centred like this, no score moves with an error in the constant effect.
+        slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
+        columns = []
+        for term, own in zip(terms, each, strict=True):
+            counted = slope * term.known
+            centre = counted @ own.values / max(counted.sum(), 1e-300)
+            columns.append((own.values - centre).T * (weights * residuals.values * term.known))
+        scores = design.to_units(np.vstack(columns)).T
+        size = np.abs(scores).max(axis=0)
+        stratum, units = design.stratum_codes, design.counts.sum(axis=1)
+        scores = scores - (membership(stratum) @ scores / units[:, None])[stratum]
+        #: Units by features.
+        self.scores = scores / np.where(np.abs(scores).max(axis=0) > 1e-9 * size, size, np.inf)
+        self.squares = self.scores**2 * (units / (units - 1))[stratum, None]
+        self.starts = np.cumsum([0] + [len(own.weights) for own in each[:-1]])
+        self.weights = np.concatenate([own.weights for own in each])
+        self.linear = np.concatenate([own.linear for own in each])
+
+    def statistic(self) -> BatchStatistic:
+        """Each term's weighted sum of z², and last the sum over the linear features."""
+        chance = self.chance
+        centre, at_control = chance @ self.scores, chance**2 @ self.squares
+        # (D - p)² is p² + (1 - 2p) D, so an even split needs no second product.
+        change = None if (chance == 0.5).all() else (1 - 2 * chance)[:, None] * self.squares
+
+        def evaluate(batch: Batch) -> Floats:
+            treated = batch.members(1)
+            variance = at_control if change is None else at_control + treated @ change
+            squares = (treated @ self.scores - centre) ** 2 / np.where(
+                variance > 0, variance, np.inf
+            )
+            by_term = np.add.reduceat(squares * self.weights, self.starts, axis=1)
+            return np.column_stack([by_term, squares @ self.linear])
+
+        return BatchStatistic(evaluate, len(chance))
+
+
+def score(values: Floats) -> tuple[Replicates, list[Replicates]]:
+    """Of the omnibus test, a weighted harmonic mean of tail probabilities, and of each term."""
+    *by_term, linear = (gamma_neg_log_p(column) for column in values.T)
+    together = gamma_neg_log_p(values[:, :-1].sum(axis=1))
+    inverses = (np.power(10, by_term).mean(axis=0), 10**together, 10**linear)
+    omnibus = np.log10(np.dot(SHARES, inverses))
+    terms = [Replicates(own, own, tail.copy) for own, tail in zip(values.T, by_term, strict=False)]
+    return Replicates(omnibus, omnibus, omnibus.copy), terms
