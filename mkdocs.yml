@@ -37,6 +37,7 @@ nav:
       - Many outcomes and tables: tables.md
       - Methods and options: methods.md
       - How much, and for how many: effects.md
+      - For whom: moderators.md
       - After the test: after.md
       - Large data: large-data.md
       - Coming from R: from-r.md

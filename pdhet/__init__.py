@@ -6,6 +6,7 @@ from pdhet.api.decompose import decompose
 from pdhet.api.effects import effects
 from pdhet.api.heterogeneity_test import heterogeneity_test
 from pdhet.api.joint_test import joint_test
+from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
 from pdhet.errors import HetError, HetWarning
@@ -13,6 +14,7 @@ from pdhet.results.collection import Collection
 from pdhet.results.decomposition import Decomposition
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
 from pdhet.results.effects import Effects
+from pdhet.results.moderators import Moderators
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 from pdhet.version import VERSION
@@ -27,6 +29,7 @@ __all__ = [
     "HetResult",
     "HetResults",
     "HetWarning",
+    "Moderators",
     "PlaceboResult",
     "PowerResult",
     "combine",
@@ -34,6 +37,7 @@ __all__ = [
     "effects",
     "heterogeneity_test",
     "joint_test",
+    "moderators",
     "placebo",
     "power",
     "simulate",

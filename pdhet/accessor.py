@@ -10,6 +10,7 @@ from pdhet.api.decompose import decompose
 from pdhet.api.effects import effects
 from pdhet.api.heterogeneity_test import heterogeneity_test
 from pdhet.api.joint_test import joint_test
+from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
 from pdhet.distributed.registration import when_dask_loads
@@ -45,6 +46,7 @@ class HetAccessor:
     joint_test = _method(joint_test)
     decompose = _method(decompose)
     effects = _method(effects)
+    moderators = _method(moderators)
     placebo = _method(placebo)
     power = _method(power)
 

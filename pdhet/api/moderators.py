@@ -1,0 +1,147 @@
+"""`moderators`."""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from pdhet.caller import warn
+from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers
+from pdhet.data.draws import reassignments
+from pdhet.data.moderators import Moderator, read_moderators
+from pdhet.errors import UntestableError
+from pdhet.estimation.adjustment import aligned, less_common_fit
+from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.standard_errors import average_effect_se
+from pdhet.inference.engine import check_resampled_rows
+from pdhet.inference.multiple import westfall_young
+from pdhet.inference.permutation import replay
+from pdhet.inference.pvalues import resampled_inference
+from pdhet.keywords import spelled_out
+from pdhet.options import Options
+from pdhet.pipeline.arguments import DrawnArguments
+from pdhet.pipeline.call import check_call
+from pdhet.pipeline.checks import positive_number
+from pdhet.pipeline.single import Single, for_each, require_pandas
+from pdhet.results.collection import Collection
+from pdhet.results.moderators import Moderators
+from pdhet.statistics.group_effects import GroupEffects
+from pdhet.statistics.moderation import Moderation, score
+
+
+@spelled_out
+def moderators(
+    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[DrawnArguments]
+) -> Moderators | Collection[Moderators]:
+    """With which covariates does the effect vary? `df.het.moderators` is this call.
+
+    Parameters
+    ----------
+    formula : str
+        The candidates follow `|`. A row that lacks one still counts for the others.
+    data : pandas.DataFrame
+    alpha : float
+        The groups' intervals hold together with confidence 1 - alpha.
+    **options
+        The design and the draws.
+
+    Returns
+    -------
+    Moderators or Collection
+        A collection for several outcomes or arms.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pdhet
+    >>> age, income, noise = np.random.default_rng(0).normal(size=(3, 600))
+    >>> df = pd.DataFrame({"D": np.arange(600) % 2, "age": age, "income": income})
+    >>> found = df.assign(y=df.D * age + noise).het.moderators("y ~ D | age + income", rng=1)
+    >>> found.tidy().query("pvalue_adj < 0.01").term.tolist()
+    ['age']
+    """
+    require_pandas(data, "moderators")
+    alpha, call = positive_number(alpha, "alpha", 0.5), check_call(formula, data, options)
+    notes: list[str] = []
+    warnings: list[str] = []
+    terms = read_moderators(data, call.model, notes, warnings)
+    for warning in dict.fromkeys(warnings):
+        warn(warning)
+
+    def analyse(single: Single, pool: Workers) -> Moderators:
+        own = [term.on(single.experiment.data.kept).on(single.rows) for term in terms]
+        single = single._replace(notes=single.notes + warnings + notes + _gaps(own))
+        return _search(single, own, call.options, alpha, pool)
+
+    return for_each(data, replace(call, model=replace(call.model, covariates=[])), analyse)
+
+
+def _varies(term: Moderator) -> bool:
+    return bool(term.known.any() and np.nanmin(term.values) < np.nanmax(term.values))
+
+
+def _gaps(terms: list[Moderator]) -> list[str]:
+    missing = [f"{t.name}: {(~t.known).sum():,}" for t in terms if not t.known.all()]
+    notes = [f"Rows that lack a term are left out for that term alone ({', '.join(missing)})."]
+    constant = [
+        f"{t.name} does not vary in these rows, so it is not tested."
+        for t in terms
+        if not _varies(t)
+    ]
+    return notes * bool(missing) + constant
+
+
+def _search(
+    single: Single, terms: list[Moderator], options: Options, alpha: float, pool: Workers
+) -> Moderators:
+    sample, notes = single.sample, single.notes
+    check_resampled_rows(sample.size, "take a sample of the rows, or use decompose")
+    if not (tested := list(filter(_varies, terms))):
+        raise UntestableError(f"no term varies in its rows ({', '.join(t.name for t in terms)})")
+    atom = run(shared_atom(single.fit, run(tally_outcomes(), sample.rows)), sample.rows)
+    effect = aligned(sample, sample.y)[1] if atom is None else atom.effect
+    null = replace(sample, y=sample.y - effect * sample.treated)
+    codes, labels = [], []
+    for term in tested:
+        own, names = term.groups()
+        codes.append(np.full(sample.size, -1))
+        codes[-1][term.known] = own
+        labels += [
+            (term.name, *group) for group in zip(names, np.bincount(own).tolist(), strict=True)
+        ]
+    groups = GroupEffects(replace(null, y=less_common_fit(null, null.controls)), codes)
+    draws = reassignments(sample.design, options.n_resamples, options.seed)
+    parts = [Moderation(null, tested, atom is not None).statistic(), groups.statistic()]
+    of_terms, of_groups = replay(parts, draws, pool)
+    omnibus, by_term = score(of_terms)
+    overall, *each = (resampled_inference("permutation", r, draws) for r in (omnibus, *by_term))
+    pvalues = np.array([inferred.pvalue for inferred in each])
+    adjusted = westfall_young(pvalues, [np.asarray(i.extremity) for i in each], draws.exhaustive)
+    found = dict(zip(tested, zip(pvalues.tolist(), adjusted.tolist(), strict=True), strict=True))
+    (estimates, errors), widths = groups.estimates(), groups.half_widths(of_groups, alpha)
+    estimates = estimates + effect
+    if np.isnan(widths).any():
+        notes.append("A group with fewer than two units in an arm has no interval.")
+    if alpha * (draws.size + 1) < 1:
+        notes.append(
+            f"{draws.size} draws are too few to reject, or to bound an effect, at this level."
+        )
+    return Moderators(
+        outcome=single.outcome,
+        treatment=single.treatment,
+        control=single.control,
+        pvalue=overall.pvalue,
+        pvalue_se=overall.pvalue_se,
+        alpha=alpha,
+        ate=float(single.fit.effect[0]),
+        ate_se=run(average_effect_se(single.fit, sample.layout), sample.rows),
+        nobs=sample.size,
+        n_dropped=single.n_dropped,
+        n_resamples=draws.size,
+        seed=options.seed,
+        notes=tuple(dict.fromkeys(notes)),
+        _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
+        _groups=tuple(labels),
+        _estimates=np.column_stack([estimates, errors, estimates - widths, estimates + widths]),
+    )
