@@ -156,6 +156,23 @@ def awkward():
             yield within(kind + name, took, "normal", normal, 3)
 
 
+def moderators():
+    def search(n, k):
+        names = [f"z{j}" for j in range(k)]
+        df = data(n).assign(
+            **dict(zip(names, np.random.default_rng(0).normal(size=(k, n)), strict=True))
+        )
+        formula = f"y ~ D | {' + '.join(names)}"
+        return lambda: df.het.moderators(formula, rng=1, n_jobs=N_JOBS, progress=False)
+
+    ours, test, longer, wider = seconds(
+        search(1000, 10), call(data(1000)), search(10_000, 10), search(1000, 50)
+    )
+    yield within("`moderators`, n = 1,000, 10 terms", ours, "the default test", test, 3)
+    yield within("`moderators`, n = 10,000", longer, "n = 1,000", ours, 10)
+    yield within("`moderators`, 50 terms", wider, "10 terms", ours, 5)
+
+
 def effects():
     def bounds(df):
         return lambda: df.het.effects("y ~ D", rng=1, n_jobs=N_JOBS, progress=False)
@@ -205,7 +222,19 @@ def _resident_peak():
 
 PARTS = {
     part.__name__: part
-    for part in (small, hyppo, frt, bosnia, scaling, large, awkward, effects, startup, dask)
+    for part in (
+        small,
+        hyppo,
+        frt,
+        bosnia,
+        scaling,
+        large,
+        awkward,
+        effects,
+        moderators,
+        startup,
+        dask,
+    )
 }
 
 

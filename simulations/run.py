@@ -13,12 +13,13 @@ import numpy as np
 from covariate_studies import STUDIES as COVARIATES
 from effect_studies import STUDIES as EFFECTS
 from manual import markdown, publish
+from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
 from studies import STUDIES as GENERAL
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS
+STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS | MODERATORS
 SEED = 1220
 
 

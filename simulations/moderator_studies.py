@@ -1,0 +1,147 @@
+"""Size, false naming, coverage and power of `moderators`."""
+
+import numpy as np
+import pandas as pd
+from battery import draw_design
+from covariate_studies import DESIGNS, terms
+
+#: Untreated outcomes from the covariates' index, a normal error and a covariate.
+OUTCOMES = {
+    "normal": lambda index, u, x: index + u,
+    "skewed": lambda index, u, x: index + np.exp(1.2 * u),
+    "heteroskedastic": lambda index, u, x: index + np.exp(0.5 * x) * (np.exp(0.7 * u) - 1),
+    "binary": lambda index, u, x: 1.0 * (0.5 * index + u > 0.5),
+    "mostly zero": lambda index, u, x: np.exp(u) * (0.5 * index + u > 0.9),
+    "hours": lambda index, u, x: np.round(40 + 4 * u + index) * (0.5 * index + u > -0.3),
+}
+EFFECTS = {
+    "0": lambda x: 0 * x[:, 0],
+    "0.5 max(x1, 0)": lambda x: 0.5 * np.maximum(x[:, 0], 0),
+    "0.2 x1²": lambda x: 0.2 * x[:, 0] ** 2,
+    "0.08 Σ x": lambda x: 0.08 * x.sum(axis=1),
+    "x1": lambda x: x[:, 0],
+    "2 [x1 > 0]": lambda x: 2.0 * (x[:, 0] > 0),
+}
+
+
+def experiment(rng, outcome, n, k, effect="0", design=None, share=0.5, extra=None):
+    """With clusters, x1 and every other odd covariate are the cluster's own."""
+    treated, columns = draw_design(rng, n, share, design)
+    x, u = rng.normal(size=(n, max(k, 3))), rng.normal(size=n)
+    if design == "clusters":
+        x[:, ::2] = x[columns["c"], ::2]
+        u = np.sqrt(0.3) * rng.normal(size=n)[columns["c"]] + np.sqrt(0.7) * u
+    elif "s" in columns:
+        u = np.sqrt(0.3) * rng.normal(size=n)[columns["s"]] + np.sqrt(0.7) * u
+    untreated = OUTCOMES[outcome](x[:, 1] + np.minimum(x[:, 2], 0), u, x[:, 1])
+    tau = EFFECTS[effect](x[:, :k]) + (outcome in ("normal", "skewed", "heteroskedastic"))
+    frame = pd.DataFrame(x[:, :k], columns=terms(k).split(" + ")).assign(D=treated, **columns)
+    if extra == "rare categories":
+        codes = np.r_[np.repeat([0, 1, 2, 3], [2, 3, 6, 10]), 4 + np.arange(n - 21) % 2]
+        frame[f"x{k}"] = pd.Categorical(rng.permutation(codes))
+    elif extra == "missing values":
+        frame["x2"] = frame.x2.mask(u > 0.5)
+    noise = 2 * rng.normal(size=n) * (extra == "idiosyncratic effects")
+    return frame.assign(y=untreated + treated * (tau + noise), tau=tau)
+
+
+def _true_group_effects(frame, groups):
+    """A numeric term's groups are runs of its sorted rows."""
+    true, weights = [], frame.get("w", pd.Series(1.0, frame.index)).to_numpy()
+    for term, own in groups.groupby("term", sort=False):
+        values = frame[term].to_numpy(float)
+        for rows in np.split(values.argsort(), own.nobs.cumsum())[:-1]:
+            true.append(np.average(frame.tau.to_numpy()[rows], weights=weights[rows]))
+    return np.array(true)
+
+
+def _measures(k, design, names, draws=199):
+    def measure(name):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                options = {"rng": seed, "progress": False, "n_resamples": draws, **DESIGNS[design]}
+                found = frame.het.moderators(f"y ~ D | {terms(k)}", **options)
+                adjusted, groups = found.tidy().pvalue_adj, found.groups
+                true = _true_group_effects(frame, groups)
+                missed = (groups.lower > true + 1e-9) | (groups.upper < true - 1e-9)
+                frame.attrs["found"] = {
+                    "one test": found.pvalue,
+                    "a false term": adjusted[int(frame.tau.nunique() > 1) :].min(),
+                    "an interval misses": float(not missed.any()),
+                }
+            return frame.attrs["found"][name]
+
+        return value
+
+    return {name: measure(name) for name in names}
+
+
+def _rates(run, setting, names):
+    tests = _measures(setting["k"], setting.get("design"), names)
+    rates = run(experiment, [setting], tests).set_index("test").rejection_rate
+    return {name: f"{100 * rate:.1f}" for name, rate in rates.items()}
+
+
+def _table(run, cells, names):
+    rows = []
+    for outcome, n, k, changes in cells:
+        setting = {"outcome": outcome, "n": n, "k": k, **changes}
+        other = [f"{v:.0%} treated" if key == "share" else v for key, v in changes.items()]
+        labels = {"outcome": outcome, "n": n, "terms": k, "setting": ", ".join(other)}
+        rows.append(labels | _rates(run, setting, names))
+    return pd.DataFrame(rows)
+
+
+def moderators_size(run):
+    cells = [
+        ("normal", 100, 1, {}),
+        ("skewed", 100, 50, {}),
+        ("heteroskedastic", 200, 5, {"share": 0.25}),
+        ("binary", 100, 10, {}),
+        ("mostly zero", 200, 5, {"share": 0.25}),
+        ("hours", 200, 3, {"extra": "missing values"}),
+        ("skewed", 100, 3, {"extra": "rare categories"}),
+        ("normal", 200, 5, {"extra": "idiosyncratic effects", "share": 0.25}),
+        ("heteroskedastic", 150, 3, {"extra": "idiosyncratic effects"}),
+        ("heteroskedastic", 1000, 3, {"extra": "idiosyncratic effects"}),
+        ("skewed", 200, 5, {"design": "strata"}),
+        ("normal", 100, 3, {"design": "pairs"}),
+        ("skewed", 400, 5, {"design": "clusters"}),
+        ("mostly zero", 200, 3, {"design": "weights"}),
+    ]
+    return _table(run, cells, ("one test", "a false term", "an interval misses"))
+
+
+def moderators_naming(run):
+    cells = [
+        ("normal", 100, 5, {"effect": "x1"}),
+        ("heteroskedastic", 400, 5, {"effect": "2 [x1 > 0]", "share": 0.25}),
+        ("heteroskedastic", 2000, 3, {"effect": "2 [x1 > 0]", "share": 0.25}),
+        ("mostly zero", 200, 5, {"effect": "2 [x1 > 0]"}),
+        ("skewed", 200, 5, {"effect": "x1", "design": "strata"}),
+        ("normal", 400, 5, {"effect": "x1", "design": "clusters"}),
+    ]
+    return _table(run, cells, ("one test", "a false term", "an interval misses"))
+
+
+def _wald(frame, seed):
+    return frame.het.decompose(f"y ~ D | {terms(10)}").wald_pvalue
+
+
+def moderators_power(run):
+    rows = []
+    for outcome, effect in [
+        ("normal", "0"),
+        ("normal", "0.5 max(x1, 0)"),
+        ("skewed", "0.5 max(x1, 0)"),
+        ("normal", "0.2 x1²"),
+        ("normal", "0.08 Σ x"),
+    ]:
+        setting = {"outcome": outcome, "n": 1000, "k": 10, "effect": effect}
+        tests = {"`moderators`": _measures(10, None, ["one test"], 399)["one test"], "Wald": _wald}
+        rates = run(experiment, [setting], tests).set_index("test").rejection_rate
+        rows.append({"effect - 1": effect, "errors": outcome, **(100 * rates).map("{:.1f}".format)})
+    return pd.DataFrame(rows)
+
+
+STUDIES = {s.__name__: s for s in (moderators_size, moderators_naming, moderators_power)}
