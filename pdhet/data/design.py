@@ -38,6 +38,11 @@ class Design:
         return np.zeros(self.size, int) if self.stratum is None else self.stratum
 
     @cached_property
+    def by_stratum(self) -> Ints:
+        """The units in their strata's order."""
+        return np.argsort(self.stratum_codes, kind="stable")
+
+    @cached_property
     def counts(self) -> Ints:
         """Units by stratum and arm."""
         return count_cells(self.treated, self.stratum)

@@ -13,6 +13,9 @@ from pdhet.data.design import Design
 
 T = TypeVar("T")
 
+#: From this many units a stratum, selecting in each one beats sorting them all.
+_LARGE_STRATUM = 100
+
 
 @dataclass(eq=False)
 class Batch:
@@ -98,14 +101,20 @@ def assign(design: Design, seed: int, start: int, stop: int) -> Bools:
     last = np.cumsum(sizes) - sizes + n_treated - 1
     if design.stratum is None:
         treated = keys <= np.partition(keys, last[0], axis=1)[:, last]
+    elif design.size >= _LARGE_STRATUM * len(sizes):
+        strata = np.split(keys.take(design.by_stratum, axis=1), np.cumsum(sizes)[:-1], axis=1)
+        cuts = [
+            np.partition(own, k, axis=1)[:, k] for own, k in zip(strata, n_treated - 1, strict=True)
+        ]
+        treated = keys <= np.column_stack(cuts).take(design.stratum, axis=1)
     else:
-        keys = keys + (design.stratum.astype(np.int64) << 32)
-        treated = keys <= np.sort(keys, axis=1)[:, last].take(design.stratum, axis=1)
+        ranked = keys + (design.stratum.astype(np.int64) << 32)
+        treated = ranked <= np.sort(ranked, axis=1)[:, last].take(design.stratum, axis=1)
     if np.count_nonzero(treated) != n_treated.sum() * len(treated):
         # Two keys tied at a cut-off: the earlier unit wins.
         pattern = np.arange(design.size) <= np.repeat(last, sizes)
         for draw in np.flatnonzero(treated.sum(axis=1) != n_treated.sum()):
-            treated[draw, np.argsort(keys[draw], kind="stable")] = pattern
+            treated[draw, np.lexsort((keys[draw], design.stratum_codes))] = pattern
     return treated
 
 
