@@ -13,9 +13,11 @@ from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import check_resolution
 from pdhet.kernels.binned_sums import BinnedSums, grid_step
 from pdhet.kernels.fixed_sums import FactorizedSums, MatrixSums
+from pdhet.kernels.fourier_sums import FourierSums
 from pdhet.kernels.smoothers import has_linear_smoother
 from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentized
 from pdhet.kernels.tied_sums import TiedSums, tied_groups
+from pdhet.kernels.value_sums import ValueSums, suits_value_sums
 from pdhet.options import Options
 from pdhet.statistics.base import (
     BatchStatistic,
@@ -36,12 +38,18 @@ SPREAD_WEIGHT = 0.85
 
 
 class KernelStatistic(ResidualStatistic):
+    #: L and D mean something as numbers, so they stay exact for as long as they can.
+    most_exact_joint_rows = MAX_DENSE_ROWS
+
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
-        if sample.size > MAX_DENSE_ROWS and not has_linear_smoother(options.theta, sample.y):
-            what = "a joint test" if sample.y.ndim > 1 else f"theta={options.theta:g}"
+        joint = sample.y.ndim > 1 and options.theta == 2 and options.robust
+        self.fourier = joint and sample.size > self.most_exact_joint_rows
+        linear = self.fourier or has_linear_smoother(options.theta, sample.y)
+        if sample.size > MAX_DENSE_ROWS and not linear:
+            what = "this joint test" if sample.y.ndim > 1 else f"theta={options.theta:g}"
             raise UntestableError(
                 f"{what} compares all pairs of rows and is limited to {MAX_DENSE_ROWS:,}; there "
-                f"are {sample.size:,}. One outcome with theta=2 or theta=1 has no such limit"
+                f"are {sample.size:,}. The default theta and recipe have no such limit"
             )
         super().__init__(sample, fits, options)
         self.request = request = self._request()
@@ -60,10 +68,14 @@ class KernelStatistic(ResidualStatistic):
 
     def _sums(self, sample: Sample, schedule: Schedule, refit: Refit) -> KernelSums:
         request, y = self.request, schedule.control
+        if self.fourier:
+            return FourierSums(sample, request, schedule, refit if self.null.has_slopes else None)
         if request.theta == 2 and y.ndim == 1:
             if not self.null.has_slopes:
                 if (group := tied_groups(sample, y)) is not None:
                     return TiedSums(sample, request, y, group)
+                if suits_value_sums(sample, y):
+                    return ValueSums(sample, request, y)
                 return FactorizedSums(sample, request, y)
             rank = 1 + self.sample.covariates.shape[1]
             pulls = self.null.residuals if schedule.scores is None else schedule.scores.control
@@ -143,6 +155,8 @@ class ShapeStatistic(KernelStatistic):
 
 class AdaptiveStatistic(KernelStatistic):
     """The smaller of two weighted tail probabilities: L at three bandwidths, and D."""
+
+    most_exact_joint_rows = 500
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         super().__init__(sample, fits, options)

@@ -1,0 +1,129 @@
+"""Kernel sums of several outcomes in linear time, through a fixed set of frequencies.
+
+The Gaussian kernel is the mean of cos(ω·u) over a normal law of ω. A weighted mean over a few
+hundred frequencies is a kernel too, and a permutation test is valid with any kernel chosen without
+regard to the assignment.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
+from pdhet.kernels.sums import KernelSums, Request, Sums
+
+#: Frequencies at the first bandwidth; a narrower one gets twice as many, and a wider one half.
+_FREQUENCIES = 128
+_MOST_STORED_ENTRIES = 30_000_000
+_BLOCK_ROWS = 4096
+
+
+class Spectrum(NamedTuple):
+    #: Outcomes by frequencies, in units of the first bandwidth.
+    frequencies: Floats
+    #: Of each cosine and then each sine. Each half sums to one, as the kernel at zero does.
+    weights: Floats
+
+
+@cache
+def spectrum(dimension: int, scale: float) -> Spectrum:
+    """For the kernel exp(-|u / scale|²), from evenly spread points."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    size = _FREQUENCIES if scale == 1 else _FREQUENCIES * 2 if scale < 1 else _FREQUENCIES // 2
+    points = qmc.Sobol(dimension, seed=0).random(size)
+    frequencies, weights = np.sqrt(2) * ndtri(points.clip(1e-9, 1 - 1e-9)) / scale, np.ones(size)
+    if scale < 1:
+        # A narrow kernel would spend its frequencies where the data have no signal. Half of them
+        # move in, and all are weighted to stand for the same law.
+        frequencies[: size // 2] *= np.sqrt(scale)
+        log_ratio = (
+            -dimension * np.log(scale) / 2 - (frequencies**2).sum(axis=1) * (scale - scale**2) / 4
+        )
+        weights = np.exp(-np.logaddexp(0, log_ratio))
+    return Spectrum(frequencies.T, np.tile(weights / weights.sum(), 2))
+
+
+class FourierSums(KernelSums):
+    """`refit` is None where it would only shift each arm, which is a phase."""
+
+    def __init__(
+        self, sample: Sample, request: Request, schedule: Schedule, refit: Refit | None
+    ) -> None:
+        super().__init__(sample, request)
+        self.schedule, self.refit, self.width = schedule, refit, request.bandwidths[0]
+        self.spectra = [spectrum(sample.y.shape[1], h / self.width) for h in request.bandwidths]
+        self.points = schedule.control / self.width
+        entries = sample.size * sum(len(s.weights) for s in self.spectra)
+        self.stored = None
+        if refit is None and entries <= _MOST_STORED_ENTRIES:
+            self.stored = [self._waves(self.points, own) for own in self.spectra]
+        self.cost = sample.size * (1 if refit is None else 30)
+
+    def _waves(self, points: Floats, own: Spectrum) -> "_Waves":
+        return _Waves(
+            points, own.frequencies, len(points) * len(own.weights) <= _MOST_STORED_ENTRIES
+        )
+
+    def _at_bandwidth(self, k: int, points: Floats, masses: Floats) -> tuple[Floats, Floats]:
+        """For each row of masses: its sums of the waves, and its kernel sum at every point."""
+        own = self.spectra[k]
+        blocks = self._waves(points, own) if self.stored is None else self.stored[k]
+        sums = sum(masses[:, rows] @ block for rows, block in blocks)
+        smoothed = np.zeros(masses.shape)
+        for rows, block in blocks if self.request.studentize else ():
+            smoothed[:, rows] = (sums * own.weights) @ block.T
+        return np.asarray(sums), smoothed
+
+    def __call__(self, batch: Batch) -> Sums:
+        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
+        totals, cross, arms = self.blank(batch), np.zeros(len(batch)), row_arms(self.sample, batch)
+        if self.refit is None:
+            means = masses @ self.points / masses.sum(axis=2, keepdims=True)
+            shifts = means[1] - means[0]
+        else:
+            residuals = self.refit.residuals(self.schedule, batch) / self.width
+            shifts = np.zeros((len(batch), residuals.shape[2]))
+        for k, own in enumerate(self.spectra):
+            if self.refit is None:
+                found = self._at_bandwidth(k, self.points, masses.reshape(-1, self.sample.size))
+                sums, smoothed = (part.reshape(2, len(batch), -1) for part in found)
+            else:
+                each = [self._at_bandwidth(k, e, masses[:, b]) for b, e in enumerate(residuals)]
+                sums, smoothed = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
+            totals[0, :, k] = sums**2 @ own.weights
+            if self.request.studentize:
+                self.add_rows(totals[:, :, k], np.where(arms > 0, smoothed[1], smoothed[0]), batch)
+            if k == 0:
+                cosines, sines = np.split(sums, 2, axis=2)
+                control, treated = cosines + 1j * sines
+                moved = treated * np.exp(-1j * shifts @ own.frequencies)
+                cross = (moved * control.conj()).real @ own.weights[: moved.shape[1]]
+        return self.finish(self.moments(batch), totals, cross)
+
+
+class _Waves:
+    """Blocks of rows by their cosines and then sines, kept if they fit and otherwise made anew."""
+
+    def __init__(self, points: Floats, frequencies: Floats, keep: bool) -> None:
+        self.points, self.frequencies = points, frequencies
+        self.kept = list(self._blocks()) if keep else None
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for start in range(0, len(self.points), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            # Single precision is plenty for the waves, and many times as fast.
+            phases = self.points[rows] @ self.frequencies
+            far = np.abs(self.points[rows]).max(axis=1) > 100
+            phases[far] %= 2 * np.pi
+            phases = phases.astype(np.float32)
+            yield rows, np.hstack([np.cos(phases), np.sin(phases)], dtype=float)
+
+    def __iter__(self) -> Iterator[tuple[slice, Floats]]:
+        return self._blocks() if self.kept is None else iter(self.kept)

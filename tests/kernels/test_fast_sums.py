@@ -1,0 +1,94 @@
+"""The sums by value and by frequencies, against pairs of rows on the same draws."""
+
+import numpy as np
+import pytest
+from samples import KINDS, experiment
+
+from pdhet.data.design import Design
+from pdhet.data.draws import Batch, assign
+from pdhet.data.sample import Sample
+from pdhet.data.schedule import Schedule
+from pdhet.estimation.refit import JointRefit, LinearRefit
+from pdhet.kernels import fourier_sums
+from pdhet.kernels.fourier_sums import FourierSums, spectrum
+from pdhet.kernels.sums import DirectSums, Request, studentized
+from pdhet.kernels.value_sums import ValueSums
+
+REQUEST = Request([1.5, 0.375, 6.0], 2.0, True, True)
+
+
+def households(df, y):
+    """Mostly single rows, with weights, in two strata that treat different shares."""
+    unit = np.unique(np.arange(len(df)) * 0.85 // 1, return_inverse=True)[1]
+    place = np.arange(unit.max() + 1)
+    stratum, treated = place % 2, place % 8 < 3
+    share = np.array([treated[stratum == s].mean() for s in (0, 1)])[stratum]
+    nothing = np.empty((len(df), 0))
+    sample = Sample(y, nothing, nothing, df.w.to_numpy(), Design(treated, stratum, unit, share))
+    return sample, Batch(assign(sample.design, 0, 0, 5))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("resampled", [False, True])
+def test_sums_by_value(kind, resampled):
+    df = experiment(150, kind)
+    y = df.y.to_numpy()
+    sample, batch = households(df, y)
+    if resampled:
+        batch = Batch(
+            batch.treated, np.random.default_rng(0).poisson(1.0, batch.treated.shape) * 1.0
+        )
+    slow = DirectSums(sample, REQUEST, Schedule(y, y), LinearRefit(sample, sample.covariates))
+    for ours, theirs in zip(ValueSums(sample, REQUEST, y)(batch), slow(batch), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize("slopes", [False, True])
+@pytest.mark.parametrize("stored", [0, 10**7])
+def test_sums_by_frequencies_are_the_pair_sums_of_their_kernel(slopes, stored, monkeypatch):
+    monkeypatch.setattr(fourier_sums, "_MOST_STORED_ENTRIES", stored)
+    monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", 25)
+    df = experiment(60, "heavy")
+    y, scales = df[["y", "y2"]].to_numpy(), iter((1, 0.25, 4))
+    sample, batch = households(df, y)
+    refit = JointRefit([LinearRefit(sample, df[["x1"] * slopes].to_numpy())] * 2)
+
+    def smooth(points, masses, theta):
+        own = spectrum(2, scale := next(scales))
+        gaps = (points[:, :, None] - points[:, None]) * scale
+        kernel = np.cos(gaps @ own.frequencies) @ own.weights[: own.frequencies.shape[1]]
+        return np.einsum("abj,bij->abi", masses, kernel)
+
+    monkeypatch.setattr("pdhet.kernels.sums.smooth", smooth)
+    fast = FourierSums(sample, REQUEST, Schedule(y, y), refit if slopes else None)(batch)
+    for ours, theirs in zip(
+        fast, DirectSums(sample, REQUEST, Schedule(y, y), refit)(batch), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=2e-6)
+
+
+def test_the_frequencies_stand_for_the_gaussian_kernel():
+    df = experiment(600)
+    y = df[["y", "y2", "x1"]].to_numpy()
+    sample, batch = households(df, y)
+    refit = JointRefit([LinearRefit(sample, sample.covariates)] * 3)
+    fast = FourierSums(sample, REQUEST, Schedule(y, y), None)(batch)
+    exact = DirectSums(sample, REQUEST, Schedule(y, y), refit)(batch)
+    np.testing.assert_allclose(fast.D, exact.D, rtol=0.15)
+    np.testing.assert_allclose(
+        studentized(*fast[2:])[:, ::2], studentized(*exact[2:])[:, ::2], atol=0.2
+    )
+
+
+def test_a_joint_test_has_no_row_limit():
+    df = experiment(6000).assign(
+        y=lambda df: df.y * (1 + 0.3 * df.D), y2=lambda df: df.y2.mask(df.index == 0, 1e60)
+    )
+    assert df.het.joint_test("y + y2 + x1 ~ D", rng=1, n_resamples=99).pvalue <= 0.02
+
+
+def test_large_strata_draw_as_small_ones_do(monkeypatch):
+    design = households(df := experiment(400), df.y)[0].design
+    large = assign(design, 3, 0, 20)
+    monkeypatch.setattr("pdhet.data.draws._LARGE_STRATUM", 10**6)
+    np.testing.assert_array_equal(large, assign(design, 3, 0, 20))
