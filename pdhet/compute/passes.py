@@ -45,7 +45,15 @@ class Keyed:
 
     @classmethod
     def of(cls, keys: Ints, values: Floats) -> "Keyed":
-        distinct, place = np.unique(keys, return_inverse=True)
+        if keys.dtype.kind == "i" and len(keys) and np.ptp(keys) < len(keys):
+            lowest = keys.min()
+            present = np.bincount(keys - lowest) > 0
+            distinct, place = (
+                np.flatnonzero(present) + lowest,
+                (present.cumsum() - 1)[keys - lowest],
+            )
+        else:
+            distinct, place = np.unique(keys, return_inverse=True)
         return cls(distinct, membership(place, len(distinct)) @ values)
 
     def __add__(self, other: "Keyed") -> "Keyed":

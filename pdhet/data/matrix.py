@@ -80,7 +80,7 @@ def build_matrix(
     if all(len(term) == 1 for term in terms) and all(
         isinstance(column, np.ndarray) and column.ndim == 1 for column in coded.values()
     ):
-        table = np.empty((n_rows, len(terms)))
+        table = np.empty((n_rows, len(terms)), order="F")
         for j, (factor,) in enumerate(terms):
             table[:, j] = coded[factor.code]
         return Matrix(

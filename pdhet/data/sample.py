@@ -24,7 +24,10 @@ class Rows:
     cluster: Ints | None
 
     def take(self, rows: Ints) -> "Rows":
-        return Rows(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+        def some(part: Any) -> Any:
+            return part.T.take(rows, axis=-1).T if part.flags.f_contiguous else part[rows]
+
+        return Rows(*(None if part is None else some(part) for part in vars(self).values()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,9 +78,12 @@ def row_weights(rows: Rows) -> Floats:
 
 
 def _base(rows: Rows, centre: Floats) -> Floats:
-    base = np.concatenate([np.ones((len(rows.y), 1)), rows.covariates, rows.controls], axis=1)
-    base[:, 1:] -= centre
-    return base
+    # Long columns make each later step a few long loops, and not many short ones.
+    base, k = np.empty((1 + len(centre), len(rows.y))), rows.covariates.shape[1]
+    base[0] = 1
+    np.subtract(rows.covariates.T, centre[:k, None], out=base[1 : 1 + k])
+    np.subtract(rows.controls.T, centre[k:, None], out=base[1 + k :])
+    return base.T
 
 
 def independent_columns(gram: Floats) -> list[int]:

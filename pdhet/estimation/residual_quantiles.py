@@ -15,9 +15,13 @@ LEVELS = (np.arange(N_QUANTILES) + 0.5) / N_QUANTILES
 
 def _quantiles(parts: list[tuple[Floats, Floats]], levels: Floats) -> tuple[Floats, Floats]:
     values, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    quantiles = values[order[cumulative.searchsorted(levels * cumulative[-1])]]
+    if (weights == weights[0]).all():
+        values = np.sort(values)
+    else:
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    cumulative = np.cumsum(weights)
+    quantiles = values[cumulative.searchsorted(levels * cumulative[-1])]
     return quantiles, np.full(len(levels), cumulative[-1] / len(levels))
 
 

@@ -123,17 +123,19 @@ def _arm_sums(
     weight, pairs = table.weight[arm], table.pairs[arm]
     x = fit.residuals(rows, arm, base) / bandwidth
     kernel, features = table.at(x, arm), shape.at(x, 1 / weight)
-    spread = 2 * (kernel.value - w[:, None] - np.outer(weight - w, table.means[arm])) / pairs
-    scores = np.hstack([spread, features, base * x[:, None], base[:, :1]]) * w[:, None]
-    weighted = base * w[:, None]
+    spread = 2 * (kernel.value - w[:, None] - np.outer(table.means[arm], weight - w).T) / pairs
+    scores, weighted = np.vstack([spread.T, features.T, base.T * x, base.T[:1]]).T, base
+    if rows.weight is not None:
+        scores, weighted = scores * w[:, None], base * w[:, None]
     scaled = weighted * x[:, None]
-    feature_gradient = -4 * (features.T @ scaled - shape.nodes[:, None] * (features.T @ weighted))
+    by_scaled, by_weighted = np.hsplit(features.T @ np.vstack([scaled.T, weighted.T]).T, 2)
+    feature_gradient = -4 * (by_scaled - shape.nodes[:, None] * by_weighted)
     hat = fit.maps[arm] @ fit.inverse_gram @ fit.maps[arm].T
-    own_pull = np.einsum("ij,ij->i", weighted[:, 1:] @ hat[1:], scaled)
+    own_pull = np.einsum("ji,ij->i", hat[1:].T @ weighted.T[1:], scaled)
     return _ArmSums(
         scores=score_sums(scores, rows, arm, layout),
         gradient=np.vstack([kernel.slope.T @ weighted * (2 / pairs), feature_gradient]),
-        feature_means=w @ features,
+        feature_means=by_weighted[:, 0],
         remainder=w**2 @ (weight**-2 - np.einsum("ij,ij->i", features, features)),
         curvature=(w @ kernel.bend + 2 * (w @ w) / np.square(table.scales)) / pairs,
         drift=-2 * (own_pull @ kernel.slope) / pairs,

@@ -22,9 +22,8 @@ _ORDER = 7
 #: Chebyshev points of a cell that runs from -1 to 1, and the map from values there to a polynomial.
 _POINTS = np.polynomial.chebyshev.chebpts1(_ORDER)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_POINTS, increasing=True))
-#: What differentiating with respect to bandwidths, once and twice, multiplies each power by.
-_ONCE = np.arange(1, _ORDER) * 2 * _CELLS_PER_BANDWIDTH
-_TWICE = _ONCE[1:] * _ONCE[:-1]
+#: A bandwidth, in the coordinate that runs from -1 to 1 across a cell.
+_STRETCH = 2 * _CELLS_PER_BANDWIDTH
 _MAX_SHAPE_FEATURES = 64
 
 
@@ -43,22 +42,19 @@ class ShapeFeatures(NamedTuple):
     height: float
 
     def at(self, x: Floats, factor: float) -> Floats:
-        features = x[:, None] - self.nodes
+        features = x - self.nodes[:, None]
         features *= features
         np.minimum(features, 100, out=features)
         features *= -2
         np.exp(features, out=features)
         features *= self.height * factor
-        return features
+        return features.T
 
 
 def _locate(x: Floats) -> tuple[Ints, Floats]:
-    """Each point's cell, and the powers of its position there."""
+    """Each point's cell, and its position there."""
     cells, fraction = whole_part(x * _CELLS_PER_BANDWIDTH)
-    position, powers = 2 * fraction - 1, np.ones((_ORDER, len(x)))
-    for k in range(1, _ORDER):
-        np.multiply(powers[k - 1], position, out=powers[k])
-    return cells, powers.T
+    return cells, 2 * fraction - 1
 
 
 class KernelTable:
@@ -82,7 +78,9 @@ class KernelTable:
         smoothed = np.stack(
             [smooth(self.points[None] / s, masses[:, None], 2)[:, 0] for s in scales], axis=2
         )
-        self.polynomials = _TO_POLYNOMIAL @ smoothed.reshape(2, len(cells), _ORDER, -1)
+        polynomials = _TO_POLYNOMIAL @ smoothed.reshape(2, len(cells), _ORDER, -1)
+        #: Arms by powers by bandwidths by cells.
+        self.polynomials = np.ascontiguousarray(polynomials.transpose(0, 2, 3, 1))
         pair_sums = np.einsum("ap,apk->ak", masses, smoothed)
         self.weight, self.pairs, self.scales = weight, weight**2 - own, scales
         #: Of the kernel over distinct rows, arms by bandwidths.
@@ -92,14 +90,19 @@ class KernelTable:
         self.D = within.sum() - 2 * masses[1] @ smoothed[0, :, 0] / weight.prod()
 
     def at(self, x: Floats, arm: int) -> KernelAt:
-        cell, powers = _locate(x)
+        cell, position = _locate(x)
         place = np.minimum(self.cells.searchsorted(cell), len(self.cells) - 1)
-        local = self.polynomials[arm][place]
-        return KernelAt(
-            np.einsum("ik,ikh->ih", powers, local),
-            np.einsum("ik,ikh->ih", powers[:, :-1] * _ONCE, local[:, 1:]),
-            np.einsum("ik,ikh->ih", powers[:, :-2] * _TWICE, local[:, 2:]),
-        )
+        # Horner's rule, with the first derivative and half the second carried along.
+        value, slope, bend = np.zeros((3, len(self.scales), len(x)))
+        for coefficients in self.polynomials[arm][::-1]:
+            for total, carried in (
+                (bend, slope),
+                (slope, value),
+                (value, coefficients.take(place, 1)),
+            ):
+                total *= position
+                total += carried
+        return KernelAt(value.T, slope.T * _STRETCH, bend.T * (2 * _STRETCH**2))
 
     def shape_features(self, precision: Precision, wanted: bool) -> ShapeFeatures:
         """Centred on the most populated nodes."""
@@ -123,8 +126,10 @@ def tabulate_kernel(
 
     def reduce(rows: Rows, arm: int) -> Any:
         x, w = points(rows, arm)
-        cells, powers = _locate(x)
-        return Keyed.of(cells, powers * w[:, None]), w @ w
+        (cells, position), powers = _locate(x), [w]
+        for _ in range(1, _ORDER):
+            powers.append(powers[-1] * position)
+        return Keyed.of(cells, np.column_stack(powers)), w @ w
 
     moments, own = zip(*(yield Pass(reduce)), strict=True)
     return KernelTable(moments, weight, np.array(own), scales)
