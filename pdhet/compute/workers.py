@@ -13,12 +13,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _QUIET_SECONDS = 2.0
+#: A call that is on course to take this long says so, once its pace has had time to show.
+_LONG_SECONDS, _PACE_SECONDS = 120.0, 3.0
 
 
 class Progress:
     """A bar over `total` tests that appears, by default, only once the work proves long."""
 
-    def __init__(self, total: float, show: bool | None) -> None:
+    def __init__(self, total: float, show: bool | None, remedy: str = "") -> None:
+        self._remedy, self._may_speak = remedy, show is not False
+        self._first: tuple[float, float] | None = None
         self._total, self._done, self._bar = total, 0.0, None
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._wanted = watched if show is None else show
@@ -26,10 +30,23 @@ class Progress:
 
     def advance(self, amount: float) -> None:
         self._done = min(self._done + amount, self._total)
+        if self._may_speak and amount:
+            self._say_if_long()
         if self._bar is None and self._wanted and time.monotonic() >= self._appears:
             self._bar = self._open()
         if self._bar is not None:
             self._bar.update(self._done - self._bar.n)
+
+    def _say_if_long(self) -> None:
+        # The pace counts from the first step, so that setting up does not pass for it.
+        since, before = self._first = self._first or (time.monotonic(), self._done)
+        elapsed = time.monotonic() - since
+        if elapsed >= _PACE_SECONDS and self._done > before:
+            left = elapsed * (self._total - self._done) / (self._done - before)
+            if left >= _LONG_SECONDS:
+                self._may_speak = False
+                notice = f"pdhet: about {left / 60:.0f} more minutes at this pace. {self._remedy}"
+                print(notice.rstrip(), file=sys.stderr)
 
     def _open(self) -> Any:
         # The text bar also works in notebooks, where tqdm's widget needs ipywidgets.
@@ -59,14 +76,16 @@ class Workers:
 
 
 @contextmanager
-def workers(n_jobs: int | None, progress: bool | None, total: float) -> Iterator[Workers]:
+def workers(
+    n_jobs: int | None, progress: bool | None, total: float, remedy: str = ""
+) -> Iterator[Workers]:
     n_threads = 1
     if n_jobs is not None or "joblib" in sys.modules:
         from joblib import effective_n_jobs
 
         n_threads = effective_n_jobs(n_jobs)
     pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
-    bar = Progress(total, progress)
+    bar = Progress(total, progress, remedy + " n_jobs=-1 uses every core." * (pool is None))
     with single_threaded_blas:
         try:
             yield Workers(pool, bar)
