@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 DEFAULT_RESAMPLES = 1999
+#: From this many rows, draws may be counted, and `inference="auto"` may be asymptotic.
+MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,8 @@ class Options:
     grid_size: int | None = None
     seed: int = 0
     proportional: bool = False
+    #: Whether draws may be counts of rows, where the data allow it.
+    countable: bool = False
 
     @property
     def robust(self) -> bool:

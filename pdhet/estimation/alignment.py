@@ -27,7 +27,11 @@ class Lattice(NamedTuple):
 
 
 def find_lattice(rows: Rows) -> Lattice | None:
-    arms = [tally(rows.y[rows.treated == arm]).values for arm in (False, True)]
+    return lattice_of([tally(rows.y[rows.treated == arm]).values for arm in (False, True)])
+
+
+def lattice_of(arms: list[Floats]) -> Lattice | None:
+    """From each arm's sorted, distinct values."""
     gaps = np.concatenate([values[1:] - values[:-1] for values in arms])
     if len(gaps) == 0:
         return None

@@ -11,19 +11,21 @@ from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
+from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS, Options
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import ProportionalStatistic
 from pdhet.statistics.table import METHODS
 
-#: From this many rows, `inference="auto"` considers the asymptotic test.
-AUTO_ROWS = 50_000
-#: It then asks for this multiple of the minimums below which that test warns.
+#: `inference="auto"` asks for this multiple of the minimums below which the asymptotic test warns.
 AUTO_MARGIN = 5
 MAX_RESAMPLED_ROWS = 2_000_000
+#: Counting pays from this many rows in a comparison, and this many for each cell that is drawn.
+_FEWEST_COUNTED_ROWS = 5000
+_ROWS_PER_CELL = 8
 
 
 def set_up(
@@ -35,6 +37,7 @@ def set_up(
     if options.method == "subsampling":
         return subsampling_test(sample, options)
     inferred = _try_asymptotic(sample, fits[0], options, workers)
+    inferred = inferred or _try_counting(sample, fits[0], options, workers)
     if inferred is not None:
         return inferred
     check_resampled_rows(sample.size)
@@ -54,15 +57,15 @@ def check_resampled_rows(
 ) -> None:
     if n_rows > MAX_RESAMPLED_ROWS:
         raise UntestableError(
-            f"resampling is limited to {MAX_RESAMPLED_ROWS:,} rows and there are {n_rows:,}; "
-            f"{remedy}"
+            f"resampling of this kind is limited to {MAX_RESAMPLED_ROWS:,} rows and there are "
+            f"{n_rows:,}; {remedy}"
         )
 
 
 def _try_asymptotic(
     sample: Sample, fit: Fit, options: Options, workers: Workers
 ) -> Inference | None:
-    large = sample.size >= AUTO_ROWS and options.n_resamples == DEFAULT_RESAMPLES
+    large = sample.size >= MANY_ROWS and options.n_resamples == DEFAULT_RESAMPLES
     if options.inference != "asymptotic" and not (options.inference == "auto" and large):
         return None
     margin = AUTO_MARGIN if options.inference == "auto" else None
@@ -70,6 +73,18 @@ def _try_asymptotic(
     if inferred is not None and margin:
         inferred.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
     return inferred
+
+
+def _try_counting(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Inference | None:
+    wanted = options.countable and options.inference in ("auto", "permutation")
+    if (
+        not wanted
+        or sample.size < _FEWEST_COUNTED_ROWS
+        or sample.design.counts.min(axis=1).sum() < 64
+    ):
+        return None
+    most_cells = sample.size / (_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
+    return run(counted(fit, sample.layout, options, workers, most_cells), sample.rows, workers)
 
 
 def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference | UntestableError]:

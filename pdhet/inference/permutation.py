@@ -40,10 +40,10 @@ def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Infere
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
     values = replay([test.statistic() for test in tests], draws, workers, len(tests))
-    return [_inference(test, own, draws) for test, own in zip(tests, values, strict=True)]
+    return [infer(test, own, draws) for test, own in zip(tests, values, strict=True)]
 
 
-def _inference(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
+def infer(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
     replicates = test.score(values)
     if not test.mid_p or draws.exhaustive:
         return resampled_inference("permutation", replicates, draws)

@@ -12,6 +12,8 @@ from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
 TIE_TOLERANCE = 1e-7
+#: The source of draws that are counts, which no two tests share.
+COUNTED = "counted"
 
 
 @dataclass

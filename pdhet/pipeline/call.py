@@ -13,7 +13,7 @@ from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model
 from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS, Options
 from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers
 
@@ -32,6 +32,16 @@ class Call:
     adjust: str | None
     #: Whether the outcomes came as a list, which asks for a collection however few they are.
     listed: bool
+
+    @property
+    def remedy(self) -> str:
+        """What would make a slow call faster and leave it valid."""
+        ways = []
+        if self.options.n_resamples > 199 and self.assignments is None:
+            ways.append("n_resamples=199 is as valid, with a coarser p-value.")
+        if self.options.theta != 2:
+            ways.append("The default theta is far faster.")
+        return " ".join(ways)
 
 
 def is_dask(data: Any) -> bool:
@@ -63,6 +73,7 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     options = check_options(
         model,
         {name for name, wanted in asked.items() if wanted},
+        is_dask(data) or len(data) >= MANY_ROWS,
         **{name: arguments[name] for name in _OPTIONS},
     )
     if isinstance(assignments, Sized) and options.n_resamples not in (

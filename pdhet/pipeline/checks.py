@@ -9,7 +9,7 @@ import numpy as np
 from pdhet.errors import HetError
 from pdhet.formulas.model import Model
 from pdhet.options import Options
-from pdhet.statistics.table import CONFLICTS, FEATURES, METHODS
+from pdhet.statistics.table import CONFLICTS, COUNTABLE, FEATURES, METHODS
 
 MAX_RESAMPLES = 1_000_000
 MAX_GRID = 1001
@@ -78,6 +78,7 @@ def _check_learner(learner: Any, model: Model) -> None:
 def check_options(
     model: Model,
     extra_features: set[str],
+    many_rows: bool,
     *,
     method: Any,
     recipe: Any,
@@ -114,6 +115,9 @@ def check_options(
     }
     features = extra_features | {name for name, wanted in asked.items() if wanted}
     _check_conflicts(features)
+    countable = features <= COUNTABLE and {"asymptotic", "permutation"} <= supports.keys()
+    if countable:
+        features.discard("dask")
     if inference == "auto":
         possible = [name for name, has in supports.items() if features <= has]
         chosen = possible[0] if possible else next(iter(supports))
@@ -137,6 +141,7 @@ def check_options(
         grid_size,
         seed_from(rng),
         effect == "proportional",
+        countable and many_rows,
     )
 
 
@@ -164,6 +169,8 @@ def _unsupported(method: str, inference: str, features: set[str]) -> HetError:
         problem = f"method={method!r} with inference={inference!r} does not work with {lacking}."
     else:
         problem = f"method={method!r} does not offer inference={inference!r}."
+    if "dask" in features and inference == "permutation":
+        problem += " Only the default recipe permutes there, and without clusters or weights."
     working = [
         f"method={name!r} with inference {_either(ways)}"
         for name, entry in METHODS.items()

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.caller import guarding_warning_filters
+from pdhet.caller import guarding_warning_filters, warn
 from pdhet.compute.workers import workers
 from pdhet.data.experiment import Experiment
 from pdhet.data.marks import Marks, frame_marks, same_rows
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, by_name, westfall_young
+from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
 from pdhet.pipeline.frames import compare_in_memory
@@ -28,7 +29,7 @@ def run_tests(
     if joint and len(model.outcomes) < 2:
         raise HetError("joint_test needs several outcomes, as in 'y1 + y2 ~ D'. For one, use test.")
     if adjust == WESTFALL_YOUNG:
-        options = _with_shared_draws(options)
+        options = _with_shared_draws(options, is_dask(data))
     source: str | None = None
     marks: Marks = ()
     if is_dask(data):
@@ -39,11 +40,9 @@ def run_tests(
         experiment = Experiment(data, model, call.assignments)
         n_tests = (1 if joint else len(model.outcomes)) * (len(experiment.arms.levels) - 1)
         n_tests *= len(experiment.subgroups)
-        with workers(call.n_jobs, call.progress, n_tests) as pool:
+        with workers(call.n_jobs, call.progress, n_tests, call.remedy) as pool:
             comparisons = compare_in_memory(experiment, options, pool, joint)
-        if any(
-            comparison.inferred and comparison.inferred.draws_source for comparison in comparisons
-        ):
+        if any(c.inferred and c.inferred.draws_source not in (None, COUNTED) for c in comparisons):
             source = experiment.fingerprint
             with guarding_warning_filters:
                 marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
@@ -54,19 +53,28 @@ def run_tests(
     return results[0] if alone else adjusted_family(results, adjust)
 
 
-def _with_shared_draws(options: Options) -> Options:
+def _with_shared_draws(options: Options, dask: bool) -> Options:
+    if dask:
+        raise HetError("adjust='westfall-young' needs a pandas frame. Use adjust='holm' or 'auto'.")
     if options.inference not in ("auto", "permutation"):
         raise HetError(
             f"adjust='westfall-young' needs inference='permutation', not {options.inference!r}. "
             "Use adjust='holm' or 'auto'."
         )
-    return replace(options, inference="permutation")
+    return replace(options, inference="permutation", countable=False)
 
 
 def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
     tested = [result for result in tests if not np.isnan(result.pvalue)]
     sources = {result._draws_source for result in tested}
-    shared = len(sources) <= 1 and None not in sources
+    counted = any(source and source.startswith(COUNTED) for source in sources)
+    if adjust == WESTFALL_YOUNG and counted and None not in sources:
+        warn(
+            "These tests counted their draws and so share none: the adjustment is Holm's. One call "
+            "of test with adjust='westfall-young' draws rows, more slowly."
+        )
+        adjust = "holm"
+    shared = len(sources) <= 1 and None not in sources and not counted
     shared = shared and same_rows(result._frame_marks for result in tested)
     if adjust == WESTFALL_YOUNG and not shared:
         raise HetError(

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
-from pdhet.compute.workers import Progress
+from pdhet.compute.workers import Progress, Workers
+from pdhet.data.sample import Layout
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
-from pdhet.estimation.regression import fit_regression
+from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.asymptotic import asymptotic
+from pdhet.inference.counted import counted
+from pdhet.inference.engine import AUTO_MARGIN
+from pdhet.inference.pvalues import Inference
+from pdhet.options import MANY_ROWS
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.recording import Comparison, open_comparisons
 
@@ -57,10 +62,28 @@ def _test(
         if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
         described = comparison.describe(fit, layout, covariates + controls)
-        _, inferred = yield from together(described, asymptotic(fit, layout, call.options))
+        _, inferred = yield from together(described, _infer(fit, layout, call))
         comparison.finish(inferred)
     except UntestableError as error:
         comparison.refuse(error)
+
+
+def _infer(fit: Fit, layout: Layout, call: Call) -> Algorithm[Inference]:
+    """ "auto" is asymptotic unless that is in doubt and draws can be counted."""
+    options, inferred = call.options, None
+    if options.inference == "auto" and sum(fit.arm_rows) >= MANY_ROWS:
+        inferred = yield from asymptotic(fit, layout, options, AUTO_MARGIN)
+        inferred = inferred or (yield from counted(fit, layout, options, Workers()))
+    elif options.inference == "permutation":
+        inferred = yield from counted(fit, layout, options, Workers())
+        if inferred is None:
+            raise UntestableError(
+                "on a Dask frame, permutation takes covariates and controls only where many rows "
+                "share one value; leave them out, or use inference='asymptotic'"
+            )
+    inferred = inferred or (yield from asymptotic(fit, layout, options))
+    assert inferred is not None
+    return inferred
 
 
 def _scan_partition(

@@ -15,7 +15,8 @@ from pdhet.data.schedule import Schedule
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.takeup import null_model, takeup_in_each_arm
-from pdhet.inference.engine import AUTO_ROWS, MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
+from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
+from pdhet.options import MANY_ROWS
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
@@ -24,6 +25,7 @@ from pdhet.statistics.proportional import fit_logs, logs_of_positives
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
 MAX_SIMULATIONS = 100_000
+_ROUND = 50
 
 Effects = Callable[[np.random.Generator], Floats]
 
@@ -42,13 +44,13 @@ def set_up_simulation(
     call = check_call(formula, data, options)
     single = single_sample(data, call, name)
     resamples = call.options.inference in ("permutation", "bootstrap", "ci")
-    if (
-        resamples or (call.options.inference == "auto" and "n_resamples" in options)
-    ) and not halved:
+    if (resamples or (call.options.inference == "auto" and "n_resamples" in options)) and not (
+        halved or call.options.countable
+    ):
         with naming(single.outcome):
             check_resampled_rows(single.sample.size)
     # A large sample keeps the default, under which "auto" picks what the real test would.
-    may_be_asymptotic = call.options.inference == "auto" and single.sample.size >= AUTO_ROWS
+    may_be_asymptotic = call.options.inference == "auto" and single.sample.size >= MANY_ROWS
     if "n_resamples" not in options and not may_be_asymptotic:
         call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
     return call, single
@@ -100,9 +102,16 @@ def null_name(call: Call) -> str:
 
 
 def simulated_pvalues(
-    untreated: Untreated, call: Call, cells: list[Effects], n_simulations: int
+    untreated: Untreated,
+    call: Call,
+    cells: list[Effects],
+    n_simulations: int,
+    unsettled: Callable[[Floats], Bools] | None = None,
 ) -> tuple[Floats, list[str]]:
-    """P-values, cells by simulations, and what the tests warned of or refused."""
+    """P-values, cells by simulations, and what the tests warned of or refused.
+
+    After each round, only the cells that `unsettled` picks go on. The others' p-values are NaN.
+    """
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
     design = untreated.sample.design
 
@@ -125,14 +134,26 @@ def simulated_pvalues(
         pvalue, texts = simulate((cells[0], 0))
         if np.isnan(pvalue):
             raise UntestableError(texts[0])
-    jobs = [(effects, k) for effects in cells for k in range(n_simulations)]
-    with workers(call.n_jobs, call.progress, 1) as pool:
-        finished = list(pool.map(simulate, jobs, 1))
-    pvalues = np.array([pvalue for pvalue, _ in finished])
+    pvalues, done = np.full((len(cells), n_simulations), np.nan), np.zeros(len(cells), int)
+    step, going = n_simulations if unsettled is None else _ROUND, np.ones(len(cells), bool)
+    finished: list[tuple[float, list[str]]] = []
+    with workers(
+        call.n_jobs, call.progress, pvalues.size, "Fewer n_simulations give a rougher answer."
+    ) as pool:
+        while (going := going & (done < n_simulations)).any():
+            places = [
+                (c, k)
+                for c in np.flatnonzero(going)
+                for k in range(n_simulations)[done[c] :][:step]
+            ]
+            results = list(pool.map(simulate, [(cells[c], k) for c, k in places], len(places)))
+            pvalues[tuple(np.array(places).T)] = [pvalue for pvalue, _ in results]
+            finished, done = finished + results, done + step * going
+            going = going if unsettled is None else unsettled(pvalues)
     reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
-    if len(reasons) == len(jobs):
+    if len(reasons) == len(finished):
         raise UntestableError(reasons[0])
     notes = [f"{len(reasons)} simulated samples were left out: {reasons[0]}."] if reasons else []
     warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
     notes += [f"{warned.total()} of the tests warned: {text}" for text, _ in warned.most_common(1)]
-    return pvalues.reshape(len(cells), n_simulations), notes
+    return pvalues, notes

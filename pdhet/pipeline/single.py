@@ -97,7 +97,7 @@ def for_each(data: Any, call: Call, analyse: Callable[[Single, Workers], R]) -> 
         warn(warning)
     outcomes, arms = call.model.outcomes, experiment.arms.levels
     results, refusals = [], []
-    with workers(call.n_jobs, call.progress, len(outcomes) * (len(arms) - 1)) as pool:
+    with workers(call.n_jobs, call.progress, len(outcomes) * (len(arms) - 1), call.remedy) as pool:
         for place, outcome in enumerate(outcomes):
             for arm in range(1, len(arms)):
                 try:

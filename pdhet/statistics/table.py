@@ -48,6 +48,8 @@ class Method:
 
 _DESIGNS = frozenset({"controls", "strata", "cluster", "weights"})
 _LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
+#: What counted draws allow, in the methods that have an asymptotic test and a permutation one.
+COUNTABLE = frozenset({"covariates", "controls", "strata", "bandwidth", "dask"})
 _FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
 _KERNEL = {
     "permutation": _LINEAR

@@ -114,7 +114,7 @@ def test_the_default_is_asymptotic_with_a_bandwidth_from_the_data(df):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ D", {"inference": "permutation"}, "Dask"),
+        ("y ~ D", {"inference": "permutation", "weights": "w"}, "without clusters or weights"),
         ("y ~ D", {"method": "frt"}, "Dask"),
         ("y ~ D | bs(x1, df=4)", {}, "knots"),
         ("y ~ D | I(x1 > x1.median())", {}, "other rows"),

@@ -169,7 +169,7 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
     ],
 )
 def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, options, reason):
-    monkeypatch.setattr(engine, "AUTO_ROWS", 100)
+    monkeypatch.setattr(engine, "MANY_ROWS", 100)
     df, options = change(experiment(3300)), {"formula": "y ~ D", **options}
     with pytest.warns(HetWarning, match=reason):
         df.het.test(method="L", inference="asymptotic", **options)
@@ -177,7 +177,7 @@ def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, o
 
 
 def test_auto_turns_asymptotic_on_a_large_sample():
-    df = experiment(engine.AUTO_ROWS)
+    df = experiment(engine.MANY_ROWS)
     result = df.het.test("y ~ D | x1")
     assert result.inference == "asymptotic"
     assert "chose the asymptotic test" in str(result.summary())

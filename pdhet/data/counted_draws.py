@@ -1,0 +1,43 @@
+"""Re-randomizations as counts: how many of each cell's rows are treated, and not which."""
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.compute.groups import membership
+
+
+class CountedDraws:
+    """Cells are sorted by stratum. Their counts are summed into `group`s."""
+
+    def __init__(self, sizes: Ints, stratum: Ints, n_treated: Ints, group: Ints) -> None:
+        starts = stratum.searchsorted(np.arange(len(n_treated) + 1))
+        mixed, n_groups = np.diff(starts) > 1, int(group.max()) + 1
+        # A stratum whose rows are all alike is the same in every draw.
+        self.fixed = np.bincount(group[starts[:-1][~mixed]], n_treated[~mixed], n_groups)
+        drawn = mixed[stratum]
+        self.before = np.r_[0, np.cumsum(sizes[drawn])]
+        self.edges = np.r_[0, np.cumsum(np.diff(starts)[mixed])]
+        self.n_treated, self.groups = n_treated[mixed], membership(group[drawn], n_groups)
+        #: The cells that vary, which set the cost of a draw.
+        self.n_cells = int(drawn.sum())
+
+    def draw(self, rng: np.random.Generator, n_draws: int) -> Floats:
+        """Draws by groups. Every stratum's treated are split between its halves, and so on down."""
+        low, high = self.edges[:-1], self.edges[1:]
+        treated, by_cell = (
+            self.n_treated[:, None].repeat(n_draws, 1),
+            np.empty((self.n_cells, n_draws)),
+        )
+        while len(low):
+            middle = (low + high) // 2
+            below, above = np.diff(self.before[[low, middle, high]], axis=0)[:, :, None]
+            first = rng.hypergeometric(below, above, treated)
+            low, high, treated = (
+                np.r_[low, middle],
+                np.r_[middle, high],
+                np.vstack([first, treated - first]),
+            )
+            single = high - low == 1
+            by_cell[low[single]] = treated[single]
+            low, high, treated = low[~single], high[~single], treated[~single]
+        return (self.groups @ by_cell).T + self.fixed

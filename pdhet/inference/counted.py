@@ -1,0 +1,155 @@
+"""Permutation at any size, where a draw matters only through how many treated fall on each value.
+
+Rows are reduced to cells of one stratum and one value, or one fine bin. Bins do not depend on the
+assignment, so the test on them is a permutation test in its own right.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats, Ints
+from pdhet.compute.order_statistics import Tally, median_difference, merged_tally
+from pdhet.compute.passes import Algorithm, Keyed, Pass, run, through, together
+from pdhet.compute.workers import Workers
+from pdhet.data.counted_draws import CountedDraws
+from pdhet.data.design import Design, unequal_shares
+from pdhet.data.draws import Batch, Draws
+from pdhet.data.sample import Layout, Rows, Sample
+from pdhet.errors import UntestableError
+from pdhet.estimation.alignment import lattice_of
+from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_quantiles import Picture, residual_quantiles
+from pdhet.inference.permutation import infer, replay
+from pdhet.inference.pvalues import COUNTED, Inference
+from pdhet.kernels.bandwidth import tally_bandwidth
+from pdhet.options import Options
+from pdhet.statistics.table import METHODS
+
+#: Bins in a bandwidth: so many that distinct values stay apart, if those are few; else enough to
+#: change a statistic by parts in ten thousand.
+_FINEST, _FINE = 2**24, 64
+_FEW_VALUES = 1000
+#: NumPy's limit on a hypergeometric draw.
+MAX_STRATUM_ROWS = 10**9 - 1
+
+
+class Cells(NamedTuple):
+    """Sorted by stratum, then by value."""
+
+    stratum: Ints
+    #: The cell's place among `values`, which are aligned outcomes.
+    place: Ints
+    #: Cells by arms.
+    rows: Ints
+    values: Floats
+
+
+def counted(
+    fit: Fit, layout: Layout, options: Options, workers: Workers, most_cells: float = np.inf
+) -> Algorithm[Inference | None]:
+    """None if slopes or controls are left to fit, or if more than `most_cells` would be drawn."""
+    outcomes, weighted = yield from together(tally_outcomes(), _weighted_tallies())
+    notes, picture = [], None
+    if len(fit.kept) == 2:
+        effect = median_difference(*(weighted or outcomes)[::-1])
+        if (lattice := lattice_of([arm.values for arm in outcomes])) is not None:
+            effect = float(lattice.round(np.array(effect), fit.effect[0]))
+    else:
+        atom = yield from shared_atom(fit, outcomes)
+        if atom is None or atom.free.size:
+            return None
+        effect, notes = atom.effect, [atom.note]
+        picture = yield from through(atom.reduced, _unadjusted_picture())
+    from_data = tally_bandwidth(outcomes)
+    bandwidth = options.bandwidth or from_data
+    few = sum(len(arm.values) for arm in outcomes) <= _FEW_VALUES
+    values, counts = outcomes[0]
+    centre = values[np.cumsum(counts).searchsorted(counts.sum() / 2)]
+    cells = yield from count_cells(
+        centre, effect, min(bandwidth, from_data) / (_FINEST if few else _FINE)
+    )
+    inferred = _permute(cells, layout, replace(options, bandwidth=bandwidth), workers, most_cells)
+    if inferred is not None:
+        inferred.notes += notes
+        inferred.picture = None if picture is None else partial(Picture, *picture)
+    return inferred
+
+
+def _weighted_tallies() -> Algorithm[list[Tally] | None]:
+    """Each arm's outcomes as a picture of everyone's, where strata treat unequal shares."""
+    arms = yield Pass(
+        lambda rows, arm: None if rows.weight is None else [(rows.y, rows.weight)],
+        lambda parts: parts and [merged_tally(parts)],
+    )
+    return None if arms[0] is None else [merged_tally(parts) for parts in arms]
+
+
+def _unadjusted_picture() -> Algorithm[Picture]:
+    fit = yield from fit_regression(0)
+    return Picture((yield from residual_quantiles(fit)), float(fit.effect[0]))
+
+
+def count_cells(centre: float, effect: float, step: float) -> Algorithm[Cells]:
+    """Each bin stands at its rows' mean, which is exact if they are all alike."""
+
+    def block(rows: Rows, arm: int) -> Keyed:
+        aligned = rows.y - (centre + arm * effect)
+        bins: Any = np.rint(aligned / step)
+        # Complex numbers sort as pairs.
+        keys = bins if rows.stratum is None else rows.stratum + 1j * bins
+        return Keyed.of(
+            keys, np.column_stack([np.full(len(bins), 1 - arm), np.full(len(bins), arm), aligned])
+        )
+
+    control, treated = yield Pass(block)
+    found = control + treated
+    keys, rows = found.keys, found.sums[:, :2].astype(np.int64)
+    stratum, bins = (keys.real, keys.imag) if np.iscomplexobj(keys) else (np.zeros(len(keys)), keys)
+    place = np.unique(bins, return_inverse=True)[1]
+    values = np.bincount(place, found.sums[:, 2]) / np.bincount(place, rows.sum(axis=1))
+    return Cells(stratum.astype(np.int64), place, rows, values)
+
+
+def _permute(
+    cells: Cells, layout: Layout, options: Options, workers: Workers, most_cells: float
+) -> Inference | None:
+    if layout.counts.sum(axis=1).max() > MAX_STRATUM_ROWS:
+        raise UntestableError(f"permutation is limited to {MAX_STRATUM_ROWS:,} rows a stratum")
+    by_stratum = unequal_shares(layout.counts)
+    shares, kind = np.unique(
+        np.zeros(len(layout.counts)) if by_stratum is None else by_stratum, return_inverse=True
+    )
+    keys, group = np.unique(cells.place * len(shares) + kind[cells.stratum], return_inverse=True)
+    source = CountedDraws(cells.rows.sum(axis=1), cells.stratum, layout.counts[:, 1], group)
+    if source.n_cells > most_cells:
+        return None
+    # Each group of like rows stands once in each arm, in as many copies as a draw puts there.
+    place, kind = np.divmod(np.tile(keys, 2), len(shares))
+    arms, nothing = np.repeat([False, True], len(keys)), np.empty((len(place), 0))
+    design = Design(arms, share=None if by_stratum is None else shares[kind])
+    sample = Sample(cells.values[place], nothing, nothing, None, design)
+    sizes = np.bincount(group, cells.rows.sum(axis=1))
+
+    def as_batch(treated: Floats) -> Batch:
+        copies = np.hstack([sizes - treated, treated])
+        return Batch(np.broadcast_to(arms, copies.shape), copies)
+
+    def batch(start: int, stop: int) -> Batch:
+        return as_batch(source.draw(np.random.default_rng([options.seed, start]), stop - start))
+
+    make = METHODS[options.method].test
+    assert make is not None
+    test = make(sample, [run(fit_regression(0), sample.rows)], options)
+    statistic = test.statistic(np.zeros(sample.size))
+    observed = as_batch(np.bincount(group, cells.rows[:, 1])[None])
+    draws = Draws(options.n_resamples, observed, batch, source=COUNTED)
+    (values,) = replay([statistic._replace(cost=statistic.cost + source.n_cells)], draws, workers)
+    inferred = infer(test, values, draws)
+    inferred.bandwidth = options.bandwidth
+    if options.n_resamples < 19:
+        inferred.warnings.append(f"{options.n_resamples} draws are too few to reach p = 0.05.")
+    return inferred
