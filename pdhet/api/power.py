@@ -1,12 +1,13 @@
 """`power`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
 import pandas as pd
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.errors import HetError
 from pdhet.estimation.refit import orthonormal_basis
 from pdhet.keywords import spelled_out
@@ -21,10 +22,11 @@ from pdhet.pipeline.resimulation import (
     without_effect,
 )
 from pdhet.pipeline.single import naming
-from pdhet.results.diagnostics import PowerResult
+from pdhet.results.diagnostics import TARGET_POWER, PowerResult
 
 Alternative = Literal["scale", "random", "responders"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+_SIMULATIONS = 200
 _RELATIVE_SIZES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5)
 
 
@@ -36,7 +38,7 @@ def power(
     sizes: Sequence[float] | None = None,
     alternatives: Alternative | Sequence[Alternative] = ALTERNATIVES,
     responder_share: float = 0.1,
-    n_simulations: int = 200,
+    n_simulations: int | None = None,
     alpha: float = 0.05,
     n_resamples: int | None = None,
     **options: Unpack[SimulatedArguments],
@@ -58,8 +60,9 @@ def power(
         "scale": the effect grows with the unit's own outcome, net of the covariates. "random":
         independent normal effects. "responders": a share of units respond, all equally.
     responder_share : float
-    n_simulations : int
-        For each alternative and size.
+    n_simulations : int, optional
+        For each alternative and size. By default 200 on either side of 80% power, and elsewhere
+        as many as make a rate as precise as the least precise from 200.
     alpha : float
     n_resamples : int, optional
         Draws in each simulated test: by default 199, which leaves its size as it is.
@@ -100,7 +103,9 @@ def power(
 
     with naming(single.outcome):
         cells = [sized(name, size) for name in names for size in grid]
-        pvalues, notes = simulated_pvalues(untreated, call, cells, n_simulations)
+        unsettled = partial(_unsettled, alpha=alpha, n_sizes=len(grid))
+        plan = (_SIMULATIONS, unsettled) if n_simulations is None else (n_simulations, None)
+        pvalues, notes = simulated_pvalues(untreated, call, cells, *plan)
     return PowerResult(
         outcome=single.outcome,
         method=call.options.method,
@@ -114,6 +119,19 @@ def power(
         notes=tuple(single.notes + notes),
         _pvalues=pvalues.reshape(len(names), len(grid), -1),
     )
+
+
+def _unsettled(pvalues: Floats, alpha: float, n_sizes: int) -> Bools:
+    """The cells whose error is still too large, and those that set the smallest detectable size."""
+    tested = (~np.isnan(pvalues)).sum(axis=1).reshape(-1, n_sizes)
+    rejected = (pvalues <= alpha + 1e-12).sum(axis=1).reshape(-1, n_sizes)
+    # Laplace's rule, so that a few unanimous simulations do not pass for certainty.
+    rate = (rejected + 1) / (tested + 2)
+    unsettled = rate * (1 - rate) * _SIMULATIONS > 0.25 * tested
+    for row, reached in zip(unsettled, rejected >= TARGET_POWER * tested, strict=True):
+        if reached.any():
+            row[max(reached.argmax() - 1, 0) : reached.argmax() + 1] = True
+    return unsettled.ravel()
 
 
 def _own_part(untreated: Untreated) -> tuple[Floats, float]:

@@ -12,6 +12,7 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import decimal
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
+from pdhet.render.words import count_range
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -178,7 +179,7 @@ class PowerResult(Stored, Tabulated):
             "Outcome": f"{style.name(self.outcome)} (sd {sd}, {self.nobs:,} rows)",
             "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
             "Null": self.null + " (sds are in logs)" * self.null.startswith("proportional"),
-            "Simulations": f"{self._pvalues.shape[2]:,} a cell",
+            "Simulations": f"{count_range(self.tidy().n_simulations.tolist())} a cell",
         }
         columns = [Column("Sd of the effect", numeric=False), *map(Column, self.alternatives)]
         rows: list[list[Cell] | Panel] = [

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 from samples import experiment
@@ -67,3 +68,20 @@ def test_importing_loads_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "[]\n"
     )
+
+
+@pytest.mark.parametrize(("progress", "times"), [(None, 1), (False, 0)])
+def test_a_long_call_says_so_once_and_names_a_faster_way(progress, times, monkeypatch, capsys):
+    clock = iter(range(0, 10**7, 100))
+    monkeypatch.setattr(
+        "pdhet.compute.workers.time", SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    experiment(2000).het.test("y ~ D", progress=progress)
+    assert capsys.readouterr().err.count("minutes at this pace. n_resamples=199") == times
+
+
+def test_power_stops_early_only_where_that_costs_no_precision():
+    options = {"sizes": [0, 0.3, 3, 4], "alternatives": "scale", "n_resamples": 19, "rng": 1}
+    found = experiment(120).het.power("y ~ D", method="L", **options).tidy()
+    assert found.n_simulations.tolist()[1:] == [200, 200, 50]
+    assert found.mc_se.max() <= 0.5 / 200**0.5
