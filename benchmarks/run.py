@@ -13,7 +13,7 @@ import runpy
 import tempfile
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,7 @@ def faster(work, ours, peer, theirs, target):
         work,
         shown(ours),
         f"{peer}: {shown(theirs)}",
-        f"{ratio:,.0f}× faster",
+        f"{ratio:,.{int(ratio < 10)}f}× faster",
         f"≥ {target}×",
         ratio >= target,
     )
@@ -125,7 +125,8 @@ def bosnia():
 
 def scaling():
     for name, formula in (("", "y ~ D"), (", 5 covariates", WITH_FIVE)):
-        tests = [call(data(n), formula, inference="permutation") for n in (10_000, 100_000)]
+        # Shared draws are of rows, which past 50,000 would otherwise be counted.
+        tests = [call(data(n), formula, adjust="westfall-young") for n in (10_000, 100_000)]
         fewer, more = seconds(*tests, budget=3)
         yield within(f"Permutation, n = 100,000{name}", more, "n = 10,000", fewer, 13)
         yield within("Its peak memory", peak_bytes(tests[1]), "limit", 1e9, 1, megabytes)
@@ -154,6 +155,57 @@ def awkward():
         )
         for kind, took in zip(frames, others, strict=True):
             yield within(kind + name, took, "normal", normal, 3)
+
+
+def sparse(n, nonzero=500, seed=0):
+    rng = np.random.default_rng(seed)
+    y = np.r_[rng.lognormal(size=nonzero), np.zeros(n - nonzero)]
+    return pd.DataFrame({"y": y, "D": rng.permutation(n) % 2})
+
+
+def counted():
+    df = sparse(1_000_000)
+    ours, theirs = seconds(call(df, inference="permutation"), call(df, inference="asymptotic"))
+    yield within("Permutation, a million rows, 500 not zero", ours, "asymptotic", theirs, 3)
+
+
+def designs():
+    if "PDHET_DATA" not in os.environ:
+        return
+    emails, oregon = (
+        pd.read_csv(Path(os.environ["PDHET_DATA"]) / f"{name}.csv.gz")
+        for name in ("hillstrom", "oregon")
+    )
+    ours, plain = seconds(
+        call(emails, "visit + conversion + spend ~ treatment"), call(data(10_000))
+    )
+    yield within("Hillstrom, three outcomes and arms", ours, "10,000 plain rows", plain, 2)
+    design = {"strata": ["numhh_list", "wave_survey12m"], "cluster": "household_id"}
+    test = call(oregon, "cost_tot_oop_12m ~ treatment", weights="weight_12m", **design)
+    ours, plain = seconds(test, call(data(oregon.cost_tot_oop_12m.count())))
+    yield within("Oregon, with strata, clusters and weights", ours, "as many plain rows", plain, 2)
+
+
+def joint():
+    def three(df):
+        return lambda: df.het.joint_test("y + x0 + x1 ~ D", rng=1, n_jobs=N_JOBS, progress=False)
+
+    ours, one, more = seconds(three(data(3000)), call(data(3000)), three(data(15_000)))
+    yield within("`joint_test`, three outcomes, n = 3,000", ours, "one outcome", one, 10)
+    yield within("`joint_test`, n = 15,000", more, "n = 3,000", ours, 6.5)
+
+
+def power():
+    from causaldata import nsw_mixtape
+
+    df = nsw_mixtape.load_pandas().data
+    ours, full = seconds(
+        *(
+            partial(df.het.power, "re78 ~ treat", rng=1, n_simulations=k, progress=False)
+            for k in (None, 200)
+        )
+    )
+    yield faster("`power` on NSW", ours, "200 simulations in every cell", full, 4)
 
 
 def moderators():
@@ -204,12 +256,27 @@ def dask():
         result = frame.het.test(WITH_FIVE, progress=False)
         ours = time.perf_counter() - start
         assert result.nobs == 100_000_000
-        peak = max(client.run(_resident_peak).values())
         (reading,) = seconds(lambda: frame.sum().compute(), most=1)
+        for part in range(100):
+            sparse(1_000_000, 5, part).to_parquet(f"{folder}/{part}.parquet")
+        frame = dd.read_parquet(folder)
+        permuting, summing = seconds(
+            lambda: frame.het.test("y ~ D", inference="permutation", progress=False),
+            lambda: frame.sum().compute(),
+            most=1,
+        )
+        peak = max(client.run(_resident_peak).values())
     yield within(
-        "Dask, 100 million rows of Parquet, 5 covariates", ours, "summing the columns", reading, ""
+        "Dask, 100 million rows of Parquet, 5 covariates", ours, "summing the columns", reading, 10
     )
-    yield within("A worker's peak resident memory", peak, "limit", 2e9, 1, megabytes)
+    yield within(
+        "Dask, permutation, 100 million rows, 500 not zero",
+        permuting,
+        "summing the columns",
+        summing,
+        "",
+    )
+    yield within("A worker's peak resident memory", peak, "limit", 1e9, 1, megabytes)
 
 
 def _resident_peak():
@@ -230,6 +297,10 @@ PARTS = {
         scaling,
         large,
         awkward,
+        counted,
+        designs,
+        joint,
+        power,
         effects,
         moderators,
         startup,

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from covariate_studies import STUDIES as COVARIATES
 from effect_studies import STUDIES as EFFECTS
+from large_studies import STUDIES as LARGE
 from manual import markdown, publish
 from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
@@ -19,7 +20,7 @@ from studies import STUDIES as GENERAL
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS | MODERATORS
+STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS | MODERATORS | LARGE
 SEED = 1220
 
 
