@@ -12,7 +12,7 @@ from scipy import stats
 
 import pdhet
 from pdhet import HetError, HetWarning
-from pdhet.data.counted_draws import CountedDraws
+from pdhet.inference.counted_draws import CountedDraws
 
 SLOW = {"inference": "permutation", "rng": 1, "n_resamples": 599}
 
