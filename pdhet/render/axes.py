@@ -36,5 +36,7 @@ def literal(text: Any) -> str:
 
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     ax.set(title=literal(title), xlabel=literal(xlabel), ylabel=literal(ylabel))
-    ax.legend(frameon=False)
+    ax.title.set_fontsize("medium")
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(frameon=False, fontsize="small")
     return ax

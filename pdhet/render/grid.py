@@ -18,10 +18,18 @@ class Column(NamedTuple):
     spanner: str = ""
     #: The header in LaTeX, where the package has a better one than the escaped text.
     latex: str | None = None
+    #: Whether the header names the column without the spanner, which data formats then omit.
+    stands_alone: bool = False
+    #: Whether each row has its own units, so that lining up decimal points would only waste room.
+    mixed_units: bool = False
+
+    @property
+    def spanned_header(self) -> str:
+        return ": ".join(filter(None, (self.spanner, self.header)))
 
     @property
     def full_header(self) -> str:
-        return ": ".join(filter(None, (self.spanner, self.header)))
+        return self.header if self.stands_alone else self.spanned_header
 
 
 class Panel(NamedTuple):
@@ -70,8 +78,10 @@ def tail(number: Number) -> str:
     return "".join(number.text.partition(".")[1:])
 
 
-def aligned(cells: list[Cell]) -> list[str]:
+def aligned(cells: list[Cell], column: Column) -> list[str]:
     """Pad numbers on the right, so that their decimal points line up."""
+    if column.mixed_units:
+        return list(map(one_line, cells))
     lengths = [len(tail(c) + c.stars) if isinstance(c, Number) else None for c in cells]
     longest = max((length for length in lengths if length is not None), default=0)
     return [

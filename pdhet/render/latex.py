@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from pdhet.caller import warn
 from pdhet.errors import HetError
-from pdhet.render.grid import Cell, Grid, Panel, aligned, tail
+from pdhet.render.grid import Cell, Column, Grid, Panel, aligned, tail
 from pdhet.render.latex_text import escape, reference_key
+from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
 
 MAX_FLOAT_LINES = 35
@@ -19,11 +20,13 @@ _COMFORTABLE_EMS = 16
 
 
 def _fraction(text: str) -> str:
+    if "inf" in text:
+        return text.replace("inf", r"$\infty$")
     mantissa, _, exponent = text.partition("e")
     return mantissa + (rf"$\times10^{{{int(exponent)}}}$" if exponent else "")
 
 
-def _numbers(cells: list[Cell]) -> list[str]:
+def _numbers(cells: list[Cell], column: Column) -> list[str]:
     """Phantoms pad a right-aligned column to its decimal points, with no package."""
     numbers = [cell for cell in cells if isinstance(cell, Number)]
     longest = max(
@@ -32,15 +35,18 @@ def _numbers(cells: list[Cell]) -> list[str]:
     stars = max((len(number.stars) for number in numbers), default=0)
 
     def render(cell: Cell) -> str:
+        if isinstance(cell, Marked) and cell.marks:
+            return rf"{escape(cell.name)}\textsuperscript{{{cell.marks}}}"
         if not isinstance(cell, Number):
             return escape(cell)
         if not cell.text:
             return ""
-        text = _fraction(cell.text)
+        text = _fraction(cell.text.strip("()"))
+        text = f"({text})" if cell.text[0] == "(" else text
         text = f"${text[0]}${text[1:]}" if text[0] in "-<" else text
-        missing = "" if "e" in cell.text else longest[len(tail(cell)) :]
+        missing = "" if "e" in cell.text or column.mixed_units else longest[len(tail(cell)) :]
         if missing:
-            text += rf"\phantom{{{''.join(c if c == '.' else '0' for c in missing)}}}"
+            text += rf"\phantom{{{''.join(c if c in '.)' else '0' for c in missing)}}}"
         if stars:
             text += rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
             text += rf"\phantom{{$^{{{'*' * stars}}}$}}"
@@ -62,10 +68,13 @@ def _widths(table: Grid) -> list[float]:
     def width(j: int) -> float:
         column, cells = table.columns[j], [row[j] for row in table.body]
         sharing = sum(other.spanner == column.spanner for other in table.columns)
-        padded = [text.replace(" ", "0") for text in aligned(cells)] if column.numeric else cells
-        return max(
-            _ems(column.spanner) / sharing, *(_ems(str(t)) for t in [column.header, *padded])
+        padded = (
+            [text.replace(" ", "0") for text in aligned(cells, column)] if column.numeric else cells
         )
+        # An exponent is set as a power of ten.
+        padded = [f"{text}000" if column.numeric and "e" in text else text for text in padded]
+        head = column.header.split() if "shortstack" in (column.latex or "") else [column.header]
+        return max(_ems(column.spanner) / sharing, *(_ems(str(t)) for t in [*head, *padded]))
 
     return [width(j) + 0.9 for j in range(len(table.columns))]
 
@@ -83,7 +92,8 @@ def _fit(table: Grid) -> tuple[int | None, float]:
 def _head(table: Grid) -> list[str]:
     lines, spans, rules, start = [r"\toprule"], [], "", 1
     for text, span in table.spanners():
-        spans.append(rf"\multicolumn{{{span}}}{{c}}{{{escape(text)}}}")
+        # An empty heading over several columns would upset longtable's first pass.
+        spans += [rf"\multicolumn{{{span}}}{{c}}{{{escape(text)}}}"] if text else [""] * span
         rules += rf"\cmidrule(lr){{{start}-{start + span - 1}}}" * bool(text)
         start += span
     if spans:
@@ -95,7 +105,7 @@ def _head(table: Grid) -> list[str]:
 
 
 def _body(table: Grid, wrapped: int | None) -> list[str]:
-    columns = [_numbers([row[j] for row in table.body]) for j in range(len(table.columns))]
+    columns = [_numbers([row[j] for row in table.body], c) for j, c in enumerate(table.columns)]
     cells, indent = zip(*columns, strict=True), ""
     lines: list[str] = []
     for row in table.rows:
@@ -108,7 +118,9 @@ def _body(table: Grid, wrapped: int | None) -> list[str]:
         texts = list(next(cells))
         texts[0] = indent + texts[0]
         if wrapped is not None:
-            texts[wrapped] = r"\raggedright\hangindent=2em " + texts[wrapped]
+            texts[wrapped] = r"\raggedright\hangindent=1em " + texts[wrapped].replace(
+                r"\_", r"\_\allowbreak{}"
+            )
         # \raggedright takes over \\ in the last column.
         lines.append(
             " & ".join(texts) + (r" \tabularnewline" if wrapped == len(texts) - 1 else r" \\")
@@ -130,7 +142,9 @@ def _environment(
             f"With {len(table.columns)} columns this table is likely wider than the page. Show "
             "fewer with columns=, or put tabular=True in a landscape float."
         )
-    width = rf"\dimexpr\linewidth-{min(fixed, _LINE_EMS):.1f}em\relax"
+    width = (
+        rf"\dimexpr\linewidth-{min(fixed, _SMALLER_TYPE * _LINE_EMS - _NARROWEST_EMS):.1f}em\relax"
+    )
     if longtable is None:
         extra = 0 if wrapped is None else sum(len(str(row[wrapped])) // 30 for row in table.body)
         notes_lines = sum(map(len, table.notes)) // 100

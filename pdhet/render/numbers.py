@@ -29,8 +29,20 @@ def decimal(value: float, digits: int, significant: bool = True) -> Number:
     return Number(f"{value:,.{needed}f}")
 
 
-def with_error(estimate: float, error: float, digits: int) -> str:
-    return f"{decimal(estimate, digits)} (SE {decimal(error, digits)})"
+def amount(value: float, scale: float | None = None) -> Number:
+    """With the decimals that give `scale`, or else the value, two or three significant figures."""
+    size = abs(scale if scale and math.isfinite(scale) else value)
+    if math.isinf(value):
+        return Number("inf" if value > 0 else "-inf")
+    if not 1e-6 <= size < 1e13 or math.isnan(value):
+        return decimal(value, int(size != 0))
+    order = math.floor(math.log10(size))
+    decimals = max(2 - order if order >= 0 else 1 - order, 0)
+    return Number(f"{round(value, decimals) + 0.0:,.{decimals}f}")
+
+
+def in_parentheses(number: Number) -> Number:
+    return Number(f"({number.text})") if number.text else number
 
 
 def percent(share: float) -> str:
@@ -43,11 +55,16 @@ def count(value: int) -> Number:
     return Number(f"{value:,}")
 
 
+def probability_digits(digits: int) -> int:
+    """Few decimals are asked for the sake of large amounts, and must not coarsen p-values."""
+    return digits if digits >= 2 else 3
+
+
 def probability(value: float, digits: int, thresholds: tuple[float, ...] = ()) -> Number:
     """A p-value, which never prints as zero."""
     if math.isnan(value):
         return BLANK
-    digits = max(digits, 2)
+    digits = probability_digits(digits)
     stars = "*" * sum(value <= threshold + 1e-12 for threshold in thresholds)
     smallest = 10.0**-digits
     return Number(f"<{smallest:.{digits}f}" if value < smallest else f"{value:.{digits}f}", stars)

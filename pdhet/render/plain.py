@@ -7,15 +7,21 @@ import re
 import textwrap
 
 from pdhet.render.grid import Cell, Grid, Panel, aligned, one_line
+from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
 
 _TEXT_WIDTH = 78
 
 
 def as_text(grid: Grid) -> str:
-    columns = [aligned([row[j] for row in grid.body]) for j in range(len(grid.columns))]
-    headers = [one_line(column.full_header) for column in grid.columns]
+    columns = [aligned([row[j] for row in grid.body], c) for j, c in enumerate(grid.columns)]
+    headers = [one_line(column.header) for column in grid.columns]
     widths = [max(map(len, [head, *cells])) for head, cells in zip(headers, columns, strict=True)]
+
+    spans, start = [], 0
+    for text, span in grid.spanners():
+        spans.append((one_line(text), slice(start, start := start + span)))
+        widths[start - span] += max(len(text) + 2 - sum(widths[spans[-1][1]]) - 2 * span, 0)
 
     def line(cells: list[str]) -> str:
         parts = zip(cells, widths, grid.columns, strict=True)
@@ -24,6 +30,10 @@ def as_text(grid: Grid) -> str:
     width = max(sum(widths) + 2 * len(widths) - 2, _TEXT_WIDTH)
     widths[0] += (width - sum(widths) - 2 * len(widths) + 2) * grid.columns[-1].numeric
     lines = [one_line(grid.caption), "=" * width] if grid.caption else []
+    if spans:
+        rooms = [(text, sum(widths[at]) + 2 * len(widths[at]) - 2) for text, at in spans]
+        lines.append("  ".join(text.center(room) for text, room in rooms).rstrip())
+        lines.append("  ".join(("-" if text else " ") * room for text, room in rooms).rstrip())
     lines += [line(headers), "-" * width] if grid.has_header else []
     cells = zip(*columns, strict=True)
     for row in grid.rows:
@@ -38,7 +48,7 @@ def as_markdown(grid: Grid) -> str:
         return "| " + " | ".join(cells) + " |"
 
     lines = [f"**{_markdown(grid.caption)}**", ""] if grid.caption else []
-    lines.append(line([_markdown(column.full_header) for column in grid.columns]))
+    lines.append(line([_markdown(column.spanned_header) for column in grid.columns]))
     lines.append(line(["---:" if column.numeric else ":---" for column in grid.columns]))
     for row in grid.rows:
         if isinstance(row, Panel):
@@ -61,7 +71,11 @@ def as_html(grid: Grid) -> str:
         )
 
     def across(tag: str, text: str, span: int, side: str) -> str:
-        return f'<{tag} colspan="{span}" style="text-align: {side}">{_html(text)}</{tag}>'
+        style = f"text-align: {side}" + "; border-bottom: 1px solid" * bool(
+            text and side == "center"
+        )
+        style += "; max-width: 46em; font-size: smaller" * (tag == "td")
+        return f'<{tag} colspan="{span}" style="{style}">{_html(text)}</{tag}>'
 
     name = f' id="{html.escape(grid.label)}"' if grid.label else ""
     # The classes keep a notebook's MathJax away from dollar signs in labels.
@@ -106,12 +120,15 @@ def _markdown(cell: Cell) -> str:
 
 
 def _html(cell: Cell) -> str:
+    if isinstance(cell, Marked) and cell.marks:
+        return f"{_html(cell.name)}<sup>{cell.marks}</sup>"
     return html.escape(one_line(cell))
 
 
 def _csv(cell: Cell) -> str:
     if isinstance(cell, Number):
-        return str(cell).replace(",", "")
+        # A spreadsheet would read parentheses as a minus sign.
+        return re.sub("[,()]", "", str(cell))
     text = one_line(cell)
     # A spreadsheet would run these as formulas; the apostrophe marks them as text.
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import BLANK, count, decimal, probability
+from pdhet.render.notes import unmarked
+from pdhet.render.numbers import BLANK, Number, amount, count, decimal, probability
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, namer
 
@@ -25,6 +26,15 @@ class Style:
     thresholds: tuple[float, ...] = ()
     columns: Sequence[str] | None = None
     cumulative: bool = False
+    #: Whether amounts take their decimals from their own scale, and not from `digits`.
+    scaled: bool = True
+
+    def amount(self, value: float, scale: float | None = None) -> Number:
+        """A number in the outcome's units. `scale` is its error, or another that its row shares."""
+        return amount(value, scale) if self.scaled else decimal(value, self.digits)
+
+    def with_error(self, estimate: float, error: float) -> str:
+        return f"{self.amount(estimate, error)} (SE {self.amount(error)})"
 
     @property
     def legend(self) -> list[str]:
@@ -34,11 +44,12 @@ class Style:
 
 def check_style(
     labels: Any = None,
-    digits: Any = 3,
+    digits: Any = None,
     stars: Any = False,
     columns: Any = None,
     probability: Any = "pvalue",
 ) -> Style:
+    scaled, digits = digits is None, 3 if digits is None else digits
     whole = isinstance(digits, numbers.Integral) and not isinstance(digits, bool)
     if not (whole and 0 <= digits <= 12):
         raise HetError(f"digits must be a whole number from 0 to 12, not {digits!r}.")
@@ -46,7 +57,7 @@ def check_style(
         raise HetError(f"probability= is 'pvalue' or 'cumulative', not {probability!r}.")
     chosen = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
     return Style(
-        namer(labels), int(digits), _thresholds(stars), chosen, probability == "cumulative"
+        namer(labels), int(digits), _thresholds(stars), chosen, probability == "cumulative", scaled
     )
 
 
@@ -70,7 +81,7 @@ def frame_table(frame: pd.DataFrame, style: Style) -> Table:
             return BLANK if value is None else style.name(value)
         if name.startswith("pvalue"):
             return probability(value, style.digits, style.thresholds)
-        return decimal(value, style.digits) if frame[name].dtype.kind == "f" else count(value)
+        return style.amount(value) if frame[name].dtype.kind == "f" else count(value)
 
     return Table(
         [Column(style.name(name), frame[name].dtype.kind in "iuf") for name in names],
@@ -89,18 +100,22 @@ def dressed(
 ) -> list[Table]:
     """The first table takes the caption and the label; the last, the panels and added notes."""
     if notes is False or notes is None:
-        tables, notes = [replace(table, notes=[]) for table in tables], True
+        tables, notes = list(map(_without_notes, tables)), True
     added = [] if notes is True else [notes] if isinstance(notes, str) else list(notes)
     last = tables[-1]
-    rows = in_panels(groups, last.keys or [str(row[0]) for row in last.body], last.body)
+    keys = last.keys or [str(row[0]) for row in last.body]
+    rows = last.rows if groups is None else in_panels(groups, keys, last.body)
     first, *rest = [*tables[:-1], replace(last, rows=rows, notes=last.notes + added)]
     caption = first.caption if caption is None else str(caption)
     return [replace(first, caption=caption, label=None if label is None else str(label)), *rest]
 
 
+def _without_notes(table: Table) -> Table:
+    rows = [row if isinstance(row, Panel) else list(map(unmarked, row)) for row in table.rows]
+    return replace(table, rows=rows, notes=[])
+
+
 def in_panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[list[Cell] | Panel]:
-    if groups is None:
-        return list(rows)
     if not isinstance(groups, Mapping | pd.Series):
         raise HetError("groups= is {title: [outcomes]} or {outcome: title}.")
     members: dict[str, list[str]] = {}

@@ -33,3 +33,7 @@ def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) 
         [f"{name.rstrip()}:", text] for name, text in facts.items() if text
     ]
     return Table([Column("", numeric=False)] * 2, rows, list(notes), caption)
+
+
+def facts_as_note(facts: Table) -> str:
+    return " ".join(f"{name} {text}." for name, text in facts.body)
