@@ -20,6 +20,8 @@ from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
 
+_ATTRITION = "selective attrition can look like heterogeneity."
+
 
 @dataclass(frozen=True, eq=False)
 class Subset:
@@ -88,8 +90,12 @@ def missingness_note(observed: Ints, eligible: Ints) -> list[str]:
         return []
     return [
         f"The outcome is missing for {treated:.0%} of the treated and {control:.0%} of the "
-        "controls; selective attrition can look like heterogeneity."
+        f"controls; {_ATTRITION}"
     ]
+
+
+def is_attrition_note(note: str) -> bool:
+    return note.endswith(_ATTRITION)
 
 
 class Experiment:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import Tally, merged_tally
-from pdhet.compute.passes import Algorithm, Pass, add
+from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
 
@@ -55,19 +55,6 @@ def tally_outcomes() -> Algorithm[list[Tally]]:
     """Each arm's distinct outcomes and their counts."""
     arms = yield Pass(lambda rows, arm: [(rows.y, None)], lambda parts: [merged_tally(parts)])
     return [merged_tally(parts) for parts in arms]
-
-
-def has_floor_at_zero() -> Algorithm[bool]:
-    """Whether a twentieth of the rows are zero, none is below, and the others are not all alike."""
-
-    def block(rows: Rows, arm: int) -> Any:
-        positive = rows.y[rows.y > 0]
-        ends = [positive.min(), positive.max()] if len(positive) else []
-        return np.array([len(rows.y), np.count_nonzero(rows.y == 0), len(positive)]), ends
-
-    counts, ends = add(*(yield Pass(block, lambda sums: (sums[0], sorted(set(sums[1]))[:2]))))
-    n, zeros, positives = counts
-    return bool(20 * zeros >= n and zeros + positives == n and len(set(ends)) > 1)
 
 
 def shared_atom(fit: Fit, outcomes: list[Tally]) -> Algorithm[Atom | None]:

@@ -9,8 +9,8 @@ from pdhet.compute.passes import Algorithm, through, together
 from pdhet.data.sample import Layout
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import shared_atom
+from pdhet.estimation.pictures import Picture, residual_sketches
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_quantiles import Picture, residual_quantiles
 from pdhet.estimation.residual_summary import ResidualSummary, summarize_residuals
 from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
@@ -66,10 +66,10 @@ def asymptotic(
 
     def reduced() -> Algorithm[Inference | None]:
         fit = yield from fit_regression(atom.free.shape[1])
-        summary, quantiles = yield from together(summarize_residuals(fit), residual_quantiles(fit))
+        summary, sketches = yield from together(summarize_residuals(fit), residual_sketches(fit))
         inferred = yield from _conclude(fit, layout, options, summary, margin)
         if inferred is not None:
-            inferred.picture = partial(Picture, quantiles, float(fit.effect[0]))
+            inferred.picture = partial(Picture, sketches, float(fit.effect[0]))
         return inferred
 
     inferred = yield from through(atom.reduced, reduced())

@@ -14,15 +14,15 @@ from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import Tally, median_difference, merged_tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass, run, through, together
 from pdhet.compute.workers import Workers
-from pdhet.data.counted_draws import CountedDraws
 from pdhet.data.design import Design, unequal_shares
 from pdhet.data.draws import Batch, Draws
 from pdhet.data.sample import Layout, Rows, Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.pictures import Picture, residual_sketches
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_quantiles import Picture, residual_quantiles
+from pdhet.inference.counted_draws import CountedDraws
 from pdhet.inference.permutation import infer, replay
 from pdhet.inference.pvalues import COUNTED, Inference
 from pdhet.kernels.bandwidth import tally_bandwidth
@@ -90,7 +90,7 @@ def _weighted_tallies() -> Algorithm[list[Tally] | None]:
 
 def _unadjusted_picture() -> Algorithm[Picture]:
     fit = yield from fit_regression(0)
-    return Picture((yield from residual_quantiles(fit)), float(fit.effect[0]))
+    return Picture((yield from residual_sketches(fit)), float(fit.effect[0]))
 
 
 def count_cells(centre: float, effect: float, step: float) -> Algorithm[Cells]:

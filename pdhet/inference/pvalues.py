@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
-from pdhet.estimation.residual_quantiles import Picture
+from pdhet.estimation.pictures import Picture
 from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.

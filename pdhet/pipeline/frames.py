@@ -22,11 +22,6 @@ from pdhet.statistics.proportional import fit_logs, logs_of_positives
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
 
-BINARY_NOTE = (
-    "The outcome takes two values, so any non-zero average effect already implies that effects "
-    "vary."
-)
-
 
 def compare_in_memory(
     experiment: Experiment, options: Options, workers: Workers, joint: bool
@@ -125,11 +120,6 @@ def _start(
             _describe_compliers(comparison, sample, fits[0])
         if options.proportional:
             _describe_ratio(comparison, sample)
-        if (
-            not options.proportional
-            and ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
-        ):
-            comparison.notes.append(BINARY_NOTE)
     return set_up(sample, fits, options, workers)
 
 

@@ -1,6 +1,6 @@
 """One outcome and arm, with its inference and circumstances, written down as a result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
+from pdhet.data.experiment import is_attrition_note
 from pdhet.data.marks import Marks
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
-from pdhet.estimation.atoms import has_floor_at_zero
+from pdhet.estimation.descriptives import Descriptives, describe_outcome
+from pdhet.estimation.pictures import Picture, effective_sizes, residual_sketches
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_quantiles import Picture, effective_sizes, residual_quantiles
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
@@ -23,6 +24,12 @@ from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.results.of_tests.sentences import subgroup_name
 from pdhet.results.result import HetResult
 
+BINARY_NOTE = (
+    "The outcome takes two values, so any non-zero average effect already implies that effects "
+    "vary, and the test only repeats that the average effect is not zero."
+)
+#: With fewer rows in an arm, one of them often holds half of its variance by chance.
+_ROWS_FOR_DOMINANCE = 30
 FLOOR_NOTE = (
     "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
     "effect='proportional' tests for the same percentage."
@@ -51,8 +58,7 @@ class Comparison:
     ate_se: float = np.nan
     first_stage: float = np.nan
     ratio: float = np.nan
-    #: Whether many rows are zero, none is below, and the others differ.
-    has_floor: bool = False
+    descriptives: Descriptives = field(default_factory=Descriptives)
     picture: Picture | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     inferred: Inference | None = None
@@ -65,18 +71,18 @@ class Comparison:
         """Record the average effect, the residuals' picture and any redundant columns."""
         self.ate = float(fit.effect[0])
         self.notes += redundancy_notes(fit, names)
-        self.ate_se, quantiles, self.has_floor = yield from together(
-            average_effect_se(fit, layout), residual_quantiles(fit), has_floor_at_zero()
+        self.ate_se, sketches, self.descriptives = yield from together(
+            average_effect_se(fit, layout), residual_sketches(fit), describe_outcome(fit)
         )
-        self.picture, self.effective_sizes = Picture(quantiles, self.ate), fit.arm_rows
+        self.picture, self.effective_sizes = Picture(sketches, self.ate), fit.arm_rows
         if layout.cluster_stratum is not None or fit.arm_weight != fit.arm_rows:
-            self.effective_sizes = yield from effective_sizes(fit, quantiles)
+            self.effective_sizes = yield from effective_sizes(fit, sketches)
 
     def finish(self, inferred: Inference) -> None:
         """The residuals that were tested take the place of least squares' in plots."""
         if inferred.picture is not None:
-            quantiles, effect = inferred.picture()
-            self.picture = Picture(quantiles, self.ate if np.isnan(effect) else effect)
+            sketches, effect = inferred.picture()
+            self.picture = Picture(sketches, self.ate if np.isnan(effect) else effect)
         self.inferred = replace(inferred, picture=None)
 
 
@@ -142,6 +148,28 @@ def record(
     return results
 
 
+def _caveats(comparison: Comparison, options: Options, pvalue: float) -> list[str]:
+    """What changes the reading of a row, and so must reach its table."""
+    outcome, caveats = comparison.descriptives, [*comparison.caveats]
+    caveats += filter(is_attrition_note, comparison.notes)
+    if np.isnan(pvalue):
+        return caveats
+    if outcome.two_valued and not options.proportional:
+        caveats.append(BINARY_NOTE)
+    if outcome.has_floor and not options.proportional and pvalue <= 0.05:
+        caveats.append(FLOOR_NOTE)
+    if (
+        outcome.dominance > 0.5
+        and not outcome.two_valued
+        and min(comparison.arm_rows) >= _ROWS_FOR_DOMINANCE
+    ):
+        caveats.append(
+            f"One row holds {outcome.dominance:.0%} of an arm's variance, so it drives the average "
+            "effect, its error and the sd."
+        )
+    return caveats
+
+
 def _result(
     comparison: Comparison,
     model: Model,
@@ -158,8 +186,7 @@ def _result(
         warnings = [f"Not tested: {comparison.refusal}.", *warnings]
     elif inferred.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
         notes.append("n_resamples was not used: asymptotic inference makes no draws.")
-    if comparison.has_floor and not options.proportional and inferred.pvalue <= 0.05:
-        notes.append(FLOOR_NOTE)
+    outcome, caveats = comparison.descriptives, _caveats(comparison, options, inferred.pvalue)
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(
@@ -204,16 +231,21 @@ def _result(
         first_stage=comparison.first_stage,
         null_distribution=inferred.null_distribution,
         null_zvalues=inferred.null_zvalues,
-        notes=tuple(warnings + notes + inferred.notes),
+        notes=tuple(dict.fromkeys(warnings + notes + caveats + inferred.notes)),
         warnings=tuple(warnings),
-        caveats=tuple(comparison.caveats),
+        caveats=tuple(caveats),
+        control_mean=outcome.means[0],
+        control_sd=outcome.sds[0],
+        treated_sd=outcome.sds[1],
+        _residual_sds=outcome.residual_sds,
+        _two_valued=outcome.two_valued,
         _components=tuple(inferred.components),
         _profile=inferred.profile,
         _estimate=inferred.estimate,
         _extremity=inferred.extremity,
         _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
         _frame_marks=marks,
-        _quantiles=comparison.picture.quantiles if comparison.picture else None,
+        _sketches=comparison.picture.sketches if comparison.picture else None,
         _constant=comparison.picture.effect if comparison.picture else np.nan,
         _effective_sizes=comparison.effective_sizes,
     )

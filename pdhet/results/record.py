@@ -64,8 +64,15 @@ class Record(Stored):
     _draws_source: str | None = None
     #: Digests that tell this result's frame from another with the same treatment column.
     _frame_marks: tuple[tuple[str, str, bool], ...] = ()
+    control_mean: float = np.nan
+    control_sd: float = np.nan
+    treated_sd: float = np.nan
+    _residual_sds: tuple[float, ...] = (np.nan, np.nan)
+    _two_valued: bool = False
+    #: What plots draw on; results of the first release have `_quantiles` in its place.
+    _sketches: Floats | None = None
     _quantiles: Floats | None = None
-    #: The effect that `_quantiles` lack.
+    #: The effect that the sketches lack.
     _constant: float = np.nan
     _effective_sizes: tuple[float, float] = (np.nan, np.nan)
 

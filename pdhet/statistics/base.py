@@ -11,8 +11,8 @@ from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import Lattice, align, find_lattice
+from pdhet.estimation.pictures import Picture
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_quantiles import Picture
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.options import Options
 

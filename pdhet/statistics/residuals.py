@@ -15,9 +15,9 @@ from pdhet.data.schedule import Refit, Schedule, side_by_side
 from pdhet.estimation.alignment import Lattice, find_lattice
 from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.pictures import Picture, arm_sketches
 from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_quantiles import Picture, arm_quantiles
 from pdhet.estimation.robust import has_two_humps
 from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
@@ -115,7 +115,7 @@ def _picture(null: Null, sample: Sample, options: Options) -> Picture:
     effect = np.nan
     if options.learner_kind == "ols":
         effect = float(np.average(null.models[0].effect, weights=sample.weights))
-    return Picture(arm_quantiles(null.residuals, sample.rows), effect)
+    return Picture(arm_sketches(null.residuals, sample.rows), effect)
 
 
 class ResidualStatistic(TestStatistic):

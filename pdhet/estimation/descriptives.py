@@ -1,0 +1,52 @@
+"""What a reader should know of an outcome in each arm, whatever the test."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdhet.compute.passes import Algorithm, Pass
+from pdhet.data.sample import Rows
+from pdhet.estimation.regression import Fit, row_weights
+
+
+class Descriptives(NamedTuple):
+    """Pairs have the control arm first."""
+
+    means: tuple[float, ...] = (np.nan, np.nan)
+    sds: tuple[float, ...] = (np.nan, np.nan)
+    #: Net of the covariates and controls.
+    residual_sds: tuple[float, ...] = (np.nan, np.nan)
+    two_valued: bool = False
+    #: Whether a twentieth of the rows are zero, none is below, and the others are not all alike.
+    has_floor: bool = False
+    #: The largest share of an arm's variance that one row holds.
+    dominance: float = 0.0
+
+
+def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
+    def block(rows: Rows, arm: int) -> Any:
+        y, w = rows.y, row_weights(rows)
+        squares, low, high = w * (y - fit.levels[arm]) ** 2, y.min(), y.max()
+        sums = [squares.sum(), w @ fit.residuals(rows, arm) ** 2, w @ w, np.count_nonzero(y == 0)]
+        return np.array(sums), [squares.max()], [low, high, y[((y != low) & (y != high)).argmax()]]
+
+    def shrink(sums: Any) -> Any:
+        # The three lowest of the values seen tell whether there are more than two.
+        return sums[0], [max(sums[1])], sorted(set(sums[2]))[:3]
+
+    sums, largest, values = zip(*(yield Pass(block, shrink)), strict=True)
+    squares, residual_squares, squared_weights, zeros = np.transpose(sums)
+    weight, distinct = np.array(fit.arm_weight), sorted({*values[0], *values[1]})
+    divisor = np.maximum(weight - squared_weights / weight, 1e-300)
+    return Descriptives(
+        means=tuple(fit.levels.tolist()),
+        sds=tuple(np.sqrt(squares / divisor).tolist()),
+        residual_sds=tuple(np.sqrt(residual_squares / divisor).tolist()),
+        two_valued=len(distinct) == 2,
+        has_floor=bool(
+            len(distinct) > 2 and distinct[0] == 0 and 20 * zeros.sum() >= sum(fit.arm_rows)
+        ),
+        dominance=max(
+            max(top) / total if total else 0.0 for top, total in zip(largest, squares, strict=True)
+        ),
+    )
