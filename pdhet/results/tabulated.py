@@ -28,11 +28,13 @@ class TableOptions(TypedDict, total=False):
     label : str
         The LaTeX label, or the HTML id.
     digits : int
-        Decimals, 3 by default. Small numbers get more, so that none prints as zero.
+        Decimals. By default each row's amounts get those that suit its scale, and p-values 3.
+        Small numbers get more, so that none prints as zero, and 0 or 1 leaves p-values at 3.
     stars : bool or sequence of float
         True marks p-values at or below 0.1, 0.05 and 0.01.
     columns : sequence of str
-        Which columns of `tidy()` to show, in order.
+        Which columns of `tidy()` to show, in order. Tests also have "control_mean", "control_sd",
+        "treated_sd", "pvalue_spread", "pvalue_shape" and "pvalue_zeros".
     probability : {"pvalue", "cumulative"}
         For tests, "cumulative" shows the percentage of draws below the statistic,
         as the paper does.
@@ -44,7 +46,7 @@ class TableOptions(TypedDict, total=False):
     groups: Annotated[Mapping[Any, Any] | pd.Series | None, Keyword(None)]
     caption: Annotated[str | None, Keyword(None)]
     label: Annotated[str | None, Keyword(None)]
-    digits: Annotated[int, Keyword(3)]
+    digits: Annotated[int | None, Keyword(None)]
     stars: Annotated[bool | Sequence[float], Keyword(False)]
     columns: Annotated[Sequence[str] | None, Keyword(None)]
     probability: Annotated[Literal["pvalue", "cumulative"], Keyword("pvalue")]
@@ -61,8 +63,12 @@ class Tabulated:
         """The result's own tables, the main one last."""
         return [frame_table(self.tidy(), style)]
 
+    def _printed(self, style: Style) -> list[Table]:
+        """What goes into a paper, if that is not the summary."""
+        return self._layout(style)
+
     def _tables(self, style: Style) -> list[Table]:
-        tables = self._layout(replace(style, columns=None))
+        tables = self._printed(replace(style, columns=None))
         if style.columns is None:
             return tables
         chosen = frame_table(self.tidy(), style)

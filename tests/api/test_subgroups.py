@@ -43,9 +43,7 @@ def test_a_group_too_small_to_test_gets_its_reason(df):
     df.loc[df.index[df.D == 1][:3], "g"] = "tiny"
     many = df.het.test("y ~ D", by="g", **FAST)
     assert np.isnan(many["tiny"].pvalue)
-    assert (
-        "y (tiny): Not tested: the subgroup has no complete row in the control" in many.to_latex()
-    )
+    assert "[a] Not tested: the subgroup has no complete row in the control" in many.to_latex()
 
 
 def test_rows_are_named_everywhere(df):

@@ -105,7 +105,7 @@ def test_text_that_pdflatex_cannot_print_warns(many):
 
 @needs_latex
 def test_forty_long_labels_fit_the_page(many, tmp_path):
-    forty = pdhet.combine([many] * 10)
+    forty = pdhet.combine([many[:3]] * 14)
     labels = dict.fromkeys(
         ["y", "big"], "Amount of income from government benefits received (yearly)"
     )

@@ -111,9 +111,10 @@ def standard_errors(result: Record) -> str:
     if result.takeup:
         return (
             f"LATE is the compliers' {fit}average effect by two-stage least squares, with its "
-            f"{kind} standard error. It presumes that the offer acts through take-up alone."
+            f"{kind} standard error in parentheses. It presumes that the offer acts through "
+            "take-up alone."
         )
-    return f"ATE is the {fit}average effect, with its {kind} standard error."
+    return f"ATE is the {fit}average effect; its {kind} standard error is in parentheses."
 
 
 def adjustment(adjust: str, n_tests: int) -> str:
@@ -127,32 +128,40 @@ def tested(results: Sequence[Record]) -> list[Record]:
     return [result for result in results if not np.isnan(result.pvalue)]
 
 
-def description(results: Sequence[Record], name: Namer = str) -> list[str]:
-    """The nulls, designs and procedures of a family, each once."""
-    results = tested(results) or list(results)
-    one_outcome = len({str(result.outcome) for result in results}) == 1
-    subject = None if one_outcome else "the outcome"
-    designs: dict[Any, list[Record]] = {}
-    for r in results:
-        designs.setdefault(
-            (r.strata, r.cluster, r.weights, r.controls, r.own_assignments), []
-        ).append(r)
-    sentences = [
-        *(null_hypothesis(result, name, subject) for result in results),
-        *(design(group, name) for group in designs.values()),
-        *(procedure(result) for result in tested(results)),
-    ]
-    return list(dict.fromkeys(sentences))
+def _sentences(results: Sequence[Record], name: Namer) -> list[list[str]]:
+    """Each result's null, design and procedure. Results of one design share its sentence."""
+    subject = None if len({str(result.outcome) for result in results}) == 1 else "the outcome"
 
+    def kind(r: Record) -> Any:
+        return r.strata, r.cluster, r.weights, r.controls, r.own_assignments
 
-def remarks(results: Sequence[Record], name: Namer, every: bool) -> list[str]:
-    """Each warning and caveat, or `every` note, once, naming the outcomes that it concerns."""
-    outcomes = {row_name(result, name) for result in results}
-    concerned: dict[str, dict[str, None]] = {}
-    for result in results:
-        for note in result.notes if every else result.warnings + result.caveats:
-            concerned.setdefault(note, {})[row_name(result, name)] = None
+    designs = {
+        k: design([r for r in results if kind(r) == k], name) for k in set(map(kind, results))
+    }
     return [
-        note if len(names) == len(outcomes) else f"{listed(names, 4)}: {note}"
-        for note, names in concerned.items()
+        [null_hypothesis(r, name, subject), designs[kind(r)], *map(procedure, tested([r]))]
+        for r in results
+    ]
+
+
+def by_row(results: Sequence[Record], name: Namer = str) -> tuple[list[str], list[list[str]]]:
+    """The sentences that hold for every tested result, and each result's others."""
+    each = _sentences(results, name)
+    live = [own for own, r in zip(each, results, strict=True) if tested([r])] or each
+    common = [text for text in live[0] if all(text in own for own in live)]
+    return common, [[text for text in own if text not in common] for own in each]
+
+
+def by_column(columns: dict[str, list[Record]], name: Namer) -> list[str]:
+    """Each sentence once, after the titles of its columns unless it holds for all of them."""
+    titles = [title for title, own in columns.items() for _ in own]
+    each = _sentences([result for own in columns.values() for result in own], name)
+    whose: dict[str, dict[str, None]] = {}
+    for place in range(3):
+        for title, own in zip(titles, each, strict=True):
+            for text in own[place : place + 1]:
+                whose.setdefault(text, {})[title] = None
+    return [
+        text if len(own) == len(columns) else f"{listed(own)}: {text}"
+        for text, own in whose.items()
     ]

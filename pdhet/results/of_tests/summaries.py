@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import BLANK, decimal, probability, with_error
+from pdhet.render.numbers import BLANK, amount, decimal, probability
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range
-from pdhet.results.of_tests import sentences
+from pdhet.results.of_tests import findings, sentences
 from pdhet.results.of_tests.table import results_table
 from pdhet.results.record import Record
 
@@ -20,7 +20,6 @@ FAMILY_TITLE = "Tests for treatment effect heterogeneity"
 
 
 def single_summary(result: Record) -> Summary:
-    effect = with_error(result.ate, result.ate_se, 3)
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
@@ -30,13 +29,12 @@ def single_summary(result: Record) -> Summary:
             f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "
             f"{result.n_dropped:,} dropped"
         ),
-        "Compliers' effect" if result.takeup else "Average effect": ""
-        if np.isnan(result.ate)
-        else effect,
+        "Compliers' effect" if result.takeup else "Average effect": findings.average_effect(result),
+        "Control mean": str(amount(result.control_mean, result.ate_se)),
         "First stage": f"{decimal(result.first_stage, 3)} on {result.takeup}" * bool(result.takeup),
         "Ratio": str(decimal(result.ratio, 3)),
         "Method": f"{result.method}, {result.recipe} recipe, {result.inference} inference",
-        "Bandwidth": ", ".join(f"{width:.4g}" for width in widths),
+        "Bandwidth": ", ".join(str(amount(width)) for width in widths),
     }
     if result._estimate is not None:
         facts["95% interval for L"] = "{:.4g} to {:.4g}".format(*result.conf_int())
@@ -54,11 +52,13 @@ def single_summary(result: Record) -> Summary:
         rows.append(
             [f"  {name}", decimal(statistic, 4), probability(pvalue, 4), *[BLANK] * has_error]
         )
-    notes = sentences.description([result])
+    notes = sentences.by_row([result])[0]
     if not np.isnan(result.pvalue):
-        verdict = "rejected" if result.pvalue <= 0.05 else "not rejected"
-        notes.append(f"The null is {verdict} at the 5% level. {sentences.HOW_TO_READ}")
+        meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
+        found = f"{findings.verdict(result)} {findings.spread(result)}".strip()
+        notes = [notes[0], found, *filter(None, [meanings]), *notes[1:]]
     notes += [f"Note: {note}" for note in result.notes]
+    notes += [findings.next_calls(result)] * bool(sentences.tested([result]))
     return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
 
 
@@ -66,5 +66,12 @@ def family_summary(results: Sequence[Record], adjust: str | None) -> Summary:
     table = results_table(results, adjust, Style(), every_remark=True)
     dropped = [result.n_dropped for result in sentences.tested(results)] or [0]
     span = count_range(dropped)
-    closing = [f"Each outcome keeps its own complete rows: {span} dropped.", sentences.HOW_TO_READ]
+    rejected = sum(result.pvalue_adj <= 0.05 for result in results)
+    closing = [
+        f"Each outcome keeps its own complete rows: {span} dropped.",
+        f"{rejected} of {len(sentences.tested(results))} nulls are rejected at the 5% level"
+        f"{', after adjustment' * bool(adjust)}. {sentences.HOW_TO_READ}",
+        "Next: one result's own summary() says more, df.het.effects says how much and for how "
+        "many, and df.het.moderators for whom.",
+    ]
     return Summary([replace(table, notes=table.notes + closing, caption=FAMILY_TITLE)])

@@ -4,15 +4,26 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import BLANK, Number, count, decimal, probability
+from pdhet.render.notes import keyed
+from pdhet.render.numbers import (
+    BLANK,
+    Number,
+    count,
+    decimal,
+    in_parentheses,
+    probability,
+    probability_digits,
+)
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import listed
 from pdhet.results.of_tests import sentences
+from pdhet.results.of_tests.findings import COMPONENTS
 from pdhet.results.record import Record
 
 _TIDY = [
@@ -25,9 +36,12 @@ _COLUMNS = {
     "n_treated": Column("Treated"),
     "n_control": Column("Control"),
     "n_dropped": Column("Dropped"),
+    "control_mean": Column("Control mean", latex=r"\shortstack[r]{Control\\mean}"),
+    "control_sd": Column("Control sd"),
+    "treated_sd": Column("Treated sd"),
     "ate": Column("ATE"),
     "ate_se": Column("SE"),
-    "first_stage": Column("First stage"),
+    "first_stage": Column("First stage", latex=r"\shortstack[r]{First\\stage}"),
     "ratio": Column("Ratio"),
     "bandwidth": Column("Bandwidth"),
     "statistic": Column("Statistic"),
@@ -35,6 +49,9 @@ _COLUMNS = {
     "pvalue": Column("p-value", latex="$p$-value"),
     "pvalue_se": Column("MC error"),
     "pvalue_adj": Column("Adj. p", latex="Adj.\\ $p$"),
+    "pvalue_spread": Column("Spread p", latex="Spread $p$"),
+    "pvalue_shape": Column("Shape p", latex="Shape $p$"),
+    "pvalue_zeros": Column("Zeros p", latex="Zeros $p$"),
     "cumulative_probability": Column("Cum. prob. (%)"),
     "subgroup": Column("Subgroup", numeric=False),
     "treatment": Column("Arm", numeric=False),
@@ -49,12 +66,18 @@ _OF_THE_SAMPLE = (
     "n_treated",
     "n_control",
     "n_dropped",
+    "control_mean",
+    "control_sd",
+    "treated_sd",
     "ate",
     "ate_se",
     "subgroup",
     "treatment",
     "control",
 )
+_IN_OUTCOME_UNITS = ("control_mean", "control_sd", "treated_sd", "ate", "ate_se")
+_OF_THE_EFFECT = ("ate", "ate_se", "first_stage", "ratio")
+_OF_THE_TEST = ("statistic", "zvalue", "bandwidth", "cumulative_probability")
 _SHORT = {
     "permutation": "Perm.",
     "bootstrap": "Boot.",
@@ -65,7 +88,7 @@ _SHORT = {
 _MEANINGS = {
     "first_stage": "The first stage is the offer's effect on take-up.",
     "ratio": "Ratio is the factor on positive outcomes (a geometric mean).",
-}
+} | {f"pvalue_{name}": text for name, text in COMPONENTS.items()}
 _METHOD_NAMES = {"frt": "FRT", "variance_ratio": "Var. ratio"}
 _VARIANT = (
     "method",
@@ -101,10 +124,25 @@ def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
     )
 
 
+def _column(field: str) -> Column:
+    """Under a heading that keeps the test's p-value from passing for the average effect's."""
+    of_the_test = field in _OF_THE_TEST or field.startswith("pvalue")
+    spanner = "Average effect" * (field in _OF_THE_EFFECT) or "Heterogeneity test" * of_the_test
+    return _COLUMNS[field]._replace(
+        spanner=spanner, stands_alone=True, mixed_units=field in _IN_OUTCOME_UNITS
+    )
+
+
 def _cell(result: Record, field: str, style: Style) -> Cell:
     if field == "note":
         return " ".join(result.notes)
+    if (component := field.removeprefix("pvalue_")) in COMPONENTS:
+        found = {name: pvalue for name, _, pvalue, _ in result._components}
+        return probability(found.get(component, np.nan), style.digits)
     value = getattr(result, field)
+    if field in _IN_OUTCOME_UNITS:
+        number = style.amount(value, result.ate_se)
+        return in_parentheses(number) if field == "ate_se" else number
     if field == "subgroup":
         return sentences.subgroup_name(value, style.name)
     if field in ("treatment", "control"):
@@ -115,7 +153,10 @@ def _cell(result: Record, field: str, style: Style) -> Cell:
         return probability(value, style.digits, style.thresholds)
     if field == "cumulative_probability":
         stars = probability(result.pvalue, 3, style.thresholds).stars
-        return Number(decimal(100 * value, max(style.digits - 2, 0), significant=False).text, stars)
+        return Number(
+            decimal(100 * value, probability_digits(style.digits) - 2, significant=False).text,
+            stars,
+        )
     if field.startswith("n"):
         return count(value)
     if value is None or isinstance(value, tuple):
@@ -170,7 +211,8 @@ def _variant_names(variants: list[tuple[Any, ...]]) -> list[tuple[str, str]]:
 
 def _side_by_side(
     lines: list[dict[Any, Record]], fields: list[str], style: Style
-) -> tuple[list[Column], list[list[Cell]]]:
+) -> tuple[list[Column], list[list[Cell]], list[str]]:
+    """The columns, the rows, and the nulls and designs with the columns that have each."""
     variants = list(dict.fromkeys(variant for line in lines for variant in line))
     methods = [variant[0] for variant in variants]
     variants.sort(key=lambda variant: methods.index(variant[0]))
@@ -180,7 +222,7 @@ def _side_by_side(
 
     common = [field for field in fields if field in _OF_THE_SAMPLE and agreed(field)]
     own = [field for field in fields if field not in common]
-    columns, names = [_COLUMNS[field] for field in common], _variant_names(variants)
+    columns, names = [_column(field) for field in common], _variant_names(variants)
     for method, detail in names:
         for field in own:
             if len(own) > 1:
@@ -190,13 +232,17 @@ def _side_by_side(
             elif any(detail for _, detail in names):
                 columns.append(Column(detail, _COLUMNS[field].numeric, method))
             else:
-                columns.append(Column(method, _COLUMNS[field].numeric))
+                columns.append(_column(field)._replace(header=method, latex=None))
     rows = [
         [_cell(next(iter(line.values())), field, style) for field in common]
         + [_cell(line[v], field, style) if v in line else BLANK for v in variants for field in own]
         for line in lines
     ]
-    return columns, rows
+    titles = [
+        " ".join(filter(None, (method, detail and f"({detail})"))) for method, detail in names
+    ]
+    groups = [[line[v] for line in lines if v in line] for v in variants]
+    return columns, rows, sentences.by_column(dict(zip(titles, groups, strict=True)), style.name)
 
 
 def _fields(
@@ -213,9 +259,13 @@ def _fields(
         fields = [shown]
     else:
         varying = [f for f in ("method", "inference") if len({getattr(r, f) for r in results}) > 1]
-        effect = [] if all(result.joint for result in results) else ["ate", "ate_se"]
+        effect = (
+            [] if all(result.joint for result in results) else ["control_mean", "ate", "ate_se"]
+        )
         effect += [field for field in _optional(results) if field != "subgroup"]
-        fields = [*varying, "nobs", *effect, "statistic", shown]
+        # The adaptive statistic is the log of a tail probability, which tells a reader nothing.
+        statistic = ["statistic"] * all(result.method != "adaptive" for result in results)
+        fields = [*varying, "nobs", *effect, *statistic, shown]
         fields += ["pvalue_adj"] if adjusted and not cumulative else []
     several_arms = len({str(result.treatment) for result in results}) > 1
     grouped = any(result.subgroup is not None for result in results)
@@ -225,7 +275,7 @@ def _fields(
 def _notes(
     results: Sequence[Record], adjust: str | None, fields: list[str], wide: bool, style: Style
 ) -> list[str]:
-    notes = sentences.description(results, style.name)
+    notes = []
     if "treatment" in fields:
         controls = dict.fromkeys(
             sentences.arm_name(result, result.control, style.name) for result in results
@@ -240,7 +290,9 @@ def _notes(
             "statistic: L rejects at either end, the other tests near 100."
         )
     elif wide and "pvalue" in fields and "pvalue_adj" not in fields:
-        notes.append("Entries are p-values, not adjusted for multiple testing.")
+        notes.append(
+            "Entries are p-values of heterogeneity tests, not adjusted for multiple testing."
+        )
     if "pvalue_adj" in fields and adjust is not None:
         notes.append(sentences.adjustment(adjust, len(sentences.tested(results))))
     return notes + style.legend
@@ -253,20 +305,28 @@ def results_table(
     wide = any(len(line) > 1 for line in lines)
     adjusted = adjust is not None and len(results) > 1
     fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
-    if wide:
-        heads, rows = _side_by_side(lines, fields, style)
-    else:
-        heads = [_COLUMNS[field] for field in fields]
-        rows = [
-            [_cell(r, field, style) for field in fields] for line in lines for r in line.values()
+    remarks = [
+        [
+            note
+            for r in line.values()
+            for note in (r.notes if every_remark else r.warnings + r.caveats)
         ]
+        for line in lines
+    ]
+    if wide:
+        heads, rows, described = _side_by_side(lines, fields, style)
+    else:
+        heads = [_column(field) for field in fields]
+        rows = [[_cell(result, field, style) for field in fields] for result in results]
+        described, particular = sentences.by_row(results, style.name)
+        remarks = [own + notes for own, notes in zip(particular, remarks, strict=True)]
     if all(result.takeup for result in results):
         heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
-    outcomes = [str(next(iter(line.values())).outcome) for line in lines]
+    outcomes = [next(iter(line.values())).outcome for line in lines]
+    names, footnotes = keyed(list(map(style.name, outcomes)), remarks)
     return Table(
         [Column("Outcome", numeric=False), *heads],
-        [[style.name(outcome), *row] for outcome, row in zip(outcomes, rows, strict=True)],
-        _notes(results, adjust, fields, wide, style)
-        + sentences.remarks(results, style.name, every_remark),
-        keys=outcomes,
+        [[name, *row] for name, row in zip(names, rows, strict=True)],
+        described + _notes(results, adjust, fields, wide, style) + footnotes,
+        keys=list(map(str, outcomes)),
     )

@@ -1,0 +1,79 @@
+"""What one test found, in plain words, and which call answers the next question."""
+
+import numpy as np
+
+from pdhet.estimation.pictures import quantiles
+from pdhet.render.numbers import amount
+from pdhet.results.record import Record
+
+COMPONENTS = {
+    "spread": "Spread asks whether one arm's outcomes lie further apart than the other's.",
+    "shape": "Shape asks whether the arms differ in any way but a shift.",
+    "zeros": "Zeros asks whether the treatment changes how many outcomes are zero.",
+}
+_NOT_CONSTANT = (
+    "That does not show that effects are constant: the data reveal only "
+    "each arm's own distribution."
+)
+
+
+def average_effect(result: Record) -> str:
+    from scipy.special import stdtrit
+
+    if np.isnan(result.ate):
+        return ""
+    df = max((result.n_clusters or result.nobs) - max(result.n_strata + 1, 2), 1)
+    margin = result.ate_se * stdtrit(df, 0.975)
+    effect, se, low, high = (
+        amount(value, result.ate_se)
+        for value in (result.ate, result.ate_se, result.ate - margin, result.ate + margin)
+    )
+    return f"{effect} (SE {se}), 95% interval {low} to {high}"
+
+
+def verdict(result: Record) -> str:
+    varies = "vary beyond what the covariates explain" if result.covariates else "vary"
+    varies += " in percentage terms" * (result.effect == "proportional")
+    varies += " among the compliers" * bool(result.takeup)
+    if result.pvalue <= 0.05:
+        return f"The null is rejected at the 5% level: effects {varies}."
+    return f"The null is not rejected at the 5% level. {_NOT_CONSTANT}"
+
+
+def spread(result: Record) -> str:
+    """Which arm is the more spread out, where a constant effect would leave them alike."""
+    sds, net = np.array(result._residual_sds), bool(result.covariates or result.controls)
+    if result._two_valued or result.takeup or result.effect != "additive" or not (sds > 0).all():
+        return ""
+    wider = int(sds[1] > sds[0])
+    arm, ratio = ("control", "treated")[wider], sds[wider] / sds[1 - wider]
+    both = "{} against {}".format(*(amount(sd, sds.min()) for sd in sds[[wider, 1 - wider]]))
+    by = f"{ratio - 1:.0%} larger" if ratio < 2 else f"{ratio:,.1f} times as large"
+    measure = "sd" + " net of the other terms" * net
+    if ratio < 1.005:
+        return f"The arms have about the same {measure} ({both})."
+    if result.pvalue > 0.05:
+        return f"In this sample the {arm} arm's {measure} is {by} ({both})."
+    text = f"The {arm} arm is more spread out: its {measure} is {by} ({both})."
+    if result._sketches is not None:
+        inner = [
+            quantiles(sketch, np.linspace(0.02, 0.98, 97)).std() for sketch in result._sketches
+        ]
+        if inner[wider] < 0.98 * inner[1 - wider]:
+            text += " That is due to its extremes: without them, it is the other way round."
+    return text
+
+
+def next_calls(result: Record) -> str:
+    if result.joint:
+        return "Next: df.het.test takes the outcomes one by one."
+    if result.pvalue > 0.05:
+        return (
+            "Next: df.het.power says what this sample could have detected, and df.het.moderators "
+            "is more powerful against variation with covariates."
+        )
+    dull = "" if result.takeup else " If only some took the treatment up, pass takeup= first."
+    calls = "df.het.effects says how much and for how many, and df.het.moderators for whom"
+    if result.covariates:
+        calls = "df.het.decompose says how much they explain, and df.het.effects what is left"
+    return f"Next: {calls}.{dull}"
