@@ -12,6 +12,7 @@ LAWS = {
     "normal": lambda u: u,
     "skewed": np.exp,
     "mostly zero": lambda u: np.exp(u) * (u > 0.25),
+    "rare": lambda u: np.exp(u) * (u > 1.6),
     "binary": lambda u: 1.0 * (u > 0.5),
 }
 #: Treated outcomes, from the law, the score and an independent uniform.
@@ -90,7 +91,9 @@ def _measures(law, change, design):
                 found = frame.het.effects(formula, **options)
                 sd, gain, lose, quantile_effects = truth(law, change)
                 band = found.quantile_effects
-                true = quantile_effects[np.rint(40 * band.index).astype(int)]
+                true = quantile_effects[
+                    np.rint(40 * band.index).astype(int).to_numpy().clip(max=39)
+                ]
                 right = {
                     "sd": not outside(sd, found.sd_interval),
                     "gain": not outside(gain, found.share_positive),
@@ -132,6 +135,7 @@ CELLS = [
         for design in ("40 against 160", "40 clusters", "covariates", "strata, weights")
         for law, change in (("normal", "scale"), ("skewed", "none"), ("binary", "threshold moves"))
     ),
+    ("rare", "none", "1,000 rows"),
     ("mostly zero", "none", "40 against 160"),
     ("normal", "worst-off jump", "40 against 160"),
     ("normal", "worst-off jump", "40 clusters"),

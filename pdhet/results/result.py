@@ -1,7 +1,7 @@
 """The result of one test. Pickles name this module, so it keeps its place."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -35,6 +35,8 @@ class HetResult(Record, Tabulated):
         Adjusted for the other tests of the `HetResults` that this came from; alone, `pvalue`.
     ate, ate_se : float
         The average effect and its standard error under the design.
+    control_mean, control_sd, treated_sd : float
+        Of the outcome, under the design's weights.
     nobs, n_treated, n_control, n_dropped : int
         Rows used, by arm, and rows of these two arms (or of none) that were left out.
     outcome, treatment, control
@@ -87,18 +89,20 @@ class HetResult(Record, Tabulated):
         """The null in words, the design, the test and how to read it."""
         return single_summary(self)
 
-    def plot(self, kind: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw one picture and return its axes. Needs the `plot` extra.
 
         Parameters
         ----------
-        kind : {"distributions", "quantiles", "cf", "null", "profile"}
-            The arms' aligned distributions (the default);
+        kind : {"difference", "distributions", "quantiles", "cf", "null", "profile"}
+            Where the aligned arms differ (the default); their distributions;
             quantile effects against the constant-effect line;
             the characteristic functions; the null distribution; the `ci` profile.
         ax : matplotlib.axes.Axes, optional
+        labels : mapping, optional
+            Display names of the outcome, the treatment and its arms.
         """
-        return plot_result(self, kind, ax)
+        return plot_result(self, kind, ax, labels)
 
     def __repr__(self) -> str:
         return (

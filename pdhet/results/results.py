@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pdhet.errors import HetError
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
-from pdhet.results.of_tests.plots import plot_family
+from pdhet.results.of_tests.plots import plot_family, plot_panels
 from pdhet.results.of_tests.summaries import family_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
 from pdhet.results.result import HetResult
@@ -112,9 +113,21 @@ class HetResults(Stored, Tabulated):
         """One row a test, with the null, the design and how to read them."""
         return family_summary(self.results, self.adjust)
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
-        """Draw raw and adjusted p-values by outcome. Needs the `plot` extra."""
-        return plot_family(self.results, self.adjust, ax, labels)
+    def plot(
+        self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str | None = None
+    ) -> Any:
+        """Draw raw and adjusted p-values by outcome. Needs the `plot` extra.
+
+        A kind of `HetResult.plot`, as in `plot("quantiles")`, draws a panel for each test and
+        returns the list of their axes.
+        """
+        if isinstance(ax, str):
+            ax, kind = None, ax
+        if kind is None:
+            return plot_family(self.results, self.adjust, ax, labels)
+        if ax is not None:
+            raise HetError("Several results need several axes: plot each one with its own ax=.")
+        return plot_panels(self.results, kind, labels)
 
     def __repr__(self) -> str:
         rejected = sum(result.pvalue_adj <= 0.05 for result in self)

@@ -20,6 +20,9 @@ _ANGLES = 13
 class QuantileBand:
     def __init__(self, sample: Sample, y: Floats) -> None:
         self.design, weights = sample.design, row_weights(sample.rows)
+        rare = np.mean(y > y.min())
+        #: Where nine rows in ten are at the floor, the usual levels would show nothing else.
+        self.levels = 1 - (1 - LEVELS) * 2 * rare if 0 < rare < 0.1 else LEVELS
         # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
         shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
         order, ranks, shares = np.lexsort([shuffled, y]), *np.empty((2, sample.size))
@@ -30,21 +33,24 @@ class QuantileBand:
             ends = np.cumsum(shares[rows])
             ranks[rows] = ends - shares[rows] / 2
             self.arms.append((y[rows], ends))
-        self.width = len(LEVELS) + 1
-        cells = LEVELS.searchsorted(ranks) + self.width * sample.treated
+        self.width = len(self.levels) + 1
+        cells = self.levels.searchsorted(ranks) + self.width * sample.treated
         self.by_arm = binned(self.design, cells, 2 * self.width, shares)
         self.sizes = self._effective_sizes(ranks, shares, sample.treated)
 
     def _effective_sizes(self, ranks: Floats, shares: Floats, treated: Floats) -> Floats:
         """Arms by levels: the independent rows that would tell a rank as well."""
-        sizes = np.empty((2, len(LEVELS)))
+        sizes = np.empty((2, len(self.levels)))
         for arm, units in enumerate(self.design.counts.sum(axis=0)):
             inside = shares * (treated == arm)
             sizes[arm] = 1 / (inside @ inside)
             if self.design.unit is not None:
-                sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in LEVELS]
+                sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in self.levels]
                 inflation = (
-                    np.square(sums).sum(axis=1) * units / (units - 1) / (LEVELS * (1 - LEVELS))
+                    np.square(sums).sum(axis=1)
+                    * units
+                    / (units - 1)
+                    / (self.levels * (1 - self.levels))
                 )
                 # One level's estimate is noisy, so it may not fall below the average.
                 sizes[arm] = 1 / np.maximum(inflation, max(inflation.mean(), inside @ inside))
@@ -54,7 +60,7 @@ class QuantileBand:
         def evaluate(batch: Batch) -> Floats:
             sums = (self.by_arm @ multipliers(self.design, batch)).reshape(2, self.width, -1)
             sums = sums.sum(axis=0).cumsum(axis=0)
-            return (sums[:-1] - LEVELS[:, None] * sums[-1]).T
+            return (sums[:-1] - self.levels[:, None] * sums[-1]).T
 
         return BatchStatistic(evaluate, self.design.size)
 
@@ -70,9 +76,9 @@ class QuantileBand:
         critical = critical_value(np.abs(errors).max(axis=1), alpha)
         if self.design.unit is not None and np.isfinite(critical):
             critical = stdtrit(self.design.counts.sum() - 2, ndtr(critical))
-        reach = critical * np.sqrt(LEVELS * (1 - LEVELS) / self.sizes) + 0.5 / self.sizes
-        bounded = (reach < np.minimum(LEVELS, 1 - LEVELS)).all(axis=0)
-        levels, reach = LEVELS[bounded], reach[:, bounded]
+        reach = critical * np.sqrt(self.levels * (1 - self.levels) / self.sizes) + 0.5 / self.sizes
+        bounded = (reach < np.minimum(self.levels, 1 - self.levels)).all(axis=0)
+        levels, reach = self.levels[bounded], reach[:, bounded]
         angles = np.linspace(0, np.pi / 2, _ANGLES)[:, None]
         steps = reach[0] * np.cos(angles), reach[1] * np.sin(angles)
         low, middle, high = (

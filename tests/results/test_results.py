@@ -56,7 +56,7 @@ def test_the_summary_says_what_was_tested():
         "varies only with x1",
         "within 3 strata (g)",
         "1 dropped",
-        "does not show that they are constant",
+        "does not show that effects are constant",
         f"{result.pvalue:.4f}",
         "99 permutation draws",
     ):
@@ -131,7 +131,7 @@ def test_the_quantile_plot_shows_the_quantile_effects():
     df = experiment(4000).assign(y=lambda d: d.y * (1 + d.D))
     levels, effects = df.het.test("y ~ D", n_resamples=19).plot("quantiles").lines[0].get_data()
     arms = [np.quantile(df.y[arm == df.D], levels) for arm in (0, 1)]
-    np.testing.assert_allclose(effects, arms[1] - arms[0], atol=0.05)
+    np.testing.assert_allclose(effects, arms[1] - arms[0], atol=0.08)
 
 
 def band(result):

@@ -1,0 +1,122 @@
+"""Pictures of the two arms of one test, from the sketches that its result keeps."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import median_difference, median_distance, tally
+from pdhet.estimation.pictures import quantiles
+from pdhet.render.axes import BLUE, ORANGE, literal
+from pdhet.render.words import Namer
+from pdhet.results.of_tests.sentences import arm_name
+from pdhet.results.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND = "Pointwise 95% band"
+
+
+def _sketches(result: Record) -> Floats:
+    """A result of the first release kept evenly spaced quantiles."""
+    if result._sketches is not None:
+        return result._sketches
+    assert result._quantiles is not None
+    return np.array([[arm, np.full(len(arm), 1 / len(arm))] for arm in result._quantiles])
+
+
+def _arms(result: Record, name: Namer) -> list[tuple[Floats, str, str, str]]:
+    control, treated = (
+        literal(arm_name(result, a, name)) for a in (result.control, result.treatment)
+    )
+    names = f"Control ({control})", f"Treated ({treated})"
+    return list(zip(_sketches(result), names, (BLUE, ORANGE), ("-", "--"), strict=True))
+
+
+def _levels(sketches: Floats, margin: float) -> Floats:
+    """Where the arms have something to show: not deep inside a heap that holds most rows."""
+    heaps = [(np.cumsum(shares)[shares.argmax()], shares.max()) for _, shares in sketches]
+    rest = 1 - min(share for _, share in heaps)
+    span = min(max(2 * rest, 1e-9), 1) if rest else 1
+    low = 1 - span if all(end - share < 1e-12 for end, share in heaps) else 0
+    high = span if low == 0 and all(end > 1 - 1e-12 for end, _ in heaps) else 1
+    return np.linspace(low + margin * span, high - margin * span, 400)
+
+
+def _outcome_axis(result: Record) -> str:
+    scale = "Log of positive outcomes" if result.effect == "proportional" else "Outcome"
+    return (
+        "Residual" if result.covariates or result.controls else f"{scale}, centred, less the effect"
+    )
+
+
+def difference(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+    """The arms' smoothed densities, one less the other. Its square integrates to D."""
+    sketches = _sketches(result).copy()
+    control, treated = (tally(*sketch) for sketch in sketches)
+    width = median_distance([control, treated]) or 1.0
+    # Arms aligned by their means would show a shared heap as a difference.
+    sketches[1, 0] -= median_difference(treated, control)
+    ends = [quantiles(sketch, _levels(sketches, 0.02)[[0, -1]]) for sketch in sketches]
+    x = np.linspace(np.min(ends) - width / 2, np.max(ends) + width / 2, 400)
+    kernel = 100 * np.exp(-2 * ((x[:, None, None] - sketches[:, 0]) / width).clip(-9, 9) ** 2)
+    means, squares = ((kernel**power * sketches[:, 1]).sum(axis=2) for power in (1, 2))
+    variance = np.maximum(squares - means**2, 0) @ (1 / np.array(result._effective_sizes))
+    gap, half = means[:, 1] - means[:, 0], 1.96 * np.sqrt(variance)
+    ax.fill_between(x, gap - half, gap + half, color=BLUE, alpha=0.2, lw=0, label=_BAND)
+    ax.plot(x, gap, color=BLUE, label="Treated minus control")
+    ax.axhline(0, color=ORANGE, ls="--", label="The null")
+    return _outcome_axis(result), "Gap in the share nearby (points)"
+
+
+def distributions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+    levels = _levels(_sketches(result), 0.0075)
+    for sketch, label, colour, line in _arms(result, name):
+        ax.step(quantiles(sketch, levels), levels, line, where="post", color=colour, label=label)
+    return _outcome_axis(result), "Cumulative share"
+
+
+def quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+    from scipy.ndimage import gaussian_filter1d
+
+    sketches = _sketches(result)
+    levels = _levels(sketches, 0.05)
+    constant = result.ate if np.isnan(result._constant) else result._constant
+
+    def smoothed(arm: int, at: Floats) -> Floats:
+        # Without this, the steps of a discrete outcome draw saw teeth.
+        padded = np.pad(quantiles(sketches[arm], at), 40, "reflect", reflect_type="odd")
+        return gaussian_filter1d(padded, 10)[40:-40]
+
+    effects = smoothed(1, levels) - smoothed(0, levels) + constant
+    # Under a constant effect each arm's quantile errs by the same law, which the pooled arms give.
+    margin = 1.96 * np.sqrt(levels * (1 - levels) * sum(1 / n for n in result._effective_sizes))
+    outermost = _levels(sketches, 0.01)[[0, -1]]
+    below, above = (
+        np.maximum(levels - margin, min(outermost[0], 0.01)),
+        np.minimum(levels + margin, outermost[1]),
+    )
+    half = sum(smoothed(arm, above) - smoothed(arm, below) for arm in (0, 1)) / 4
+    ax.fill_between(
+        levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=_BAND
+    )
+    ax.plot(levels, effects, color=BLUE, label="Quantile effect, smoothed")
+    ax.axhline(constant, color=ORANGE, ls="--", label="Constant effect")
+    net, in_logs = (
+        bool(result.covariates or result.controls or result.takeup),
+        result.effect == "proportional",
+    )
+    return "Quantile" + " of the residual" * net, "Effect" + " on the log of positives" * in_logs
+
+
+def characteristic_functions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+    scale = (
+        result.bandwidth if isinstance(result.bandwidth, float) else np.std(_sketches(result)[0, 0])
+    )
+    t = np.linspace(0, 4 / (scale or 1), 200)
+    for (points, shares), label, colour, _ in _arms(result, name):
+        values = np.exp(1j * np.outer(t, points)) @ shares
+        ax.plot(t, values.real, color=colour, label=f"{label}, real")
+        ax.plot(t, values.imag, ":", color=colour, label=f"{label}, imaginary")
+    return "Frequency t", "Characteristic function of the residual"
