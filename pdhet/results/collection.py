@@ -11,10 +11,10 @@ from pdhet.errors import HetError
 from pdhet.inference.multiple import by_name
 from pdhet.render.axes import panels
 from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.render.words import listed
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -28,6 +28,11 @@ class Member(Tabulated):
     outcome: Any
     treatment: Any
     notes: tuple[str, ...]
+
+    @property
+    def _height(self) -> float:
+        """Of its plot, in inches."""
+        return 4.0
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         raise NotImplementedError
@@ -111,32 +116,31 @@ class Collection(Stored, Tabulated, Generic[R]):
         cells, notes = [result._row(style) for result in self], self.results[0]._legend(style)
         if hasattr(self.results[0], "pvalue"):
             for row, adjusted in zip(cells, self.pvalues_adj, strict=True):
-                row[Column("Adj. p")] = probability(adjusted, style.digits, style.thresholds)
+                row[Column("Adj. p", spanner=[*cells[0]][-1].spanner, stands_alone=True)] = (
+                    probability(adjusted, style.digits, style.thresholds)
+                )
             notes += ["Adjusted p-values cover the rows by Holm's method.", *style.legend]
         keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
         cells += [{}] * len(self.refusals)
         named = 1 + self._several_arms
+        remarks = [r.notes for r in self] + [
+            (f"Not computed: {why}.",) for *_, why in self.refusals
+        ]
+        names, footnotes = keyed([style.name(y) for y, _ in keys], remarks)
         rows: list[list[Cell] | Panel] = [
-            [*map(style.name, key[:named]), *(row.get(column, BLANK) for column in cells[0])]
-            for key, row in zip(keys, cells, strict=True)
+            [name, *map(style.name, key[1:named]), *(row.get(column, BLANK) for column in cells[0])]
+            for name, key, row in zip(names, keys, cells, strict=True)
         ]
         heads = [Column(header, numeric=False) for header in ("Outcome", "Arm")[:named]]
-        notes += [f"{style.name(y)}: Not computed: {why}." for y, _, why in self.refusals]
-        concerned: dict[str, dict[str, None]] = {}
-        for result in self:
-            for note in result.notes:
-                concerned.setdefault(note, {})[style.name(result.outcome)] = None
-        everyone = len({str(result.outcome) for result in self})
-        notes += [
-            n if len(ys) == everyone else f"{listed(ys, 4)}: {n}" for n, ys in concerned.items()
-        ]
+        notes += footnotes
         return [Table([*heads, *cells[0]], rows, notes, keys=[str(y) for y, _ in keys])]
 
-    def plot(self, **options: Any) -> list["Axes"]:
+    def plot(self, kind: str | None = None, **options: Any) -> list["Axes"]:
         """A panel for each result. The options are those of its own `plot`."""
         if "ax" in options:
             raise HetError("Several results need several axes: plot each one with its own ax=.")
-        grid = panels(len(self))
+        options |= {} if kind is None else {"kind": kind}
+        grid = panels(len(self), self.results[0]._height)
         return [result.plot(ax=ax, **options) for result, ax in zip(self, grid, strict=True)]
 
     def __repr__(self) -> str:

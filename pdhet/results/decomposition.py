@@ -1,6 +1,6 @@
 """The result of `decompose`. Pickles name this module, so it keeps its place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,12 +8,12 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.render.axes import BLUE, GREY, finish, new_axes
+from pdhet.render.axes import BLUE, GREY, finish, literal, new_axes
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import count, decimal, probability, with_error
+from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import listed
+from pdhet.render.words import listed, namer
 from pdhet.results.collection import Member
 from pdhet.results.stored import Stored
 
@@ -181,7 +181,7 @@ class Decomposition(Stored, Member):
         """The test, the coefficients and the bounds."""
 
         def span(bounds: tuple[float, float]) -> str:
-            return "{} to {}".format(*(decimal(bound, style.digits) for bound in bounds))
+            return "{} to {}".format(*(style.amount(bound) for bound in bounds))
 
         p_value = probability(self.pvalue, style.digits + 1, style.thresholds)
         scored = self._curves is not None
@@ -192,13 +192,11 @@ class Decomposition(Stored, Member):
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "First stage": f"{decimal(self.first_stage, style.digits)} on {style.name(self.takeup)}"
             * bool(self.takeup),
-            "Compliers' effect" if self.takeup else "Average effect": with_error(
-                self.ate, self.ate_se, style.digits
+            "Compliers' effect" if self.takeup else "Average effect": style.with_error(
+                self.ate, self.ate_se
             ),
             "Systematic variation": test if self.df else "",
-            "Explained effect sd": str(
-                decimal(self.explained_sd if scored else self.explained_variance**0.5, style.digits)
-            ),
+            "Explained effect sd": str(style.amount(self._sd)),
             "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
             "  if not negatively correlated": span(self.sd_bounds_nonnegative),
             "Share explained (R2)": span(self.r2_bounds),
@@ -209,15 +207,15 @@ class Decomposition(Stored, Member):
         rows: list[list[Cell] | Panel] = [
             [
                 style.name(term),
-                decimal(coef, style.digits),
-                decimal(se, style.digits),
+                style.amount(coef, se),
+                in_parentheses(style.amount(se)),
                 decimal(z, 2, False),
                 probability(p, style.digits, style.thresholds),
             ]
             for term, coef, se, z, p in self.tidy().itertuples(index=False)
         ]
         columns = [
-            Column("Effect on", numeric=False),
+            Column("Term", numeric=False),
             *map(Column, ("Coef.", "SE", "z", "p-value")),
         ]
         notes = [
@@ -241,16 +239,47 @@ class Decomposition(Stored, Member):
             Table(columns, rows, notes + style.legend, keys=list(self._names)),
         ]
 
+    @property
+    def _sd(self) -> float:
+        """A result of the first release has no correction for the slopes' noise."""
+        return self.explained_variance**0.5 if self._curves is None else self.explained_sd
+
+    def _printed(self, style: Style) -> list[Table]:
+        """As a regression table: the coefficients, with the test and the bounds below them."""
+        table = self._layout(style)[1]
+        summary = {
+            "Observations": count(self.nobs),
+            "All slopes zero: p-value": probability(self.pvalue, style.digits, style.thresholds),
+            "Explained sd of effects": style.amount(self._sd),
+            "Share explained, at least": decimal(self.r2_bounds[0], 3, False),
+            "Share explained, at most": decimal(self.r2_bounds[1], 3, False),
+            "First stage": decimal(self.first_stage, 3),
+        }
+        below = {label: cell for label, cell in summary.items() if cell.text}
+        rows: list[list[Cell] | Panel] = [
+            Panel(f"Effect on {style.name(self.outcome)}"),
+            *table.rows,
+            Panel("The whole fit"),
+        ]
+        for label, cell in below.items():
+            rows.append([label, cell, BLANK, BLANK, BLANK])
+        notes = [
+            f"The outcome is {style.name(self.outcome)}. Standard errors are in parentheses.",
+            *self._legend(style),
+            *(note.removeprefix("Note: ") for note in table.notes[1:]),
+        ]
+        return [replace(table, rows=rows, notes=notes, keys=[*self._names, *below])]
+
     def _row(self, style: Style) -> dict[Column, Cell]:
         return {
             Column("N", latex="$N$"): count(self.nobs),
-            Column("LATE" if self.takeup else "ATE"): decimal(self.ate, style.digits),
-            Column("Explained sd"): decimal(self.explained_sd, style.digits),
+            Column("LATE" if self.takeup else "ATE"): style.amount(self.ate, self.ate_se),
+            Column("Explained sd"): style.amount(self.explained_sd),
             Column("From", spanner="R2"): decimal(self.r2_bounds[0], style.digits, False),
             Column("To", spanner="R2"): decimal(self.r2_bounds[1], style.digits, False),
-            Column("p-value", latex="$p$-value"): probability(
-                self.pvalue, style.digits, style.thresholds
-            ),
+            Column(
+                "p-value", spanner="Test of the slopes", latex="$p$-value", stands_alone=True
+            ): probability(self.pvalue, style.digits, style.thresholds),
         }
 
     def _legend(self, style: Style) -> list[str]:
@@ -261,11 +290,22 @@ class Decomposition(Stored, Member):
             "effect variation explained, is only bounded by the data."
         ]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the sensitivity curve of R². Needs the `plot` extra."""
+    def plot(
+        self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str = "sensitivity"
+    ) -> "Axes":
+        """Draw the sensitivity curve of R² or, with `plot("coefficients")`, the slopes."""
+        if isinstance(ax, str):
+            kind, ax = ax, None
+        if kind not in ("sensitivity", "coefficients"):
+            raise HetError(f"kind={kind!r} is not known. Use 'sensitivity' or 'coefficients'.")
         if not self.df:
-            raise HetError("The sensitivity curve needs covariates after '|'.")
-        return _plot_sensitivity(self.sensitivity, self.r2_bounds[0], self.outcome, ax)
+            raise HetError("A decomposition's plots need covariates after '|'.")
+        name = namer(labels)
+        title = name(self.outcome) + f" ({name(self.treatment)})" * isinstance(self.treatment, str)
+        if kind == "sensitivity":
+            return _plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
+        slopes = self.conf_int().assign(coef=self.params).iloc[1:].rename(index=name)
+        return _plot_coefficients(slopes, title, ax)
 
     def __repr__(self) -> str:
         low, high = self.r2_bounds
@@ -279,3 +319,24 @@ def _plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | 
     ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
     xlabel = "Rank correlation of the two potential residuals"
     return finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")
+
+
+def _plot_coefficients(slopes: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
+    ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
+    bounded = np.isfinite(slopes.upper.to_numpy())
+    ax.hlines(
+        rows[bounded],
+        slopes.lower[bounded],
+        slopes.upper[bounded],
+        color=BLUE,
+        label="95% interval",
+    )
+    ax.plot(slopes.coef[bounded], rows[bounded], "o", color=BLUE, ms=4)
+    ax.axvline(0, color=GREY, lw=0.8)
+    names = [
+        literal(term) + " (unbounded)" * (not has)
+        for term, has in zip(slopes.index, bounded, strict=True)
+    ]
+    ax.set_yticks(rows, names)
+    ax.set_ylim(len(rows) - 0.5, -1.3)
+    return finish(ax, f"{outcome}: slopes of the effect", "Change in the effect for one unit", "")

@@ -1,6 +1,7 @@
 """The results of `placebo` and `power`. Pickles name this module, so it keeps its place."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.render.axes import BLUE, GREEN, GREY, ORANGE, finish, new_axes
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import decimal
+from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
-from pdhet.render.table import Table, facts_table
-from pdhet.render.words import count_range
+from pdhet.render.table import Table, facts_as_note, facts_table
+from pdhet.render.words import count_range, namer
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -109,9 +110,24 @@ class PlaceboResult(Stored, Tabulated):
         )
         return [facts_table("Placebo check", facts, [verdict, *self.notes])]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def _printed(self, style: Style) -> list[Table]:
+        (facts,) = self._layout(style)
+        rates = (self.rejection_rate, *self.conf_int())
+        columns = [
+            Column("Outcome", numeric=False),
+            Column("N", latex="$N$"),
+            Column("Fake assignments"),
+            *(Column(head, spanner="Rejected (%)") for head in ("Rate", "From", "To")),
+        ]
+        row: list[Cell] = [style.name(self.outcome), count(self.nobs), count(self.n_simulations)]
+        row += [decimal(100 * rate, 1, False) for rate in rates]
+        setting = facts_as_note(replace(facts, rows=facts.rows[1:-2]))
+        notes = [f"{setting} The interval is at 95%.", *facts.notes]
+        return [Table(columns, [row], notes, keys=[str(self.outcome)])]
+
+    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw the rejection rate at every level. Needs the `plot` extra."""
-        return _plot_placebo(self.pvalues, self.outcome, ax)
+        return _plot_placebo(self.pvalues, namer(labels)(self.outcome), ax)
 
     def __repr__(self) -> str:
         return f"<PlaceboResult {self.outcome}: rejects {self.rejection_rate:.1%}>"
@@ -174,19 +190,30 @@ class PowerResult(Stored, Tabulated):
 
     def _layout(self, style: Style) -> list[Table]:
         """Power by size, and the smallest size detected 80% of the time."""
-        sd = decimal(self.outcome_sd, style.digits)
+        sd = style.amount(self.outcome_sd)
         facts = {
             "Outcome": f"{style.name(self.outcome)} (sd {sd}, {self.nobs:,} rows)",
             "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
             "Null": self.null + " (sds are in logs)" * self.null.startswith("proportional"),
             "Simulations": f"{count_range(self.tidy().n_simulations.tolist())} a cell",
         }
-        columns = [Column("Sd of the effect", numeric=False), *map(Column, self.alternatives)]
+        columns = [
+            Column("Sd of the effect", numeric=False),
+            *(
+                Column(name, spanner="Power against", stands_alone=True)
+                for name in self.alternatives
+            ),
+        ]
         rows: list[list[Cell] | Panel] = [
-            [f"{size:.4g}", *(decimal(rate, max(style.digits - 1, 1), False) for rate in rates)]
+            [
+                str(style.amount(size)),
+                *(decimal(rate, probability_digits(style.digits) - 1, False) for rate in rates),
+            ]
             for size, *rates in self.power.itertuples()
         ]
-        smallest = ("not reached" if np.isnan(s) else f"{s:.3g}" for s in self.minimum_detectable)
+        smallest: Iterator[Cell] = (
+            "not reached" if np.isnan(s) else style.amount(s) for s in self.minimum_detectable
+        )
         rows.append(["Smallest with 80% power", *smallest])
         meanings = {
             "scale": "the effect grows with the unit's own outcome",
@@ -199,12 +226,18 @@ class PowerResult(Stored, Tabulated):
         ]
         return [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def _printed(self, style: Style) -> list[Table]:
+        facts, table = self._layout(style)
+        return [replace(table, notes=[facts_as_note(facts), *table.notes])]
+
+    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw the power curves. Needs the `plot` extra."""
-        return _plot_power(self.tidy(), TARGET_POWER, self.outcome, ax)
+        return _plot_power(self.tidy(), TARGET_POWER, namer(labels)(self.outcome), ax)
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{name} {size:.3g}" for name, size in self.minimum_detectable.items())
+        sizes = ", ".join(
+            f"{name} {amount(size)}" for name, size in self.minimum_detectable.items()
+        )
         return f"<PowerResult {self.outcome}: 80% power at sd {sizes}>"
 
 

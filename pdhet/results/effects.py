@@ -9,11 +9,11 @@ from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import count, decimal, percent, with_error
+from pdhet.render.numbers import amount, count, decimal, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import listed, namer
-from pdhet.results.collection import Member
+from pdhet.results.collection import Collection, Member
 from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
@@ -103,9 +103,7 @@ class Effects(Stored, Member):
     def _findings(self, style: Style) -> list[str]:
         found, confidence = [], f"{100 * (1 - self.alpha):g}%"
         if self.sd_interval[0] > 0:
-            found.append(
-                f"{self._subject(style)} is at least {decimal(self.sd_interval[0], style.digits)}"
-            )
+            found.append(f"{self._subject(style)} is at least {style.amount(self.sd_interval[0])}")
         for verb, (lower, _) in zip(
             self._verbs(), (self.share_positive, self.share_negative), strict=True
         ):
@@ -122,12 +120,12 @@ class Effects(Stored, Member):
             return "{} to {}".format(*map(percent, interval))
 
         above, below = self._verbs()
-        sds = "{} to {}".format(*(decimal(sd, style.digits) for sd in self.sd_interval))
+        sds = "{} to {}".format(*(style.amount(sd) for sd in self.sd_interval))
         facts = {
             "Outcome": style.name(self.outcome),
             "Arms": f"{style.name(self.treatment)} against {style.name(self.control)}",
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
-            "Average effect": with_error(self.ate, self.ate_se, style.digits),
+            "Average effect": style.with_error(self.ate, self.ate_se),
             "Sd of unexplained effects" if self.covariates else "Sd of effects": sds,
             f"Share who {above}": span(self.share_positive),
             f"Share who {below}": span(self.share_negative),
@@ -136,13 +134,16 @@ class Effects(Stored, Member):
         title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
         return [facts_table(title, facts, notes)]
 
+    def _printed(self, style: Style) -> list[Table]:
+        return Collection((self,))._layout(style)
+
     def _row(self, style: Style) -> dict[Column, Cell]:
         row: dict[Column, Cell] = {
             Column("N", latex="$N$"): count(self.nobs),
-            Column("ATE"): decimal(self.ate, style.digits),
+            Column("ATE"): style.amount(self.ate, self.ate_se),
         }
         for end, sd in zip(("From", "To"), self.sd_interval, strict=True):
-            row[Column(end, spanner="Sd of effects")] = decimal(sd, style.digits)
+            row[Column(end, spanner="Sd of effects")] = style.amount(sd)
         names = ("% who gain", "% who lose") if self.threshold == 0 else ("% above", "% below")
         for name, interval in zip(names, (self.share_positive, self.share_negative), strict=True):
             for end, share in zip(("From", "To"), interval, strict=True):
@@ -174,6 +175,6 @@ class Effects(Stored, Member):
 
     def __repr__(self) -> str:
         return (
-            f"<Effects {self.outcome}: sd at least {self.sd_interval[0]:.3g}, "
+            f"<Effects {self.outcome}: sd at least {amount(self.sd_interval[0])}, "
             f"at least {percent(self.share_positive[0])} above {self.threshold:g}>"
         )

@@ -1,6 +1,6 @@
 """The result of `moderators`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +9,9 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import BLANK, count, decimal, probability, with_error
+from pdhet.render.numbers import BLANK, count, in_parentheses, probability
 from pdhet.render.style import Style
-from pdhet.render.table import Table, facts_table
+from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import listed, namer
 from pdhet.results.collection import Member
 from pdhet.results.stored import Stored
@@ -94,7 +94,7 @@ class Moderators(Stored, Member):
             "Outcome": style.name(self.outcome),
             "Arms": f"{style.name(self.treatment)} against {style.name(self.control)}",
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
-            "Average effect": with_error(self.ate, self.ate_se, style.digits),
+            "Average effect": style.with_error(self.ate, self.ate_se),
             "Constant effect": f"p-value {starred(self.pvalue)}, from {self.n_resamples:,} draws",
         }
         rows: list[list[Cell] | Panel] = []
@@ -104,8 +104,9 @@ class Moderators(Stored, Member):
             tests = [probability(pvalue, style.digits), starred(adjusted)]
             rows.append([style.name(term), "", count(nobs), *[BLANK] * 4, *tests])
             for _, group, size, *numbers in groups[groups.term == term].itertuples(index=False):
-                cells = [decimal(number, style.digits) for number in numbers]
-                rows.append(["", group, count(size), *cells, BLANK, BLANK])
+                cells = [style.amount(number, numbers[1]) for number in numbers]
+                cells[1] = in_parentheses(cells[1])
+                rows.append(["", style.name(group), count(size), *cells, BLANK, BLANK])
             keys += [term] * (len(rows) - len(keys))
         interval = f"Joint {100 * (1 - self.alpha):g}%"
         columns = [
@@ -113,8 +114,8 @@ class Moderators(Stored, Member):
             Column("N", latex="$N$"),
             *map(Column, ("Effect", "SE")),
             *(Column(end, spanner=interval) for end in ("From", "To")),
-            Column("p-value", latex="$p$-value"),
-            Column("Adj. p", latex="Adj. $p$"),
+            Column("p-value", spanner="Moderation test", latex="$p$-value", stands_alone=True),
+            Column("Adj. p", spanner="Moderation test", latex="Adj. $p$", stands_alone=True),
         ]
         notes = [
             self._finding(style),
@@ -129,12 +130,26 @@ class Moderators(Stored, Member):
             Table(columns, rows, notes, keys=keys),
         ]
 
+    def _printed(self, style: Style) -> list[Table]:
+        facts, table = self._layout(style)
+        return [
+            replace(
+                table,
+                notes=[
+                    facts_as_note(facts),
+                    *(note.removeprefix("Note: ") for note in table.notes),
+                ],
+            )
+        ]
+
     def _row(self, style: Style) -> dict[Column, Cell]:
         return {
             Column("N", latex="$N$"): count(self.nobs),
-            Column("ATE"): decimal(self.ate, style.digits),
+            Column("ATE"): style.amount(self.ate, self.ate_se),
             Column("Varies with", numeric=False): listed(self._named(style), 3),
-            Column("p-value", latex="$p$-value"): probability(self.pvalue, style.digits),
+            Column(
+                "p-value", spanner="Moderation test", latex="$p$-value", stands_alone=True
+            ): probability(self.pvalue, style.digits),
         }
 
     def _legend(self, style: Style) -> list[str]:
@@ -144,6 +159,10 @@ class Moderators(Stored, Member):
             f"are named at the {100 * self.alpha:g}% level, adjusted for the row's terms but not "
             f"for the other rows. {_MARGINAL}"
         ]
+
+    @property
+    def _height(self) -> float:
+        return 1.6 + 0.22 * (len(self._terms) + len(self._groups))
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw the groups' effects and intervals as a forest plot."""
@@ -157,8 +176,8 @@ class Moderators(Stored, Member):
                 pvalue = f" (adj. p {probability(adjusted, 3)})" * bool(np.isfinite(adjusted))
                 ticks.append(name(term) + pvalue)
                 places += range(len(ticks), len(ticks) + len(own))
-                ticks += own
-        ax = new_axes(ax, 1.6 + 0.22 * len(ticks))
+                ticks += map(name, own)
+        ax = new_axes(ax, self._height)
         _draw_intervals(
             ax,
             groups,

@@ -145,7 +145,7 @@ def test_a_binary_outcome():
 def test_the_summary_speaks_in_sentences_and_the_plot_has_its_lines():
     found = simulate.scale(1000, rng=0).het.effects("y ~ D", **FAST)
     text = " ".join(str(found.summary()).split())
-    assert f"the sd of effects is at least {found.sd_interval[0]:.3f}" in text
+    assert f"the sd of effects is at least {found.sd_interval[0]:.2f}" in text
     assert "of people gain" in text and "No experiment shows" in text
     ax = found.plot(labels={"y": "Pay"})
     assert len(ax.lines) == 3 and ax.get_title().startswith("Pay")
@@ -156,7 +156,7 @@ def test_several_outcomes_and_arms_make_one_table():
     many = pickle.loads(pickle.dumps(df.het.effects("y + flat + y2 ~ g", control="west", **FAST)))
     assert isinstance(many, Collection) and len(many) == len(many.tidy()) == len(many.plot()) == 4
     assert many["y2", "south"].nobs == df.g.ne("north").sum() and len(many["y"]) == 2
-    assert "flat: Not computed: it is constant" in many.to_latex()
+    assert "[a] Not computed: it is constant" in many.to_latex()
 
 
 def test_a_survey_design_gives_ordered_limits():

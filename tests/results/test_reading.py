@@ -1,0 +1,175 @@
+"""What a referee would take from a table, a summary or a plot."""
+
+import csv
+import io
+
+import matplotlib
+import numpy as np
+import pytest
+from samples import experiment
+
+import pdhet
+from pdhet.render.notes import keyed
+from pdhet.render.numbers import amount
+
+matplotlib.use("Agg")
+FAST = {"rng": 0, "n_resamples": 99}
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    import matplotlib.pyplot as plt
+
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def df():
+    return experiment(600).assign(
+        pay=lambda d: 2e4 + 8e3 * d.y * (1 + d.D),
+        works=lambda d: d.x2,
+        hours=lambda d: np.maximum(d.y + d.D, 0),
+        lost=lambda d: d.y.mask((d.D == 1) & (d.x1 > 0.5)),
+        spike=lambda d: d.y.mask(d.index == 0, 1e3),
+    )
+
+
+def rows(result, **options):
+    return list(csv.reader(io.StringIO(result.to_csv(**options))))
+
+
+def words(result):
+    return " ".join(str(result.summary()).split())
+
+
+def test_the_default_columns_keep_the_test_apart_from_the_average_effect(df):
+    result = df.het.test("pay ~ D", **FAST)
+    assert rows(result)[:2] == [
+        ["Outcome", "N", "Control mean", "ATE", "SE", "p-value"],
+        [
+            "pay",
+            "600",
+            *(f"{v:.0f}" for v in (df.pay[df.D == 0].mean(), result.ate, result.ate_se)),
+            "0.010",
+        ],
+    ]
+    for text in (result.to_latex(), result.to_html(), result.to_text(), result.to_markdown()):
+        assert all(
+            part in text
+            for part in ("Average effect", "Heterogeneity test", f"({result.ate_se:,.0f})")
+        )
+    assert "Statistic" in rows(df.het.test("pay ~ D", method="L", **FAST))[0]
+
+
+def test_the_components_and_the_sds_are_columns(df):
+    result = df.het.test("pay ~ D", **FAST)
+    shown = rows(result, columns=["control_sd", "treated_sd", "pvalue_shape"], digits=0)[1][1:]
+    sds = df.groupby("D").pay.std()
+    assert shown == [f"{sds[0]:.0f}", f"{sds[1]:.0f}", f"{result.components.pvalue['shape']:.3f}"]
+
+
+def test_digits_suit_the_scale():
+    pairs = [
+        (5528.483, 352.7),
+        (0.256, 1.266),
+        (2400.0, None),
+        (0.04519, 0.0032),
+        (-0.2, 300),
+        (0, None),
+    ]
+    assert [amount(*pair).text for pair in pairs] == ["5,528", "0.26", "2,400", "0.0452", "0", "0"]
+
+
+def test_each_caveat_is_said_once_and_keyed_to_its_rows(df):
+    many = df.assign(again=1 - df.works).het.test(
+        "y + works + again + hours + lost + spike ~ D", **FAST
+    )
+    table = [row[0] for row in rows(many)]
+    assert table[1:7] == ["y", "works [a]", "again [a]", "hours [b]", "lost [c]", "spike [d]"]
+    for note, part in zip(table[-4:], ("two values", "floor", "attrition", "One row"), strict=True):
+        assert part in note
+    assert r"works\textsuperscript{a}" in many.to_latex()
+    assert rows(many, notes=False)[2][0] == "works"
+
+
+def test_notes_that_differ_only_in_numbers_merge():
+    notes = [
+        ["Lost 9 rows, p = 0.2.", "Left out: x1."],
+        ["Lost 1,200 rows, p = 0.2.", "Left out: x2."],
+    ]
+    assert keyed(["y", "z"], notes) == (
+        ["y [a]", "z [b]"],
+        ["Lost 9 to 1,200 rows, p = 0.2.", "[a] Left out: x1.", "[b] Left out: x2."],
+    )
+
+
+def test_side_by_side_columns_say_whose_null_is_whose(df):
+    pair = pdhet.combine(
+        [df.het.test("y ~ D", method="L", **FAST), df.het.test("y ~ D | x1", method="D", **FAST)]
+    )
+    notes = [row[0] for row in rows(pair)[2:4]]
+    assert notes[0].startswith("L: Null") and notes[0].endswith("the same for everyone.")
+    assert notes[1].startswith("D: Null") and "only with x1" in notes[1]
+
+
+def test_the_summary_says_what_was_found(df):
+    sds, text = df.groupby("D").pay.std(), words(df.het.test("pay ~ D", **FAST))
+    assert (
+        "The treated arm is more spread out" in text
+        and f"{sds[1]:,.0f} against {sds[0]:,.0f}" in text
+    )
+    assert all(part in text for part in ("95% interval", "Spread asks", "df.het.effects"))
+    assert "The control arm is more spread out" in words(df.het.test("pay ~ D", control=1, **FAST))
+    null = words(df.het.test("y ~ D", **FAST))
+    assert "more spread out" not in null and "df.het.power" in null
+
+
+def test_every_other_result_prints_as_one_table(df):
+    results = [
+        df.het.decompose("pay ~ D | x1"),
+        df.het.effects("pay ~ D", **FAST),
+        df.het.moderators("pay ~ D | x1", **FAST),
+        df.het.placebo("pay ~ D", n_simulations=3, **FAST),
+        df.het.power("pay ~ D", sizes=[2400], n_simulations=2, **FAST),
+    ]
+    for result in results:
+        text = result.to_latex()
+        assert text.count(r"\begin{table}") == text.count(r"\midrule") == 1 and "e+0" not in text
+        assert "Pay" in result.plot(labels={"pay": "Pay"}).get_title()
+
+
+def test_the_default_plot_shows_where_the_arms_differ(df):
+    ax = df.het.test("pay ~ D", **FAST).plot(labels={1: "cash", 0: "nothing"})
+    x, gap = ax.lines[0].get_data()
+    assert np.interp(0, x, gap) < -15 and gap.max() > 3
+    assert "cash against nothing" in ax.get_title()
+
+
+def test_a_rare_outcome_draws_no_flat_line():
+    df = experiment(20_000).assign(y=lambda d: d.y2 * (d.x1 > 2.3) * (1 + 2 * d.D))
+    for ax in (
+        df.het.test("y ~ D", **FAST).plot("quantiles"),
+        df.het.effects("y ~ D", **FAST).plot(),
+    ):
+        levels, effects = ax.lines[0].get_data()
+        assert levels.min() > 0.95 and effects.max() > 2
+
+
+def test_scores_draw_no_saw_teeth():
+    df = experiment(4000).assign(y=lambda d: (6 * d.y + 2.5 * d.D).round())
+    effects = df.het.test("y ~ D", **FAST).plot("quantiles").lines[0].get_ydata()
+    assert np.abs(np.diff(effects)).max() < 0.1
+
+
+def test_a_family_draws_a_panel_an_outcome(df):
+    many = df.het.test("pay + y ~ D", **FAST)
+    assert [ax.get_title().split(":")[0] for ax in many.plot("quantiles", {"y": "Y"})] == [
+        "pay",
+        "Y",
+    ]
+
+
+def test_a_decomposition_draws_its_slopes(df):
+    parts = df.het.decompose("y ~ D | x1 + x2")
+    np.testing.assert_array_equal(parts.plot("coefficients").lines[0].get_xdata(), parts.params[1:])
