@@ -28,17 +28,16 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Tutorial: index.md
-  - Using pdhet:
+  - Guide:
+      - Tutorial: index.md
       - Reading a result: reading.md
       - Formulas and data: formulas.md
       - Designs: designs.md
       - Nulls that can be true: nulls.md
-      - Many outcomes and tables: tables.md
-      - Methods and options: methods.md
       - How much, and for how many: effects.md
       - For whom: moderators.md
       - After the test: after.md
+      - Many outcomes and tables: tables.md
       - Large data: large-data.md
       - Coming from R: from-r.md
   - Evidence:
@@ -48,6 +47,7 @@ nav:
       - The Bosnia data: bosnia.md
       - Speed: speed.md
   - Reference:
+      - Methods and options: methods.md
       - Mathematics: mathematics.md
       - Limits: limits.md
       - Upgrading: upgrading.md
