@@ -2,7 +2,8 @@
 
     python benchmarks/run.py [--jobs 2] [part ...]
 
-The Bosnia part reads bosnia.csv from the folder that PDHET_DATA names, and is skipped without it.
+Missed targets go to standard error. The parts on real experiments read the folder that PDHET_DATA
+names, and are skipped without it.
 The part `dask` runs only when named: it writes 100 million rows (5 GB) to a temporary folder.
 """
 
@@ -10,6 +11,7 @@ import argparse
 import os
 import platform
 import runpy
+import sys
 import tempfile
 import time
 import warnings
@@ -317,10 +319,12 @@ def main():
     arguments = parser.parse_args()
     N_JOBS = arguments.jobs
     warnings.simplefilter("ignore", pdhet.HetWarning)
-    print("| Work | pdhet | Beside | Ratio | Target |\n|---|--:|---|--:|---|")
+    print("| Work | pdhet | Beside | Ratio |\n|---|--:|---|--:|")
     for name in arguments.parts or [name for name in PARTS if name != "dask"]:
-        for *cells, met in PARTS[name]():
-            print("| " + " | ".join(cells) + ("" if met else " (missed)") + " |", flush=True)
+        for work, *cells, target, met in PARTS[name]():
+            print("| " + " | ".join([work, *cells]) + " |", flush=True)
+            if not met:
+                print(f"{work}: {cells[-1]} misses the target of {target}", file=sys.stderr)
 
 
 if __name__ == "__main__":
