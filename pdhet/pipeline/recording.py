@@ -9,7 +9,6 @@ from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
-from pdhet.data.experiment import is_attrition_note
 from pdhet.data.marks import Marks
 from pdhet.data.sample import Layout
 from pdhet.data.treatment import Arms
@@ -21,19 +20,9 @@ from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.pipeline.caveats import find_caveats
 from pdhet.results.of_tests.sentences import subgroup_name
 from pdhet.results.result import HetResult
-
-BINARY_NOTE = (
-    "The outcome takes two values, so any non-zero average effect already implies that effects "
-    "vary, and the test only repeats that the average effect is not zero."
-)
-#: With fewer rows in an arm, one of them often holds half of its variance by chance.
-_ROWS_FOR_DOMINANCE = 30
-FLOOR_NOTE = (
-    "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
-    "effect='proportional' tests for the same percentage."
-)
 
 
 @dataclass
@@ -148,28 +137,6 @@ def record(
     return results
 
 
-def _caveats(comparison: Comparison, options: Options, pvalue: float) -> list[str]:
-    """What changes the reading of a row, and so must reach its table."""
-    outcome, caveats = comparison.descriptives, [*comparison.caveats]
-    caveats += filter(is_attrition_note, comparison.notes)
-    if np.isnan(pvalue):
-        return caveats
-    if outcome.two_valued and not options.proportional:
-        caveats.append(BINARY_NOTE)
-    if outcome.has_floor and not options.proportional and pvalue <= 0.05:
-        caveats.append(FLOOR_NOTE)
-    if (
-        outcome.dominance > 0.5
-        and not outcome.two_valued
-        and min(comparison.arm_rows) >= _ROWS_FOR_DOMINANCE
-    ):
-        caveats.append(
-            f"One row holds {outcome.dominance:.0%} of an arm's variance, so it drives the average "
-            "effect, its error and the sd."
-        )
-    return caveats
-
-
 def _result(
     comparison: Comparison,
     model: Model,
@@ -186,7 +153,10 @@ def _result(
         warnings = [f"Not tested: {comparison.refusal}.", *warnings]
     elif inferred.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
         notes.append("n_resamples was not used: asymptotic inference makes no draws.")
-    outcome, caveats = comparison.descriptives, _caveats(comparison, options, inferred.pvalue)
+    outcome, smaller_arm = comparison.descriptives, min(comparison.arm_rows)
+    caveats = comparison.caveats + find_caveats(
+        outcome, notes, smaller_arm, options, inferred.pvalue
+    )
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(

@@ -8,13 +8,13 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.render.axes import BLUE, GREY, finish, literal, new_axes
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import listed, namer
 from pdhet.results.collection import Member
+from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
 from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
@@ -303,40 +303,10 @@ class Decomposition(Stored, Member):
         name = namer(labels)
         title = name(self.outcome) + f" ({name(self.treatment)})" * isinstance(self.treatment, str)
         if kind == "sensitivity":
-            return _plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
+            return plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
         slopes = self.conf_int().assign(coef=self.params).iloc[1:].rename(index=name)
-        return _plot_coefficients(slopes, title, ax)
+        return plot_coefficients(slopes, title, ax)
 
     def __repr__(self) -> str:
         low, high = self.r2_bounds
         return f"<Decomposition {self.outcome}: p = {self.pvalue:.3g}, R2 {low:.2f} to {high:.2f}>"
-
-
-def _plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | None") -> "Axes":
-    ax = new_axes(ax)
-    ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="R² at that correlation")
-    ax.axhline(lower, color=GREY, ls=":", label="Lower bound, any dependence")
-    ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
-    xlabel = "Rank correlation of the two potential residuals"
-    return finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")
-
-
-def _plot_coefficients(slopes: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
-    ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
-    bounded = np.isfinite(slopes.upper.to_numpy())
-    ax.hlines(
-        rows[bounded],
-        slopes.lower[bounded],
-        slopes.upper[bounded],
-        color=BLUE,
-        label="95% interval",
-    )
-    ax.plot(slopes.coef[bounded], rows[bounded], "o", color=BLUE, ms=4)
-    ax.axvline(0, color=GREY, lw=0.8)
-    names = [
-        literal(term) + " (unbounded)" * (not has)
-        for term, has in zip(slopes.index, bounded, strict=True)
-    ]
-    ax.set_yticks(rows, names)
-    ax.set_ylim(len(rows) - 0.5, -1.3)
-    return finish(ax, f"{outcome}: slopes of the effect", "Change in the effect for one unit", "")

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BAND = "Pointwise 95% band"
+#: Of the 400 levels drawn, how many on each side a quantile is averaged with.
+_REACH = 16
 
 
 def _sketches(result: Record) -> Floats:
@@ -86,8 +88,10 @@ def quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]
 
     def smoothed(arm: int, at: Floats) -> Floats:
         # Without this, the steps of a discrete outcome draw saw teeth.
-        padded = np.pad(quantiles(sketches[arm], at), 40, "reflect", reflect_type="odd")
-        return gaussian_filter1d(padded, 10)[40:-40]
+        beyond = np.pad(at, _REACH, "reflect", reflect_type="odd")
+        return gaussian_filter1d(quantiles(sketches[arm], beyond), 10, radius=_REACH)[
+            _REACH:-_REACH
+        ]
 
     effects = smoothed(1, levels) - smoothed(0, levels) + constant
     # Under a constant effect each arm's quantile errs by the same law, which the pooled arms give.

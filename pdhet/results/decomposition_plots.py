@@ -1,0 +1,41 @@
+"""Pictures of a decomposition."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pdhet.render.axes import BLUE, GREY, finish, literal, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | None") -> "Axes":
+    ax = new_axes(ax)
+    ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="R² at that correlation")
+    ax.axhline(lower, color=GREY, ls=":", label="Lower bound, any dependence")
+    ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
+    xlabel = "Rank correlation of the two potential residuals"
+    return finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")
+
+
+def plot_coefficients(slopes: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
+    ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
+    bounded = np.isfinite(slopes.upper.to_numpy())
+    ax.hlines(
+        rows[bounded],
+        slopes.lower[bounded],
+        slopes.upper[bounded],
+        color=BLUE,
+        label="95% interval",
+    )
+    ax.plot(slopes.coef[bounded], rows[bounded], "o", color=BLUE, ms=4)
+    ax.axvline(0, color=GREY, lw=0.8)
+    names = [
+        literal(term) + " (unbounded)" * (not has)
+        for term, has in zip(slopes.index, bounded, strict=True)
+    ]
+    ax.set_yticks(rows, names)
+    ax.set_ylim(len(rows) - 0.5, -1.3)
+    return finish(ax, f"{outcome}: slopes of the effect", "Change in the effect for one unit", "")

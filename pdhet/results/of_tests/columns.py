@@ -1,0 +1,97 @@
+"""The columns that a table of tests can show, and their cells."""
+
+import numpy as np
+
+from pdhet.render.grid import Cell, Column
+from pdhet.render.numbers import (
+    BLANK,
+    Number,
+    count,
+    decimal,
+    in_parentheses,
+    probability,
+    probability_digits,
+)
+from pdhet.render.style import Style
+from pdhet.results.of_tests import sentences
+from pdhet.results.of_tests.findings import COMPONENTS
+from pdhet.results.record import Record
+
+COLUMNS = {
+    "nobs": Column("N", latex="$N$"),
+    "n_treated": Column("Treated"),
+    "n_control": Column("Control"),
+    "n_dropped": Column("Dropped"),
+    "control_mean": Column("Control mean", latex=r"\shortstack[r]{Control\\mean}"),
+    "control_sd": Column("Control sd"),
+    "treated_sd": Column("Treated sd"),
+    "ate": Column("ATE"),
+    "ate_se": Column("SE"),
+    "first_stage": Column("First stage", latex=r"\shortstack[r]{First\\stage}"),
+    "ratio": Column("Ratio"),
+    "bandwidth": Column("Bandwidth"),
+    "statistic": Column("Statistic"),
+    "zvalue": Column("z", latex="$z$"),
+    "pvalue": Column("p-value", latex="$p$-value"),
+    "pvalue_se": Column("MC error"),
+    "pvalue_adj": Column("Adj. p", latex="Adj.\\ $p$"),
+    "pvalue_spread": Column("Spread p", latex="Spread $p$"),
+    "pvalue_shape": Column("Shape p", latex="Shape $p$"),
+    "pvalue_zeros": Column("Zeros p", latex="Zeros $p$"),
+    "cumulative_probability": Column("Cum. prob. (%)"),
+    "subgroup": Column("Subgroup", numeric=False),
+    "treatment": Column("Arm", numeric=False),
+    "control": Column("Control arm", numeric=False),
+    "method": Column("Method", numeric=False),
+    "inference": Column("Inference", numeric=False),
+    "note": Column("Note", numeric=False),
+}
+
+
+_IN_OUTCOME_UNITS = ("control_mean", "control_sd", "treated_sd", "ate", "ate_se")
+_OF_THE_EFFECT = ("ate", "ate_se", "first_stage", "ratio")
+_OF_THE_TEST = ("statistic", "zvalue", "bandwidth", "cumulative_probability")
+
+
+def column(field: str) -> Column:
+    """Under a heading that keeps the test's p-value from passing for the average effect's."""
+    of_the_test = field in _OF_THE_TEST or field.startswith("pvalue")
+    spanner = "Average effect" * (field in _OF_THE_EFFECT) or "Heterogeneity test" * of_the_test
+    return COLUMNS[field]._replace(
+        spanner=spanner, stands_alone=True, mixed_units=field in _IN_OUTCOME_UNITS
+    )
+
+
+def cell(result: Record, field: str, style: Style) -> Cell:
+    if field == "note":
+        return " ".join(result.notes)
+    if (component := field.removeprefix("pvalue_")) in COMPONENTS:
+        found = {name: pvalue for name, _, pvalue, _ in result._components}
+        return probability(found.get(component, np.nan), style.digits)
+    value = getattr(result, field)
+    if field in _IN_OUTCOME_UNITS:
+        number = style.amount(value, result.ate_se)
+        return in_parentheses(number) if field == "ate_se" else number
+    if field == "subgroup":
+        return sentences.subgroup_name(value, style.name)
+    if field in ("treatment", "control"):
+        return sentences.arm_name(result, value, style.name)
+    if not COLUMNS[field].numeric:
+        return value
+    if field in ("pvalue", "pvalue_adj"):
+        return probability(value, style.digits, style.thresholds)
+    if field == "cumulative_probability":
+        stars = probability(result.pvalue, 3, style.thresholds).stars
+        return Number(
+            decimal(100 * value, probability_digits(style.digits) - 2, significant=False).text,
+            stars,
+        )
+    if field.startswith("n"):
+        return count(value)
+    if value is None or isinstance(value, tuple):
+        return BLANK
+    return decimal(
+        value,
+        style.digits,
+        significant=not (field == "statistic" and result.method == "adaptive"),
+    )
