@@ -25,10 +25,11 @@ from pdhet.pipeline.arguments import DrawnArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.single import Single, for_each, require_pandas
+from pdhet.render.words import listed
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
 from pdhet.statistics.group_effects import GroupEffects
-from pdhet.statistics.moderation import Moderation, score
+from pdhet.statistics.moderation import Moderation, is_unbalanced, score
 
 
 @spelled_out
@@ -99,6 +100,12 @@ def _search(
     check_resampled_rows(sample.size, "take a sample of the rows, or use decompose")
     if not (tested := list(filter(_varies, terms))):
         raise UntestableError(f"no term varies in its rows ({', '.join(t.name for t in terms)})")
+    if unbalanced := [term.name for term in tested if is_unbalanced(term, sample.design)]:
+        notes.append(
+            f"The arms differ in {listed(unbalanced)} by far more than chance. A moderator must be "
+            "fixed before treatment, and the design must be given, or its results mean nothing."
+        )
+        warn(notes[-1])
     atom = run(shared_atom(single.fit, run(tally_outcomes(), sample.rows)), sample.rows)
     effect = aligned(sample, sample.y)[1] if atom is None else atom.effect
     null = replace(sample, y=sample.y - effect * sample.treated)

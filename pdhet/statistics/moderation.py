@@ -6,6 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.groups import membership
+from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
@@ -17,6 +18,8 @@ DEGREE_WEIGHTS = (1.0, 0.5, 0.1)
 #: The omnibus test's weights on the terms one by one, on all features, and on the linear ones.
 SHARES = (0.23, 0.04, 0.73)
 _MOST_EXTREME_SCORE = 2.5
+#: In standard errors.
+_UNBALANCED = 5
 
 
 class Features(NamedTuple):
@@ -55,6 +58,13 @@ def features(term: Moderator) -> Features:
     if len(weights):
         values[known] = table[codes]
     return Features(values, weights, linear)
+
+
+def is_unbalanced(term: Moderator, design: Design) -> bool:
+    """Whether the arms differ in the term, or in having it, by far more than chance allows."""
+    columns = np.column_stack([features(term).values, term.known - term.known.mean()])
+    parts = design.to_units(columns.T) * (design.treated - chances(design))
+    return bool((np.abs(parts.sum(axis=1)) > _UNBALANCED * np.linalg.norm(parts, axis=1)).any())
 
 
 def _levels(terms: list[Moderator], each: list[Features]) -> list[Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pdhet import Collection, HetError
+from pdhet import Collection, HetError, HetWarning
 from pdhet.data.draws import reassignments
 from pdhet.data.moderators import Moderator
 from pdhet.estimation.clipped_residuals import clipped_residuals
@@ -131,6 +131,14 @@ def test_a_stratums_effect_has_the_error_of_its_own_clusters():
     groups = df.het.moderators("y ~ D | s", strata="s", cluster="c", **FAST).groups
     alone = [rows.het.decompose("y ~ D", cluster="c").ate_se for _, rows in df.groupby("s")]
     np.testing.assert_allclose(groups.se, alone, rtol=0.03)
+
+
+def test_a_term_that_the_treatment_moved_warns():
+    df = trial().assign(
+        enrolled=lambda df: df.D * (df.z > 1), asked=lambda df: df.z.where(df.D == 1)
+    )
+    with pytest.warns(HetWarning, match="differ in enrolled and asked by"):
+        df.het.moderators("y ~ D | x + enrolled + asked", **FAST)
 
 
 def test_a_curve_is_found():
