@@ -17,8 +17,8 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
-#: Frequencies at the first bandwidth; a narrower one gets twice as many, and a wider one half.
-_FREQUENCIES = 128
+#: At the first bandwidth, where D needs them; a narrower gets a quarter, and a wider an eighth.
+_FREQUENCIES = 512
 _MOST_STORED_ENTRIES = 30_000_000
 _BLOCK_ROWS = 4096
 
@@ -36,9 +36,11 @@ def spectrum(dimension: int, scale: float) -> Spectrum:
     from scipy.special import ndtri
     from scipy.stats import qmc
 
-    size = _FREQUENCIES if scale == 1 else _FREQUENCIES * 2 if scale < 1 else _FREQUENCIES // 2
-    points = qmc.Sobol(dimension, seed=0).random(size)
-    frequencies, weights = np.sqrt(2) * ndtri(points.clip(1e-9, 1 - 1e-9)) / scale, np.ones(size)
+    size = _FREQUENCIES // (1 if scale == 1 else 4 if scale < 1 else 8)
+    normal = ndtri(qmc.Sobol(dimension, seed=0).random(size).clip(1e-9, 1 - 1e-9))
+    # With exactly the law's second moments, no direction counts for more than another.
+    left, _, right = np.linalg.svd(normal, full_matrices=False)
+    frequencies, weights = left @ right * np.sqrt(2 * max(size, dimension)) / scale, np.ones(size)
     if scale < 1:
         # A narrow kernel would spend its frequencies where the data have no signal. Half of them
         # move in, and all are weighted to stand for the same law.
