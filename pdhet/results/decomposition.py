@@ -255,6 +255,9 @@ class Decomposition(Stored, Member):
             "Share explained, at most": decimal(self.r2_bounds[1], 3, False),
             "First stage": decimal(self.first_stage, 3),
         }
+        if self.takeup:
+            for end, share in zip(("least", "most"), self.takeup_share_bounds, strict=True):
+                summary[f"Take-up's share, at {end}"] = decimal(share, 3, False)
         below = {label: cell for label, cell in summary.items() if cell.text}
         rows: list[list[Cell] | Panel] = [
             Panel(f"Effect on {style.name(self.outcome)}"),

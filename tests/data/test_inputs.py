@@ -246,7 +246,7 @@ def test_treatment_codings(df, levels, dtype):
     result = run(df.assign(D=coded if dtype is None else coded.astype(dtype)))
     same(result, run(df))
     guessed = levels[0] in (1, "A", "No loan", "pure control") and levels[0] is not False
-    assert ("control arm" in str(result.summary())) == guessed
+    assert ("control= sets it" in " ".join(str(result.summary()).split())) == guessed
     assert ("control arm" in result.to_latex()) == guessed
 
 
