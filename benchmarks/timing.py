@@ -1,7 +1,9 @@
 """How the benchmarks measure."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 
@@ -34,7 +36,11 @@ def import_seconds():
         "import time, pandas, formulaic; start = time.perf_counter(); import pdhet; "
         "print(time.perf_counter() - start)"
     )
-    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+    # An installed package has its bytecode, so the first run writes it.
+    with tempfile.TemporaryDirectory() as cache:
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        runs = (subprocess.check_output([sys.executable, "-c", code], env=env) for _ in range(6))
+        return min(map(float, runs))
 
 
 def shown(value):
