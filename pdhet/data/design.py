@@ -37,6 +37,11 @@ class Design:
         """Each unit's stratum, where a design without strata is a single one."""
         return np.zeros(self.size, int) if self.stratum is None else self.stratum
 
+    @property
+    def chances(self) -> Floats:
+        """Each unit's chance of treatment."""
+        return np.full(self.size, self.treated.mean()) if self.share is None else self.share
+
     @cached_property
     def by_stratum(self) -> Ints:
         """The units in their strata's order."""

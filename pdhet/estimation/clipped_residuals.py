@@ -75,8 +75,7 @@ def _residuals(sample: Sample, y: Floats, candidates: list[Floats], robust: bool
 
 def _spreads_differ(sample: Sample, residuals: Floats) -> bool:
     design, squares = sample.design, (residuals / np.abs(residuals).max()) ** 2
-    chance = design.treated.mean() if design.share is None else design.share
-    terms = (design.treated - chance) * design.to_units(squares - squares.mean())
+    terms = (design.treated - design.chances) * design.to_units(squares - squares.mean())
     return bool(abs(terms.sum()) > _UNEQUAL_SPREAD * np.linalg.norm(terms))
 
 

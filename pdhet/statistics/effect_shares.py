@@ -13,7 +13,7 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
-from pdhet.statistics.multipliers import binned, chances, critical_value, multipliers
+from pdhet.statistics.multipliers import binned, critical_value, multipliers
 
 _MAX_CUTS = 150
 #: Added to u(1 - u), so that the far tails do not set the critical value.
@@ -48,7 +48,7 @@ class ShareBounds:
         self.by_arm = binned(self.design, cells, 2 * self.width, shares)
         #: Each arm's part in the variance of a gap.
         self.parts = np.bincount(treated, shares**2) / (shares @ shares)
-        chance = self.design.to_rows(chances(self.design))
+        chance = self.design.to_rows(self.design.chances)
         sampled = np.ones(sample.size) if sample.weights is None else sample.weights
         self.pooled_cdf = np.bincount(bins, sampled, self.width).cumsum() / sampled.sum()
         self.pooled = binned(

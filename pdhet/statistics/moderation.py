@@ -12,7 +12,6 @@ from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.estimation.clipped_residuals import clipped_residuals
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
-from pdhet.statistics.multipliers import chances
 
 DEGREE_WEIGHTS = (1.0, 0.5, 0.1)
 #: The omnibus test's weights on the terms one by one, on all features, and on the linear ones.
@@ -63,7 +62,7 @@ def features(term: Moderator) -> Features:
 def is_unbalanced(term: Moderator, design: Design) -> bool:
     """Whether the arms differ in the term, or in having it, by far more than chance allows."""
     columns = np.column_stack([features(term).values, term.known - term.known.mean()])
-    parts = design.to_units(columns.T) * (design.treated - chances(design))
+    parts = design.to_units(columns.T) * (design.treated - design.chances)
     return bool((np.abs(parts.sum(axis=1)) > _UNBALANCED * np.linalg.norm(parts, axis=1)).any())
 
 
@@ -86,7 +85,7 @@ class Moderation:
 
     def __init__(self, sample: Sample, terms: list[Moderator], has_atom: bool) -> None:
         design, each = sample.design, [features(term) for term in terms]
-        self.chance = chances(design)
+        self.chance = design.chances
         residuals = clipped_residuals(sample, _levels(terms, each), has_atom)
         weights = np.ones(sample.size) if sample.weights is None else sample.weights
         # Centred like this, no score moves with an error in the constant effect.

@@ -10,16 +10,11 @@ from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 
 
-def chances(design: Design) -> Floats:
-    """Each unit's chance of treatment."""
-    return np.full(design.size, design.treated.mean()) if design.share is None else design.share
-
-
 def multipliers(design: Design, batch: Batch) -> Floats:
     """Units by draws, with mean zero and variance one, and summing to zero in each stratum."""
 
     def compute() -> Floats:
-        chance = chances(design)[:, None]
+        chance = design.chances[:, None]
         return (np.ascontiguousarray(batch.treated.T) - chance) / np.sqrt(chance * (1 - chance))
 
     return batch.shared("multipliers", compute)
