@@ -24,7 +24,7 @@ from pdhet.estimation.pictures import Picture, residual_sketches
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.counted_draws import CountedDraws
 from pdhet.inference.permutation import infer, replay
-from pdhet.inference.pvalues import COUNTED, Inference
+from pdhet.inference.pvalues import COUNTED, Inference, too_few_draws
 from pdhet.kernels.bandwidth import tally_bandwidth
 from pdhet.options import Options
 from pdhet.statistics.table import METHODS
@@ -150,6 +150,5 @@ def _permute(
     (values,) = replay([statistic._replace(cost=statistic.cost + source.n_cells)], draws, workers)
     inferred = infer(test, values, draws)
     inferred.bandwidth = options.bandwidth
-    if options.n_resamples < 19:
-        inferred.warnings.append(f"{options.n_resamples} draws are too few to reach p = 0.05.")
+    inferred.warnings += too_few_draws(inferred)
     return inferred

@@ -14,7 +14,7 @@ from pdhet.inference.ci import berger_boos
 from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
-from pdhet.inference.pvalues import Inference
+from pdhet.inference.pvalues import Inference, too_few_draws
 from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS, Options
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import ProportionalStatistic
@@ -123,6 +123,4 @@ def _resolution(design: Design, inferred: Inference) -> list[str]:
             f"Only {design.n_assignments:.0f} distinct assignments are possible, too few to reach "
             f"p = 0.05: the smallest p-value is about {min(smallest, 1):.2g}."
         ]
-    if inferred.null_distribution is not None and len(inferred.null_distribution) < 19:
-        return [f"{len(inferred.null_distribution)} draws are too few to reach p = 0.05."]
-    return []
+    return too_few_draws(inferred)

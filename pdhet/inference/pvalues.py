@@ -43,6 +43,12 @@ class Inference:
     warnings: list[str] = field(default_factory=list)
 
 
+def too_few_draws(inferred: Inference) -> list[str]:
+    if inferred.null_distribution is not None and len(inferred.null_distribution) < 19:
+        return [f"{len(inferred.null_distribution)} draws are too few to reach p = 0.05."]
+    return []
+
+
 def _slack(scores: Floats) -> Floats:
     sizes = np.abs(scores)
     typical = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
