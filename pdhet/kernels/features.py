@@ -16,6 +16,7 @@ from pdhet.compute.groups import membership
 from pdhet.errors import UntestableError
 
 MAX_SPAN = 1e17
+_SHORT_BLOCK = 128
 
 
 class Precision(NamedTuple):
@@ -42,6 +43,11 @@ def whole_part(x: Floats) -> tuple[Ints, Floats]:
         )
     floor = np.floor(x)
     return floor.astype(np.int64), x - floor
+
+
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Each row's inner product. BLAS does it twice as fast as `einsum`."""
+    return (left[:, None, :] @ right[:, :, None])[:, 0, 0]
 
 
 def local_features(x: Floats, precision: Precision) -> tuple[Ints, Floats]:
@@ -113,13 +119,20 @@ def sorted_features(
         return Features(blocks, nodes)
     blocks, a = [], 0
     while a < len(x):
-        b = min(a + 512, int(first.searchsorted(first[a] + 3 * width, "right")))
+        # A block is narrow, to waste few products on zeros, unless it would then be too short.
+        narrow, wide = first.searchsorted(first[a] + np.array([width // 3, 3 * width]), "right")
+        b = int(min(max(narrow, a + _SHORT_BLOCK), wide, a + 512))
         matrix = np.zeros((b - a, first[b - 1] - first[a] + width))
         corners = np.arange(b - a) * matrix.shape[1] + first[a:b] - first[a]
-        matrix.ravel()[corners[:, None] + np.arange(width)] = values[a:b]
+        _windows(matrix.ravel(), width)[corners] = values[a:b]
         blocks.append(Block(slice(a, b), slice(first[a], first[b - 1] + width), matrix))
         a = b
     return Features(blocks, nodes)
+
+
+def _windows(flat: Floats, width: int) -> Floats:
+    """A writable view whose row i is `flat[i : i + width]`."""
+    return np.ndarray((len(flat) - width + 1, width), flat.dtype, flat, 0, flat.strides * 2)
 
 
 def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -> Floats:
@@ -159,9 +172,7 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
         if length % 2 == 0:
             terms[:, -1] /= 2
         terms *= spectra[0]
-        products[draws] = (
-            np.einsum("ij,ij->i", terms.view(float), spectra[1].view(float)) * 2 / length
-        )
+        products[draws] = row_products(terms.view(float), spectra[1].view(float)) * 2 / length
     return products
 
 

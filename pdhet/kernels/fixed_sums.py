@@ -9,7 +9,7 @@ from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_arms, row_masses
-from pdhet.kernels.features import EXACT, Features, shifted_products, sorted_features
+from pdhet.kernels.features import EXACT, Features, row_products, shifted_products, sorted_features
 from pdhet.kernels.smoothers import kernel_matrix, smooth
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
@@ -32,8 +32,9 @@ class FactorizedSums(KernelSums):
         self.cost = max(design.size, *(len(f.nodes) for f in control))
         self.everyone = [f.sums(np.ones((1, design.size))) for f in control]
         if self.plain and request.studentize:
-            self.summaries = [
-                [(b, b.matrix.T @ b.matrix, b.matrix @ total[0, b.nodes]) for b in f.blocks]
+            #: By bandwidth and block, each row's kernel sum over both arms.
+            self.wholes = [
+                [b.matrix @ total[0, b.nodes] for b in f.blocks]
                 for f, total in zip(control, self.everyone, strict=True)
             ]
         self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
@@ -56,9 +57,9 @@ class FactorizedSums(KernelSums):
                 control = self.everyone[k] - treated
             else:
                 control = self.features[0][k].sums(batch.members(0))
-            totals[0, :, k] = [np.einsum("ij,ij->i", sums, sums) for sums in (control, treated)]
+            totals[0, :, k] = [row_products(sums, sums) for sums in (control, treated)]
             if self.request.studentize and complementary:
-                totals[1, :, k] = self._plain_squares(k, treated, control, batch.members(1))
+                totals[1, :, k] = self._plain_squares(k, treated, batch.members(1))
                 totals[2:, :, k] = totals[0, :, k]
             elif self.request.studentize:
                 for arm, sums in enumerate((control, treated)):
@@ -86,16 +87,19 @@ class FactorizedSums(KernelSums):
         n_treated = batch.members(1) @ self.weights[1]
         return np.stack([self.sample.size - n_treated, n_treated])[:, :, None].repeat(6, axis=2)
 
-    def _plain_squares(self, k: int, treated: Floats, control: Floats, members: Floats) -> Floats:
+    def _plain_squares(self, k: int, treated: Floats, members: Floats) -> Floats:
         """Σ R² in each arm from one product: as a control, a row's R is its total less this one."""
         inside, outside = np.zeros((2, len(members)))
-        for (units, nodes, matrix), gram, whole in self.summaries[k]:
+        for (units, nodes, matrix), whole in zip(
+            self.features[0][k].blocks, self.wholes[k], strict=True
+        ):
             pair_sums = treated[:, nodes] @ matrix.T
-            pair_sums *= members[:, units]
-            inside += np.einsum("ij,ij->i", pair_sums, pair_sums)
-            outside += np.einsum("ij,ij->i", control[:, nodes] @ gram, control[:, nodes])
-            outside += pair_sums @ (2 * whole) - members[:, units] @ whole**2
-        return np.stack([outside - inside, inside])
+            own = pair_sums * members[:, units]
+            inside += row_products(own, own)
+            pair_sums -= own
+            outside += row_products(pair_sums, pair_sums) - pair_sums @ (2 * whole)
+        squares = np.concatenate(self.wholes[k]) ** 2
+        return np.stack([outside + (squares.sum() - members @ squares), inside])
 
 
 class MatrixSums(KernelSums):
