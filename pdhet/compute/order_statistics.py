@@ -83,26 +83,29 @@ def _select(sets: Sequence[tuple[Tally, Tally]], rank: float) -> float:
     slack = 1e-13 * rank
     tails = [np.concatenate([np.cumsum(b.weights[::-1])[::-1], [0]]) for _, b in sets]
 
-    def cut(value: float) -> tuple[list[Floats], float]:
+    def cut(value: float) -> tuple[list[Floats], float, int]:
         # For each left value, where the right values that give a difference <= value begin.
-        edges = [b.values.searchsorted(a.values - value) for a, b in sets]
-        parts = zip(sets, tails, edges, strict=True)
-        return edges, sum(a.weights @ tail[edge] for (a, _), tail, edge in parts)
+        edges, weight, above = [], 0.0, 0
+        for (a, b), tail in zip(sets, tails, strict=True):
+            edges.append(edge := b.values.searchsorted(a.values - value))
+            weight, above = weight + a.weights.dot(tail[edge]), above + np.add.reduce(edge)
+        return edges, weight, above
 
     low = min(a.values[0] - b.values[-1] for a, b in sets)
     high = max(a.values[-1] - b.values[0] for a, b in sets)
     stops = [np.full(len(a.values), len(b.values)) for a, b in sets]
     starts = [np.zeros(len(a.values), int) for a, _ in sets]
-    below, few = 0.0, 500 + 2 * sum(len(a.values) for a, _ in sets)
-    while sum((stop - start).sum() for start, stop in zip(starts, stops, strict=True)) > few:
+    below, few = 0.0, 1000 + 2 * sum(len(a.values) for a, _ in sets)
+    above_low, above_high = sum(len(a.values) * len(b.values) for a, b in sets), 0
+    while above_low - above_high > few:
         middle = (low + high) / 2
         if not low < middle < high:
             return float(high)
-        edges, weight = cut(middle)
+        edges, weight, above = cut(middle)
         if weight < rank - slack:
-            low, stops, below = middle, edges, weight
+            low, stops, below, above_low = middle, edges, weight, above
         elif weight > rank + slack:
-            high, starts = middle, edges
+            high, starts, above_high = middle, edges, above
         else:
             starts = [np.maximum(edge - 1, 0) for edge in edges]
             stops = [
