@@ -35,16 +35,15 @@ def lattice_of(arms: list[Floats]) -> Lattice | None:
     gaps = np.concatenate([values[1:] - values[:-1] for values in arms])
     if len(gaps) == 0:
         return None
-    for divisor in range(1, 7):
-        steps = gaps * (divisor / gaps.min())
-        whole = np.round(steps)
-        # The tolerance admits grids stored in single precision.
-        if np.abs(steps - whole).max() < 1e-3:
-            short = whole <= 1e6
-            step = gaps[short].sum() / whole[short].sum()
-            middles = [values[len(values) // 2] for values in arms]
-            return Lattice(middles[1] - middles[0], step)
-    return None
+    steps = np.arange(1, 7)[:, None] / gaps.min() * gaps
+    whole = np.rint(steps)
+    # The tolerance admits grids stored in single precision.
+    fitting = np.abs(steps - whole).max(axis=1) < 1e-3
+    if not fitting.any():
+        return None
+    whole = whole[fitting.argmax()]
+    short, middles = whole <= 1e6, [values[len(values) // 2] for values in arms]
+    return Lattice(middles[1] - middles[0], gaps[short].sum() / whole[short].sum())
 
 
 class Alignment(NamedTuple):
@@ -57,14 +56,14 @@ class Alignment(NamedTuple):
 def align(rows: Rows, fit: Fit) -> Alignment:
     """Hodges-Lehmann, or a robust regression if there are columns, moved onto any lattice."""
     if len(fit.kept) > 2:
-        effect, sharpened = _regression(rows, fit)
+        (effect, sharpened), lattice = _regression(rows, fit), find_lattice(rows)
     else:
         control, treated = (
             tally(rows.y[arm], None if rows.weight is None else rows.weight[arm])
             for arm in (~rows.treated, rows.treated)
         )
         effect, sharpened = np.full(len(rows.y), median_difference(treated, control)), False
-    lattice = find_lattice(rows)
+        lattice = lattice_of([control.values, treated.values])
     return Alignment(effect if lattice is None else lattice.round(effect, fit.effect[0]), sharpened)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from operator import itemgetter
 
 import numpy as np
@@ -13,11 +14,14 @@ from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
 from pdhet.estimation.regression import independent_columns
 
 _MAX_STORED_PRODUCTS = 12_000_000
+_upper_triangle = cache(np.triu_indices)
 
 
 def orthonormal_basis(columns: Floats) -> Floats:
     """A basis of (1, columns) whose vectors have mean square one."""
     n = len(columns)
+    if columns.shape[1] == 0:
+        return np.ones((n, 1))
     centred = columns - columns.mean(axis=0)
     spread = np.abs(centred).max(axis=0, initial=0)
     varies = spread > 1e-13 * np.abs(columns).max(axis=0, initial=0)
@@ -35,12 +39,11 @@ class LinearRefit:
         self.rank = self.basis.shape[1]
         # Outcomes with the same rows share one array of covariates, and so each batch's inverses.
         self._columns = columns
-        self._upper = np.triu_indices(self.rank)
         self._products: Floats | None = None
 
     def gram(self, masses: Floats) -> Floats:
         """Draws by basis vectors by basis vectors."""
-        i, j = self._upper
+        i, j = _upper_triangle(self.rank)
         if len(i) * self.sample.size > _MAX_STORED_PRODUCTS:
             return np.stack([(self.basis.T * mass) @ self.basis for mass in masses])
         if self._products is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, Pass, run
+from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, run
 from pdhet.compute.workers import Workers
 from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
@@ -150,7 +150,29 @@ def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
             raise UntestableError(
                 "it is constant" if len(columns) == 1 else "one of them is constant"
             )
+    if not (sample.covariates.size or sample.controls.size) and sample.size <= BLOCK_ROWS:
+        return [_fit_means(column.rows) for column in columns]
     return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
+
+
+def _fit_means(rows: Rows) -> Fit:
+    """`fit_regression` without columns, in closed form. Simulations make thousands of these."""
+    weights = row_weights(rows)
+    arms = [(weights[arm], rows.y[arm]) for arm in (~rows.treated, rows.treated)]
+    arm_rows, weight = (len(arms[0][0]), len(arms[1][0])), (arms[0][0].sum(), arms[1][0].sum())
+    levels = np.array([w @ y for w, y in arms]) / weight
+    deviations = rows.y - np.where(rows.treated, levels[1], levels[0])
+    _check_scales(np.sqrt(weights @ deviations**2 / sum(weight)), np.ones(1))
+    _check_size(min(arm_rows), sum(arm_rows) - 2, 0)
+    maps, from_means = (
+        (np.array([[1, -0.5]]), np.array([[1, 0.5]])),
+        np.array([[0.5, 0.5], [-1, 1]]),
+    )
+    inverse = from_means / weight @ from_means.T
+    left_over = np.bincount(rows.treated, weights * deviations) / weight
+    return Fit(
+        np.empty(0), levels, 0, maps, [0, 1], inverse, from_means @ left_over, arm_rows, weight
+    )
 
 
 def _check_scales(outcome_sd: float, column_sds: Floats) -> None:

@@ -10,9 +10,10 @@ from scipy import integrate, stats
 
 from pdhet.compute.order_statistics import median_difference, median_distance, tally, thin
 from pdhet.compute.passes import run
-from pdhet.data.sample import Rows
+from pdhet.data.design import Design
+from pdhet.data.sample import Rows, Sample
 from pdhet.estimation.alignment import align
-from pdhet.estimation.regression import fit_regression
+from pdhet.estimation.regression import fit_regression, fit_sample
 from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.features import EXACT, shifted_products, sorted_features
 from pdhet.kernels.smoothers import smooth
@@ -104,3 +105,13 @@ def test_alignment():
     np.testing.assert_allclose(effect(y * (df.w.to_numpy() < 0.9), d, x), 0, atol=1e-8)
     steps = (effect(0.25 * np.round(y) + 0.1 * d, d, x) - 0.1) / 0.25
     np.testing.assert_allclose(steps, steps.round(), atol=1e-9)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_means_in_closed_form_are_the_regression_without_columns(weighted):
+    df, nothing = experiment(), np.empty((90, 0))
+    weights = df.w.to_numpy() if weighted else None
+    sample = Sample(df.y.to_numpy() + 1e6, nothing, nothing, weights, Design(df.D.to_numpy() == 1))
+    (fast,), slow = fit_sample(sample), run(fit_regression(0), sample.rows)
+    for name, value in vars(slow).items():
+        np.testing.assert_allclose(getattr(fast, name), value, rtol=1e-13, atol=1e-14, err_msg=name)
