@@ -22,6 +22,8 @@ class Options:
     proportional: bool = False
     #: Whether draws may be counts of rows, where the data allow it.
     countable: bool = False
+    #: Whether five digits of a statistic will do, as where only a rate of rejection is wanted.
+    rough: bool = False
 
     @property
     def robust(self) -> bool:

@@ -1,6 +1,7 @@
 """`power`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack, get_args
 
@@ -103,9 +104,12 @@ def power(
 
     with naming(single.outcome):
         cells = [sized(name, size) for name in names for size in grid]
-        unsettled = partial(_unsettled, alpha=alpha, n_sizes=len(grid))
-        plan = (_SIMULATIONS, unsettled) if n_simulations is None else (n_simulations, None)
-        pvalues, notes = simulated_pvalues(untreated, call, cells, *plan)
+        unsettled = None
+        if n_simulations is None:
+            call = replace(call, options=replace(call.options, rough=True))
+            n_simulations = _SIMULATIONS
+            unsettled = partial(_unsettled, alpha=alpha, n_sizes=len(grid))
+        pvalues, notes = simulated_pvalues(untreated, call, cells, n_simulations, unsettled)
     return PowerResult(
         outcome=single.outcome,
         method=call.options.method,

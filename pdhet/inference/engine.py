@@ -97,13 +97,20 @@ def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference 
         return [outcome for test in tests for outcome in permute([test], workers)]
 
 
-def conclude(sample: Sample, options: Options) -> Inference:
-    """One sample's inference, start to finish."""
+def conclude(samples: Sequence[Sample], options: Options) -> list[Inference | UntestableError]:
+    """Start to finish, for samples of one design."""
     workers = Workers()
-    test = set_up(sample, fit_sample(sample), options, workers)
-    return (
-        test if isinstance(test, Inference) else _annotated(permutation([test], workers)[0], test)
-    )
+
+    def started(sample: Sample) -> TestStatistic | Inference | UntestableError:
+        try:
+            return set_up(sample, fit_sample(sample), options, workers)
+        except UntestableError as error:
+            return error
+
+    found = [started(sample) for sample in samples]
+    waiting = [test for test in found if isinstance(test, TestStatistic)]
+    permuted = iter(permute(waiting, workers) if waiting else [])
+    return [next(permuted) if isinstance(test, TestStatistic) else test for test in found]
 
 
 def _annotated(inferred: Inference, test: TestStatistic) -> Inference:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Bools, Floats
+from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.workers import workers
+from pdhet.data.design import Design
 from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
@@ -16,7 +17,8 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.takeup import null_model, takeup_in_each_arm
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
-from pdhet.options import MANY_ROWS
+from pdhet.inference.pvalues import Inference
+from pdhet.options import MANY_ROWS, Options
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
@@ -25,7 +27,9 @@ from pdhet.statistics.proportional import fit_logs, logs_of_positives
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
 MAX_SIMULATIONS = 100_000
-_ROUND = 50
+_FIRST_ROUND, _ROUND = 40, 10
+#: Tests that share their draws are all in memory together.
+_ROWS_AT_ONCE = 20_000
 
 Effects = Callable[[np.random.Generator], Floats]
 
@@ -64,10 +68,9 @@ class Untreated(NamedTuple):
     takeups: Schedule | None
     proportional: bool
 
-    def under(self, assignment: Bools, effects: Floats) -> Sample:
+    def under(self, design: Design, effects: Floats) -> Sample:
         """`effects` are in logs under the proportional null."""
-        design = replace(self.sample.design, treated=assignment)
-        offered, takeup = design.to_rows(assignment), None
+        offered, takeup = design.to_rows(design.treated), None
         if self.takeups is not None:
             takeup = np.where(offered, self.takeups.treated, self.takeups.control)
         gain = (offered if takeup is None else takeup) * effects
@@ -113,43 +116,35 @@ def simulated_pvalues(
     After each round, only the cells that `unsettled` picks go on. The others' p-values are NaN.
     """
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
-    design = untreated.sample.design
-
-    def simulate(job: tuple[Effects, int]) -> tuple[float, list[str]]:
-        # Cells share their fake assignments, which makes a power curve smooth.
-        rng = np.random.default_rng([call.options.seed, job[1], 1])
-        fake_seed, test_seed = rng.integers(2**63, size=2).tolist()
-        fake = (
-            assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
-        )
-        try:
-            trial = untreated.under(fake, job[0](rng))
-            inferred = conclude(trial, replace(call.options, seed=test_seed))
-        except UntestableError as error:
-            return np.nan, [str(error)]
-        return inferred.pvalue, inferred.warnings
-
     if untreated.sample.size > MAX_RESAMPLED_ROWS:
         # A refusal that the size alone decides should not wait for every simulation.
-        pvalue, texts = simulate((cells[0], 0))
+        ((pvalue, texts),) = _simulate(untreated, call.options, cells[:1], 0)
         if np.isnan(pvalue):
             raise UntestableError(texts[0])
-    pvalues, done = np.full((len(cells), n_simulations), np.nan), np.zeros(len(cells), int)
-    step, going = n_simulations if unsettled is None else _ROUND, np.ones(len(cells), bool)
+
+    def simulate(job: tuple[Ints, int]) -> list[tuple[float, list[str]]]:
+        return _simulate(untreated, call.options, [cells[c] for c in job[0]], job[1])
+
+    pvalues, going = np.full((len(cells), n_simulations), np.nan), np.ones(len(cells), bool)
+    done, at_once = np.zeros(len(cells), int), max(_ROWS_AT_ONCE // untreated.sample.size, 1)
     finished: list[tuple[float, list[str]]] = []
     with workers(
         call.n_jobs, call.progress, pvalues.size, "Fewer n_simulations give a rougher answer."
     ) as pool:
         while (going := going & (done < n_simulations)).any():
-            places = [
-                (c, k)
-                for c in np.flatnonzero(going)
-                for k in range(n_simulations)[done[c] :][:step]
+            goal = n_simulations if unsettled is None else np.maximum(done + _ROUND, _FIRST_ROUND)
+            goal = np.where(going, np.minimum(goal, n_simulations), done)
+            jobs = [
+                (due[start : start + at_once], k)
+                for k in range(done[going].min(), goal.max())
+                for due in [np.flatnonzero((done <= k) & (k < goal))]
+                for start in range(0, len(due), at_once)
             ]
-            results = list(pool.map(simulate, [(cells[c], k) for c, k in places], len(places)))
-            pvalues[tuple(np.array(places).T)] = [pvalue for pvalue, _ in results]
-            finished, done = finished + results, done + step * going
-            going = going if unsettled is None else unsettled(pvalues)
+            answers = pool.map(simulate, jobs, (goal - done).sum())
+            for (due, k), results in zip(jobs, answers, strict=True):
+                pvalues[due, k] = [pvalue for pvalue, _ in results]
+                finished += results
+            done, going = goal, going if unsettled is None else unsettled(pvalues)
     reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
     if len(reasons) == len(finished):
         raise UntestableError(reasons[0])
@@ -157,3 +152,23 @@ def simulated_pvalues(
     warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
     notes += [f"{warned.total()} of the tests warned: {text}" for text, _ in warned.most_common(1)]
     return pvalues, notes
+
+
+def _simulate(
+    untreated: Untreated, options: Options, cells: list[Effects], number: int
+) -> list[tuple[float, list[str]]]:
+    """Each cell's p-value and warnings in one simulation, or NaN and the refusal.
+
+    Cells share the fake assignment and the draws, which makes a power curve smooth.
+    """
+    rng, design = np.random.default_rng([options.seed, number, 1]), untreated.sample.design
+    fake_seed, test_seed = rng.integers(2**63, size=2).tolist()
+    fake = assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
+    design, state, trials = replace(design, treated=fake), rng.bit_generator.state, []
+    for effects in cells:
+        rng.bit_generator.state = state
+        trials.append(untreated.under(design, effects(rng)))
+    return [
+        (found.pvalue, found.warnings) if isinstance(found, Inference) else (np.nan, [str(found)])
+        for found in conclude(trials, replace(options, seed=test_seed))
+    ]

@@ -14,6 +14,7 @@ from pdhet.kernels.bandwidth import check_resolution
 from pdhet.kernels.binned_sums import BinnedSums, grid_step
 from pdhet.kernels.fixed_sums import FactorizedSums, MatrixSums
 from pdhet.kernels.fourier_sums import FourierSums
+from pdhet.kernels.rough_sums import rough_sums
 from pdhet.kernels.smoothers import has_linear_smoother
 from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentized
 from pdhet.kernels.tied_sums import TiedSums, tied_groups
@@ -53,6 +54,11 @@ class KernelStatistic(ResidualStatistic):
             )
         super().__init__(sample, fits, options)
         self.request = request = self._request()
+        # A set bandwidth may dwarf the outcome, and leave the statistics past the fifth digit.
+        from_data = options.robust and options.bandwidth is None
+        self._may_round = (
+            options.rough and from_data and options.inference in ("auto", "permutation")
+        )
         spread = float(self.null.schedule.control.std(axis=0).max())
         check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
@@ -72,6 +78,8 @@ class KernelStatistic(ResidualStatistic):
             return FourierSums(sample, request, schedule, refit if self.null.has_slopes else None)
         if request.theta == 2 and y.ndim == 1:
             if not self.null.has_slopes:
+                if self._may_round and (rough := rough_sums(sample, request, y)) is not None:
+                    return rough
                 if (group := tied_groups(sample, y)) is not None:
                     return TiedSums(sample, request, y, group)
                 if suits_value_sums(sample, y):
@@ -178,8 +186,8 @@ class AdaptiveStatistic(KernelStatistic):
 
     def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
         def split(rows: Floats) -> tuple[Floats, Floats]:
-            difference, variance = np.hsplit(rows[:, :-1], 2)
-            return studentized(difference, variance).sum(axis=1), rows[:, -1]
+            k = len(SPREAD_SCALES)
+            return studentized(rows[:, :k], rows[:, k:-1]).sum(axis=1), rows[:, -1]
 
         spread, shape = split(values)
         # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
@@ -187,7 +195,8 @@ class AdaptiveStatistic(KernelStatistic):
         scores, weight = gamma_neg_log_p(shape), 0.0
         if not self.shape_only:
             scores, weight = weighted_min_p(normal_neg_log_p(z), scores), SPREAD_WEIGHT
-        shown_spread, shown_shape = split((self._reported(values) if report else values)[:1])
+        shown = self._reported(values) if report else values
+        shown_spread, shown_shape = (spread, shape) if shown is values else split(shown[:1])
         components = [
             Component("spread", abs(shown_spread[0]), np.abs(z), weight),
             Component("shape", shown_shape[0], shape, 1 - weight),

@@ -55,7 +55,8 @@ class ProportionalStatistic(TestStatistic):
         self.zeros = None if logs.size == sample.size else 1.0 * (sample.y == 0)
         self.logs: TestStatistic | None = None
         try:
-            self.logs = of_logs(logs, [fit_logs(logs)], options)
+            # Rough sums need draws that all treat equally many of these rows.
+            self.logs = of_logs(logs, [fit_logs(logs)], replace(options, rough=False))
         except UntestableError as error:
             if self.zeros is None:
                 raise

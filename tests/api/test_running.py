@@ -83,5 +83,19 @@ def test_a_long_call_says_so_once_and_names_a_faster_way(progress, times, monkey
 def test_power_stops_early_only_where_that_costs_no_precision():
     options = {"sizes": [0, 0.3, 3, 4], "alternatives": "scale", "n_resamples": 19, "rng": 1}
     found = experiment(120).het.power("y ~ D", method="L", **options).tidy()
-    assert found.n_simulations.tolist()[1:] == [200, 200, 50]
+    assert found.n_simulations.tolist()[1:] == [200, 200, 40]
     assert found.mc_se.max() <= 0.5 / 200**0.5
+
+
+@pytest.mark.parametrize("options", [{}, {"effect": "proportional"}, {"strata": "g"}])
+def test_cells_that_share_their_draws_give_what_each_does_alone(monkeypatch, options):
+    def pvalues():
+        return (
+            experiment(120, "zeros")
+            .het.power("y ~ D", sizes=[0.2, 1], n_simulations=3, n_resamples=39, rng=1, **options)
+            ._pvalues
+        )
+
+    shared = pvalues()
+    monkeypatch.setattr("pdhet.pipeline.resimulation._ROWS_AT_ONCE", 1)
+    assert len(set(shared.ravel())) > 5 and (shared == pvalues()).all()

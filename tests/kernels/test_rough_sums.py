@@ -1,0 +1,60 @@
+"""The single-precision sums of power simulations, against the exact ones on the same draws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from samples import experiment
+
+from pdhet.data.design import Design
+from pdhet.data.sample import Sample
+from pdhet.inference.engine import conclude
+from pdhet.options import Options
+
+OPTIONS = Options(n_resamples=199, seed=1)
+
+
+def sample(kind, n=400, strata=False, weights=False):
+    df = experiment(n, kind.replace("outlier", "continuous"))
+    y, treated, nothing = df.y.to_numpy().copy(), np.arange(n) % 4 == 0, np.empty((n, 0))
+    y[0] += 300 * (kind == "outlier")
+    design = Design(treated, np.arange(n) // 40 if strata else None)
+    return Sample(y, nothing, nothing, df.w.to_numpy() if weights else None, design)
+
+
+def both(sample, **changes):
+    options = replace(OPTIONS, **changes)
+    return [conclude([sample], replace(options, rough=rough))[0] for rough in (False, True)]
+
+
+@pytest.mark.parametrize("method", ["adaptive", "L", "D"])
+@pytest.mark.parametrize(
+    ("kind", "n", "strata"),
+    [
+        ("continuous", 120, False),
+        ("continuous", 4800, True),
+        ("zeros", 400, False),
+        ("outlier", 400, True),
+    ],
+)
+def test_rough_draws_are_close_to_exact_ones(kind, n, strata, method):
+    exact, rough = both(sample(kind, n, strata), method=method)
+    error = np.abs(rough.null_distribution - exact.null_distribution).max()
+    assert 0 < error < 5e-3 * exact.null_distribution.std()
+    assert rough.pvalue == exact.pvalue
+
+
+@pytest.mark.parametrize(
+    ("given", "changes"),
+    [
+        (sample("tied"), {}),
+        (sample("heavy", 4000), {}),
+        (sample("continuous", weights=True), {}),
+        (sample("continuous"), {"bandwidth": 100.0}),
+        (sample("continuous"), {"inference": "bootstrap", "method": "L"}),
+        (sample("zeros", 600), {"proportional": True}),
+    ],
+)
+def test_sums_stay_exact_where_rounding_would_show(given, changes):
+    exact, rough = both(given, **changes)
+    np.testing.assert_array_equal(rough.null_distribution, exact.null_distribution)
