@@ -15,13 +15,13 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import peers
-from timing import import_seconds, peak_bytes, seconds, shown
+from timing import import_seconds, peak_bytes, seconds, seconds_beside, shown
 
 import pdhet
 from pdhet.data.design import Design
@@ -30,6 +30,7 @@ from pdhet.data.draws import assign
 FIVE = [f"x{j}" for j in range(5)]
 WITH_FIVE = f"y ~ D | {' + '.join(FIVE)}"
 N_JOBS = 2
+FIRST_RELEASE = "063d8c9"
 
 
 def data(n, seed=0):
@@ -198,16 +199,10 @@ def joint():
 
 
 def power():
-    from causaldata import nsw_mixtape
-
-    df = nsw_mixtape.load_pandas().data
-    ours, full = seconds(
-        *(
-            partial(df.het.power, "re78 ~ treat", rng=1, n_simulations=k, progress=False)
-            for k in (None, 200)
-        )
-    )
-    yield faster("`power` on NSW", ours, "200 simulations in every cell", full, 4)
+    setup = "from causaldata import nsw_mixtape; df = nsw_mixtape.load_pandas().data"
+    work = "df.het.power('re78 ~ treat', rng=1, progress=False)"
+    ours, first = seconds_beside(FIRST_RELEASE, setup, work)
+    yield faster("`power` on NSW, one thread", ours, "version 0.1.0", first, 4)
 
 
 def moderators():

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from pathlib import Path
 
 
 def seconds(*works, budget=1.5, most=25):
@@ -20,6 +21,23 @@ def seconds(*works, budget=1.5, most=25):
         if spent > budget * len(works):
             break
     return best
+
+
+def seconds_beside(commit, setup, work, turns=2):
+    """The best time of `work` in this clone and in one of its commits, each in its own process."""
+    root = Path(__file__).parents[1]
+    code = (
+        f"import time, pdhet; {setup}; start = time.perf_counter(); {work}; "
+        "print(time.perf_counter() - start)"
+    )
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", commit, "pdhet"], cwd=root)
+        subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        times = [
+            float(subprocess.check_output([sys.executable, "-c", code], cwd=folder))
+            for folder in (root, earlier) * turns
+        ]
+    return min(times[::2]), min(times[1::2])
 
 
 def peak_bytes(work):
