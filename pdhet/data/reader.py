@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -177,7 +178,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         present[name] = ~missing & present.get(name, True)
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
-    kept = np.logical_and.reduce(list(present.values()))
+    kept = reduce(np.logical_and, present.values())
     for factor, arm in zip(model.treatments, arms, strict=True):
         _check_defined(factor, arm, kept)
     for code, factor in factors.items():

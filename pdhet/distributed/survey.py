@@ -69,9 +69,12 @@ def _cells(data: Complete) -> dict[tuple[Any, Any, Any], Ints]:
     absent = Labels(np.zeros(data.size, int), [None])
     parts = [data.treatment, data.strata or absent, data.cluster or absent]
     shape = [len(part.levels) for part in parts]
-    cell, distinct = pd.factorize(np.ravel_multi_index([part.codes for part in parts], shape))
-    observed = [*(~np.isnan(y) for y in data.outcomes), np.ones(data.size, bool)]
-    counts = np.column_stack([np.bincount(cell[has], minlength=len(distinct)) for has in observed])
+    cell, distinct = data.treatment.codes, np.arange(shape[0])
+    if data.strata or data.cluster:
+        cell, distinct = pd.factorize(np.ravel_multi_index([part.codes for part in parts], shape))
+    rows = np.bincount(cell)
+    missing = (np.bincount(cell[np.isnan(y)], minlength=len(rows)) for y in data.outcomes)
+    counts = np.column_stack([*(rows - some for some in missing), rows])
     labels = (
         [id_key(part.levels[code]) for code in codes]
         for part, codes in zip(parts, np.unravel_index(distinct, shape), strict=True)

@@ -68,6 +68,17 @@ def is_time(values: Any) -> bool:
     return dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype)
 
 
+def _factorized(column: pd.Series) -> tuple[Ints, Any]:
+    """Most treatments are two integers, which need no hashing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu" and len(column):
+        values = column.to_numpy()
+        differs = values != values[0]
+        pair = values[[0, differs.argmax()]]
+        if np.array_equal(differs, values == pair[1]):
+            return differs.astype(np.intp), pair
+    return pd.factorize(column)
+
+
 def read_labels(
     column: pd.Series,
     name: Hashable,
@@ -77,7 +88,7 @@ def read_labels(
 ) -> Labels:
     """Levels in order of first appearance. `counts` is how many rows each entry stands for."""
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = _factorized(column)
     except (TypeError, NotImplementedError):
         raise HetError(f"Column {name!r} holds lists or other containers, not values.") from None
     levels = distinct.tolist()
@@ -125,8 +136,10 @@ def _spread(values: list[Any], labels: Labels) -> Floats:
 
 
 def checked_numbers(values: Floats, name: Hashable) -> Floats:
-    sizes = np.abs(values)
-    large = values[sizes > MAX_MAGNITUDE]
+    if values.size == 0:
+        return values
+    largest = max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))
+    large = values[np.abs(values) > MAX_MAGNITUDE] if largest > MAX_MAGNITUDE else np.empty(0)
     count = int(np.isinf(large).sum())
     if len(large) > count:
         raise HetError(
@@ -138,7 +151,7 @@ def checked_numbers(values: Floats, name: Hashable) -> Floats:
             f"{name!r} has {count} infinite value{'s' * (count > 1)}. Correct them, or set them "
             "to NaN if dropping those rows does not select on the outcome."
         )
-    if values.size and 0 < (largest := np.fmax.reduce(sizes, axis=None)) < 1 / MAX_MAGNITUDE:
+    if 0 < largest < 1 / MAX_MAGNITUDE:
         raise HetError(
             f"{name!r} is at most {largest:g} in size, past the limit of {1 / MAX_MAGNITUDE:g}. "
             "Change its units."

@@ -81,7 +81,7 @@ parsed = lru_cache(maxsize=256)(Syntax)
 
 def blank_rows(values: Any) -> Bools:
     blank = np.asarray(pd.isna(values))
-    return np.asarray(blank.any(axis=tuple(range(1, blank.ndim))))
+    return blank if blank.ndim == 1 else np.asarray(blank.any(axis=tuple(range(1, blank.ndim))))
 
 
 class Trace:
