@@ -9,6 +9,10 @@ from pdhet.arrays import Bools, Floats
 
 #: Past this many distinct values, an arm is summarized by order statistics.
 MAX_DISTINCT = 4096
+#: This many rows of an arm tell its quantiles as well as those order statistics do.
+ENOUGH_ROWS = 250_000
+_LONGEST_STRIDE, _FEWEST_PICKS = 16, 200
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Tally(NamedTuple):
@@ -55,6 +59,23 @@ def thin(full: Tally) -> Tally:
     chosen = np.union1d(by_weight, (steps * len(values)).astype(int))
     starts = np.r_[0, (chosen[:-1] + chosen[1:]) // 2 + 1]
     return Tally(values[chosen], np.add.reduceat(weights, starts))
+
+
+def sparing(values: Floats, weights: Floats | None, arm_rows: int) -> tuple[Floats, Floats | None]:
+    """A block of a huge arm, or a sample of it if that has no ties, which could hide rare values.
+
+    Sorting every row would take a tenth of an asymptotic test, to settle a fourth digit.
+    """
+    stride = min(arm_rows // ENOUGH_ROWS, _LONGEST_STRIDE)
+    if stride < 2:
+        return values, weights
+    # One row from each run of rows, at places that no regular pattern of the frame follows.
+    runs = np.arange(len(values) // stride)
+    picks = runs * stride + (runs * _GOLDEN_RATIO % 1 * stride).astype(int)
+    sample = tally(values[picks], None if weights is None else weights[picks])
+    if len(sample.values) < max(len(picks), _FEWEST_PICKS):
+        return tally(values, weights)
+    return sample.values, sample.weights * (len(values) / len(picks))
 
 
 def merged_tally(parts: Sequence[Any], noise: float = 0.0) -> Tally:

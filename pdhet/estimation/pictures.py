@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import Tally, tally
+from pdhet.compute.order_statistics import Tally, sparing, tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
@@ -53,7 +53,9 @@ def _stacked(arms: Sequence[Tally]) -> Floats:
 
 def residual_sketches(fit: Fit) -> Algorithm[Floats]:
     def block(rows: Rows, arm: int) -> Any:
-        return [_sketch([(fit.residuals(rows, arm), rows.weight)], _PASSED)]
+        return [
+            _sketch([sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])], _PASSED)
+        ]
 
     arms = yield Pass(block, lambda parts: [_sketch(parts, _PASSED)])
     return _stacked([_sketch(parts, _KEPT) for parts in arms])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.compute.order_statistics import Tally, merged_tally
+from pdhet.compute.order_statistics import Tally, merged_tally, sparing
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
@@ -37,7 +37,8 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
         squares, deviations = residuals**2, rows.y - fit.levels[arm]
         w = row_weights(rows)
         sums = np.array([squares.sum(), deviations @ deviations, w @ w])
-        return [(residuals, None)], [(rows.y, None)], [squares.max()], sums
+        fitted, raw = (sparing(values, None, fit.arm_rows[arm]) for values in (residuals, rows.y))
+        return [fitted], [raw], [squares.max()], sums
 
     def shrink(sums: Any) -> Any:
         return [merged_tally(sums[0])], [merged_tally(sums[1])], [max(sums[2])], sums[3]
