@@ -13,11 +13,9 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
 from pdhet.compute.workers import Workers
-from pdhet.data.sample import Rows
+from pdhet.data.sample import BLOCK_ROWS, Rows
 
 T = TypeVar("T")
-
-BLOCK_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,15 @@ class Pass:
 Algorithm: TypeAlias = Generator[Pass, tuple[Any, Any], T]
 
 
+def distinct_keys(keys: Ints) -> tuple[Ints, Ints]:
+    """The sorted, distinct keys, and each key's place among them."""
+    if keys.dtype.kind == "i" and len(keys) and np.ptp(keys) < len(keys):
+        lowest = keys.min()
+        present = np.bincount(keys - lowest) > 0
+        return np.flatnonzero(present) + lowest, (present.cumsum() - 1)[keys - lowest]
+    return np.unique(keys, return_inverse=True)
+
+
 @dataclass(frozen=True)
 class Keyed:
     """Rows of sums under sorted, distinct integer keys."""
@@ -45,19 +52,17 @@ class Keyed:
 
     @classmethod
     def of(cls, keys: Ints, values: Floats) -> "Keyed":
-        if keys.dtype.kind == "i" and len(keys) and np.ptp(keys) < len(keys):
-            lowest = keys.min()
-            present = np.bincount(keys - lowest) > 0
-            distinct, place = (
-                np.flatnonzero(present) + lowest,
-                (present.cumsum() - 1)[keys - lowest],
-            )
-        else:
-            distinct, place = np.unique(keys, return_inverse=True)
+        distinct, place = distinct_keys(keys)
         return cls(distinct, membership(place, len(distinct)) @ values)
 
     def __add__(self, other: "Keyed") -> "Keyed":
-        return Keyed.of(np.r_[self.keys, other.keys], np.concatenate([self.sums, other.sums]))
+        if np.array_equal(self.keys, other.keys):
+            return Keyed(self.keys, self.sums + other.sums)
+        keys, place = distinct_keys(np.concatenate([self.keys, other.keys]))
+        sums = np.zeros((len(keys), *self.sums.shape[1:]))
+        sums[place[: len(self.keys)]] = self.sums
+        sums[place[len(self.keys) :]] += other.sums
+        return Keyed(keys, sums)
 
 
 def add(left: Any, right: Any) -> Any:

@@ -1,6 +1,7 @@
 """One outcome, one treatment arm and the control arm, as clean arrays."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.design import Design
+
+BLOCK_ROWS = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +25,23 @@ class Rows:
     weight: Floats | None
     stratum: Ints | None
     cluster: Ints | None
+    _shared: dict[Any, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def take(self, rows: Ints) -> "Rows":
         def some(part: Any) -> Any:
             return part.T.take(rows, axis=-1).T if part.flags.f_contiguous else part[rows]
 
-        return Rows(*(None if part is None else some(part) for part in vars(self).values()))  # type: ignore[arg-type]
+        parts = (getattr(self, part.name) for part in fields(self) if part.init)
+        return Rows(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
+
+    def shared(self, key: Any, compute: Callable[[], Floats]) -> Floats:
+        """Compute once what several sums over a block need. More rows keep nothing."""
+        if len(self.y) > BLOCK_ROWS:
+            return compute()
+        if key not in self._shared:
+            self._shared[key] = compute()
+            self._shared[key].flags.writeable = False
+        return self._shared[key]
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,14 @@ def score_sums(scores: Floats, rows: Rows, arm: int, layout: Layout) -> Any:
     return _unit_sums(scores, rows.stratum, arm, layout)
 
 
+def plain_score_sums(products: Floats, totals: Floats, arm: int, layout: Layout) -> Any:
+    """The same without strata or clusters, from the scores' cross-products and totals."""
+    return _inflation(layout.counts, arm)[0] * products, Keyed(np.zeros(1, int), totals[None])
+
+
 def _unit_sums(scores: Floats, stratum: Ints | None, arm: int, layout: Layout) -> Any:
     if stratum is None:
-        factor = _inflation(layout.counts, arm)[0]
-        return factor * (scores.T @ scores), Keyed(np.zeros(1, int), scores.sum(axis=0)[None])
+        return plain_score_sums(scores.T @ scores, scores.sum(axis=0), arm, layout)
     scaled = scores * np.sqrt(_inflation(layout.counts[stratum], arm))[:, None]
     return scaled.T @ scaled, Keyed.of(stratum, scores)
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, run
+from pdhet.compute.passes import Algorithm, Pass, run
 from pdhet.compute.workers import Workers
-from pdhet.data.sample import Rows, Sample
+from pdhet.data.sample import BLOCK_ROWS, Rows, Sample
 from pdhet.errors import UntestableError
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
@@ -29,9 +29,12 @@ class Fit:
     coefficients: Floats
     arm_rows: tuple[int, int]
     arm_weight: tuple[float, float]
+    weighted: bool
+    #: Each arm's weighted cross-products of the base.
+    grams: tuple[Floats, Floats]
 
     def base(self, rows: Rows) -> Floats:
-        return _base(rows, self.centre)
+        return rows.shared(self, lambda: _base(rows, self.centre))
 
     def regressors(self, rows: Rows, treatment: Floats) -> Floats:
         """Each row's regressors with `treatment` for D: the arm itself, or the take-up."""
@@ -40,9 +43,11 @@ class Fit:
             return np.where(exposure, base @ self.maps[1], base @ self.maps[0])
         return base @ self.maps[0] + exposure * (base @ (self.maps[1] - self.maps[0]))
 
-    def residuals(self, rows: Rows, arm: int, base: Floats | None = None) -> Floats:
-        base = self.base(rows) if base is None else base
-        return rows.y - self.levels[arm] - base @ (self.maps[arm] @ self.coefficients)
+    def residuals(self, rows: Rows, arm: int) -> Floats:
+        slopes = self.maps[arm] @ self.coefficients
+        return rows.shared(
+            (self, arm), lambda: rows.y - self.levels[arm] - self.base(rows) @ slopes
+        )
 
     @property
     def effect_map(self) -> Floats:
@@ -96,23 +101,51 @@ def independent_columns(gram: Floats) -> list[int]:
     return kept
 
 
-def fit_regression(n_covariates: int) -> Algorithm[Fit]:
-    def totals(rows: Rows, arm: int) -> Floats:
+@dataclass(frozen=True)
+class _Products:
+    """Weighted cross-products of (1, X, controls, y), about an origin near their means."""
+
+    n_rows: int
+    weighted: bool
+    origin: Floats
+    gram: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, arm: int) -> "_Products":
         w = row_weights(rows)
-        return np.concatenate(
-            [[len(w), w.sum(), w @ rows.y], w @ rows.covariates, w @ rows.controls]
+        origin = np.concatenate([w @ rows.covariates, w @ rows.controls, [w @ rows.y]]) / w.sum()
+        table = np.vstack([_base(rows, origin[:-1]).T, rows.y - origin[-1]])
+        return cls(
+            len(w),
+            rows.weight is not None,
+            origin,
+            (table * w) @ table.T,
         )
 
-    first = np.array((yield Pass(totals)))
-    weight = first[:, 1]
-    levels, centre = first[:, 2] / weight, first[:, 3:].sum(axis=0) / weight.sum()
+    def about(self, origin: Floats) -> Floats:
+        step = np.append(0, self.origin - origin)
+        moved = np.outer(step, self.gram[0] + step * self.gram[0, 0] / 2)
+        return self.gram + (moved + moved.T)
 
-    def cross_products(rows: Rows, arm: int) -> tuple[Floats, Floats, float]:
-        base, y = _base(rows, centre), rows.y - levels[arm]
-        weighted = base.T * row_weights(rows)
-        return weighted @ base, weighted @ y, weighted[0] @ y**2
+    def __add__(self, other: "_Products") -> "_Products":
+        share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
+        origin = self.origin + share * (other.origin - self.origin)
+        return _Products(
+            self.n_rows + other.n_rows,
+            self.weighted,
+            origin,
+            self.about(origin) + other.about(origin),
+        )
 
-    (gram0, moment0, squares0), (gram1, moment1, squares1) = yield Pass(cross_products)
+
+def fit_regression(n_covariates: int) -> Algorithm[Fit]:
+    arms = yield Pass(_Products.of)
+    weight = np.array([arm.gram[0, 0] for arm in arms])
+    levels, centre = np.array([arm.origin[-1] for arm in arms]), (arms[0] + arms[1]).origin[:-1]
+    products = [arm.about(np.append(centre, arm.origin[-1])) for arm in arms]
+    (gram0, moment0, squares0), (gram1, moment1, squares1) = (
+        (own[:-1, :-1], own[-1, :-1], own[-1, -1]) for own in products
+    )
     spread = np.sqrt(np.diag(gram0 + gram1) / weight.sum())
     _check_scales(np.sqrt((squares0 + squares1) / weight.sum()), spread[spread > 0])
     varies = spread > 1e-13 * np.abs(np.r_[0, centre])
@@ -124,7 +157,7 @@ def fit_regression(n_covariates: int) -> Algorithm[Fit]:
     treatment = len(scale)
     order = [0, treatment, *(j for j in range(1, len(gram)) if j != treatment)]
     kept = sorted(order[j] for j in independent_columns(gram[np.ix_(order, order)]))
-    arm_rows = int(first[0, 0]), int(first[1, 0])
+    arm_rows = arms[0].n_rows, arms[1].n_rows
     _check_size(min(arm_rows), sum(arm_rows) - len(kept), sum(0 < j <= n_covariates for j in kept))
     _check_identified(gram, kept, treatment)
     map0, map1 = map0[:, kept], map1[:, kept]
@@ -139,6 +172,8 @@ def fit_regression(n_covariates: int) -> Algorithm[Fit]:
         inverse @ (map0.T @ moment0 + map1.T @ moment1),
         arm_rows,
         (weight[0], weight[1]),
+        arms[0].weighted,
+        (gram0, gram1),
     )
 
 
@@ -171,7 +206,17 @@ def _fit_means(rows: Rows) -> Fit:
     inverse = from_means / weight @ from_means.T
     left_over = np.bincount(rows.treated, weights * deviations) / weight
     return Fit(
-        np.empty(0), levels, 0, maps, [0, 1], inverse, from_means @ left_over, arm_rows, weight
+        np.empty(0),
+        levels,
+        0,
+        maps,
+        [0, 1],
+        inverse,
+        from_means @ left_over,
+        arm_rows,
+        weight,
+        rows.weight is not None,
+        (np.full((1, 1), weight[0]), np.full((1, 1), weight[1])),
     )
 
 

@@ -15,7 +15,7 @@ MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
 
 def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
     base = fit.base(rows)
-    return base, base * (row_weights(rows) * fit.residuals(rows, arm, base))[:, None]
+    return base, base * (row_weights(rows) * fit.residuals(rows, arm))[:, None]
 
 
 def effect_covariance(
@@ -72,10 +72,10 @@ def unleveraged(leverage: Floats) -> Floats:
 
 
 def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
-    base, scores = _scores(fit, rows, arm)
-    solved = fit.maps[arm] @ fit.inverse_gram
-    leverage = np.einsum("ij,ij->i", base @ (solved @ fit.maps[arm].T), base) * row_weights(rows)
-    influence = scores @ (solved @ fit.effect_map[0]) * unleveraged(leverage)
+    base, w, solved = fit.base(rows).T, row_weights(rows), fit.maps[arm] @ fit.inverse_gram
+    leverage = np.einsum("ji,ji->i", solved @ fit.maps[arm].T @ base, base) * w
+    influence = solved @ fit.effect_map[0] @ base * w * fit.residuals(rows, arm)
+    influence *= unleveraged(leverage)
     return float(influence @ influence)
 
 

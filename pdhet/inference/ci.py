@@ -85,8 +85,7 @@ def _ball_points(size: int, dimension: int) -> Floats:
 
 def _classical_se(test: TestStatistic) -> float:
     fit, rows = test.fits[0], test.sample.rows
-    base = fit.base(rows)
-    residuals = np.where(rows.treated, fit.residuals(rows, 1, base), fit.residuals(rows, 0, base))
+    residuals = np.where(rows.treated, fit.residuals(rows, 1), fit.residuals(rows, 0))
     variance = residuals @ residuals / (len(residuals) - len(fit.kept))
     return np.sqrt(variance * fit.effect_map[0] @ fit.inverse_gram @ fit.effect_map[0])
 

@@ -1,23 +1,19 @@
-"""L and D with the covariance of their influence, in two passes of sums over rows.
-
-The first tabulates each arm's kernel sums as smooth functions. The second accumulates each row's
-influence, that through the fitted coefficients included.
-"""
+"""L and D with the covariance of their influence, that through the fitted coefficients included."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, Pass
-from pdhet.data.sample import Layout, Rows
-from pdhet.estimation.design_variance import design_covariance, score_sums
-from pdhet.estimation.regression import Fit, row_weights
+from pdhet.compute.passes import Algorithm
+from pdhet.data.sample import Layout
+from pdhet.estimation.design_variance import design_covariance
+from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_summary import ResidualSummary
+from pdhet.inference.influence_sums import ArmSums, Residuals, suits_grid, sums_by_row, sums_on_grid
 from pdhet.kernels.features import EXACT, Precision
-from pdhet.kernels.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
 
 #: D's null law needs far less precision than D itself, unless the kernel is nearly flat.
 _ROUGH = Precision(0.5, 6)
@@ -42,23 +38,6 @@ class Influence:
     blur: float
 
 
-class _ArmSums(NamedTuple):
-    """One arm's sums over its rows. "The means" are the kernel's and then the features'."""
-
-    #: For `design_covariance`: the means' scores, the regression's, and the weights.
-    scores: Any
-    #: The means' derivatives as residuals move along each column of (1, X, controls).
-    gradient: Floats
-    feature_means: Floats
-    remainder: float
-    #: The mean of the kernel's second derivative, at each bandwidth.
-    curvature: Floats
-    #: The bias from each row's own pull on the slopes, at each bandwidth.
-    drift: Floats
-    #: The mean of the outer products of (1, X, controls).
-    gram: Floats
-
-
 class _Covariances(NamedTuple):
     means: Floats
     coefficients: Floats
@@ -80,20 +59,17 @@ def influence(
     shape: bool,
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
-
-    def in_bandwidths(rows: Rows, arm: int) -> tuple[Floats, Floats]:
-        return fit.residuals(rows, arm) / bandwidth, row_weights(rows)
-
-    table = yield from tabulate_kernel(in_bandwidths, np.array(fit.arm_weight), scales)
-    features = table.shape_features(EXACT if bandwidth > 2 * summary.sd else _ROUGH, shape)
-    arms = yield Pass(
-        lambda rows, arm: _arm_sums(rows, arm, fit, layout, bandwidth, table, features)
-    )
+    flat, heaped = bandwidth > 2 * summary.sd, summary.modal_share > _HEAVY_TIE
+    residuals = Residuals(fit, layout, bandwidth, scales)
+    precision = (EXACT if flat else _ROUGH) if shape else None
+    # Under a flat kernel or around a heavy tie, a variance is too small to take from the grid.
+    sums = sums_on_grid if suits_grid(fit, layout) and not (flat or heaped) else sums_by_row
+    table, arms = yield from sums(residuals, precision)
     covariances = _covariances(arms, fit, layout, len(scales))
     bias, excess = _second_order(arms, fit, covariances.coefficients)
     k, covariance = len(scales), covariances.means
     # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
-    if summary.modal_share <= _HEAVY_TIE:
+    if not heaped:
         share = _largest_ratio(np.diag(excess), np.diag(covariance)[:k])
         covariance[:k, :k] -= excess * _LARGEST_CORRECTION / max(share, _LARGEST_CORRECTION)
     return Influence(
@@ -110,40 +86,7 @@ def _largest_ratio(tops: Floats, bottoms: Floats) -> float:
     return float((tops / np.maximum(bottoms, 1e-300)).max())
 
 
-def _arm_sums(
-    rows: Rows,
-    arm: int,
-    fit: Fit,
-    layout: Layout,
-    bandwidth: float,
-    table: KernelTable,
-    shape: ShapeFeatures,
-) -> _ArmSums:
-    base, w = fit.base(rows), row_weights(rows)
-    weight, pairs = table.weight[arm], table.pairs[arm]
-    x = fit.residuals(rows, arm, base) / bandwidth
-    kernel, features = table.at(x, arm), shape.at(x, 1 / weight)
-    spread = 2 * (kernel.value - w[:, None] - np.outer(table.means[arm], weight - w).T) / pairs
-    scores, weighted = np.vstack([spread.T, features.T, base.T * x, base.T[:1]]).T, base
-    if rows.weight is not None:
-        scores, weighted = scores * w[:, None], base * w[:, None]
-    scaled = weighted * x[:, None]
-    by_scaled, by_weighted = np.hsplit(features.T @ np.vstack([scaled.T, weighted.T]).T, 2)
-    feature_gradient = -4 * (by_scaled - shape.nodes[:, None] * by_weighted)
-    hat = fit.maps[arm] @ fit.inverse_gram @ fit.maps[arm].T
-    own_pull = np.einsum("ji,ij->i", hat[1:].T @ weighted.T[1:], scaled)
-    return _ArmSums(
-        scores=score_sums(scores, rows, arm, layout),
-        gradient=np.vstack([kernel.slope.T @ weighted * (2 / pairs), feature_gradient]),
-        feature_means=by_weighted[:, 0],
-        remainder=w**2 @ (weight**-2 - np.einsum("ij,ij->i", features, features)),
-        curvature=(w @ kernel.bend + 2 * (w @ w) / np.square(table.scales)) / pairs,
-        drift=-2 * (own_pull @ kernel.slope) / pairs,
-        gram=weighted.T @ base / weight,
-    )
-
-
-def _covariances(arms: Sequence[_ArmSums], fit: Fit, layout: Layout, k: int) -> _Covariances:
+def _covariances(arms: Sequence[ArmSums], fit: Fit, layout: Layout, k: int) -> _Covariances:
     # Residuals fall by regressors times the error in the coefficients, in both arms.
     sensitivity = arms[1].gradient @ fit.maps[1] - arms[0].gradient @ fit.maps[0]
     n_means, maps = len(sensitivity), []
@@ -162,7 +105,7 @@ def _covariances(arms: Sequence[_ArmSums], fit: Fit, layout: Layout, k: int) -> 
     )
 
 
-def _second_order(arms: Sequence[_ArmSums], fit: Fit, errors: Floats) -> _SecondOrder:
+def _second_order(arms: Sequence[ArmSums], fit: Fit, errors: Floats) -> _SecondOrder:
     """The bias that the slopes' errors give the differences, and the variance they overstate.
 
     A mean of the kernel bends with the slopes, with Hessian H = 2 E[k''] Cov(X). Its gradient at
@@ -171,7 +114,7 @@ def _second_order(arms: Sequence[_ArmSums], fit: Fit, errors: Floats) -> _Second
     """
 
     def hessian_times_errors(arm: int) -> Floats:
-        gram, arm_map = arms[arm].gram, fit.maps[arm]
+        gram, arm_map = fit.grams[arm] / fit.arm_weight[arm], fit.maps[arm]
         spread = arm_map.T @ (gram - np.outer(gram[0], gram[0])) @ arm_map
         return 2 * arms[arm].curvature[:, None, None] * (spread @ errors)
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.passes import Algorithm, Keyed, Pass
+from pdhet.compute.groups import membership
+from pdhet.compute.passes import Algorithm, Keyed, Pass, distinct_keys
 from pdhet.data.sample import Rows
 from pdhet.errors import UntestableError
 from pdhet.kernels.features import EXACT, Precision, local_features, whole_part
@@ -71,10 +72,13 @@ class KernelTable:
                 "limit of inference='asymptotic'; raise bandwidth= or leave it to the data"
             )
         self.points = ((cells[:, None] + (_POINTS + 1) / 2) / _CELLS_PER_BANDWIDTH).ravel()
-        by_cell = np.zeros((2, len(cells), _ORDER))
+        by_cell = np.zeros((2, len(cells), _ORDER, moments[0].sums.shape[1] // _ORDER))
         for arm, arm_moments in enumerate(moments):
-            by_cell[arm, cells.searchsorted(arm_moments.keys)] = arm_moments.sums @ _TO_POLYNOMIAL
-        self.masses = masses = by_cell.reshape(2, -1)
+            powers = arm_moments.sums.reshape(-1, *by_cell.shape[2:])
+            by_cell[arm, cells.searchsorted(arm_moments.keys)] = _TO_POLYNOMIAL.T @ powers
+        #: Arms by points by the columns that were tabulated, of which the first is the weight.
+        self.columns = by_cell.reshape(2, len(self.points), -1)
+        self.masses = masses = np.ascontiguousarray(self.columns[:, :, 0])
         smoothed = np.stack(
             [smooth(self.points[None] / s, masses[:, None], 2)[:, 0] for s in scales], axis=2
         )
@@ -104,10 +108,10 @@ class KernelTable:
                 total += carried
         return KernelAt(value.T, slope.T * _STRETCH, bend.T * (2 * _STRETCH**2))
 
-    def shape_features(self, precision: Precision, wanted: bool) -> ShapeFeatures:
-        """Centred on the most populated nodes."""
-        if not wanted:
-            return ShapeFeatures(np.zeros(0), precision.height)
+    def shape_features(self, precision: Precision | None) -> ShapeFeatures:
+        """Centred on the most populated nodes; none without a precision."""
+        if precision is None:
+            return ShapeFeatures(np.zeros(0), 1.0)
         start, values = local_features(self.points, precision)
         nodes = (start[:, None] + np.arange(values.shape[1])).ravel()
         masses = (self.masses.T / self.weight).sum(axis=1)
@@ -122,14 +126,17 @@ class KernelTable:
 def tabulate_kernel(
     points: Callable[[Rows, int], tuple[Floats, Floats]], weight: Floats, scales: Sequence[float]
 ) -> Algorithm[KernelTable]:
-    """`points` gives a block's residuals, in bandwidths, and their weights."""
+    """`points` gives a block's residuals in bandwidths, and columns, the first their weights."""
 
     def reduce(rows: Rows, arm: int) -> Any:
-        x, w = points(rows, arm)
-        (cells, position), powers = _locate(x), [w]
-        for _ in range(1, _ORDER):
-            powers.append(powers[-1] * position)
-        return Keyed.of(cells, np.column_stack(powers)), w @ w
+        x, columns = points(rows, arm)
+        (cells, position), columns = _locate(x), np.ascontiguousarray(columns)
+        keys, place = distinct_keys(cells)
+        powers, sums = membership(place, len(keys)), []
+        for _ in range(_ORDER):
+            sums.append(powers @ columns)
+            powers.data *= position
+        return Keyed(keys, np.hstack(sums)), columns[:, 0] @ columns[:, 0]
 
     moments, own = zip(*(yield Pass(reduce)), strict=True)
     return KernelTable(moments, weight, np.array(own), scales)

@@ -21,13 +21,15 @@ from pdhet.options import MANY_ROWS
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.recording import Comparison, open_comparisons
 
-#: One to survey the labels, two to fit the regression, three for the test. A shared atom adds four.
-N_PASSES = 6
+#: One to survey the labels, one to fit the regression, and two or three for the test.
+N_PASSES = 5
 
 
 def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
     model, bar = call.model, Progress(N_PASSES, call.progress)
-    partitions = Partitions(frame[model.columns], call.n_jobs)
+    # In the frame's own order, since another would cost a copy of every partition in every pass.
+    needed = [name for name in frame.columns if name in model.columns]
+    partitions = Partitions(frame[needed], call.n_jobs)
     try:
         survey, model = take_survey(partitions, model, frame._meta)
         bar.advance(1)

@@ -64,7 +64,7 @@ class Comparison:
             average_effect_se(fit, layout), residual_sketches(fit), describe_outcome(fit)
         )
         self.picture, self.effective_sizes = Picture(sketches, self.ate), fit.arm_rows
-        if layout.cluster_stratum is not None or fit.arm_weight != fit.arm_rows:
+        if layout.cluster_stratum is not None or fit.weighted:
             self.effective_sizes = yield from effective_sizes(fit, sketches)
 
     def finish(self, inferred: Inference) -> None:

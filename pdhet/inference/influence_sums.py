@@ -1,0 +1,147 @@
+"""The sums over each arm's rows behind the asymptotic test.
+
+One pass tabulates the arm's kernel sums as smooth functions, and a second adds up each row's
+influence. In a large, plain sample the table's grid stands in for the rows, which saves the second.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.compute.passes import Algorithm, Pass, together
+from pdhet.data.sample import Layout, Rows
+from pdhet.estimation.design_variance import plain_score_sums, score_sums
+from pdhet.estimation.regression import Fit, row_weights
+from pdhet.kernels.features import Precision
+from pdhet.kernels.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
+from pdhet.options import MANY_ROWS
+
+#: The grid holds every column at each of its points.
+_MOST_GRID_COLUMNS = 30
+
+
+class Residuals(NamedTuple):
+    """Whose sums are wanted, and at which bandwidths."""
+
+    fit: Fit
+    layout: Layout
+    bandwidth: float
+    scales: Sequence[float]
+
+    def of(self, rows: Rows, arm: int) -> tuple[Floats, Floats]:
+        """The residuals in bandwidths, and (1, X, controls)."""
+        return self.fit.residuals(rows, arm) / self.bandwidth, self.fit.base(rows)
+
+    def own_pull(self, weighted: Floats, arm: int) -> Floats:
+        """How far each row moves its own fitted value through the slopes, for a residual of one."""
+        hat = self.fit.maps[arm] @ self.fit.inverse_gram @ self.fit.maps[arm].T
+        return np.einsum("ji,ji->i", hat[1:].T @ weighted.T[1:], weighted.T)
+
+
+class ArmSums(NamedTuple):
+    """One arm's sums over its rows. "The means" are the kernel's and then the features'."""
+
+    #: For `design_covariance`: the means' scores, the regression's, and the weights.
+    scores: Any
+    #: The means' derivatives as residuals move along each column of (1, X, controls).
+    gradient: Floats
+    feature_means: Floats
+    remainder: float
+    #: The mean of the kernel's second derivative, at each bandwidth.
+    curvature: Floats
+    #: The bias from each row's own pull on the slopes, at each bandwidth.
+    drift: Floats
+
+
+class _Points(NamedTuple):
+    """Rows, or points of the grid with the masses that stand in for rows."""
+
+    x: Floats
+    #: The weight times (1, X, controls).
+    weighted: Floats
+    squared_weight: Floats
+    own_pull: Floats
+
+
+def sums_by_row(
+    residuals: Residuals, shape: Precision | None
+) -> Algorithm[tuple[KernelTable, Sequence[ArmSums]]]:
+    """`shape` is the precision of D's features, if D is wanted."""
+
+    def with_weights(rows: Rows, arm: int) -> tuple[Floats, Floats]:
+        return residuals.of(rows, arm)[0], row_weights(rows)[:, None]
+
+    weight = np.array(residuals.fit.arm_weight)
+    table = yield from tabulate_kernel(with_weights, weight, residuals.scales)
+    features = table.shape_features(shape)
+
+    def block(rows: Rows, arm: int) -> ArmSums:
+        (x, base), w = residuals.of(rows, arm), row_weights(rows)
+        weighted = base if rows.weight is None else base * w[:, None]
+        points = _Points(x, weighted, w * w, residuals.own_pull(weighted, arm))
+        means, sums = _smooth_sums(points, w[:, None], arm, table, features)
+        scores = np.vstack([*(part.T for part in means), base.T * x, base.T[:1]]).T
+        scores = scores if rows.weight is None else scores * w[:, None]
+        return ArmSums(score_sums(scores, rows, arm, residuals.layout), *sums)
+
+    return table, (yield Pass(block))
+
+
+def suits_grid(fit: Fit, layout: Layout) -> bool:
+    """Whether rows are many, and have no weights, strata or clusters to tell them apart."""
+    plain = len(layout.counts) == 1 and layout.cluster_stratum is None and not fit.weighted
+    return plain and sum(fit.arm_rows) >= MANY_ROWS and len(fit.centre) <= _MOST_GRID_COLUMNS
+
+
+def sums_on_grid(
+    residuals: Residuals, shape: Precision | None
+) -> Algorithm[tuple[KernelTable, Sequence[ArmSums]]]:
+    """As `sums_by_row`. All but the regression's own sums are smooth in the residual."""
+
+    def with_columns(rows: Rows, arm: int) -> tuple[Floats, Floats]:
+        x, base = residuals.of(rows, arm)
+        return x, np.column_stack([base, residuals.own_pull(base, arm)])
+
+    def regression_block(rows: Rows, arm: int) -> Floats:
+        x, base = residuals.of(rows, arm)
+        return np.hstack([base.T @ (base * (x * x)[:, None]), (x @ base)[:, None]])
+
+    def regression_sums() -> Algorithm[Any]:
+        return (yield Pass(regression_block))
+
+    weight = np.array(residuals.fit.arm_weight)
+    table, regression = yield from together(
+        tabulate_kernel(with_columns, weight, residuals.scales), regression_sums()
+    )
+    features, arms = table.shape_features(shape), []
+    for arm, own in enumerate(regression):
+        squares = np.vstack([own, np.append(own[:, -1], weight[arm])])
+        x, columns, mass = table.points, table.columns[arm], table.masses[arm]
+        points = _Points(x, columns[:, :-1], mass, columns[:, -1])
+        parts, sums = _smooth_sums(points, 1.0, arm, table, features)
+        means = np.hstack(parts)
+        mixed = means.T @ np.column_stack([points.weighted * x[:, None], mass])
+        products = np.block([[means.T * mass @ means, mixed], [mixed.T, squares]])
+        scores = plain_score_sums(products, products[-1], arm, residuals.layout)
+        arms.append(ArmSums(scores, *sums))
+    return table, arms
+
+
+def _smooth_sums(
+    points: _Points, w: Floats | float, arm: int, table: KernelTable, shape: ShapeFeatures
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats, float, Floats, Floats]]:
+    """The means' scores at each point for a row of weight `w`, and the sums that need no design."""
+    x, weighted, squared_weight, own_pull = points
+    weight, pairs = table.weight[arm], table.pairs[arm]
+    kernel, features = table.at(x, arm), shape.at(x, 1 / weight)
+    spread = 2 * (kernel.value - w - (weight - w) * table.means[arm]) / pairs
+    by_scaled, by_weighted = np.hsplit(features.T @ np.vstack([weighted.T * x, weighted.T]).T, 2)
+    feature_gradient = -4 * (by_scaled - shape.nodes[:, None] * by_weighted)
+    gradient = np.vstack([kernel.slope.T @ weighted * (2 / pairs), feature_gradient])
+    remainder = squared_weight @ (weight**-2 - np.einsum("ij,ij->i", features, features))
+    own_bend = 2 * squared_weight.sum() / np.square(table.scales)
+    curvature = (weighted[:, 0] @ kernel.bend + own_bend) / pairs
+    drift = -2 * (own_pull * x) @ kernel.slope / pairs
+    return (spread, features), (gradient, by_weighted[:, 0], remainder, curvature, drift)
