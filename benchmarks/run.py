@@ -190,12 +190,16 @@ def designs():
 
 
 def joint():
-    def three(df):
-        return lambda: df.het.joint_test("y + x0 + x1 ~ D", rng=1, n_jobs=N_JOBS, progress=False)
+    def three(n, covariates=""):
+        df, formula = data(n), "y + x0 + x1 ~ D" + covariates
+        return lambda: df.het.joint_test(formula, rng=1, n_jobs=N_JOBS, progress=False)
 
-    ours, one, more = seconds(three(data(3000)), call(data(3000)), three(data(15_000)))
+    ours, one, more, refitted = seconds(
+        three(3000), call(data(3000)), three(15_000), three(3000, " | x2 + x3")
+    )
     yield within("`joint_test`, three outcomes, n = 3,000", ours, "one outcome", one, 10)
     yield within("`joint_test`, n = 15,000", more, "n = 3,000", ours, 6.5)
+    yield within("`joint_test`, n = 3,000, 2 covariates", refitted, "none", ours, "")
 
 
 def power():

@@ -20,7 +20,10 @@ from pdhet.kernels.sums import KernelSums, Request, Sums
 #: At the first bandwidth, where D needs them; a narrower gets a quarter, and a wider an eighth.
 _FREQUENCIES = 512
 _MOST_STORED_ENTRIES = 30_000_000
-_BLOCK_ROWS = 4096
+#: In bandwidths. Farther points need double precision for their phases.
+_NEAR = 10
+#: Long blocks suit a product with a whole batch, and short ones keep one draw's waves in the cache.
+_BLOCK_ROWS: dict[type, int] = {np.float64: 4096, np.float32: 256}
 
 
 class Spectrum(NamedTuple):
@@ -63,25 +66,27 @@ class FourierSums(KernelSums):
         self.spectra = [spectrum(sample.y.shape[1], h / self.width) for h in request.bandwidths]
         self.points = schedule.control / self.width
         entries = sample.size * sum(len(s.weights) for s in self.spectra)
-        self.stored = None
+        # Distinct draws do not tie once refitted, so the faster single precision breaks no tie.
+        self.dtype, self.stored = np.float64 if refit is None else np.float32, None
         if refit is None and entries <= _MOST_STORED_ENTRIES:
             self.stored = [self._waves(self.points, own) for own in self.spectra]
         self.cost = sample.size * (1 if refit is None else 30)
 
     def _waves(self, points: Floats, own: Spectrum) -> "_Waves":
-        return _Waves(
-            points, own.frequencies, len(points) * len(own.weights) <= _MOST_STORED_ENTRIES
-        )
+        keep = len(points) * len(own.weights) <= _MOST_STORED_ENTRIES
+        return _Waves(points, own.frequencies, keep, self.dtype)
 
     def _at_bandwidth(self, k: int, points: Floats, masses: Floats) -> tuple[Floats, Floats]:
         """For each row of masses: its sums of the waves, and its kernel sum at every point."""
         own = self.spectra[k]
         blocks = self._waves(points, own) if self.stored is None else self.stored[k]
-        sums = sum(masses[:, rows] @ block for rows, block in blocks)
+        sums = np.zeros((len(masses), len(own.weights)))
+        for rows, block in blocks:
+            sums += masses[:, rows].astype(self.dtype, copy=False) @ block.T
         smoothed = np.zeros(masses.shape)
         for rows, block in blocks if self.request.studentize else ():
-            smoothed[:, rows] = (sums * own.weights) @ block.T
-        return np.asarray(sums), smoothed
+            smoothed[:, rows] = (sums * own.weights).astype(self.dtype, copy=False) @ block
+        return sums, smoothed
 
     def __call__(self, batch: Batch) -> Sums:
         masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
@@ -111,21 +116,29 @@ class FourierSums(KernelSums):
 
 
 class _Waves:
-    """Blocks of rows by their cosines and then sines, kept if they fit and otherwise made anew."""
+    """Cosines and then sines by blocks of rows, kept if they fit and otherwise made anew."""
 
-    def __init__(self, points: Floats, frequencies: Floats, keep: bool) -> None:
-        self.points, self.frequencies = points, frequencies
+    def __init__(self, points: Floats, frequencies: Floats, keep: bool, dtype: type) -> None:
+        self.points, self.frequencies, self.dtype = points, frequencies, dtype
         self.kept = list(self._blocks()) if keep else None
 
     def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        for start in range(0, len(self.points), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
+        size = _BLOCK_ROWS[self.dtype]
+        for start in range(0, len(self.points), size):
+            rows = slice(start, start + size)
             # Single precision is plenty for the waves, and many times as fast.
-            phases = self.points[rows] @ self.frequencies
-            far = np.abs(self.points[rows]).max(axis=1) > 100
-            phases[far] %= 2 * np.pi
-            phases = phases.astype(np.float32)
-            yield rows, np.hstack([np.cos(phases), np.sin(phases)], dtype=float)
+            points = self.points[rows].T
+            waves = np.empty((2, self.frequencies.shape[1], points.shape[1]), np.float32)
+            np.matmul(
+                self.frequencies.T.astype(np.float32),
+                points.clip(-_NEAR, _NEAR).astype(np.float32),
+                out=waves[1],
+            )
+            if (far := np.abs(points).max(axis=0) > _NEAR).any():
+                waves[1][:, far] = self.frequencies.T @ points[:, far] % (2 * np.pi)
+            np.cos(waves[1], out=waves[0])
+            np.sin(waves[1], out=waves[1])
+            yield rows, waves.reshape(-1, points.shape[1]).astype(self.dtype, copy=False)
 
     def __iter__(self) -> Iterator[tuple[slice, Floats]]:
         return self._blocks() if self.kept is None else iter(self.kept)

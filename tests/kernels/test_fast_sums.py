@@ -47,7 +47,7 @@ def test_sums_by_value(kind, resampled):
 @pytest.mark.parametrize("stored", [0, 10**7])
 def test_sums_by_frequencies_are_the_pair_sums_of_their_kernel(slopes, stored, monkeypatch):
     monkeypatch.setattr(fourier_sums, "_MOST_STORED_ENTRIES", stored)
-    monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", 25)
+    monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", dict.fromkeys(fourier_sums._BLOCK_ROWS, 25))
     df = experiment(60, "heavy")
     y, scales = df[["y", "y2"]].to_numpy(), iter((1, 0.25, 4))
     sample, batch = households(df, y)
