@@ -90,6 +90,7 @@ def _decompose(single: Single) -> Decomposition:
     return Decomposition(
         outcome=single.outcome,
         treatment=single.treatment,
+        control=single.control,
         statistic=_wald(found.effect[slopes], found.covariance[np.ix_(slopes, slopes)]),
         score_statistic=score,
         df=len(slopes),
@@ -103,6 +104,7 @@ def _decompose(single: Single) -> Decomposition:
         explained_variance=explained,
         explained_sd=max(explained - noise_in_slopes(sample, found.covariance), 0) ** 0.5,
         notes=tuple(notes),
+        _setting=single.setting,
         _names=labels,
         _curves=curves,
         _terms=tuple(terms),

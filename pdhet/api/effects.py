@@ -133,6 +133,7 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         n_resamples=draws.size,
         seed=call.options.seed,
         notes=tuple(notes),
+        _setting=single.setting,
         _band=band.table(of_band, alpha, moved.removed.std() / math.sqrt(sample.design.size)),
         _constant=aligned(sample, moved.y)[1],
     )

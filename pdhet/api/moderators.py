@@ -148,6 +148,7 @@ def _search(
         n_resamples=draws.size,
         seed=options.seed,
         notes=tuple(dict.fromkeys(notes)),
+        _setting=single.setting,
         _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
         _groups=tuple(labels),
         _estimates=np.column_stack([estimates, errors, estimates - widths, estimates + widths]),

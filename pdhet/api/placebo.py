@@ -85,6 +85,7 @@ def placebo(
         null=null_name(call),
         pvalues=pvalues[0],
         notes=tuple(single.notes + notes),
+        _setting=single.setting,
     )
 
 

@@ -121,6 +121,7 @@ def power(
         outcome_sd=sd,
         null=null_name(call),
         notes=tuple(single.notes + notes),
+        _setting=single.setting,
         _pvalues=pvalues.reshape(len(names), len(grid), -1),
     )
 

@@ -28,9 +28,13 @@ def find_caveats(
         caveats.append(BINARY_NOTE)
     if outcome.has_floor and not options.proportional and pvalue <= 0.05:
         caveats.append(FLOOR_NOTE)
-    if outcome.dominance > 0.5 and not outcome.two_valued and smaller_arm >= _ROWS_FOR_DOMINANCE:
-        caveats.append(
-            f"One row holds {outcome.dominance:.0%} of an arm's variance, so it drives the average "
-            "effect, its error and the sd."
-        )
-    return caveats
+    return caveats + dominance_note(outcome, smaller_arm)
+
+
+def dominance_note(outcome: Descriptives, smaller_arm: int) -> list[str]:
+    if outcome.dominance <= 0.5 or outcome.two_valued or smaller_arm < _ROWS_FOR_DOMINANCE:
+        return []
+    return [
+        f"One row holds {outcome.dominance:.0%} of an arm's variance, so it drives the average "
+        "effect, its error and the sd."
+    ]

@@ -23,6 +23,7 @@ from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.caveats import find_caveats
 from pdhet.results.of_tests.sentences import subgroup_name
 from pdhet.results.result import HetResult
+from pdhet.results.setting import Setting
 
 
 @dataclass
@@ -111,6 +112,19 @@ def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
     return notes
 
 
+def setting_of(model: Model, layout: Layout | None, own_assignments: bool) -> Setting:
+    return Setting(
+        treatment_name=model.treatment.text,
+        strata=tuple(map(str, model.strata)),
+        cluster=None if model.cluster is None else str(model.cluster),
+        weights=None if model.weights is None else str(model.weights),
+        controls=tuple(map(bound_text, model.controls)),
+        own_assignments=own_assignments,
+        n_strata=len(layout.counts) if layout and model.strata else 0,
+        n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
+    )
+
+
 def record(
     comparisons: list[Comparison],
     model: Model,
@@ -162,7 +176,6 @@ def _result(
     return HetResult(
         formula=model.formula,
         outcome=comparison.outcome,
-        treatment_name=model.treatment.text,
         treatment=comparison.treatment,
         control=comparison.control,
         method=options.method,
@@ -179,8 +192,6 @@ def _result(
         n_control=comparison.arm_rows[0],
         n_treated=comparison.arm_rows[1],
         n_dropped=int(comparison.n_rows - sum(comparison.arm_rows)),
-        n_strata=len(layout.counts) if layout and model.strata else 0,
-        n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
         bandwidth=inferred.bandwidth,
         theta=options.theta,
         learner=learner if isinstance(learner, str) else type(learner).__name__,
@@ -188,11 +199,7 @@ def _result(
         exhaustive=inferred.exhaustive,
         seed=options.seed,
         covariates=tuple(map(bound_text, model.covariates)),
-        controls=tuple(map(bound_text, model.controls)),
-        strata=tuple(map(str, model.strata)),
-        cluster=None if model.cluster is None else str(model.cluster),
-        weights=None if model.weights is None else str(model.weights),
-        own_assignments=own_assignments,
+        **setting_of(model, layout, own_assignments)._asdict(),
         joint=comparison.joint,
         subgroup=comparison.subgroup,
         effect="proportional" if options.proportional else "additive",

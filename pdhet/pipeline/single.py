@@ -6,15 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 from pdhet.arrays import Bools
 from pdhet.caller import warn
+from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers, workers
 from pdhet.data.experiment import Experiment
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
 from pdhet.pipeline.call import Call, is_dask
+from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.frames import observed
+from pdhet.pipeline.recording import setting_of
 from pdhet.results.collection import Collection, Member
+from pdhet.results.setting import Setting
 
 R = TypeVar("R", bound=Member)
 
@@ -32,6 +37,11 @@ class Single(NamedTuple):
     experiment: Experiment
     #: Which of the experiment's complete rows the sample has.
     rows: Bools
+
+    @property
+    def setting(self) -> Setting:
+        own_assignments = self.sample.design.given is not None
+        return setting_of(self.experiment.model, self.sample.layout, own_assignments)
 
 
 def require_pandas(data: Any, name: str) -> None:
@@ -73,6 +83,7 @@ def _single(experiment: Experiment, place: int, arm: int) -> Single:
     for warning in weak:
         warn(warning)
     notes, caveats, warnings = experiment.remarks
+    caveats = caveats + dominance_note(run(describe_outcome(fit), sample.rows), min(fit.arm_rows))
     other_arms = int(((experiment.arm != 0) & (experiment.arm != arm)).sum())
     return Single(
         outcome=experiment.model.outcomes[place].label,

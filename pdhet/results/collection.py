@@ -15,6 +15,8 @@ from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
+from pdhet.render.words import Namer
+from pdhet.results.setting import InSetting, Setting, arms_compared
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -22,17 +24,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Member(Tabulated):
+class Member(InSetting, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any
     treatment: Any
+    control: Any
     notes: tuple[str, ...]
 
     @property
     def _height(self) -> float:
         """Of its plot, in inches."""
         return 4.0
+
+    def _arms(self, name: Namer) -> str:
+        treatment_name = Setting(*self._setting).treatment_name if self._setting else ""
+        return arms_compared(treatment_name, self.treatment, self.control, name)
+
+    def _title(self, name: Namer) -> str:
+        """Of its plot. A decomposition of the first release does not know its arms."""
+        return name(self.outcome) + f": {self._arms(name)}" * (self.treatment is not None)
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         raise NotImplementedError
@@ -123,8 +134,9 @@ class Collection(Stored, Tabulated, Generic[R]):
         keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
         cells += [{}] * len(self.refusals)
         named = 1 + self._several_arms
-        remarks = [r.notes for r in self] + [
-            (f"Not computed: {why}.",) for *_, why in self.refusals
+        remarks = [(*r._design(style.name), *r.notes) for r in self] + [
+            (*self.results[0]._design(style.name), f"Not computed: {why}.")
+            for *_, why in self.refusals
         ]
         names, footnotes = keyed([style.name(y) for y, _ in keys], remarks)
         rows: list[list[Cell] | Panel] = [
@@ -133,7 +145,9 @@ class Collection(Stored, Tabulated, Generic[R]):
         ]
         heads = [Column(header, numeric=False) for header in ("Outcome", "Arm")[:named]]
         notes += footnotes
-        return [Table([*heads, *cells[0]], rows, notes, keys=[str(y) for y, _ in keys])]
+        # Each row is in its own outcome's units, so decimal points need not line up.
+        heads += [column._replace(mixed_units=True) for column in cells[0]]
+        return [Table(heads, rows, notes, keys=[str(y) for y, _ in keys])]
 
     def plot(self, kind: str | None = None, **options: Any) -> list["Axes"]:
         """A panel for each result. The options are those of its own `plot`."""

@@ -71,6 +71,8 @@ class Decomposition(Stored, Member):
     _curves: Floats | None = None
     #: Each term's score statistic and degrees of freedom.
     _terms: tuple[tuple[str, float, int], ...] = ()
+    control: Any = None
+    _setting: tuple[Any, ...] = ()
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -232,6 +234,7 @@ class Decomposition(Stored, Member):
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
+            *self._design(style.name),
             *(f"Note: {note}" for note in self.notes),
         ]
         return [
@@ -289,8 +292,8 @@ class Decomposition(Stored, Member):
         terms = listed(style.name(term) for term, _, _ in self._terms) or "no covariate"
         return [
             f"The p-value is the score test that the effect has no slope on {terms}. The explained "
-            "sd is that of the fitted effect, net of the noise in its slopes. R2, the share of "
-            "effect variation explained, is only bounded by the data."
+            "sd is that of the fitted effect, net of the noise in its slopes. The share of "
+            "effect variation explained (R2) is only bounded by the data."
         ]
 
     def plot(
@@ -304,7 +307,7 @@ class Decomposition(Stored, Member):
         if not self.df:
             raise HetError("A decomposition's plots need covariates after '|'.")
         name = namer(labels)
-        title = name(self.outcome) + f" ({name(self.treatment)})" * isinstance(self.treatment, str)
+        title = self._title(name)
         if kind == "sensitivity":
             return plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
         slopes = self.conf_int().assign(coef=self.params).iloc[1:].rename(index=name)

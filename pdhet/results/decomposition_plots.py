@@ -1,6 +1,6 @@
 """Pictures of a decomposition."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_sensitivity(curve: pd.Series, lower: float, outcome: Any, ax: "Axes | None") -> "Axes":
+def plot_sensitivity(curve: pd.Series, lower: float, title: str, ax: "Axes | None") -> "Axes":
     ax = new_axes(ax)
     ax.plot(curve.index, curve.to_numpy(), color=BLUE, label="R² at that correlation")
     ax.axhline(lower, color=GREY, ls=":", label="Lower bound, any dependence")
     ax.set_ylim(0, min(1.0, 1.15 * curve.max() + 0.01))
     xlabel = "Rank correlation of the two potential residuals"
-    return finish(ax, f"{outcome}: effect variation explained", xlabel, "R²")
+    return finish(ax, f"{title}\nEffect variation explained", xlabel, "R²")
 
 
-def plot_coefficients(slopes: pd.DataFrame, outcome: str, ax: "Axes | None") -> "Axes":
+def plot_coefficients(slopes: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
     ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
     bounded = np.isfinite(slopes.upper.to_numpy())
     ax.hlines(
@@ -38,4 +38,4 @@ def plot_coefficients(slopes: pd.DataFrame, outcome: str, ax: "Axes | None") -> 
     ]
     ax.set_yticks(rows, names)
     ax.set_ylim(len(rows) - 0.5, -1.3)
-    return finish(ax, f"{outcome}: slopes of the effect", "Change in the effect for one unit", "")
+    return finish(ax, f"{title}\nSlopes of the effect", "Change in the effect for one unit", "")

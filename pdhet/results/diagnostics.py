@@ -14,6 +14,7 @@ from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import count_range, namer
+from pdhet.results.setting import InSetting
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -30,7 +31,7 @@ def _rate(pvalues: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PlaceboResult(Stored, Tabulated):
+class PlaceboResult(Stored, InSetting, Tabulated):
     """How often a test rejects on this data when nothing happened.
 
     Attributes
@@ -51,6 +52,7 @@ class PlaceboResult(Stored, Tabulated):
     notes: tuple[str, ...]
     #: What sets the null apart from a constant effect of the treatment, if anything.
     null: str = ""
+    _setting: tuple[Any, ...] = ()
 
     @property
     def n_simulations(self) -> int:
@@ -108,7 +110,9 @@ class PlaceboResult(Stored, Tabulated):
             if self.over_rejects
             else "There is no sign that this test rejects too often on this data."
         )
-        return [facts_table("Placebo check", facts, [verdict, *self.notes])]
+        return [
+            facts_table("Placebo check", facts, [verdict, *self._design(style.name), *self.notes])
+        ]
 
     def _printed(self, style: Style) -> list[Table]:
         (facts,) = self._layout(style)
@@ -134,7 +138,7 @@ class PlaceboResult(Stored, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerResult(Stored, Tabulated):
+class PowerResult(Stored, InSetting, Tabulated):
     """What this sample and design could have detected.
 
     Attributes
@@ -160,6 +164,7 @@ class PowerResult(Stored, Tabulated):
     null: str = ""
     #: Alternatives by sizes by simulations.
     _pvalues: Floats
+    _setting: tuple[Any, ...] = ()
 
     @property
     def power(self) -> pd.DataFrame:
@@ -222,6 +227,9 @@ class PowerResult(Stored, Tabulated):
         }
         notes = [
             "; ".join(f"{name}: {meanings[name]}" for name in self.alternatives) + ".",
+            *["A size below the smallest one tried is only a guess: try smaller sizes=."]
+            * bool((self.minimum_detectable < self.sizes[0]).any()),
+            *self._design(style.name),
             *self.notes,
         ]
         return [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]

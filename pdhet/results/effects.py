@@ -63,6 +63,7 @@ class Effects(Stored, Member):
     _band: Floats
     #: The best constant effect, on the scale of the band.
     _constant: float
+    _setting: tuple[Any, ...] = ()
 
     @property
     def quantile_effects(self) -> pd.DataFrame:
@@ -123,14 +124,19 @@ class Effects(Stored, Member):
         sds = "{} to {}".format(*(style.amount(sd) for sd in self.sd_interval))
         facts = {
             "Outcome": style.name(self.outcome),
-            "Arms": f"{style.name(self.treatment)} against {style.name(self.control)}",
+            "Arms": self._arms(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),
             "Sd of unexplained effects" if self.covariates else "Sd of effects": sds,
             f"Share who {above}": span(self.share_positive),
             f"Share who {below}": span(self.share_negative),
         }
-        notes = [*self._findings(style), _NEVER_SHOWN, *(f"Note: {note}" for note in self.notes)]
+        notes = [
+            *self._findings(style),
+            _NEVER_SHOWN,
+            *self._design(style.name),
+            *(f"Note: {note}" for note in self.notes),
+        ]
         title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
         return [facts_table(title, facts, notes)]
 
@@ -160,17 +166,24 @@ class Effects(Stored, Member):
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
         """Draw the quantile effects, their band, zero and the constant-effect line."""
+        from scipy.ndimage import gaussian_filter1d
+
         if len(self._band) == 0:
             raise HetError("The arms are too small to bound any quantile effect.")
         ax, name, (levels, effects, lower, upper) = new_axes(ax), namer(labels), self._band.T
         band = f"Simultaneous {100 * (1 - self.alpha):g}% band"
         ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
-        ax.plot(levels, effects, color=BLUE, label="Quantile effect")
+        ax.plot(levels, effects, ".", color=BLUE, ms=3, label="Quantile effect")
+        # A line through the points themselves would draw a discrete outcome's steps as saw teeth.
+        trend = gaussian_filter1d(effects, 1.5, mode="nearest").clip(lower, upper)
+        ax.plot(levels, trend, color=BLUE, label="Smoothed")
         ax.axhline(self._constant, color=ORANGE, ls="--", label="Constant effect")
         ax.axhline(0, color=GREY, lw=0.8)
-        title = f"{name(self.outcome)}: {name(self.treatment)} against {name(self.control)}"
         return finish(
-            ax, title, "Quantile" + ", net of the covariates" * bool(self.covariates), "Effect"
+            ax,
+            self._title(name),
+            "Quantile" + ", net of the covariates" * bool(self.covariates),
+            "Effect",
         )
 
     def __repr__(self) -> str:

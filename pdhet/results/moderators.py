@@ -57,6 +57,7 @@ class Moderators(Stored, Member):
     _groups: tuple[tuple[str, str, int], ...]
     #: Each group's effect, error and interval.
     _estimates: Floats
+    _setting: tuple[Any, ...] = ()
 
     def tidy(self) -> pd.DataFrame:
         """One row a term: `term`, `nobs`, `pvalue`, and `pvalue_adj` for all the terms."""
@@ -92,10 +93,10 @@ class Moderators(Stored, Member):
 
         facts = {
             "Outcome": style.name(self.outcome),
-            "Arms": f"{style.name(self.treatment)} against {style.name(self.control)}",
+            "Arms": self._arms(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),
-            "Constant effect": f"p-value {starred(self.pvalue)}, from {self.n_resamples:,} draws",
+            "Test of all terms": f"p-value {starred(self.pvalue)}, from {self.n_resamples:,} draws",
         }
         rows: list[list[Cell] | Panel] = []
         keys: list[str] = []
@@ -122,6 +123,7 @@ class Moderators(Stored, Member):
             "A p-value tests that the effect does not vary with its term. Adjusted p-values cover "
             f"all the terms, and the intervals all the groups. {_MARGINAL} "
             "The tests may clip outlying outcomes; the groups' effects are plain means.",
+            *self._design(style.name),
             *(f"Note: {note}" for note in self.notes),
             *style.legend,
         ]
@@ -193,8 +195,7 @@ class Moderators(Stored, Member):
             ax.get_yticklabels()[place].set_fontweight("bold")
         # The legend sits in two empty rows above the first term.
         ax.set_ylim(len(ticks) - 0.3, -2.2)
-        title = f"{name(self.outcome)}: {name(self.treatment)} against {name(self.control)}"
-        finish(ax, title, "Effect", "")
+        finish(ax, self._title(name), "Effect", "")
         ax.legend(loc="upper right", fontsize="small", edgecolor="none", framealpha=0.9)
         return ax
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import pickle
 
 import matplotlib
 import numpy as np
@@ -173,3 +174,36 @@ def test_a_family_draws_a_panel_an_outcome(df):
 def test_a_decomposition_draws_its_slopes(df):
     parts = df.het.decompose("y ~ D | x1 + x2")
     np.testing.assert_array_equal(parts.plot("coefficients").lines[0].get_xdata(), parts.params[1:])
+
+
+@pytest.mark.parametrize(
+    ("call", "formula", "options"),
+    [
+        ("effects", "y ~ D", FAST),
+        ("effects", "y + y2 ~ D", FAST),
+        ("moderators", "y ~ D | x1", FAST),
+        ("decompose", "y ~ D | x1", {}),
+        ("placebo", "y ~ D", {"n_simulations": 2, **FAST}),
+        ("power", "y ~ D", {"n_simulations": 1, "sizes": [1], **FAST}),
+    ],
+)
+def test_every_table_gives_its_design_and_a_dominant_row(df, call, formula, options):
+    df = df.assign(y=df.y.mask(df.index == 0, 1e4))
+    result = getattr(df.het, call)(formula, strata="g", weights="w", **options)
+    stored = pickle.loads(pickle.dumps(result))
+    text = " ".join(stored.to_markdown(labels={"g": "Region"}).split())
+    assert text.count("Design: units randomized within 3 strata (Region), weighted by w.") == 1
+    assert text.count("One row holds") == 1
+
+
+@pytest.mark.parametrize("call", ["test", "effects", "moderators", "decompose"])
+def test_a_title_names_the_treatment_of_numbered_arms(df, call):
+    result = getattr(df.het, call)("y ~ D | x1", **({} if call == "decompose" else FAST))
+    assert "Offer 1 against 0" in result.plot(labels={"D": "Offer"}).get_title()
+
+
+def test_the_quantile_effects_of_scores_have_no_saw_teeth():
+    df = experiment(3000).assign(y=lambda d: 5 * np.round(3 * d.y + 0.5 * d.D))
+    points, line = df.het.effects("y ~ D", **FAST).plot().lines[:2]
+    steps = [np.abs(np.diff(drawn.get_ydata())).sum() for drawn in (points, line)]
+    assert points.get_linestyle() == "None" and steps[1] < steps[0] / 3

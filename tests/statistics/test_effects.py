@@ -148,7 +148,7 @@ def test_the_summary_speaks_in_sentences_and_the_plot_has_its_lines():
     assert f"the sd of effects is at least {found.sd_interval[0]:.2f}" in text
     assert "of people gain" in text and "No experiment shows" in text
     ax = found.plot(labels={"y": "Pay"})
-    assert len(ax.lines) == 3 and ax.get_title().startswith("Pay")
+    assert len(ax.lines) == 4 and ax.get_title().startswith("Pay")
 
 
 def test_several_outcomes_and_arms_make_one_table():

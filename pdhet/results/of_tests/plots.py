@@ -12,6 +12,7 @@ from pdhet.render.words import Namer, namer
 from pdhet.results.of_tests import arm_plots
 from pdhet.results.of_tests.sentences import arm_name, row_name, tested
 from pdhet.results.record import Record
+from pdhet.results.setting import arms_compared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,11 +65,7 @@ def _drawing(
 def plot_result(result: Record, kind: str | None, ax: "Axes | None", labels: Any) -> "Axes":
     draw, name = _drawing(result, kind), namer(labels)
     ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
-    arms = " against ".join(arm_name(result, a, name) for a in (result.treatment, result.control))
-    if not isinstance(result.treatment, str | tuple) and name(result.treatment) == str(
-        result.treatment
-    ):
-        arms = f"{name(result.treatment_name)} {arms}"
+    arms = arms_compared(result.treatment_name, result.treatment, result.control, name)
     verdict = "< " + pvalue[1:] if pvalue[:1] == "<" else "= " + pvalue
     return finish(ax, f"{row_name(result, name)}: p {verdict}\n{arms}", *draw(result, ax, name))
 

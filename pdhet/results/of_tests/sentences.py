@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.render.words import Namer, count_range, listed
+from pdhet.render.words import Namer, listed
 from pdhet.results.record import Record
+from pdhet.results.setting import Setting, arm_label, design_sentence
 from pdhet.statistics.table import METHODS
 
 HOW_TO_READ = (
@@ -28,11 +29,7 @@ def subgroup_name(subgroup: Any, name: Namer = str) -> str:
 
 
 def arm_name(result: Record, level: Any, name: Namer = str) -> str:
-    """A factorial treatment's cell is written out by factor."""
-    factors = result.treatment_name.split(":")
-    if not isinstance(level, tuple) or len(factors) != len(level):
-        return name(level)
-    return ", ".join(f"{name(a)} = {name(b)}" for a, b in zip(factors, level, strict=True))
+    return arm_label(result.treatment_name, level, name)
 
 
 def row_name(result: Record, name: Namer = str) -> str:
@@ -62,23 +59,8 @@ def null_hypothesis(result: Record, name: Namer = str, subject: str | None = Non
 
 
 def design(results: Sequence[Record], name: Namer = str) -> str:
-    first = results[0]
-
-    def span(attribute: str) -> str:
-        counts = [getattr(r, attribute) for r in results if getattr(r, attribute)] or [0]
-        return count_range(counts)
-
-    units = f"{span('n_clusters')} clusters ({name(first.cluster)})" if first.cluster else "units"
-    text = f"{units} randomized"
-    if first.own_assignments:
-        text += " as in the given assignments"
-    if first.strata:
-        text += f" within {span('n_strata')} strata ({listed(map(name, first.strata))})"
-    elif not first.own_assignments:
-        text = f"complete randomization of {units}"
-    text += f", weighted by {name(first.weights)}" if first.weights else ""
-    text += f", controlling for {listed(map(name, first.controls))}" if first.controls else ""
-    return f"Design: {text}."
+    settings = [Setting(*(getattr(r, field) for field in Setting._fields)) for r in results]
+    return design_sentence(settings, name)
 
 
 def draws(result: Record) -> str:

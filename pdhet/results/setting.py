@@ -1,0 +1,64 @@
+"""The experiment behind a result: its treatment and design, and how tables and plots say them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from pdhet.render.words import Namer, count_range, listed
+
+
+class Setting(NamedTuple):
+    treatment_name: str
+    strata: tuple[str, ...]
+    cluster: str | None
+    weights: str | None
+    controls: tuple[str, ...]
+    own_assignments: bool
+    n_strata: int
+    n_clusters: int
+
+
+def design_sentence(settings: Sequence[Setting], name: Namer = str) -> str:
+    """For settings that differ only in their numbers of strata and clusters."""
+    first = settings[0]
+
+    def span(attribute: str) -> str:
+        return count_range(
+            [getattr(s, attribute) for s in settings if getattr(s, attribute)] or [0]
+        )
+
+    units = f"{span('n_clusters')} clusters ({name(first.cluster)})" if first.cluster else "units"
+    text = f"{units} randomized"
+    if first.own_assignments:
+        text += " as in the given assignments"
+    if first.strata:
+        text += f" within {span('n_strata')} strata ({listed(map(name, first.strata))})"
+    elif not first.own_assignments:
+        text = f"complete randomization of {units}"
+    text += f", weighted by {name(first.weights)}" if first.weights else ""
+    text += f", controlling for {listed(map(name, first.controls))}" if first.controls else ""
+    return f"Design: {text}."
+
+
+def arm_label(treatment_name: str, level: Any, name: Namer = str) -> str:
+    """A factorial treatment's cell is written out by factor."""
+    factors = treatment_name.split(":")
+    if not isinstance(level, tuple) or len(factors) != len(level):
+        return name(level)
+    return ", ".join(f"{name(a)} = {name(b)}" for a, b in zip(factors, level, strict=True))
+
+
+def arms_compared(treatment_name: str, treatment: Any, control: Any, name: Namer) -> str:
+    """Arms that are bare numbers come with the treatment's name."""
+    arms = " against ".join(arm_label(treatment_name, arm, name) for arm in (treatment, control))
+    bare = not isinstance(treatment, str | tuple) and name(treatment) == str(treatment)
+    return f"{name(treatment_name)} {arms}".lstrip() if bare else arms
+
+
+class InSetting:
+    """A result other than a test's. One of the first release does not know its setting."""
+
+    #: The fields of a `Setting`, as pickles hold only built-in values.
+    _setting: tuple[Any, ...]
+
+    def _design(self, name: Namer) -> list[str]:
+        return [design_sentence([Setting(*self._setting)], name)] if self._setting else []
