@@ -15,6 +15,7 @@ from pdhet.render.table import Table, facts_table
 from pdhet.render.words import listed, namer
 from pdhet.results.collection import Member
 from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
+from pdhet.results.setting import Setting
 from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
@@ -83,7 +84,8 @@ class Decomposition(Stored, Member):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """For each of `params`, the values that its score test does not reject.
 
-        A coefficient that rests on very few rows is unbounded.
+        A coefficient that rests on very few rows is unbounded. With strata, the tests and so the
+        intervals compare rows within each stratum, while `params` pools them.
         """
         from scipy.special import ndtri
 
@@ -106,6 +108,11 @@ class Decomposition(Stored, Member):
         return np.column_stack(
             [self._params, np.diag(self._covariance), np.zeros((len(self._params), 2))]
         )
+
+    @property
+    def _stratified(self) -> bool:
+        """Whether the score tests, which give each stratum a level, are of other estimates."""
+        return bool(self._setting) and Setting(*self._setting).n_strata > 1
 
     @property
     def wald_pvalue(self) -> float:
@@ -211,14 +218,17 @@ class Decomposition(Stored, Member):
                 style.name(term),
                 style.amount(coef, se),
                 in_parentheses(style.amount(se)),
+                *[style.amount(tested, se)] * self._stratified,
                 decimal(z, 2, False),
                 probability(p, style.digits, style.thresholds),
             ]
-            for term, coef, se, z, p in self.tidy().itertuples(index=False)
+            for term, coef, se, z, p, tested in self.tidy()
+            .assign(tested=self._variance_curves()[:, 0])
+            .itertuples(index=False)
         ]
         columns = [
             Column("Term", numeric=False),
-            *map(Column, ("Coef.", "SE", "z", "p-value")),
+            *map(Column, ("Coef.", "SE", *["Within strata"] * self._stratified, "z", "p-value")),
         ]
         notes = [
             "The data bound the unexplained variation but do not identify it. Its lower bound is "
@@ -232,6 +242,8 @@ class Decomposition(Stored, Member):
                 if 1 < df < self.df
             ),
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
+            *["It tests the estimate within strata; the coefficient pools the strata."]
+            * self._stratified,
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
             *self._design(style.name),
@@ -268,7 +280,7 @@ class Decomposition(Stored, Member):
             Panel("The whole fit"),
         ]
         for label, cell in below.items():
-            rows.append([label, cell, BLANK, BLANK, BLANK])
+            rows.append([label, cell, *[BLANK] * (len(table.columns) - 2)])
         notes = [
             f"The outcome is {style.name(self.outcome)}. Standard errors are in parentheses.",
             *self._legend(style),
@@ -310,8 +322,8 @@ class Decomposition(Stored, Member):
         title = self._title(name)
         if kind == "sensitivity":
             return plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
-        slopes = self.conf_int().assign(coef=self.params).iloc[1:].rename(index=name)
-        return plot_coefficients(slopes, title, ax)
+        slopes = self.conf_int().assign(coef=self._variance_curves()[:, 0])
+        return plot_coefficients(slopes.iloc[1:].rename(index=name), title, self._stratified, ax)
 
     def __repr__(self) -> str:
         low, high = self.r2_bounds

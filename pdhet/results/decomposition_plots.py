@@ -20,7 +20,9 @@ def plot_sensitivity(curve: pd.Series, lower: float, title: str, ax: "Axes | Non
     return finish(ax, f"{title}\nEffect variation explained", xlabel, "R²")
 
 
-def plot_coefficients(slopes: pd.DataFrame, title: str, ax: "Axes | None") -> "Axes":
+def plot_coefficients(
+    slopes: pd.DataFrame, title: str, within_strata: bool, ax: "Axes | None"
+) -> "Axes":
     ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
     bounded = np.isfinite(slopes.upper.to_numpy())
     ax.hlines(
@@ -38,4 +40,9 @@ def plot_coefficients(slopes: pd.DataFrame, title: str, ax: "Axes | None") -> "A
     ]
     ax.set_yticks(rows, names)
     ax.set_ylim(len(rows) - 0.5, -1.3)
-    return finish(ax, f"{title}\nSlopes of the effect", "Change in the effect for one unit", "")
+    return finish(
+        ax,
+        f"{title}\nSlopes of the effect" + ", within strata" * within_strata,
+        "Change in the effect for one unit",
+        "",
+    )

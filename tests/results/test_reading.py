@@ -7,6 +7,7 @@ import pickle
 import matplotlib
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from samples import experiment
 
 import pdhet
@@ -207,3 +208,17 @@ def test_the_quantile_effects_of_scores_have_no_saw_teeth():
     points, line = df.het.effects("y ~ D", **FAST).plot().lines[:2]
     steps = [np.abs(np.diff(drawn.get_ydata())).sum() for drawn in (points, line)]
     assert points.get_linestyle() == "None" and steps[1] < steps[0] / 3
+
+
+def test_a_slopes_test_stands_beside_the_estimate_that_it_tests(df):
+    # The covariate differs between strata, and so does the untreated outcome.
+    level = df.g.map({"north": 0, "south": 3, "west": 6}).astype(float)
+    df = df.assign(x=df.x1 + level, y=df.y + 9 * (level == 3))
+    result = df.het.decompose("y ~ D | x", strata="g")
+    head, *rows = csv.reader(io.StringIO(result.to_csv(digits=4, notes=False)))
+    (slope,) = (dict(zip(head, row, strict=True)) for row in rows if "x" in row[:2])
+    within = smf.ols("y ~ D * x + g", df.assign(x=df.x - df.x.mean())).fit().params["D:x"]
+    assert float(slope["Within strata"]) == pytest.approx(within, abs=0.01)
+    assert abs(float(slope["Coef."]) - within) > 0.03
+    dot = result.plot("coefficients").lines[0].get_xdata()[0]
+    assert dot == pytest.approx(float(slope["Within strata"]), abs=1e-4)
