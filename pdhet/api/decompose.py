@@ -21,7 +21,8 @@ from pdhet.pipeline.recording import redundancy_notes
 from pdhet.pipeline.single import Single, for_each, require_pandas
 from pdhet.render.words import listed
 from pdhet.results.collection import Collection
-from pdhet.results.decomposition import Decomposition, chi2_tail
+from pdhet.results.decomposition import Decomposition
+from pdhet.results.decomposition_record import chi2_tail
 from pdhet.statistics.decomposition import (
     Variances,
     complier_variances,
