@@ -178,7 +178,8 @@ class Decomposition(DecompositionRecord, Member):
         title = self._title(name)
         if kind == "sensitivity":
             return plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
-        slopes = self.conf_int().assign(coef=self._variance_curves()[:, 0])
+        tested = self._variance_curves()[:, 0] if self._stratified else self._params
+        slopes = self.conf_int().assign(coef=tested)
         return plot_coefficients(slopes.iloc[1:].rename(index=name), title, self._stratified, ax)
 
     def __repr__(self) -> str:
