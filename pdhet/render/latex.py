@@ -45,10 +45,10 @@ def _numbers(cells: list[Cell], column: Column) -> list[str]:
         text = f"({text})" if cell.text[0] == "(" else text
         text = f"${text[0]}${text[1:]}" if text[0] in "-<" else text
         missing = "" if "e" in cell.text or column.mixed_units else longest[len(tail(cell)) :]
+        text += rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
         if missing:
             text += rf"\phantom{{{''.join(c if c in '.)' else '0' for c in missing)}}}"
         if stars:
-            text += rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
             text += rf"\phantom{{$^{{{'*' * stars}}}$}}"
         return text
 
