@@ -111,8 +111,10 @@ def test_side_by_side_columns_say_whose_null_is_whose(df):
         [df.het.test("y ~ D", method="L", **FAST), df.het.test("y ~ D | x1", method="D", **FAST)]
     )
     notes = [row[0] for row in rows(pair)[2:4]]
-    assert notes[0].startswith("L: Null") and notes[0].endswith("the same for everyone.")
-    assert notes[1].startswith("D: Null") and "only with x1" in notes[1]
+    assert notes[0].startswith("Null hypothesis for L:") and notes[0].endswith(
+        "the same for everyone."
+    )
+    assert notes[1].startswith("Null hypothesis for D:") and "only with x1" in notes[1]
 
 
 def test_the_summary_says_what_was_found(df):

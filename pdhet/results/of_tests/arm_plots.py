@@ -32,7 +32,10 @@ def _arms(result: Record, name: Namer) -> list[tuple[Floats, str, str, str]]:
     control, treated = (
         literal(arm_name(result, a, name)) for a in (result.control, result.treatment)
     )
-    names = f"Control ({control})", f"Treated ({treated})"
+    names = [
+        label if label.lower()[:5] == role.lower()[:5] else f"{role} ({label})"
+        for role, label in (("Control", control), ("Treated", treated))
+    ]
     return list(zip(_sketches(result), names, (BLUE, ORANGE), ("-", "--"), strict=True))
 
 

@@ -135,7 +135,7 @@ def by_row(results: Sequence[Record], name: Namer = str) -> tuple[list[str], lis
 
 
 def by_column(columns: dict[str, list[Record]], name: Namer) -> list[str]:
-    """Each sentence once, after the titles of its columns unless it holds for all of them."""
+    """Each sentence once, with the titles of its columns unless it holds for all of them."""
     titles = [title for title, own in columns.items() for _ in own]
     each = _sentences([result for own in columns.values() for result in own], name)
     whose: dict[str, dict[str, None]] = {}
@@ -144,6 +144,12 @@ def by_column(columns: dict[str, list[Record]], name: Namer) -> list[str]:
             for text in own[place : place + 1]:
                 whose.setdefault(text, {})[title] = None
     return [
-        text if len(own) == len(columns) else f"{listed(own)}: {text}"
-        for text, own in whose.items()
+        text if len(own) == len(columns) else _of(listed(own), text) for text, own in whose.items()
     ]
+
+
+def _of(titles: str, sentence: str) -> str:
+    for head in ("Null hypothesis", "Design"):
+        if sentence.startswith(f"{head}:"):
+            return sentence.replace(head, f"{head} for {titles}", 1)
+    return sentence if sentence.startswith(f"{titles} ") else f"{titles}: {sentence}"
