@@ -14,9 +14,10 @@ from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import Tally, median_difference, merged_tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass, run, through, together
 from pdhet.compute.workers import Workers
-from pdhet.data.design import Design, unequal_shares
+from pdhet.data.design import unequal_shares
 from pdhet.data.draws import Batch, Draws
-from pdhet.data.sample import Layout, Rows, Sample
+from pdhet.data.sample import Layout, Rows
+from pdhet.data.stand_ins import stand_in_batch, stand_in_sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
@@ -127,16 +128,14 @@ def _permute(
     source = CountedDraws(cells.rows.sum(axis=1), cells.stratum, layout.counts[:, 1], group)
     if source.n_cells > most_cells:
         return None
-    # Each group of like rows stands once in each arm, in as many copies as a draw puts there.
-    place, kind = np.divmod(np.tile(keys, 2), len(shares))
-    arms, nothing = np.repeat([False, True], len(keys)), np.empty((len(place), 0))
-    design = Design(arms, share=None if by_stratum is None else shares[kind])
-    sample = Sample(cells.values[place], nothing, nothing, None, design)
+    place, kind = np.divmod(keys, len(shares))
+    sample = stand_in_sample(
+        cells.values[place], None, None if by_stratum is None else shares[kind]
+    )
     sizes = np.bincount(group, cells.rows.sum(axis=1))
 
     def as_batch(treated: Floats) -> Batch:
-        copies = np.hstack([sizes - treated, treated])
-        return Batch(np.broadcast_to(arms, copies.shape), copies)
+        return stand_in_batch(sizes - treated, treated)
 
     def batch(start: int, stop: int) -> Batch:
         return as_batch(source.draw(np.random.default_rng([options.seed, start]), stop - start))

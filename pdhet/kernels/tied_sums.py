@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats, Ints
-from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
+from pdhet.data.stand_ins import stand_in_batch, stand_in_sample
 from pdhet.kernels.fixed_sums import FactorizedSums
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
@@ -39,14 +39,9 @@ class TiedSums(KernelSums):
         self.sizes, order = np.bincount(group), np.argsort(group, kind="stable")
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.others = order[: self.starts[-1]]
-        rows, share = np.tile(order[self.starts], 2), sample.design.share
-        self.arms = np.repeat([False, True], len(self.sizes))
-        nothing = np.empty((len(rows), 0))
-        weights = None if sample.weights is None else sample.weights[rows]
-        design = Design(self.arms, share=None if share is None else share[rows])
-        self.sums = FactorizedSums(
-            Sample(y[rows], nothing, nothing, weights, design), request, y[rows]
-        )
+        rows, columns = order[self.starts], (sample.weights, sample.design.share)
+        groups = stand_in_sample(y[rows], *(None if c is None else c[rows] for c in columns))
+        self.sums = FactorizedSums(groups, request, groups.y)
 
     def _count(self, members: Floats) -> Floats:
         some = np.add.reduceat(
@@ -59,9 +54,7 @@ class TiedSums(KernelSums):
         return np.column_stack([some, totals - some.sum(axis=1)])
 
     def __call__(self, batch: Batch) -> Sums:
-        if batch.copies is None:
-            treated = self._count(batch.treated)
-            copies = np.hstack([self.sizes - treated, treated])
-        else:
-            copies = np.hstack([self._count(batch.members(arm)) for arm in (0, 1)])
-        return self.sums(Batch(np.broadcast_to(self.arms, copies.shape), copies))
+        if batch.copies is not None:
+            return self.sums(stand_in_batch(*(self._count(batch.members(arm)) for arm in (0, 1))))
+        treated = self._count(batch.treated)
+        return self.sums(stand_in_batch(self.sizes - treated, treated))

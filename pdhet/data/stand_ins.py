@@ -1,0 +1,28 @@
+"""Groups of like rows as a small sample, in which a draw is how many of each group it treats."""
+
+import numpy as np
+
+from pdhet.arrays import Bools, Floats
+from pdhet.data.design import Design
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+
+
+def stand_in_sample(y: Floats, weights: Floats | None, share: Floats | None) -> Sample:
+    """From one entry a group. Each group stands once in each arm, the controls first."""
+
+    def twice(values: Floats | None) -> Floats | None:
+        return None if values is None else np.tile(values, 2)
+
+    design, nothing = Design(_arms(len(y)), share=twice(share)), np.empty((2 * len(y), 0))
+    return Sample(np.tile(y, 2), nothing, nothing, twice(weights), design)
+
+
+def stand_in_batch(control: Floats, treated: Floats) -> Batch:
+    """From each arm's rows, draws by groups."""
+    copies = np.hstack([control, treated])
+    return Batch(np.broadcast_to(_arms(control.shape[1]), copies.shape), copies)
+
+
+def _arms(n_groups: int) -> Bools:
+    return np.repeat([False, True], n_groups)
