@@ -98,7 +98,7 @@ class Decomposition(DecompositionRecord, Member):
                 if 1 < df < self.df
             ),
             *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
-            *["It tests the estimate within strata; the coefficient pools the strata."]
+            *["Each z tests the estimate within strata; the coefficient pools the strata."]
             * self._stratified,
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
