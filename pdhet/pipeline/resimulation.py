@@ -28,8 +28,8 @@ from pdhet.statistics.proportional import fit_logs, logs_of_positives
 SIMULATED_RESAMPLES = 199
 MAX_SIMULATIONS = 100_000
 _FIRST_ROUND, _ROUND = 40, 10
-#: Tests that share their draws are all in memory together.
-_ROWS_AT_ONCE = 20_000
+#: Tests that share their draws are in memory together, and some hold every pair of rows.
+_PAIRS_AT_ONCE = 5_000_000
 
 Effects = Callable[[np.random.Generator], Floats]
 
@@ -126,7 +126,7 @@ def simulated_pvalues(
         return _simulate(untreated, call.options, [cells[c] for c in job[0]], job[1])
 
     pvalues, going = np.full((len(cells), n_simulations), np.nan), np.ones(len(cells), bool)
-    done, at_once = np.zeros(len(cells), int), max(_ROWS_AT_ONCE // untreated.sample.size, 1)
+    done, at_once = np.zeros(len(cells), int), max(_PAIRS_AT_ONCE // untreated.sample.size**2, 1)
     finished: list[tuple[float, list[str]]] = []
     with workers(
         call.n_jobs, call.progress, pvalues.size, "Fewer n_simulations give a rougher answer."
