@@ -13,9 +13,11 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
 from pdhet.compute.workers import Workers
-from pdhet.data.sample import BLOCK_ROWS, Rows
+from pdhet.data.sample import Rows
 
 T = TypeVar("T")
+
+BLOCK_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """One outcome, one treatment arm and the control arm, as clean arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +9,6 @@ import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.design import Design
-
-BLOCK_ROWS = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,19 +23,27 @@ class Rows:
     weight: Floats | None
     stratum: Ints | None
     cluster: Ints | None
-    _shared: dict[Any, Floats] = field(default_factory=dict, init=False, repr=False)
 
     def take(self, rows: Ints) -> "Rows":
         def some(part: Any) -> Any:
             return part.T.take(rows, axis=-1).T if part.flags.f_contiguous else part[rows]
 
-        parts = (getattr(self, part.name) for part in fields(self) if part.init)
-        return Rows(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
+        parts = (getattr(self, part.name) for part in fields(self))
+        return Block(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
 
     def shared(self, key: Any, compute: Callable[[], Floats]) -> Floats:
-        """Compute once what several sums over a block need. More rows keep nothing."""
-        if len(self.y) > BLOCK_ROWS:
-            return compute()
+        """What several sums need. Only a block keeps it, as a whole sample lives long."""
+        return compute()
+
+
+class Block(Rows):
+    """Rows taken for one step of a pass."""
+
+    @cached_property
+    def _shared(self) -> dict[Any, Floats]:
+        return {}
+
+    def shared(self, key: Any, compute: Callable[[], Floats]) -> Floats:
         if key not in self._shared:
             self._shared[key] = compute()
             self._shared[key].flags.writeable = False

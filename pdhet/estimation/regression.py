@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, Pass, run
+from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, run
 from pdhet.compute.workers import Workers
-from pdhet.data.sample import BLOCK_ROWS, Rows, Sample
+from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
