@@ -1,11 +1,27 @@
 """Map over a Dask frame's partitions and merge the results in a tree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import numpy as np
 
 from pdhet.compute.workers import single_threaded_blas
 
 _FAN_IN = 8
+
+
+@contextmanager
+def _reusable_memory() -> Iterator[None]:
+    """Leave a gap in glibc's heap, under a block that is held meanwhile.
+
+    Dask's workers hand freed memory straight back to the system, so that every temporary array
+    would be faulted in afresh. They cannot hand back a gap.
+    """
+    # Each is small enough to come from the heap, and none is ever touched.
+    blocks = [np.empty(100_000, np.uint8) for _ in range(400)]
+    del blocks[:-1]
+    yield
 
 
 class _Opaque:
@@ -15,7 +31,7 @@ class _Opaque:
         self.function = function
 
     def __call__(self, argument: Any) -> Any:
-        with single_threaded_blas:
+        with single_threaded_blas, _reusable_memory():
             return self.function(argument)
 
 
