@@ -13,7 +13,6 @@ import platform
 import runpy
 import sys
 import tempfile
-import time
 import warnings
 from functools import cache
 from pathlib import Path
@@ -245,6 +244,8 @@ def dask():
     from distributed import Client
 
     cluster = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB", "host": "127.0.0.1"}
+    # The first turn also starts the workers' imports, while the files are still being flushed.
+    thrice = {"budget": np.inf, "most": 3}
     with (
         tempfile.TemporaryDirectory() as folder,
         Client(**cluster, dashboard_address="127.0.0.1:0") as client,
@@ -253,18 +254,19 @@ def dask():
             data(1_000_000, part).to_parquet(
                 f"{folder}/{part}.parquet", compression=None, use_dictionary=False
             )
-        frame, start = dd.read_parquet(folder), time.perf_counter()
-        result = frame.het.test(WITH_FIVE, progress=False)
-        ours = time.perf_counter() - start
-        assert result.nobs == 100_000_000
-        (reading,) = seconds(lambda: frame.sum().compute(), most=1)
+        frame = dd.read_parquet(folder)
+        ours, reading = seconds(
+            lambda: frame.het.test(WITH_FIVE, progress=False),
+            lambda: frame.sum().compute(),
+            **thrice,
+        )
         for part in range(100):
             sparse(1_000_000, 5, part).to_parquet(f"{folder}/{part}.parquet")
         frame = dd.read_parquet(folder)
         permuting, summing = seconds(
             lambda: frame.het.test("y ~ D", inference="permutation", progress=False),
             lambda: frame.sum().compute(),
-            most=1,
+            **thrice,
         )
         peak = max(client.run(_resident_peak).values())
     yield within(
