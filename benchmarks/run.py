@@ -73,6 +73,10 @@ def within(work, ours, peer, theirs, target, show=shown):
     )
 
 
+def capped(work, ours, limit, show=shown):
+    return work, show(ours), "", "", f"≤ {show(limit)}", ours <= limit
+
+
 def megabytes(value):
     return f"{value / 1e6:,.0f} MB"
 
@@ -131,7 +135,7 @@ def scaling():
         tests = [call(data(n), formula, adjust="westfall-young") for n in (10_000, 100_000)]
         fewer, more = seconds(*tests, budget=3)
         yield within(f"Permutation, n = 100,000{name}", more, "n = 10,000", fewer, 13)
-        yield within("Its peak memory", peak_bytes(tests[1]), "limit", 1e9, 1, megabytes)
+        yield capped("Its peak memory", peak_bytes(tests[1]), 1e9, megabytes)
 
 
 def large():
@@ -236,7 +240,7 @@ def effects():
 
 
 def startup():
-    yield within("`import pdhet` after pandas and formulaic", import_seconds(), "limit", 0.3, 1)
+    yield capped("`import pdhet` after pandas and formulaic", import_seconds(), 0.3)
 
 
 def dask():
@@ -279,7 +283,7 @@ def dask():
         summing,
         "",
     )
-    yield within("A worker's peak resident memory", peak, "limit", 1e9, 1, megabytes)
+    yield capped("A worker's peak resident memory", peak, 1e9, megabytes)
 
 
 def _resident_peak():
@@ -325,7 +329,10 @@ def main():
         for work, *cells, target, met in PARTS[name]():
             print("| " + " | ".join([work, *cells]) + " |", flush=True)
             if not met:
-                print(f"{work}: {cells[-1]} misses the target of {target}", file=sys.stderr)
+                print(
+                    f"{work}: {cells[-1] or cells[0]} misses the target of {target}",
+                    file=sys.stderr,
+                )
 
 
 if __name__ == "__main__":
