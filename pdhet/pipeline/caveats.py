@@ -31,8 +31,27 @@ def find_caveats(
     return caveats + dominance_note(outcome, smaller_arm)
 
 
+def joint_caveats(outcomes: dict[str, Descriptives], smaller_arm: int, pvalue: float) -> list[str]:
+    """A joint test has one row in its table, so its caveats name their outcomes."""
+    if np.isnan(pvalue):
+        return []
+    binary = [name for name, own in outcomes.items() if own.two_valued]
+    floored = [name for name, own in outcomes.items() if own.has_floor and pvalue <= 0.05]
+    dominated = [name for name, own in outcomes.items() if _is_dominated(own, smaller_arm)]
+    notes = (
+        (binary, "Two values only, so that any non-zero average effect makes the null false"),
+        (floored, "A floor at zero, where the same amount for everyone is hardly possible"),
+        (dominated, "One row holds over half of an arm's variance"),
+    )
+    return [f"{text}: {'; '.join(names)}." for names, text in notes if names]
+
+
+def _is_dominated(outcome: Descriptives, smaller_arm: int) -> bool:
+    return outcome.dominance > 0.5 and not outcome.two_valued and smaller_arm >= _ROWS_FOR_DOMINANCE
+
+
 def dominance_note(outcome: Descriptives, smaller_arm: int) -> list[str]:
-    if outcome.dominance <= 0.5 or outcome.two_valued or smaller_arm < _ROWS_FOR_DOMINANCE:
+    if not _is_dominated(outcome, smaller_arm):
         return []
     return [
         f"One row holds {outcome.dominance:.0%} of an arm's variance, so it drives the average "

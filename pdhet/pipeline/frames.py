@@ -10,6 +10,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
 from pdhet.inference.engine import permute, set_up
@@ -120,6 +121,11 @@ def _start(
             _describe_compliers(comparison, sample, fits[0])
         if options.proportional:
             _describe_ratio(comparison, sample)
+    else:
+        comparison.joint_descriptives = {
+            name: run(describe_outcome(fit), one.rows, workers)
+            for name, one, fit in zip(comparison.joint, sample.by_outcome, fits, strict=True)
+        }
     return set_up(sample, fits, options, workers)
 
 

@@ -20,7 +20,7 @@ from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
-from pdhet.pipeline.caveats import find_caveats
+from pdhet.pipeline.caveats import find_caveats, joint_caveats
 from pdhet.results.of_tests.sentences import subgroup_name
 from pdhet.results.result import HetResult
 from pdhet.results.setting import Setting
@@ -49,6 +49,7 @@ class Comparison:
     first_stage: float = np.nan
     ratio: float = np.nan
     descriptives: Descriptives = field(default_factory=Descriptives)
+    joint_descriptives: dict[str, Descriptives] = field(default_factory=dict)
     picture: Picture | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     inferred: Inference | None = None
@@ -171,6 +172,7 @@ def _result(
     caveats = comparison.caveats + find_caveats(
         outcome, notes, smaller_arm, options, inferred.pvalue
     )
+    caveats += joint_caveats(comparison.joint_descriptives, smaller_arm, inferred.pvalue)
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(

@@ -95,6 +95,16 @@ def test_each_caveat_is_said_once_and_keyed_to_its_rows(df):
     assert rows(many, notes=False)[2][0] == "works"
 
 
+def test_a_joint_tests_caveats_name_their_outcomes(df):
+    result = df.het.joint_test("pay + works + hours + spike ~ D", **FAST)
+    assert result.pvalue <= 0.05
+    binary, floor, dominated = (row[0] for row in rows(result)[-3:])
+    assert binary.startswith("Two values") and binary.endswith(": works.")
+    assert floor.startswith("A floor") and floor.endswith(": hours.")
+    assert dominated.startswith("One row") and dominated.endswith(": spike.")
+    assert df.het.joint_test("pay + y ~ D", **FAST).caveats == ()
+
+
 def test_notes_that_differ_only_in_numbers_merge():
     notes = [
         ["Lost 9 rows, p = 0.2.", "Left out: x1."],
