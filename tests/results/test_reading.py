@@ -105,6 +105,15 @@ def test_a_joint_tests_caveats_name_their_outcomes(df):
     assert df.het.joint_test("pay + y ~ D", **FAST).caveats == ()
 
 
+def test_a_joint_test_takes_its_outcomes_labels(df):
+    result = df.assign(again=df.x1 > 0).het.joint_test("pay + works + again ~ D", **FAST)
+    labels = {"pay": "Pay ($)", "works": "Employed"}
+    table = [row[0] for row in rows(result, labels=labels)]
+    assert table[1] == "Pay ($) + Employed + again" and table[-1].endswith(": Employed; again.")
+    assert "Employed" in result.plot("null", labels=labels).get_title()
+    assert rows(result, labels=labels | {result.outcome: "All three"})[1][0] == "All three"
+
+
 def test_notes_that_differ_only_in_numbers_merge():
     notes = [
         ["Lost 9 rows, p = 0.2.", "Left out: x1."],

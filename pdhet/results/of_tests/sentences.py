@@ -32,9 +32,24 @@ def arm_name(result: Record, level: Any, name: Namer = str) -> str:
     return arm_label(result.treatment_name, level, name)
 
 
+def outcome_name(result: Record, name: Namer = str) -> str:
+    """A joint test without a label of its own takes its outcomes' labels."""
+    own = name(result.outcome)
+    return " + ".join(map(name, result.joint)) if result.joint and own == result.outcome else own
+
+
+def labelled_note(note: str, result: Record, name: Namer) -> str:
+    """A joint test's caveats end in a list of its outcomes."""
+    text, _, ending = note.partition(": ")
+    outcomes = ending.removesuffix(".").split("; ")
+    if not set(outcomes) <= set(result.joint):
+        return note
+    return f"{text}: {'; '.join(map(name, outcomes))}."
+
+
 def row_name(result: Record, name: Namer = str) -> str:
     group = subgroup_name(result.subgroup, name)
-    return name(result.outcome) + f" ({group})" * bool(group)
+    return outcome_name(result, name) + f" ({group})" * bool(group)
 
 
 def null_hypothesis(result: Record, name: Namer = str, subject: str | None = None) -> str:

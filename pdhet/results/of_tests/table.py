@@ -108,7 +108,7 @@ def results_table(
     fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
     remarks = [
         [
-            note
+            sentences.labelled_note(note, r, style.name)
             for r in line.values()
             for note in (r.notes if every_remark else r.warnings + r.caveats)
         ]
@@ -123,11 +123,11 @@ def results_table(
         remarks = [own + notes for own, notes in zip(particular, remarks, strict=True)]
     if all(result.takeup for result in results):
         heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
-    outcomes = [next(iter(line.values())).outcome for line in lines]
-    names, footnotes = keyed(list(map(style.name, outcomes)), remarks)
+    firsts = [next(iter(line.values())) for line in lines]
+    names, footnotes = keyed([sentences.outcome_name(r, style.name) for r in firsts], remarks)
     return Table(
         [Column("Outcome", numeric=False), *heads],
         [[name, *row] for name, row in zip(names, rows, strict=True)],
         described + _notes(results, adjust, fields, wide, style) + footnotes,
-        keys=list(map(str, outcomes)),
+        keys=[str(result.outcome) for result in firsts],
     )
