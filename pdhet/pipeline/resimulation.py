@@ -14,8 +14,9 @@ from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
 from pdhet.errors import UntestableError
+from pdhet.estimation.instrumented import takeup_in_each_arm
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.takeup import null_model, takeup_in_each_arm
+from pdhet.estimation.takeup import null_model
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
 from pdhet.inference.pvalues import Inference
 from pdhet.options import MANY_ROWS, Options

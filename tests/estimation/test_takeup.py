@@ -12,8 +12,9 @@ from samples import KINDS, clustered, experiment, shuffles
 from pdhet import HetError, HetWarning
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
+from pdhet.estimation.instrumented import takeup_in_each_arm
 from pdhet.estimation.regression import fit_sample
-from pdhet.estimation.takeup import TakeupModel, takeup_in_each_arm
+from pdhet.estimation.takeup import TakeupModel
 
 FOLDER = Path(__file__).parent.parent / "reference"
 RECORDED = json.loads((FOLDER / "late.json").read_text())["data"]

@@ -1,0 +1,61 @@
+"""Draws under partial take-up: each row's take-up in both arms, and the two-stage refit."""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
+from pdhet.data.schedule import Schedule, row_arms, row_masses
+from pdhet.estimation.refit import LinearRefit
+from pdhet.estimation.regression import row_weights
+
+
+def takeup_in_each_arm(sample: Sample, residuals: Floats) -> Schedule:
+    """A row's take-up in the other arm is that of the row with the same rank of residual there."""
+    # Ties are broken by a fixed shuffle, lest a frame sorted by take-up decide them.
+    shuffled = np.random.default_rng(0).permutation(sample.size)
+    order = shuffled[np.argsort(residuals[shuffled], kind="stable")]
+    arms, weights = (
+        [order[sample.treated[order] == arm] for arm in (0, 1)],
+        row_weights(sample.rows),
+    )
+    ends = [np.cumsum(weights[rows]) / weights[rows].sum() for rows in arms]
+    takeups = [sample.received.copy(), sample.received.copy()]
+    for arm, other in ((0, 1), (1, 0)):
+        ranks = ends[other] - np.diff(ends[other], prepend=0) / 2
+        takeups[arm][arms[other]] = sample.received[
+            arms[arm][ends[arm].searchsorted(ranks - 1e-12)]
+        ]
+    return Schedule(takeups[0], takeups[1])
+
+
+class InstrumentedRefit(LinearRefit):
+    """Two-stage least squares in each draw, on the take-up that the draw gives each row."""
+
+    def __init__(self, sample: Sample, takeups: Schedule, pulling: Floats) -> None:
+        """`pulling` is the derivative of each row's score: zero where it is clipped."""
+        super().__init__(sample, sample.covariates)
+        self.takeups, self._pulls = takeups, takeups.map(lambda takeup: takeup * pulling)
+
+    def _first_stage(self, batch: Batch, arm: int) -> Floats:
+        """Draws by basis vectors by basis vectors: the fit of T·x on x in the arm."""
+        masses = row_masses(self.sample, batch, arm) * list(self._pulls)[arm]
+        return self.inverse_gram(batch, arm) @ self.gram(masses)
+
+    def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
+        scores = (schedule.scores or schedule).control
+        reduced = [self.coefficients(scores, batch, arm)[:, :, None] for arm in (0, 1)]
+        first = [self._first_stage(batch, arm) for arm in (0, 1)]
+        moved, size = (
+            first[1] - first[0],
+            np.ptp(self.takeups.treated) + np.ptp(self.takeups.control),
+        )
+        # The ridge settles directions in which a draw happens to have no first stage.
+        gram = moved.transpose(0, 2, 1) @ moved + 1e-10 * (size or 1) ** 2 * np.eye(self.rank)
+        effect = np.linalg.solve(gram, moved.transpose(0, 2, 1) @ (reduced[1] - reduced[0]))
+        level = reduced[0] - first[0] @ effect
+        takeup = row_arms(self.sample, batch) * (self.takeups.treated - self.takeups.control)
+        takeup += self.takeups.control
+        takeup *= effect[:, :, 0] @ self.basis.T
+        takeup += level[:, :, 0] @ self.basis.T
+        return schedule.control - takeup
