@@ -17,10 +17,11 @@ from manual import markdown, publish
 from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
 from studies import STUDIES as GENERAL
+from takeup_studies import STUDIES as TAKEUP
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | NULLS | EFFECTS | MODERATORS | LARGE
+STUDIES = GENERAL | COVARIATES | NULLS | TAKEUP | EFFECTS | MODERATORS | LARGE
 SEED = 1220
 
 

@@ -88,6 +88,7 @@ def _decompose(single: Single) -> Decomposition:
         warn(notes[0])
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
     explained = found.variances.explained if slopes else 0.0
+    noise = noise_in_slopes(sample, found.covariance) * sample.full_dose**2
     return Decomposition(
         outcome=single.outcome,
         treatment=single.treatment,
@@ -100,10 +101,11 @@ def _decompose(single: Single) -> Decomposition:
         ate_se=found.ate_se,
         takeup=None if takeup is None else takeup.text,
         first_stage=found.first_stage,
+        _full_dose=sample.full_dose,
         nobs=sample.size,
         n_dropped=single.n_dropped,
         explained_variance=explained,
-        explained_sd=max(explained - noise_in_slopes(sample, found.covariance), 0) ** 0.5,
+        explained_sd=max(explained - noise, 0) ** 0.5,
         notes=tuple(notes),
         _setting=single.setting,
         _names=labels,
@@ -134,8 +136,10 @@ def _of_everyone(sample: Sample, fit: Fit) -> _Estimates:
 
 
 def _of_compliers(sample: Sample, fit: Fit) -> _Estimates:
-    if not np.isin(sample.received, (0, 1)).all():
-        raise UntestableError("decompose needs take-up coded 0 and 1; a dose has no compliers' law")
+    if not sample.has_binary_takeup:
+        raise UntestableError(
+            "decompose needs take-up with two values; a dose has no compliers' law"
+        )
     average, (effect, covariance, residuals) = complier_effect(sample, fit), two_stage(sample, fit)
     variances = complier_variances(sample, fit.effect_at(sample.covariates, effect), residuals)
     return _Estimates(

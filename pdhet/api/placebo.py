@@ -123,4 +123,4 @@ def _control_arm(untreated: Untreated) -> Untreated:
         ),
     )
     takeups = untreated.takeups and untreated.takeups.map(lambda takeup: takeup[rows])
-    return Untreated(controls, takeups, untreated.proportional)
+    return untreated._replace(sample=controls, takeups=takeups)

@@ -15,7 +15,7 @@ from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
 from pdhet.data.reader import read_frame, select
-from pdhet.data.sample import Sample
+from pdhet.data.sample import Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
@@ -173,7 +173,9 @@ class Experiment:
         if weights is not None:
             weights = weights / weights.mean() if np.ptp(weights) > 0 else None
         covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
-        takeup = None if self.data.takeup is None else select(self.data.takeup, rows)
+        takeup = None
+        if self.data.takeup is not None:
+            takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
         return Subset(rows, covariates, controls, weights, design, takeup, notes, warnings)
 
     def _units(self, rows: Bools) -> tuple[Any, Ints | None]:

@@ -68,7 +68,7 @@ class Sample:
     controls: Floats
     weights: Floats | None
     design: Design
-    #: The treatment received, when the design's is only an offer.
+    #: The treatment received, when the design's is only an offer. Zero means none.
     takeup: Floats | None = None
 
     @property
@@ -84,6 +84,15 @@ class Sample:
         """Whether take-up varies within an arm."""
         takeup = self.takeup
         return takeup is not None and any(np.ptp(takeup[self.treated == arm]) for arm in (0, 1))
+
+    @cached_property
+    def full_dose(self) -> float:
+        """The take-up furthest from none. It is negative if the offer lowers the user's codes."""
+        return float(self.received[np.abs(self.received).argmax()]) or 1.0
+
+    @property
+    def has_binary_takeup(self) -> bool:
+        return bool(np.isin(self.received, (0, self.full_dose)).all())
 
     def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
         """These rows with their design's chances, and which units have any of them."""
@@ -134,3 +143,12 @@ class Sample:
         if design.unit is None:
             return Layout(design.counts)
         return Layout(design.counts, design.stratum_codes)
+
+
+def from_no_takeup(takeup: Floats, offered: Bools) -> Floats:
+    """Take-up measured from the end of its range that the offer moves people away from.
+
+    That makes every later step the same however take-up is coded: 1 and 2, centred or reversed.
+    """
+    raised = takeup[offered].mean() >= takeup[~offered].mean()
+    return takeup - (takeup.min() if raised else takeup.max())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.order_statistics import median
+from pdhet.compute.order_statistics import median, tally
 from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
 from pdhet.estimation.humps import pairwise_scores, sharpen
 
@@ -39,7 +39,9 @@ def robust_fit(
     Shape is judged on the pooled rows, since the levels of small strata would hide it.
     """
     coefficients, residuals, scale = huber(regressors, y, weights, None, threshold)
-    if scale > 0 and len(y) >= _ROWS_TO_SHARPEN * len(coefficients):
+    # Pairs' differences do not locate a lone constant. Beside a heavy tie, rounding would move it.
+    adrift = len(coefficients) == 1 and tally(y).weights.max() > len(y) / 4
+    if scale > 0 and len(y) >= _ROWS_TO_SHARPEN * len(coefficients) and not adrift:
         variance = relative_variance(residuals, threshold * scale, weights)
         if (change := sharpen(regressors, residuals, weights, scale, variance)) is not None:
             return RobustFit(coefficients + change, True)

@@ -145,4 +145,5 @@ def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
     except UntestableError:
         comparison.picture = None
     else:
-        comparison.ratio = float(np.exp(effect))
+        with np.errstate(over="ignore"):
+            comparison.ratio = float(np.exp(effect))

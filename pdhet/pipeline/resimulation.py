@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
+from pdhet.compute.rounding import shifted_with_ties
 from pdhet.compute.workers import workers
 from pdhet.data.design import Design
 from pdhet.data.draws import assign
@@ -68,13 +69,15 @@ class Untreated(NamedTuple):
     #: Each row's take-up in each arm; None where everyone complies.
     takeups: Schedule | None
     proportional: bool
+    #: The take-up that gets one whole effect.
+    unit_dose: float = 1.0
 
     def under(self, design: Design, effects: Floats) -> Sample:
         """`effects` are in logs under the proportional null."""
         offered, takeup = design.to_rows(design.treated), None
         if self.takeups is not None:
             takeup = np.where(offered, self.takeups.treated, self.takeups.control)
-        gain = (offered if takeup is None else takeup) * effects
+        gain = (offered if takeup is None else takeup / self.unit_dose) * effects
         y = self.sample.y * np.exp(gain) if self.proportional else self.sample.y + gain
         return replace(self.sample, y=y, design=design, takeup=takeup)
 
@@ -85,9 +88,10 @@ def without_effect(single: Single, proportional: bool) -> Untreated:
         logs, _ = logs_of_positives(sample)
         y[y > 0] /= np.exp(_gains(logs, fit_logs(logs)))
     else:
-        y -= _gains(sample, single.fit)
+        y = shifted_with_ties(y, _gains(sample, single.fit))
     takeups = takeup_in_each_arm(sample, y) if sample.has_partial_takeup else None
-    return Untreated(replace(sample, y=y), takeups, proportional)
+    unit_dose = sample.full_dose if sample.has_binary_takeup else np.sign(sample.full_dose)
+    return Untreated(replace(sample, y=y), takeups, proportional, unit_dose)
 
 
 def _gains(sample: Sample, fit: Fit) -> Floats:

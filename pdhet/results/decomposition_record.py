@@ -46,6 +46,8 @@ class DecompositionRecord(Stored):
     _terms: tuple[tuple[str, float, int], ...] = ()
     control: Any = None
     _setting: tuple[Any, ...] = ()
+    #: The distance between take-up's two codes. The variances are of the effect of all of it.
+    _full_dose: float = 1.0
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -125,13 +127,17 @@ class DecompositionRecord(Stored):
     @property
     def takeup_variance(self) -> float:
         """The variance that the offer's effect has only because some do not comply: π(1 - π)τ²."""
-        return abs(self.first_stage) * (1 - abs(self.first_stage)) * self.ate**2
+        return self._compliers * (1 - self._compliers) * (self.ate * self._full_dose) ** 2
+
+    @property
+    def _compliers(self) -> float:
+        return abs(self.first_stage / self._full_dose)
 
     @property
     def takeup_share_bounds(self) -> tuple[float, float]:
         """Bounds on the share of the offer's effect variation that is take-up itself."""
         among_compliers = self.explained_variance + np.array(self._unexplained)[[2, 0]]
-        total = self.takeup_variance + abs(self.first_stage) * among_compliers
+        total = self.takeup_variance + self._compliers * among_compliers
         low, high = self.takeup_variance / np.maximum(total, 1e-300)
         return float(low), float(high)
 

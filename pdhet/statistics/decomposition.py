@@ -57,7 +57,7 @@ def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Va
     for arm, sign in enumerate((-1, 1)):
         signed[sample.treated == arm] *= sign / signed[sample.treated == arm].sum()
     arms = []
-    for takeup in (0, 1):
+    for takeup in (0, sample.full_dose):
         rows = np.flatnonzero(sample.received == takeup)
         rows = rows[np.argsort(residuals[rows])]
         cumulative = np.clip(np.cumsum(signed[rows]) / signed[rows].sum(), 0, 1)
@@ -65,6 +65,7 @@ def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Va
         rising = np.maximum.accumulate(cumulative) + np.minimum.accumulate(cumulative[::-1])[::-1]
         arms.append((residuals[rows], np.diff(rising / 2, prepend=0)))
     shares = signed * sample.received / (signed @ sample.received)
+    effects = effects * sample.full_dose
     return _bounds(max(float(shares @ (effects - shares @ effects) ** 2), 0.0), *arms)
 
 

@@ -145,10 +145,11 @@ class ResidualStatistic(TestStatistic):
         if given.covariates.size or given.controls.size:
             self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
         plugged_in = given.has_partial_takeup and options.inference != "ci"
-        if plugged_in and not null.models[0].atom and has_two_humps(null.residuals):
+        sloped = sample.covariates.size > 0
+        if plugged_in and sloped and not null.models[0].atom and has_two_humps(null.residuals):
             self.warnings.append(
-                "The residuals have two humps, which the error in the compliers' effect blurs, "
-                "and the test can then reject too often; inference='ci' allows for that error."
+                "The residuals have two humps, which errors in the compliers' slopes blur, and "
+                "the test can then reject too often; inference='ci' allows for those errors."
             )
 
     def aligned_effect(self) -> Floats:

@@ -1,0 +1,31 @@
+"""Values that were meant to be equal, and differ only by floating-point rounding."""
+
+import numpy as np
+
+from pdhet.arrays import Floats
+
+#: Roundings that a value may have been through, in the user's arithmetic and in ours.
+_ROUNDINGS = 4
+
+
+def relative_precision(values: Floats) -> float:
+    """Single precision's, if the values have been stored in it. Whole numbers are exact there."""
+    with np.errstate(over="ignore"):
+        single = (values.astype(np.float32) == values).all() and (values % 1).any()
+    return _ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
+
+
+def shifted_with_ties(y: Floats, shift: Floats) -> Floats:
+    """`y - shift`, with results that differ only by rounding made equal.
+
+    Neighbours merge only if their whole run is that narrow, so dense, distinct values stay apart.
+    """
+    order = np.argsort(shifted := y - shift)
+    ordered = shifted[order]
+    error = relative_precision(y) * np.maximum(np.abs(y), np.abs(shift))[order]
+    is_first = np.r_[True, np.diff(ordered) > np.maximum(error[1:], error[:-1])]
+    first, run = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    width = np.maximum.reduceat(ordered, first) - ordered[first]
+    narrow = width <= 2 * np.maximum.reduceat(error, first)
+    shifted[order] = np.where(narrow[run], ordered[first][run], ordered)
+    return shifted
