@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from formulaic import FactorValues
 
 from pdhet.arrays import Floats
 from pdhet.distributed.cluster import Partitions
-from pdhet.distributed.row_wise import check_known_row_wise, check_row_by_row
+from pdhet.distributed.probes import Probe, merge_probes, probe_partition
+from pdhet.distributed.row_wise import check_known_row_wise
 from pdhet.formulas.binding import Bound
 from pdhet.formulas.evaluation import NoRows, Term
 from pdhet.formulas.syntax import called, is_column, uses_columns
@@ -44,6 +45,10 @@ class _Moments:
         return {**values, "var": variance, "std": math.sqrt(variance)}[name]
 
 
+#: With the moments come probes of the terms that they were taken of.
+_Summarized: TypeAlias = tuple[_Moments, list[Probe | None]]
+
+
 def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
     """The factor's values, which a mask may have made fewer than the rows."""
     try:
@@ -52,9 +57,7 @@ def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
         return pd.Series([], dtype=float)
 
 
-def _moments(frame: pd.DataFrame, factor: Bound, parts: list[Bound], numeric: bool) -> _Moments:
-    for part in parts:
-        check_row_by_row(part, frame)
+def _moments(frame: pd.DataFrame, factor: Bound, numeric: bool) -> _Moments:
     values = _present(frame, factor)
     if values.empty:
         return _Moments()
@@ -62,6 +65,18 @@ def _moments(frame: pd.DataFrame, factor: Bound, parts: list[Bound], numeric: bo
         return _Moments(len(values), ends=(values.min(), values.max()))
     x = values.to_numpy(float)
     return _Moments(len(x), x.mean(), x.var() * len(x))
+
+
+def _summarize_partition(
+    frame: pd.DataFrame, factor: Bound, parts: list[Bound], numeric: bool
+) -> _Summarized:
+    probes = [probe_partition(part, frame) for part in parts]
+    return _moments(frame, factor, numeric), probes
+
+
+def _merge(summaries: list[_Summarized]) -> _Summarized:
+    moments, probes = zip(*summaries, strict=True)
+    return sum(moments, _Moments()), [merge_probes(own) for own in zip(*probes, strict=True)]
 
 
 def _affine(x: Any, centre: float, scale: float) -> Any:
@@ -98,8 +113,11 @@ class _Substitution(ast.NodeTransformer):
         parts = [self._part(ast.unparse(piece)) for piece in pieces if not is_column(piece)]
         for part in parts:
             check_known_row_wise(part)
-        task = partial(_moments, factor=self._values(node), parts=parts, numeric=numeric)
-        return self.partitions.reduce(task, partial(sum, start=_Moments()))
+        task = partial(
+            _summarize_partition, factor=self._values(node), parts=parts, numeric=numeric
+        )
+        moments: _Moments = self.partitions.reduce(task, _merge)[0]
+        return moments
 
     def _values(self, node: ast.expr) -> Bound:
         # A method's owner is read as the summary would read it: text as numbers.

@@ -1,6 +1,7 @@
 """The first pass over a Dask frame: its labels, its design, and how to code its terms."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,8 @@ from pdhet.data.reader import Complete, read_frame
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
 from pdhet.distributed.cluster import Partitions
-from pdhet.distributed.row_wise import check_codes_are_shared, check_row_by_row
+from pdhet.distributed.probes import Probe, merge_probes, probe_partition
+from pdhet.distributed.row_wise import check_codes_are_shared
 from pdhet.distributed.summaries import with_summaries
 from pdhet.formulas.columns import Labels, id_key
 from pdhet.formulas.model import Model
@@ -31,6 +33,13 @@ class Survey:
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     spellings: list[str] = field(default_factory=list)
+    #: One for each factor of the model.
+    probes: list[Probe | None] = field(default_factory=list)
+
+    @property
+    def misread(self) -> frozenset[Hashable]:
+        """Columns that some partitions took for numbers, and others show to be text."""
+        return frozenset(self.findings.words & self.findings.read_as_numbers)
 
 
 def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tuple[Survey, Model]:
@@ -39,19 +48,17 @@ def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tup
         check_codes_are_shared(factor, meta)
     row_wise = model.with_factors(partial(with_summaries, partitions=partitions, known={}))
     survey = partitions.reduce(partial(_survey_partition, model=row_wise), _merge)
-    if words := frozenset(survey.findings.words & survey.findings.read_as_numbers):
-        # Some partitions took for numbers what others show to be text.
-        as_text = model.with_factors(lambda factor: replace(factor, words=words))
+    if words := survey.misread:
+        as_text = model.with_factors(lambda factor: replace(factor, words=factor.words | words))
         return take_survey(partitions, as_text, meta)
     return survey, row_wise
 
 
 def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
     data = read_frame(frame, model, whole=False)
-    for factor in model.all_factors:
-        check_row_by_row(factor, frame)
+    probes = [probe_partition(factor, frame) for factor in model.all_factors]
     if data.size == 0:
-        return Survey(len(frame), findings=data.findings)
+        return Survey(len(frame), findings=data.findings, probes=probes)
     if len(data.treatment.levels) > MAX_ARMS:
         raise continuous_error(data.treatment.levels, model.treatment.label)
     return Survey(
@@ -62,6 +69,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
         {"": data.treatment_census, **data.censuses},
         data.findings,
         data.spellings,
+        probes,
     )
 
 
@@ -98,4 +106,8 @@ def _merge(surveys: list[Survey]) -> Survey:
                 merged.censuses[code].update(census)
             else:
                 merged.censuses[code] = replace(census)
+    # A misread column gives other values too, but then the survey is taken again.
+    if not merged.misread:
+        by_factor = zip(*(survey.probes for survey in surveys), strict=True)
+        merged.probes = [merge_probes(probes) for probes in by_factor]
     return replace(merged, cells=dict(cells))

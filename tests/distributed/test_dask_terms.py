@@ -99,3 +99,62 @@ def test_a_pandas_bandwidth_gives_the_pandas_result_on_rare_events():
         "y ~ D", bandwidth=eager.bandwidth * (1 + 1e-14)
     )
     assert (lazy.pvalue, lazy.statistic) == pytest.approx((eager.pvalue, eager.statistic), abs=1e-8)
+
+
+def in_pieces(*pieces):
+    return dd.from_map(pieces.__getitem__, range(len(pieces)), meta=pieces[0].iloc[:0])
+
+
+@pytest.fixture(scope="module")
+def priced():
+    """Sorted by price, so that pieces of 20 rows hold one price each."""
+    df = experiment(200).assign(price=np.repeat([1.0, 4.0], [160, 40]))
+    return df.assign(
+        tier=np.where(df.price > 1, "high", "basic"), gappy=df.price.mask(df.price > 1)
+    )
+
+
+def by_twenties(df):
+    """An empty partition, and enough others for two rounds of merging. Each counts from zero."""
+    pieces = (df.iloc[a : a + 20].reset_index(drop=True) for a in range(0, len(df), 20))
+    return in_pieces(df.iloc[:0], *pieces)
+
+
+HIDDEN = {
+    "relative": lambda values: values / values.max(),
+    "is_first": lambda values: values == sorted(values)[0],
+    "filled": lambda values: values.fillna(values.min()),
+    "pd": pd,
+}
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("I(y / relative(price))", "I(y * np.nanmax(price) / price)", "I(y + is_first(tier))"),
+        *("I(y * filled(gappy))", "I(y * relative(price).mean())", "I(y - price.values[0])"),
+        *("I(y * price.pipe(lambda p: p / p.max()))", "I(y + pd.Categorical(tier).codes)"),
+    ],
+)
+def test_a_summary_is_caught_when_each_partition_holds_one_value(priced, term):
+    with pytest.raises(HetError, match="depends on other rows"):
+        by_twenties(priced).het.test(f"{term} ~ D", context=HIDDEN)
+
+
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
+def test_partitions_of_one_row(priced):
+    df = priced.iloc[:12]
+    lazy = dd.from_pandas(df, chunksize=1)
+    same(lazy, df, "I(y * cube(w)) ~ D")
+    with pytest.raises(HetError, match="depends on other rows"):
+        lazy.het.test("I(y * relative(w)) ~ D", context=HIDDEN)
+
+
+def capped(values):
+    return values.mask(values > 2, (values / 2)[values > 2])
+
+
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
+def test_row_wise_terms_pass_beside_other_partitions(priced):
+    df = priced.assign(code=np.where(priced.index % 50 == 47, "A", "1"))
+    same(by_twenties(df), df, "I(y * capped(price) + gappy.fillna(0) + (code == tier)) ~ D")
