@@ -11,8 +11,10 @@ from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, missingness_note, one_armed_note
-from pdhet.data.reader import read_frame, select
+from pdhet.data.reader import TREATMENT, read_frame, select
 from pdhet.data.sample import Layout, Rows
+from pdhet.data.treatment import Arms
+from pdhet.distributed.categories import merged_order
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
 from pdhet.formulas.columns import Labels, id_key
@@ -39,6 +41,7 @@ class Coding:
             raise HetError("The frame has no complete rows.")
         self.model, self.mean_weight = model, survey.total_weight / survey.n_complete
         self.book = book = Codebook(model, survey.censuses[""], survey.censuses, survey.findings)
+        _check_control_is_settled(survey, model, book.arms)
         self.arms, notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
             notes.append(f"Dropped {dropped:,} row(s) with a missing value.")
@@ -108,6 +111,23 @@ class Coding:
             place = place if len(subsample.layout.counts) > 1 else None
             parts = (y, arm > 0, covariates, controls, weight, place, cluster)
             yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
+
+
+def _check_control_is_settled(survey: Survey, model: Model, arms: Arms) -> None:
+    """A control arm that is only the first category needs the categories' order to be known."""
+    if arms.note is None:
+        return
+    for place, factor in enumerate(model.treatments):
+        orders = survey.orders.get(f"{TREATMENT} {place}" if len(model.treatments) > 1 else "")
+        if orders is None or f"first level of {factor.label!r}" not in arms.note:
+            continue
+        order = merged_order(orders)
+        # Computing the frame would put the first partition's categories first.
+        if not order.settled and order.categories[0] != orders[0][0]:
+            raise HetError(
+                f"The partitions list different categories of {factor.label!r}, so none comes "
+                "first. Say which is the control arm with control=."
+            )
 
 
 def _coded(labels: Labels | None, codes: dict[Any, int]) -> Ints | None:

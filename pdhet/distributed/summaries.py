@@ -12,9 +12,11 @@ import pandas as pd
 from formulaic import FactorValues
 
 from pdhet.arrays import Floats
+from pdhet.distributed.categories import stacked
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.probes import Probe, merge_probes, probe_partition
 from pdhet.distributed.row_wise import check_known_row_wise
+from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound
 from pdhet.formulas.evaluation import NoRows, Term
 from pdhet.formulas.syntax import called, is_column, uses_columns
@@ -28,8 +30,8 @@ class _Moments:
     count: int = 0
     mean: float = 0.0
     squares: float = 0.0
-    #: Each partition's smallest and largest value.
-    ends: tuple[Any, ...] = ()
+    #: Each partition's smallest or largest value, in its own type, which knows how it is ordered.
+    ends: tuple[pd.Series, ...] = ()
 
     def __add__(self, other: "_Moments") -> "_Moments":
         count, gap = self.count + other.count, other.mean - self.mean
@@ -37,9 +39,18 @@ class _Moments:
         squares = self.squares + other.squares + gap**2 * self.count * share
         return _Moments(count, self.mean + gap * share, squares, self.ends + other.ends)
 
+    def _end(self, name: str) -> Any:
+        try:
+            return getattr(stacked(list(self.ends)), name)()
+        except TypeError:
+            raise HetError(
+                f"{name}() compares values of different partitions that are in no known order. "
+                "Give the column one type first, such as pd.CategoricalDtype([...], ordered=True)."
+            ) from None
+
     def statistic(self, name: str, ddof: int = 1) -> Any:
         if name in ("min", "max"):
-            return {"min": min, "max": max}[name](self.ends, default=np.nan)
+            return self._end(name) if self.ends else np.nan
         variance = self.squares / (self.count - ddof) if self.count > ddof else np.nan
         values = {"mean": self.mean, "sum": self.mean * self.count, "count": self.count}
         return {**values, "var": variance, "std": math.sqrt(variance)}[name]
@@ -57,21 +68,25 @@ def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
         return pd.Series([], dtype=float)
 
 
-def _moments(frame: pd.DataFrame, factor: Bound, numeric: bool) -> _Moments:
+def _moments(frame: pd.DataFrame, factor: Bound, name: str) -> _Moments:
     values = _present(frame, factor)
-    if values.empty:
-        return _Moments()
-    if not numeric:
-        return _Moments(len(values), ends=(values.min(), values.max()))
-    x = values.to_numpy(float)
+    if values.empty or name == "count":
+        return _Moments(len(values))
+    try:
+        if name in ("min", "max"):
+            end = pd.Series([getattr(values, name)()], dtype=values.dtype)
+            return _Moments(len(values), ends=(end,))
+        x = values.to_numpy(float)
+    except (TypeError, ValueError) as error:
+        raise HetError(f"Cannot compute {factor.text}: {error}") from error
     return _Moments(len(x), x.mean(), x.var() * len(x))
 
 
 def _summarize_partition(
-    frame: pd.DataFrame, factor: Bound, parts: list[Bound], numeric: bool
+    frame: pd.DataFrame, factor: Bound, parts: list[Bound], name: str
 ) -> _Summarized:
     probes = [probe_partition(part, frame) for part in parts]
-    return _moments(frame, factor, numeric), probes
+    return _moments(frame, factor, name), probes
 
 
 def _merge(summaries: list[_Summarized]) -> _Summarized:
@@ -107,15 +122,13 @@ class _Substitution(ast.NodeTransformer):
     def _part(self, code: str) -> Bound:
         return replace(self.factor, code=code, names=dict(self.names))
 
-    def _summarize(self, node: ast.expr, numeric: bool = True) -> _Moments:
+    def _summarize(self, node: ast.expr, name: str = "std") -> _Moments:
         masked = isinstance(node, ast.Subscript) and uses_columns(node.slice)
         pieces = [node.value, node.slice] if masked and isinstance(node, ast.Subscript) else [node]
         parts = [self._part(ast.unparse(piece)) for piece in pieces if not is_column(piece)]
         for part in parts:
             check_known_row_wise(part)
-        task = partial(
-            _summarize_partition, factor=self._values(node), parts=parts, numeric=numeric
-        )
+        task = partial(_summarize_partition, factor=self._values(node), parts=parts, name=name)
         moments: _Moments = self.partitions.reduce(task, _merge)[0]
         return moments
 
@@ -139,8 +152,7 @@ class _Substitution(ast.NodeTransformer):
             options = self._options(node, ("ddof",), 0) if name in _METHODS else None
             if options is None or node.args or not uses_columns(node.func.value):
                 return None
-            numeric = name not in ("min", "max", "count")
-            return self._summarize(node.func.value, numeric).statistic(name, **options)
+            return self._summarize(node.func.value, name).statistic(name, **options)
         if not node.args or not uses_columns(node.args[0]):
             return None
         return self._polynomials(node) if name == "poly" else self._scaling(node)
