@@ -15,9 +15,10 @@ from pdhet.arrays import Floats
 from pdhet.distributed.categories import stacked
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.probes import Probe, merge_probes, probe_partition
-from pdhet.distributed.row_wise import check_known_row_wise
+from pdhet.distributed.row_wise import check_known_row_wise, depends_on_other_rows
 from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound
+from pdhet.formulas.columns import is_time
 from pdhet.formulas.evaluation import NoRows, Term
 from pdhet.formulas.syntax import called, is_column, uses_columns
 from pdhet.formulas.transforms import BUILT_IN, MAX_COLUMNS
@@ -28,16 +29,24 @@ _METHODS = ("mean", "std", "var", "sum", "count", "min", "max")
 @dataclass(frozen=True)
 class _Moments:
     count: int = 0
-    mean: float = 0.0
+    #: Exact for whole numbers, so that a value equal to the mean is not put on one side of it.
+    total: float = 0.0
     squares: float = 0.0
     #: Each partition's smallest or largest value, in its own type, which knows how it is ordered.
     ends: tuple[pd.Series, ...] = ()
+    #: The default of the values' own `std` and `var`: 1 in pandas and 0 in NumPy.
+    ddof: int = 1
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.count if self.count else np.nan
 
     def __add__(self, other: "_Moments") -> "_Moments":
+        if not (self.count and other.count):
+            return self if self.count else other
         count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count / max(count, 1)
-        squares = self.squares + other.squares + gap**2 * self.count * share
-        return _Moments(count, self.mean + gap * share, squares, self.ends + other.ends)
+        squares = self.squares + other.squares + gap**2 * self.count * other.count / count
+        return _Moments(count, self.total + other.total, squares, self.ends + other.ends, self.ddof)
 
     def _end(self, name: str) -> Any:
         try:
@@ -48,11 +57,12 @@ class _Moments:
                 "Give the column one type first, such as pd.CategoricalDtype([...], ordered=True)."
             ) from None
 
-    def statistic(self, name: str, ddof: int = 1) -> Any:
+    def statistic(self, name: str, ddof: int | None = None) -> Any:
         if name in ("min", "max"):
             return self._end(name) if self.ends else np.nan
+        ddof = self.ddof if ddof is None else ddof
         variance = self.squares / (self.count - ddof) if self.count > ddof else np.nan
-        values = {"mean": self.mean, "sum": self.mean * self.count, "count": self.count}
+        values = {"mean": self.mean, "sum": self.total, "count": self.count}
         return {**values, "var": variance, "std": math.sqrt(variance)}[name]
 
 
@@ -60,18 +70,31 @@ class _Moments:
 _Summarized: TypeAlias = tuple[_Moments, list[Probe | None]]
 
 
-def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
+def _computed(frame: pd.DataFrame, factor: Bound) -> Any:
     """The factor's values, which a mask may have made fewer than the rows."""
     try:
-        return pd.Series(Term(factor, frame, whole=False).best_trace()[0].result).dropna()
+        values = Term(factor, frame, whole=False).best_trace()[0].result
     except NoRows:
         return pd.Series([], dtype=float)
+    if np.ndim(values) != 1:
+        raise depends_on_other_rows(factor)
+    return values
+
+
+def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
+    return pd.Series(_computed(frame, factor)).dropna()
 
 
 def _moments(frame: pd.DataFrame, factor: Bound, name: str) -> _Moments:
-    values = _present(frame, factor)
+    computed = _computed(frame, factor)
+    values, is_array = pd.Series(computed).dropna(), isinstance(computed, np.ndarray)
+    if is_array and len(values) < len(computed):
+        # An array's methods do not skip missing values, so pandas would drop those rows.
+        raise depends_on_other_rows(factor)
     if values.empty or name == "count":
         return _Moments(len(values))
+    if is_time(values) and name not in ("min", "max"):
+        raise depends_on_other_rows(factor)
     try:
         if name in ("min", "max"):
             end = pd.Series([getattr(values, name)()], dtype=values.dtype)
@@ -79,7 +102,7 @@ def _moments(frame: pd.DataFrame, factor: Bound, name: str) -> _Moments:
         x = values.to_numpy(float)
     except (TypeError, ValueError) as error:
         raise HetError(f"Cannot compute {factor.text}: {error}") from error
-    return _Moments(len(x), x.mean(), x.var() * len(x))
+    return _Moments(len(x), x.sum(), x.var() * len(x), ddof=0 if is_array else 1)
 
 
 def _summarize_partition(

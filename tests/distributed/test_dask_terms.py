@@ -158,3 +158,25 @@ def capped(values):
 def test_row_wise_terms_pass_beside_other_partitions(priced):
     df = priced.assign(code=np.where(priced.index % 50 == 47, "A", "1"))
     same(by_twenties(df), df, "I(y * capped(price) + gappy.fillna(0) + (code == tier)) ~ D")
+
+
+@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(y / y.to_numpy().std())",
+        "I(y + (dose > dose.mean()) - (center(dose) < 0))",
+        "I(y + (x1 > x1[w > 9].mean()))",
+    ],
+)
+def test_summaries_have_the_value_that_pandas_gives(term):
+    df = experiment(90).assign(dose=np.repeat([1, 2, 3], 30))
+    lazy = in_pieces(df.iloc[:7], df.iloc[7:41], df.iloc[41:67], df.iloc[67:])
+    same(lazy, df, f"{term} ~ D")
+
+
+@pytest.mark.parametrize("term", ["(wait / wait.mean()).astype('int64')", "gappy.values.mean()"])
+def test_means_of_durations_and_of_arrays_with_gaps_are_refused(priced, term):
+    lazy = by_twenties(priced.assign(wait=pd.to_timedelta(priced.price, "D")))
+    with pytest.raises(HetError, match="Compute it as a column"):
+        lazy.het.test(f"I(y * {term}) ~ D")
