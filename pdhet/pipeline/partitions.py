@@ -17,7 +17,7 @@ from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.counted import counted
 from pdhet.inference.engine import AUTO_MARGIN
 from pdhet.inference.pvalues import Inference
-from pdhet.options import MANY_ROWS
+from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.recording import Comparison, open_comparisons
 
@@ -71,9 +71,11 @@ def _test(
 
 
 def _infer(fit: Fit, layout: Layout, call: Call) -> Algorithm[Inference]:
-    """ "auto" is asymptotic unless that is in doubt and draws can be counted."""
+    """ "auto" counts draws, where it can, if they are asked for or the asymptotics are in doubt."""
     options, inferred = call.options, None
-    if options.inference == "auto" and sum(fit.arm_rows) >= MANY_ROWS:
+    if options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES:
+        inferred = yield from counted(fit, layout, options, Workers())
+    elif options.inference == "auto" and sum(fit.arm_rows) >= MANY_ROWS:
         inferred = yield from asymptotic(fit, layout, options, AUTO_MARGIN)
         inferred = inferred or (yield from counted(fit, layout, options, Workers()))
     elif options.inference == "permutation":

@@ -111,6 +111,23 @@ def test_the_default_is_asymptotic_with_a_bandwidth_from_the_data(df):
     )
 
 
+@pytest.mark.parametrize("n", [300, 50_000])
+def test_setting_n_resamples_keeps_auto_to_permutation(n):
+    lazy = dd.from_pandas(experiment(n, "tied"), npartitions=2)
+    auto, asked = (
+        lazy.het.test("y ~ D", n_resamples=99, rng=1, inference=inference)
+        for inference in ("auto", "permutation")
+    )
+    assert (auto.inference, auto.n_resamples, auto.pvalue) == ("permutation", 99, asked.pvalue)
+
+
+@pytest.mark.parametrize(("formula", "design"), [("y ~ D | x1", {}), ("y ~ D", {"weights": "w"})])
+def test_n_resamples_is_noted_as_unused_where_draws_cannot_be_counted(df, formula, design):
+    result = dd.from_pandas(df, npartitions=2).het.test(formula, n_resamples=99, **design)
+    assert result.inference == "asymptotic"
+    assert "n_resamples was not used: asymptotic inference makes no draws." in result.notes
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
