@@ -8,7 +8,7 @@ import pandas as pd
 
 from pdhet.arrays import Bools, Ints
 from pdhet.errors import HetError
-from pdhet.formulas.columns import Labels, natural_order
+from pdhet.formulas.columns import Labels, native, natural_order
 
 MAX_SUBGROUPS = 200
 
@@ -26,6 +26,7 @@ def plain_name(level: Any) -> Any:
     """A result holds built-in values alone."""
     if isinstance(level, tuple):
         return tuple(map(plain_name, level))
+    level = pd.Timedelta(level) if isinstance(level, np.timedelta64) else level
     level = level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
     if isinstance(level, float) and level.is_integer():
         return int(level)
@@ -44,7 +45,7 @@ def find_subgroups(
     cells = labels.levels if len(names) > 1 else [(level,) for level in labels.levels]
     ranks = []
     for levels, name in zip(zip(*cells, strict=True), names, strict=True):
-        categories = getattr(frame[name].dtype, "categories", pd.Index([])).tolist()
+        categories = getattr(native(frame[name]).dtype, "categories", pd.Index([])).tolist()
         order = natural_order(list(dict.fromkeys(levels)), categories)
         ranks.append([order.index(level) for level in levels])
     sizes: Ints = np.bincount(labels.codes + 1, minlength=len(cells) + 1)[1:]

@@ -16,6 +16,7 @@ from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer
+from pdhet.results.lookup import plain_key
 from pdhet.results.setting import InSetting, Setting, arms_compared
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
@@ -84,10 +85,11 @@ class Collection(Stored, Tabulated, Generic[R]):
 
     def __getitem__(self, key: Any) -> Any:
         """One result, or a `Collection` of an outcome's arms."""
+        key = plain_key(key)
         found = tuple(r for r in self if key in (r.outcome, (r.outcome, r.treatment)))
         if found:
             return found[0] if len(found) == 1 else Collection(found)
-        if isinstance(key, int | np.integer):
+        if isinstance(key, int):
             return self.results[key]
         reasons = [why for y, arm, why in self.refusals if key in (y, (y, arm))]
         outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
+from pdhet.render.words import listed
+from pdhet.results.lookup import matching, plain_key
 from pdhet.results.of_tests.plots import plot_family, plot_panels
 from pdhet.results.of_tests.summaries import family_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
@@ -22,22 +23,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _keys(result: HetResult) -> list[Any]:
-    outcome, group = result.outcome, result.subgroup
-    keys = [outcome, (outcome, result.treatment), (outcome, result.method)]
-    if group is None:
-        return keys
-    alone = [] if isinstance(group, int) else [group]
-    return [*keys, *alone, (outcome, group), (outcome, group, result.treatment)]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class HetResults(Stored, Tabulated):
     """Tests of several outcomes, arms or methods, with p-values adjusted as one family.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
     (`many["profit", "cash"]`), by subgroup (`many["women"]`, `many["profit", "women"]`) or by
-    position. An integer is a position unless it names an outcome.
+    position. A subgroup goes by its value, such as an interval or a date, or by that value's text.
+    An integer is a position unless it names an outcome.
 
     Attributes
     ----------
@@ -56,20 +49,20 @@ class HetResults(Stored, Tabulated):
         return iter(self.results)
 
     def __contains__(self, key: Any) -> bool:
-        return any(key is result or key in _keys(result) for result in self)
+        return any(key is result for result in self) or bool(matching(self.results, key))
 
     def __getitem__(self, key: Any) -> Any:
         """One `HetResult`, or `HetResults` when several arms or methods match."""
         if isinstance(key, slice):
             return HetResults(self.results[key], self.adjust)
-        # Where subgroups and arms are both coded 0 and 1, a pair means the subgroup.
-        found = [r for r in self if r.subgroup is not None and key == (r.outcome, r.subgroup)]
-        found = found or [r for r in self if key in _keys(r)]
-        if not found and isinstance(key, int | np.integer):
-            return self.results[key]
+        found = matching(self.results, key)
+        if not found and isinstance(plain_key(key), int):
+            return self.results[plain_key(key)]
         if not found:
             outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))
-            raise KeyError(f"{key!r} is not among the outcomes: {outcomes}")
+            groups = dict.fromkeys(repr(r.subgroup) for r in self if r.subgroup is not None)
+            others = f"; nor among the subgroups: {listed(groups)}" * bool(groups)
+            raise KeyError(f"{key!r} is not among the outcomes: {outcomes}{others}")
         distinct = {
             (
                 str(r.subgroup),

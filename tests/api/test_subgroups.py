@@ -1,6 +1,7 @@
 """`by=`, and factorial treatments."""
 
 import pickle
+from datetime import date, timedelta
 
 import dask.dataframe as dd
 import numpy as np
@@ -82,3 +83,47 @@ def test_a_factorial_on_dask(df):
         for frame in (dd.from_pandas(df, npartitions=3), df)
     )
     pd.testing.assert_series_equal(lazy.pvalues, eager.pvalues)
+
+
+QUICK = {"rng": 1, "n_resamples": 39}
+DAYS = pd.to_datetime(["2020-01-01", "2020-02-01"])
+
+
+@pytest.fixture(scope="module")
+def small():
+    df = experiment(120, share=0.5)
+    return df.assign(female=df.x2.astype(int), arm=df.index % 3)
+
+
+@pytest.mark.parametrize(
+    ("levels", "keys"),
+    [
+        (pd.interval_range(0, 2), [pd.Interval(1, 2), pd.Interval(1.0, 2.0), "(1, 2]"]),
+        (pd.interval_range(DAYS[0], periods=2), [pd.interval_range(DAYS[0], periods=2)[1]]),
+        (DAYS, [DAYS[1], date(2020, 2, 1), DAYS.to_numpy()[1], "2020-02-01"]),
+        (DAYS.date, [DAYS[1], date(2020, 2, 1), np.datetime64("2020-02-01")]),
+        (DAYS.tz_localize("UTC"), [DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo")[1]]),
+        (DAYS.to_period("M"), [pd.Period("2020-02"), "2020-02"]),
+        (pd.to_timedelta([1, 2], "D"), [timedelta(2), np.timedelta64(2, "D"), pd.Timedelta("2D")]),
+        (np.array([False, True]), [True, np.True_]),
+        (np.array([0.5, 1.5], "float32"), [np.float32(1.5), 1.5]),
+    ],
+)
+def test_a_subgroup_is_found_by_its_value(small, levels, keys):
+    df = small.assign(k=levels[small.female.to_numpy()])
+    many = pickle.loads(pickle.dumps(df.het.test("y + y2 ~ D", by="k", **QUICK)))
+    for key in keys:
+        assert many["y", key] is many["y", (key,)] is many["y", key, 1] is many[1]
+        assert list(many[key]) == [many[1], many[3]]
+        assert key in many and ("y2", key) in many
+
+
+def test_cells_are_found_by_tuples_and_integers_stay_positions(small):
+    df = small.assign(day=DAYS[small.female.to_numpy()], late=small.index // 60)
+    many, key = df.het.test("y ~ D", by=["day", "late"], **QUICK), (DAYS[1], np.int64(0))
+    assert many[key] is many["y", key] is many[("y", *key)] is many[np.int64(2)] is many[2]
+    assert (date(2021, 1, 1), 0) not in many and np.int64(2) not in many
+    with pytest.raises(KeyError, match="subgroups"):
+        many["y", (DAYS[1], 5)]
+    effects = small.het.effects("y + y2 ~ D", **QUICK)
+    assert effects[np.int64(1)] is effects["y2", np.int64(1)]
