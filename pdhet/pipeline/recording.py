@@ -1,5 +1,6 @@
 """One outcome and arm, with its inference and circumstances, written down as a result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,9 +22,9 @@ from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.caveats import find_caveats, joint_caveats
-from pdhet.results.of_tests.sentences import subgroup_name
+from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.result import HetResult
-from pdhet.results.setting import Setting
+from pdhet.results.setting import Setting, arm_texts
 
 
 @dataclass
@@ -34,6 +35,8 @@ class Comparison:
     arm: int
     treatment: Any
     control: Any
+    #: Every level of the treatment.
+    arms: list[Any]
     #: Rows of the frame, less those of the other arms.
     n_rows: int
     notes: list[str]
@@ -89,6 +92,7 @@ def open_comparisons(
             arm,
             level,
             control,
+            arms.levels,
             outside + arm_rows[arm],
             notes + caveats,
             [*caveats],
@@ -113,7 +117,9 @@ def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
     return notes
 
 
-def setting_of(model: Model, layout: Layout | None, own_assignments: bool) -> Setting:
+def setting_of(
+    model: Model, layout: Layout | None, own_assignments: bool, arms: Sequence[Any] = ()
+) -> Setting:
     return Setting(
         treatment_name=model.treatment.text,
         strata=tuple(map(str, model.strata)),
@@ -123,6 +129,7 @@ def setting_of(model: Model, layout: Layout | None, own_assignments: bool) -> Se
         own_assignments=own_assignments,
         n_strata=len(layout.counts) if layout and model.strata else 0,
         n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
+        arm_levels=arm_texts(*arms),
     )
 
 
@@ -142,11 +149,11 @@ def record(
     results = []
     for comparison in comparisons:
         comparison.warnings += comparison.inferred.warnings if comparison.inferred else []
-        group = subgroup_name(comparison.subgroup)
+        results.append(_result(comparison, model, options, source, marks, own_assignments))
+        group = subgroup_name(results[-1])
         name = f"{comparison.outcome} ({group})" if group else str(comparison.outcome)
         for text in comparison.warnings:
             doubted.setdefault(text, []).append(name)
-        results.append(_result(comparison, model, options, source, marks, own_assignments))
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
     return results
@@ -201,9 +208,10 @@ def _result(
         exhaustive=inferred.exhaustive,
         seed=options.seed,
         covariates=tuple(map(bound_text, model.covariates)),
-        **setting_of(model, layout, own_assignments)._asdict(),
+        **setting_of(model, layout, own_assignments, comparison.arms)._asdict(),
         joint=comparison.joint,
         subgroup=comparison.subgroup,
+        _by=tuple(map(str, model.by)),
         effect="proportional" if options.proportional else "additive",
         ratio=comparison.ratio,
         takeup=None if model.takeup is None else model.takeup.text,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _INTERVAL = re.compile(r"([(\[])([^,]+), ([^,]+)([)\]])")
+_WHOLE_FLOAT = re.compile(r"-?\d+\.0")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+-]*)?")
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
 
@@ -23,8 +24,9 @@ def level_text(level: Any) -> str:
     text = str(int(level) if isinstance(level, bool) else level)
     if interval := _INTERVAL.fullmatch(text):
         left, low, high, right = interval.groups()
-        low, high = (level_text(end.removesuffix(".0")) for end in (low, high))
-        return f"{left}{low}, {high}{right}"
+        return f"{left}{level_text(low)}, {level_text(high)}{right}"
+    if _WHOLE_FLOAT.fullmatch(text):
+        return text.removesuffix(".0")
     # Text may only look like a time.
     with suppress(ValueError, OverflowError):
         if _DATE.fullmatch(text):

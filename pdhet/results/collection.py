@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -15,9 +16,9 @@ from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import plain_key
-from pdhet.results.setting import InSetting, Setting, arms_compared
+from pdhet.results.setting import InSetting, arms_compared
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -39,8 +40,7 @@ class Member(InSetting, Tabulated):
         return 4.0
 
     def _arms(self, name: Namer) -> str:
-        treatment_name = Setting(*self._setting).treatment_name if self._setting else ""
-        return arms_compared(treatment_name, self.treatment, self.control, name)
+        return arms_compared(self._treatment_name, self.treatment, self.control, name)
 
     def _title(self, name: Namer) -> str:
         """Of its plot. A decomposition of the first release does not know its arms."""
@@ -141,8 +141,9 @@ class Collection(Stored, Tabulated, Generic[R]):
             for *_, why in self.refusals
         ]
         names, footnotes = keyed([style.name(y) for y, _ in keys], remarks)
+        arm = partial(level_name, self.results[0]._treatment_name, name=style.name)
         rows: list[list[Cell] | Panel] = [
-            [name, *map(style.name, key[1:named]), *(row.get(column, BLANK) for column in cells[0])]
+            [name, *map(arm, key[1:named]), *(row.get(column, BLANK) for column in cells[0])]
             for name, key, row in zip(names, keys, cells, strict=True)
         ]
         heads = [Column(header, numeric=False) for header in ("Outcome", "Arm")[:named]]

@@ -12,8 +12,9 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
-from pdhet.render.words import listed, namer
+from pdhet.render.words import Namer, level_name, listed, namer
 from pdhet.results.collection import Member
+from pdhet.results.setting import Setting, arm_texts
 from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
@@ -74,6 +75,10 @@ class Moderators(Stored, Member):
         numbers = pd.DataFrame(self._estimates, columns=["effect", "se", "lower", "upper"])
         return pd.concat([labels, numbers.copy()], axis=1)
 
+    def _group_name(self, term: str, group: str, name: Namer) -> str:
+        others = Setting(*self._setting).arm_levels if self._setting else ()
+        return level_name(term, group, name, arm_texts(self.treatment, self.control, *others))
+
     def _named(self, style: Style) -> list[str]:
         found = sorted((row for row in self._terms if row[3] <= self.alpha), key=lambda row: row[3])
         return [style.name(row[0]) for row in found]
@@ -107,7 +112,8 @@ class Moderators(Stored, Member):
             for _, group, size, *numbers in groups[groups.term == term].itertuples(index=False):
                 cells = [style.amount(number, numbers[1]) for number in numbers]
                 cells[1] = in_parentheses(cells[1])
-                rows.append(["", style.name(group), count(size), *cells, BLANK, BLANK])
+                label = self._group_name(term, group, style.name)
+                rows.append(["", label, count(size), *cells, BLANK, BLANK])
             keys += [term] * (len(rows) - len(keys))
         interval = f"Joint {100 * (1 - self.alpha):g}%"
         columns = [
@@ -178,7 +184,7 @@ class Moderators(Stored, Member):
                 pvalue = f" (adj. p {probability(adjusted, 3)})" * bool(np.isfinite(adjusted))
                 ticks.append(name(term) + pvalue)
                 places += range(len(ticks), len(ticks) + len(own))
-                ticks += map(name, own)
+                ticks += (self._group_name(term, group, name) for group in own)
         ax = new_axes(ax, self._height)
         _draw_intervals(
             ax,

@@ -45,6 +45,7 @@ class Record(Stored):
     cluster: str | None = None
     weights: str | None = None
     own_assignments: bool = False
+    arm_levels: tuple[str, ...] = ()
     #: The outcomes of a joint test.
     joint: tuple[str, ...] = ()
     null_distribution: Floats | None = None
@@ -57,6 +58,8 @@ class Record(Stored):
     ratio: float = np.nan
     takeup: str | None = None
     first_stage: float = np.nan
+    #: The column of each level in `subgroup`; "" for a key that came without one.
+    _by: tuple[str, ...] = ()
     _components: tuple[tuple[str, float, float, float], ...] = ()
     _profile: Floats | None = None
     _estimate: tuple[float, float] | None = None

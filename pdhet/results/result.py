@@ -41,6 +41,8 @@ class HetResult(Record, Tabulated):
         Rows used, by arm, and rows of these two arms (or of none) that were left out.
     outcome, treatment, control
         The outcome's label and the two levels compared.
+    arm_levels : tuple of str
+        All the treatment's levels, as text.
     subgroup
         The group of `by=`, or the key under which `combine` got this result; otherwise None.
     takeup, first_stage
@@ -100,7 +102,7 @@ class HetResult(Record, Tabulated):
             the characteristic functions; the null distribution; the `ci` profile.
         ax : matplotlib.axes.Axes, optional
         labels : mapping, optional
-            Display names of the outcome, the treatment and its arms.
+            Display names of the outcome, the treatment, its arms and the subgroup.
         """
         return plot_result(self, kind, ax, labels)
 

@@ -66,6 +66,7 @@ class HetResults(Stored, Tabulated):
         distinct = {
             (
                 str(r.subgroup),
+                r._by,
                 r.formula,
                 str(r.treatment),
                 r.method,

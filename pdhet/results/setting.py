@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pdhet.render.words import Namer, count_range, listed
+from pdhet.render.levels import flat
+from pdhet.render.words import Namer, count_range, level_name, listed
 
 
 class Setting(NamedTuple):
@@ -15,6 +16,8 @@ class Setting(NamedTuple):
     own_assignments: bool
     n_strata: int
     n_clusters: int
+    #: Of the treatment, as text. Older pickles lack them.
+    arm_levels: tuple[str, ...] = ()
 
 
 def design_sentence(settings: Sequence[Setting], name: Namer = str) -> str:
@@ -39,18 +42,25 @@ def design_sentence(settings: Sequence[Setting], name: Namer = str) -> str:
     return f"Design: {text}."
 
 
+def arm_texts(*levels: Any) -> tuple[str, ...]:
+    """The keys of `labels=` that belong to these arms, and so to no group with the same code."""
+    return tuple(dict.fromkeys(map(str, flat(levels))))
+
+
 def arm_label(treatment_name: str, level: Any, name: Namer = str) -> str:
     """A factorial treatment's cell is written out by factor."""
     factors = treatment_name.split(":")
     if not isinstance(level, tuple) or len(factors) != len(level):
-        return name(level)
-    return ", ".join(f"{name(a)} = {name(b)}" for a, b in zip(factors, level, strict=True))
+        return level_name(treatment_name, level, name)
+    pairs = zip(factors, level, strict=True)
+    return ", ".join(f"{name(a)} = {level_name(a, b, name)}" for a, b in pairs)
 
 
 def arms_compared(treatment_name: str, treatment: Any, control: Any, name: Namer) -> str:
     """Arms that are bare numbers come with the treatment's name."""
     arms = " against ".join(arm_label(treatment_name, arm, name) for arm in (treatment, control))
-    bare = not isinstance(treatment, str | tuple) and name(treatment) == str(treatment)
+    unlabelled = arm_label(treatment_name, treatment, name) == str(treatment)
+    bare = unlabelled and not isinstance(treatment, str | tuple)
     return f"{name(treatment_name)} {arms}".lstrip() if bare else arms
 
 
@@ -59,6 +69,10 @@ class InSetting:
 
     #: The fields of a `Setting`, as pickles hold only built-in values.
     _setting: tuple[Any, ...]
+
+    @property
+    def _treatment_name(self) -> str:
+        return Setting(*self._setting).treatment_name if self._setting else ""
 
     def _design(self, name: Namer) -> list[str]:
         return [design_sentence([Setting(*self._setting)], name)] if self._setting else []

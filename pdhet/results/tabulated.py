@@ -21,7 +21,8 @@ class TableOptions(TypedDict, total=False):
     ----------
     labels : mapping
         Display names of outcomes, arms and covariates. Empty and unused entries are ignored, so
-        Stata's `variable_labels()` can be passed as it comes.
+        Stata's `variable_labels()` can be passed as it comes. A key `(column, level)` labels one
+        column's level: an arm, a subgroup or a moderator's group.
     groups : mapping
         Panels, as `{title: [outcomes]}` or `{outcome: title}`; or of terms, where rows are terms.
     caption : str

@@ -1,5 +1,6 @@
 """`by=`, and factorial treatments."""
 
+import csv
 import pickle
 from datetime import date, timedelta
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from samples import experiment
 
-from pdhet import HetError
+from pdhet import HetError, combine
 
 FAST = {"rng": 1, "n_resamples": 199}
 
@@ -127,3 +128,69 @@ def test_cells_are_found_by_tuples_and_integers_stay_positions(small):
         many["y", (DAYS[1], 5)]
     effects = small.het.effects("y + y2 ~ D", **QUICK)
     assert effects[np.int64(1)] is effects["y2", np.int64(1)]
+
+
+def cells(result, **options):
+    return list(csv.reader(result.to_csv(notes=False, **options).splitlines()))
+
+
+def ticks(ax):
+    return [tick.get_text() for tick in ax.get_yticklabels()]
+
+
+@pytest.fixture(scope="module")
+def by_sex(small):
+    return small.het.test("y ~ arm", by="female", **QUICK)
+
+
+def test_an_arms_label_is_not_a_subgroups(small, by_sex):
+    labels = {0: "Nothing", 1: "Cash", 2: "Food"}
+    rows = [row[1:3] for row in cells(by_sex, labels=labels)[1:]]
+    assert rows == [["0", "Cash"], ["0", "Food"], ["1", "Cash"], ["1", "Food"]]
+    assert ticks(by_sex.plot(labels=labels))[3] == "y (1), Food"
+    title = by_sex["y", 1, 2].plot(labels=labels).get_title()
+    assert title.startswith("y (female = 1)") and title.endswith("Food against Nothing")
+    found = small.het.moderators("y ~ D | female", **QUICK)
+    assert [row[1] for row in cells(found, labels=labels)[2:]] == ["0", "1"]
+    assert ticks(found.plot(labels=labels))[1:] == ["0", "1"]
+
+
+def test_a_level_is_labelled_by_its_column_or_alone(small, by_sex):
+    labels = {("female", True): "Women", ("arm", 1): "Cash", "north": "North"}
+    assert cells(by_sex, labels=labels)[3][1:3] == ["Women", "Cash"]
+    assert cells(small.het.test("y ~ D", by="g", **QUICK), labels=labels)[1][1] == "North"
+    found = small.het.moderators("y ~ arm | female + g", **QUICK)
+    assert {"Women", "North"} <= {row[1] for row in cells(found[0], labels=labels)}
+    assert cells(found, labels=labels)[1][1] == "Cash"
+    named = small.assign(D=np.where(small.D, "cash", "control"))
+    assert cells(named.het.test("y ~ D", by="female", **QUICK), labels={1: "W"})[2][1] == "W"
+
+
+def test_the_grouping_columns_are_named(small):
+    many = small.rename(columns={"g": "a_b"}).het.test("y ~ D", by=["female", "a_b"], **QUICK)
+    labels = {"female": "Sex"}
+    for write in (many.to_text, many.to_csv, many.to_html):
+        assert "Subgroup (Sex, a_b)" in write(labels=labels, notes=False)
+    assert r"Subgroup (female, a\_b)" in many.to_latex()
+    assert "Subgroup (female, a" in many.to_markdown()
+    assert all("Subgroup (female, a_b)" in str(r.summary()) for r in (many, many[0]))
+    assert many.plot(labels=labels).get_ylabel() == "Outcome (Sex, a_b)"
+    assert cells(many, columns=["nobs", "subgroup"])[0] == ["Outcome", "Subgroup", "N"]
+    assert "Subgroups are by female, a_b." in many.to_csv(columns=["nobs"])
+
+
+def test_rows_grouped_by_different_columns_name_their_own(small):
+    many = combine(
+        small.het.test("y ~ D", by=by, method=method, **QUICK)
+        for by, method in (("female", "L"), ("female", "D"), ("arm", "HKZ"))
+    )
+    names = ["female = 0", "female = 1", "arm = 0", "arm = 1", "arm = 2"]
+    assert [row[1] for row in cells(many)] == ["Subgroup", *names]
+    assert ticks(many.plot())[-1] == "y (arm = 2), HKZ"
+
+
+def test_a_result_saved_without_its_grouping_columns(by_sex):
+    state, old = by_sex[3].__getstate__(), object.__new__(type(by_sex[3]))
+    del state["fields"]["_by"], state["fields"]["arm_levels"]
+    old.__setstate__(state)
+    assert [row[1] for row in cells(old, labels={0: "Nothing"})] == ["Subgroup", "1"]

@@ -72,8 +72,6 @@ def cell(result: Record, field: str, style: Style) -> Cell:
     if field in _IN_OUTCOME_UNITS:
         number = style.amount(value, result.ate_se)
         return in_parentheses(number) if field == "ate_se" else number
-    if field == "subgroup":
-        return sentences.subgroup_name(value, style.name)
     if field in ("treatment", "control"):
         return sentences.arm_name(result, value, style.name)
     if not COLUMNS[field].numeric:

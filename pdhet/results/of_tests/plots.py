@@ -9,7 +9,7 @@ from pdhet.errors import HetError
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes, panels
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer, namer
-from pdhet.results.of_tests import arm_plots
+from pdhet.results.of_tests import arm_plots, subgroups
 from pdhet.results.of_tests.sentences import arm_name, row_name, tested
 from pdhet.results.record import Record
 from pdhet.results.setting import arms_compared
@@ -67,7 +67,8 @@ def plot_result(result: Record, kind: str | None, ax: "Axes | None", labels: Any
     ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
     arms = arms_compared(result.treatment_name, result.treatment, result.control, name)
     verdict = "< " + pvalue[1:] if pvalue[:1] == "<" else "= " + pvalue
-    return finish(ax, f"{row_name(result, name)}: p {verdict}\n{arms}", *draw(result, ax, name))
+    title = f"{row_name(result, name, with_columns=True)}: p {verdict}\n{arms}"
+    return finish(ax, title, *draw(result, ax, name))
 
 
 def plot_panels(results: Sequence[Record], kind: str, labels: Any) -> list["Axes"]:
@@ -92,10 +93,14 @@ def plot_family(
         for f in ("treatment", "method", "inference")
         if len({str(getattr(r, f)) for r in results}) > 1
     ]
+    with_columns = not subgroups.grouped_alike(results)
     ticks = [
         literal(
             ", ".join(
-                [row_name(r, name), *(arm_name(r, getattr(r, field), name) for field in varying)]
+                [
+                    row_name(r, name, with_columns),
+                    *(arm_name(r, getattr(r, field), name) for field in varying),
+                ]
             )
         )
         for r in results
@@ -108,6 +113,8 @@ def plot_family(
         ax.plot(adjusted, rows, "D", color=ORANGE, mfc="none", ms=5, label=f"Adjusted ({adjust})")
     ax.axvline(0.05, color=GREY, ls=":", label="5% level")
     ax.set_yticks(rows, ticks)
+    if subgroups.grouping(results):
+        ax.set_ylabel(literal(subgroups.heading("Outcome", results, name)))
     ax.set(xlabel="p-value", ylim=(len(results) - 0.5, -0.5), xscale="log")
     ax.xaxis.set_major_formatter(lambda p, _: f"{p:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)

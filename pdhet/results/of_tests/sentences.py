@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdhet.render.words import Namer, listed
+from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.record import Record
 from pdhet.results.setting import Setting, arm_label, design_sentence
 from pdhet.statistics.table import METHODS
@@ -20,12 +21,6 @@ _ADJUSTMENTS = {
     "bonferroni": "Bonferroni's method",
     "fdr_bh": "the Benjamini-Hochberg procedure",
 }
-
-
-def subgroup_name(subgroup: Any, name: Namer = str) -> str:
-    if isinstance(subgroup, tuple):
-        return ", ".join(subgroup_name(part, name) for part in subgroup)
-    return "" if subgroup is None else name(subgroup)
 
 
 def arm_name(result: Record, level: Any, name: Namer = str) -> str:
@@ -47,8 +42,8 @@ def labelled_note(note: str, result: Record, name: Namer) -> str:
     return f"{text}: {'; '.join(map(name, outcomes))}."
 
 
-def row_name(result: Record, name: Namer = str) -> str:
-    group = subgroup_name(result.subgroup, name)
+def row_name(result: Record, name: Namer, with_columns: bool) -> str:
+    group = subgroup_name(result, name, with_columns)
     return outcome_name(result, name) + f" ({group})" * bool(group)
 
 

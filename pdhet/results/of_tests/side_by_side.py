@@ -24,7 +24,6 @@ _OF_THE_SAMPLE = (
     "treated_sd",
     "ate",
     "ate_se",
-    "subgroup",
     "treatment",
     "control",
 )
@@ -68,6 +67,7 @@ def into_lines(results: Sequence[Record]) -> list[dict[Any, Record]]:
             result.treatment_name,
             str(result.treatment),
             str(result.subgroup),
+            tuple(filter(None, result._by)),
         )
         lines.setdefault((key, seen[key, _variant(result)]), {})[_variant(result)] = result
         seen[key, _variant(result)] += 1

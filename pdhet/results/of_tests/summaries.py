@@ -11,7 +11,7 @@ from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range
-from pdhet.results.of_tests import findings, sentences
+from pdhet.results.of_tests import findings, sentences, subgroups
 from pdhet.results.of_tests.table import results_table
 from pdhet.results.record import Record
 
@@ -23,7 +23,7 @@ def single_summary(result: Record) -> Summary:
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
-        "Subgroup": sentences.subgroup_name(result.subgroup),
+        subgroups.heading("Subgroup", [result]): subgroups.subgroup_name(result),
         "Treatment": f"{result.treatment_name} = {result.treatment} (control: {result.control})",
         "Observations": (
             f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "

@@ -6,12 +6,12 @@ from typing import Any
 import pandas as pd
 
 from pdhet.errors import HetError
-from pdhet.render.grid import Column
+from pdhet.render.grid import Cell, Column
 from pdhet.render.notes import keyed
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import listed
-from pdhet.results.of_tests import sentences
+from pdhet.results.of_tests import sentences, subgroups
 from pdhet.results.of_tests.columns import COLUMNS, cell, column
 from pdhet.results.of_tests.findings import COMPONENTS
 from pdhet.results.of_tests.side_by_side import into_lines, side_by_side
@@ -99,6 +99,18 @@ def _notes(
     return notes + style.legend
 
 
+def _subgroup_column(
+    firsts: Sequence[Record], style: Style
+) -> tuple[Column, list[Cell], list[str]]:
+    """Its heading, cells and notes. Programs rely on the headings of the `columns=` they name."""
+    with_columns = not subgroups.grouped_alike(firsts)
+    cells: list[Cell] = [subgroups.subgroup_name(r, style.name, with_columns) for r in firsts]
+    head, by = column("subgroup"), subgroups.grouping(firsts, style.name)
+    if style.columns is not None:
+        return head, cells, [f"Subgroups are by {by}."] * bool(by)
+    return head._replace(header=subgroups.heading(head.header, firsts, style.name)), cells, []
+
+
 def results_table(
     results: Sequence[Record], adjust: str | None, style: Style, every_remark: bool = False
 ) -> Table:
@@ -106,6 +118,9 @@ def results_table(
     wide = any(len(line) > 1 for line in lines)
     adjusted = adjust is not None and len(results) > 1
     fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
+    # Where it is shown, the subgroup comes first, whatever the layout.
+    grouped = "subgroup" in fields
+    fields = [field for field in fields if field != "subgroup"]
     remarks = [
         [
             sentences.labelled_note(note, r, style.name)
@@ -124,6 +139,11 @@ def results_table(
     if all(result.takeup for result in results):
         heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
     firsts = [next(iter(line.values())) for line in lines]
+    if grouped:
+        head, cells, said = _subgroup_column(firsts, style)
+        heads.insert(0, head)
+        rows = [[own, *row] for row, own in zip(rows, cells, strict=True)]
+        described += said
     names, footnotes = keyed([sentences.outcome_name(r, style.name) for r in firsts], remarks)
     return Table(
         [Column("Outcome", numeric=False), *heads],
