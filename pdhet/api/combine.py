@@ -1,8 +1,9 @@
 """`combine`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -10,6 +11,8 @@ from pdhet.data.subgroups import plain_name
 from pdhet.errors import HetError
 from pdhet.inference.multiple import check_adjustment
 from pdhet.pipeline.family import adjusted_family
+from pdhet.render.levels import flat
+from pdhet.results.of_tests.subgroups import parts
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 
@@ -22,8 +25,9 @@ def combine(
 
     Parameters
     ----------
-    results : iterable or mapping of HetResult or HetResults
-        A mapping's keys name the rows. Several methods for one outcome go side by side in tables.
+    results : iterable, mapping or Series of HetResult or HetResults
+        A mapping's keys name the rows, as does the index of what `groupby.apply` returns.
+        Several methods for one outcome go side by side in tables.
     adjust : str or None
         "westfall-young", a method of statsmodels' `multipletests`, or None. "auto" is
         Westfall-Young when the tests share their draws (one frame, design and integer `rng`),
@@ -40,19 +44,67 @@ def combine(
     return adjusted_family(_flatten(results), check_adjustment(adjust))
 
 
-def _named(result: HetResult, key: Any) -> HetResult:
-    """A key that only repeats the outcome or the method names no subgroup."""
-    if key in (result.outcome, result.method, (result.outcome, result.method)):
-        return result
-    key = plain_name(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
-    return replace(result, subgroup=key if result.subgroup is None else (key, result.subgroup))
+_Entries: TypeAlias = list[list[HetResult]]
+#: What a table says of a test anyway, so that a key which repeats it names no subgroup.
+_SHOWN = (attrgetter("outcome"), attrgetter("method"), attrgetter("outcome", "method"))
+
+
+def _repeats(keys: list[Any], entries: _Entries) -> list[bool]:
+    """Which keys only repeat their tests' outcome or method.
+
+    Among groups "D" and "R" that all ran method "D", the first does so by chance, and is a name.
+    """
+    repeats = [False] * len(keys)
+    for shown in _SHOWN:
+        values = [{plain_name(shown(test)) for test in tests} for tests in entries]
+        same = [own == {key} for key, own in zip(keys, values, strict=True)]
+        if all(same) or any(own != values[0] for own in values):
+            repeats = [a or b for a, b in zip(repeats, same, strict=True)]
+    return repeats
+
+
+def _within(test: HetResult, key: Any, columns: Sequence[str]) -> HetResult:
+    """The test as one of the group `key`, around any subgroup that it has already."""
+    key = key[0] if isinstance(key, tuple) and len(key) == 1 else key
+    known = columns if len(columns) == len(flat(key)) else [""] * len(flat(key))
+    return replace(
+        test,
+        subgroup=key if test.subgroup is None else (key, test.subgroup),
+        _by=(*known, *(column for column, _ in parts(test))),
+    )
+
+
+def _named(keys: Iterable[Any], entries: _Entries, columns: Sequence[str] = ()) -> list[HetResult]:
+    names = list(map(plain_name, keys))
+    return [
+        test if repeats else _within(test, key, columns)
+        for key, tests, repeats in zip(names, entries, _repeats(names, entries), strict=True)
+        for test in tests
+    ]
+
+
+def _from_series(results: pd.Series) -> list[HetResult]:
+    """Each level of the index names groups, unless it only counts the rows or repeats the tests."""
+    entries, index = list(map(_flatten, results)), results.index
+    levels, columns = [], []
+    for place, name in enumerate(index.names):
+        keys = list(map(plain_name, index.get_level_values(place)))
+        counts = name is None and all(type(key) is int and 0 <= key < len(keys) for key in keys)
+        if not counts and not all(_repeats(keys, entries)):
+            levels.append(keys)
+            columns.append("" if name is None else str(name))
+    if not levels:
+        return [test for tests in entries for test in tests]
+    return _named(zip(*levels, strict=True), entries, columns)
 
 
 def _flatten(results: Any) -> list[HetResult]:
     if isinstance(results, HetResult):
         return [results]
     if isinstance(results, Mapping) and results:
-        return [_named(test, key) for key, entry in results.items() for test in _flatten(entry)]
+        return _named(results, list(map(_flatten, results.values())))
+    if isinstance(results, pd.Series) and len(results):
+        return _from_series(results)
     if isinstance(results, str | pd.DataFrame) or not isinstance(results, Iterable):
         raise HetError(f"combine() takes results of df.het.test, not a {type(results).__name__}.")
     tests = [test for entry in results for test in _flatten(entry)]

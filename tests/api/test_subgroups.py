@@ -194,3 +194,32 @@ def test_a_result_saved_without_its_grouping_columns(by_sex):
     del state["fields"]["_by"], state["fields"]["arm_levels"]
     old.__setstate__(state)
     assert [row[1] for row in cells(old, labels={0: "Nothing"})] == ["Subgroup", "1"]
+
+
+def test_combine_keeps_the_names_of_a_groupby(small):
+    def applied(keys, formula="y ~ D", **options):
+        parts = small.groupby(keys)[["y", "y2", "D", "x2"]]
+        return combine(parts.apply(lambda part: part.het.test(formula, **QUICK, **options)))
+
+    many = applied("female", "y + y2 ~ D")
+    assert [r.subgroup for r in many] == [0, 0, 1, 1] and cells(many)[0][1] == "Subgroup (female)"
+    many = applied(["g", "female"])
+    assert many["y", ("south", 1)] is many[3] and cells(many)[0][1] == "Subgroup (g, female)"
+    many = applied("g", by="x2")
+    assert many[1].subgroup == ("north", 1) and cells(many)[0][1] == "Subgroup (g, x2)"
+
+
+def test_keys_that_name_no_group(small):
+    one, other = (small.het.test("y ~ D", method=method, **QUICK) for method in ("L", "D"))
+    for results in (pd.Series([one, other]), pd.Series({"L": one, "D": other}), {"D": other}):
+        assert {r.subgroup for r in combine(results)} == {None}
+    by_method = combine(pd.Series({("north", "L"): one, ("north", "D"): other}))
+    assert [row[:2] for row in cells(by_method)[1:]] == [["y", "north"]]
+
+
+def test_keys_that_only_look_like_something_else(small):
+    result = small.het.test("y ~ D", method="D", **QUICK)
+    for keys in (["D", "R"], ["x", "y"], list(np.arange(2)), list(DAYS)):
+        many = combine(dict.fromkeys(keys, result))
+        assert [many["y", key] for key in keys] == list(many)
+        assert None not in many.tidy().subgroup.tolist()
