@@ -33,6 +33,7 @@ def compare_in_memory(
     names = tuple(y.text for y in model.outcomes) if joint else ()
     if joint:
         outcomes = [(" + ".join(names), np.column_stack(experiment.data.outcomes))]
+    n_ungrouped = experiment.n_rows - sum(subgroup.n_rows for subgroup in experiment.subgroups)
     comparisons: list[Comparison] = []
     groups: dict[tuple[int, int, bytes], list[tuple[Comparison, Floats]]] = {}
     for label, y in outcomes:
@@ -44,6 +45,7 @@ def compare_in_memory(
                 label, experiment.arms, arm_rows, subgroup.n_rows, experiment.remarks
             ):
                 comparison.joint, comparison.subgroup = names, subgroup.name
+                comparison.n_ungrouped = n_ungrouped
                 comparisons.append(comparison)
                 groups.setdefault((place, comparison.arm, rows), []).append((comparison, y))
     for (place, code, _), members in groups.items():

@@ -44,6 +44,7 @@ class Comparison:
     warnings: list[str]
     joint: tuple[str, ...] = ()
     subgroup: Any = None
+    n_ungrouped: int = 0
     refusal: UntestableError | None = None
     layout: Layout | None = None
     arm_rows: tuple[int, int] = (0, 0)
@@ -211,6 +212,7 @@ def _result(
         **setting_of(model, layout, own_assignments, comparison.arms)._asdict(),
         joint=comparison.joint,
         subgroup=comparison.subgroup,
+        _n_ungrouped=comparison.n_ungrouped,
         _by=tuple(map(str, model.by)),
         effect="proportional" if options.proportional else "additive",
         ratio=comparison.ratio,

@@ -60,6 +60,8 @@ class Record(Stored):
     first_stage: float = np.nan
     #: The column of each level in `subgroup`; "" for a key that came without one.
     _by: tuple[str, ...] = ()
+    #: Rows of the frame that are in no subgroup, as a column of `by=` is missing there.
+    _n_ungrouped: int = 0
     _components: tuple[tuple[str, float, float, float], ...] = ()
     _profile: Floats | None = None
     _estimate: tuple[float, float] | None = None

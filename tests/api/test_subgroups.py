@@ -223,3 +223,10 @@ def test_keys_that_only_look_like_something_else(small):
         many = combine(dict.fromkeys(keys, result))
         assert [many["y", key] for key in keys] == list(many)
         assert None not in many.tidy().subgroup.tolist()
+
+
+def test_the_summary_counts_rows_in_no_subgroup(small):
+    many = small.assign(g=small.g.mask(small.index < 11)).het.test("y ~ D", by="g", **QUICK)
+    text = " ".join(str(many.summary()).split())
+    assert "complete rows: 11 dropped for lack of a subgroup, and 0 more within" in text
+    assert many.tidy().n_dropped.tolist() == [0, 0, 0]

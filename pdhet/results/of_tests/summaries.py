@@ -62,13 +62,22 @@ def single_summary(result: Record) -> Summary:
     return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
 
 
+def _dropped(results: Sequence[Record]) -> str:
+    span = count_range([result.n_dropped for result in sentences.tested(results)] or [0])
+    ungrouped = [result._n_ungrouped for result in results if result._n_ungrouped]
+    if not ungrouped:
+        return f"Each outcome keeps its own complete rows: {span} dropped."
+    return (
+        f"Each outcome keeps its own complete rows: {count_range(ungrouped)} dropped for lack of "
+        f"a subgroup, and {span} more within each subgroup."
+    )
+
+
 def family_summary(results: Sequence[Record], adjust: str | None) -> Summary:
     table = results_table(results, adjust, Style(), every_remark=True)
-    dropped = [result.n_dropped for result in sentences.tested(results)] or [0]
-    span = count_range(dropped)
     rejected = sum(result.pvalue_adj <= 0.05 for result in results)
     closing = [
-        f"Each outcome keeps its own complete rows: {span} dropped.",
+        _dropped(results),
         f"{rejected} of {len(sentences.tested(results))} nulls are rejected at the 5% level"
         f"{', after adjustment' * bool(adjust)}. {sentences.HOW_TO_READ}",
         "Next: one result's own summary() says more, df.het.effects says how much and for how "
