@@ -41,7 +41,8 @@ class Single(NamedTuple):
     @property
     def setting(self) -> Setting:
         own_assignments = self.sample.design.given is not None
-        return setting_of(self.experiment.model, self.sample.layout, own_assignments)
+        arms = self.experiment.arms.levels
+        return setting_of(self.experiment.model, self.sample.layout, own_assignments, arms)
 
 
 def require_pandas(data: Any, name: str) -> None:

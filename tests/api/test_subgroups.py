@@ -230,3 +230,8 @@ def test_the_summary_counts_rows_in_no_subgroup(small):
     text = " ".join(str(many.summary()).split())
     assert "complete rows: 11 dropped for lack of a subgroup, and 0 more within" in text
     assert many.tidy().n_dropped.tolist() == [0, 0, 0]
+
+
+def test_a_third_arms_label_is_not_a_moderators_groups(small):
+    found = small.assign(k=small.index // 40).het.moderators("y ~ arm | k", **QUICK)["y", 1]
+    assert [row[1] for row in cells(found, labels={2: "Food"})[2:]] == ["0", "1", "2"]
