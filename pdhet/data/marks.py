@@ -35,7 +35,7 @@ def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Ma
         design.add(_INDEX)
 
     def mark(name: str, values: list[object]) -> tuple[str, str, bool]:
-        texts = [str(value).removesuffix(".0") for value in values]
+        texts = ["nan" if value is pd.NA else str(value).removesuffix(".0") for value in values]
         telling = len(set(texts)) > 1 and name not in design
         return name, digest("|".join(texts).encode(errors="replace")), telling
 

@@ -25,6 +25,7 @@ from pdhet.formulas.columns import (
     time_error,
 )
 from pdhet.formulas.evaluation import Evaluated
+from pdhet.formulas.orders import merge_orders
 from pdhet.formulas.syntax import blank_rows
 from pdhet.formulas.transforms import MAX_COLUMNS
 
@@ -38,8 +39,8 @@ class Census:
 
     #: Rows by label; None for numbers. Of very many labels that are numbers, only some.
     counts: Counter[Any] | None = None
-    #: The declared order of a categorical; empty if partitions disagree on it.
-    categories: list[Any] | None = None
+    #: Each distinct list of categories that a partition declares.
+    orders: tuple[tuple[Any, ...], ...] = ()
     ordered: bool = False
     low: float = np.inf
     high: float = -np.inf
@@ -49,11 +50,15 @@ class Census:
     fields: list[Any] = field(default_factory=list)
     metadata: Any = None
 
+    @property
+    def categories(self) -> list[Any] | None:
+        """The declared order of a categorical; empty if its partitions settle on none."""
+        return merge_orders(self.orders, self.ordered).categories if self.orders else None
+
     def update(self, other: "Census") -> None:
         if other.counts is not None:
             self.counts = _capped((self.counts or Counter()) + other.counts)
-        if self.categories != other.categories:
-            self.categories = []
+        self.orders = tuple(dict.fromkeys(self.orders + other.orders))
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.whole_numbers &= other.whole_numbers
 
@@ -87,7 +92,7 @@ def count_labels(labels: Labels, dtype: Any) -> Census:
     rows = np.bincount(labels.codes, minlength=len(labels.levels)).tolist()
     census = Census(_capped(Counter(dict(zip(labels.levels, rows, strict=True)))))
     if isinstance(dtype, pd.CategoricalDtype):
-        census.categories, census.ordered = dtype.categories.tolist(), bool(dtype.ordered)
+        census.orders, census.ordered = (tuple(dtype.categories.tolist()),), bool(dtype.ordered)
     return census
 
 
@@ -151,7 +156,7 @@ class Variable:
             if outside:
                 raise HetError(f"{name} has values outside of the nominated levels: {outside[:5]}.")
             return True
-        if self.census.categories is not None:
+        if self.census.orders:
             return True
         if any(hasattr(level, "year") or hasattr(level, "total_seconds") for level in counts):
             raise time_error(name)
@@ -182,6 +187,6 @@ class Variable:
 
     def _shown(self, level: Any) -> Any:
         """A level as coefficients' names have it: C(k)[T.2.0] for a column of whole numbers."""
-        if type(level) is int and self.census.categories is None and abs(level) < 2**53:
+        if type(level) is int and not self.census.orders and abs(level) < 2**53:
             return float(level)
         return str(level) if isinstance(level, tuple) else level

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pdhet.arrays import Floats, Ints
 from pdhet.errors import HetError
+from pdhet.formulas.arrow import from_arrow
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 #: Digits with separators, a currency or a percent sign, or a date: never a category's name.
@@ -45,8 +46,18 @@ def label_key(level: Any) -> Hashable:
 
 
 def native(column: pd.Series) -> pd.Series:
-    """The column in this machine's byte order, dense, and with Stata's missing values as NaN."""
+    """The column as NumPy, nullable or categorical values, whose gaps `isna` finds.
+
+    It is dense and in this machine's byte order, and Stata's missing values are NaN.
+    """
     dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        return from_arrow(column)
+    if isinstance(dtype, pd.Float32Dtype | pd.Float64Dtype):
+        # These can hold NaN beside NA, and pandas then takes it for a value.
+        floats = column.to_numpy(dtype.numpy_dtype, na_value=np.nan)
+        masked = pd.arrays.FloatingArray(floats, np.isnan(floats))
+        return pd.Series(masked, column.index, name=column.name)
     if isinstance(dtype, pd.SparseDtype):
         return column.astype(dtype.subtype)
     if isinstance(dtype, np.dtype) and not dtype.isnative:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdhet.arrays import Bools
 from pdhet.errors import HetError
+from pdhet.formulas.arrow import is_dictionary
 from pdhet.formulas.binding import Bound, alias
 from pdhet.formulas.columns import native, numeric_levels
 from pdhet.formulas.missing import hidden_rows, undefined_rows
@@ -66,6 +67,12 @@ class Term:
         self.labels: dict[str, Hashable] = {alias(label): label for label in factor.columns}
         self.columns = {name: as_given(frame[label]) for name, label in self.labels.items()}
         self.findings = Findings()
+        uses_codes = any(getattr(node, "attr", "") == "cat" for node in self.syntax.nodes)
+        if uses_codes and not whole and any(is_dictionary(frame[c].dtype) for c in factor.columns):
+            raise HetError(
+                f"{factor.text} uses the categories of an Arrow dictionary, which may differ "
+                "between partitions. Convert the column to a pd.CategoricalDtype first."
+            )
 
     def _trace(self, plain: bool, rows: Bools | None, round_long: bool = False) -> Trace:
         def read(node: ast.Name) -> pd.Series:
