@@ -22,6 +22,13 @@ _ROWS, _COLUMNS = 24, 60
 _INDEX = "(index)"
 
 
+def _values_at(column: pd.Series, rows: Ints) -> list[object]:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        # One at a time, which every Arrow type allows, and without converting an unused column.
+        return [column.array[row] for row in rows.tolist()]
+    return list(native(column).array[rows].tolist())
+
+
 def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Marks:
     """Marks of the index and of the first columns, at some evenly spaced control rows."""
     controls = np.flatnonzero(kept)[arm == 0]
@@ -29,7 +36,7 @@ def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Ma
     used = frame.columns.isin(model.columns)
     places: list[int] = np.flatnonzero(used | (np.arange(len(used)) < _COLUMNS)).tolist()
     design = set(map(str, model.design_columns))
-    columns = {str(frame.columns[j]): native(frame.iloc[:, j]).array[rows].tolist() for j in places}
+    columns = {str(frame.columns[j]): _values_at(frame.iloc[:, j], rows) for j in places}
     columns[_INDEX] = frame.index[rows].tolist()
     if columns[_INDEX] == rows.tolist():
         design.add(_INDEX)

@@ -22,13 +22,15 @@ def from_arrow(column: pd.Series) -> pd.Series:
 
 def _converted(values: Any) -> Any:
     # pyarrow is optional, but whoever has an Arrow column has it.
-    import pyarrow as pa
+    import pyarrow as pa  # type: ignore[import-untyped]
 
     kind = values.type
     if pa.types.is_dictionary(kind):
         return _categorical(values.chunks or [pa.array([], kind)])
     if str(kind) in ("string", "large_string", "string_view"):
         return pd.arrays.ArrowStringArray(values.cast(pa.large_string()))
+    if str(kind) == "binary_view":
+        return values.to_numpy()
     if pa.types.is_decimal(kind):
         if kind.scale > 0:
             # Arrow's direct cast can miss the nearest float, and then `price == 0.3` fails.

@@ -55,7 +55,7 @@ def native(column: pd.Series) -> pd.Series:
         return from_arrow(column)
     if isinstance(dtype, pd.Float32Dtype | pd.Float64Dtype):
         # These can hold NaN beside NA, and pandas then takes it for a value.
-        floats = column.to_numpy(dtype.numpy_dtype, na_value=np.nan)
+        floats = column.to_numpy(dtype.type, na_value=np.nan)
         masked = pd.arrays.FloatingArray(floats, np.isnan(floats))
         return pd.Series(masked, column.index, name=column.name)
     if isinstance(dtype, pd.SparseDtype):

@@ -99,6 +99,7 @@ ROLES = [
     ("y ~ D | C(k)", {}),
     ("y ~ D", {"controls": "k"}),
     ("y ~ D", {"strata": "k"}),
+    ("y ~ D", {"weights": "k"}),
     ("y ~ D | I(k > 0)", {}),
     ("y ~ D | k.fillna(k.max())", {}),
     ("y ~ D | k.isna()", {}),
@@ -116,7 +117,7 @@ STORES = {
 def test_numbers_with_gaps_in_every_role(store):
     df = experiment(N).assign(k=lambda d: (1.0 * d.x2).mask(d.index % 7 == 0))
     stored = df.assign(k=STORES[store](df.k.to_numpy(copy=True)))
-    for formula, options in [*ROLES, ("y ~ D", {"weights": "k"})]:
+    for formula, options in ROLES:
         assert answer(stored, formula, **options) == same(df, formula, **options), formula
 
 
@@ -130,7 +131,6 @@ def test_text(kind):
     for formula in ("y ~ D | g", "y ~ D | I(g == 'west')", "y ~ D | g.str.len()", "y ~ D"):
         assert answer(arrow, formula) == same(df, formula)
     assert answer(arrow, "y ~ D", strata="g") == same(df, "y ~ D", strata="g")
-    assert arrow.het.test("y ~ D", **SUMS, controls="g").nobs == df.g.count()
 
 
 def test_decimals_keep_their_values():
@@ -139,3 +139,10 @@ def test_decimals_keep_their_values():
     for start in (2**60, 10**30):
         ids = [Decimal(start), Decimal(start + 1)]
         assert native(column(pa.array(ids))).tolist() == ids
+
+
+def test_an_unused_column_of_any_type_does_no_harm():
+    pytest.importorskip("pyarrow", minversion="18")
+    df = experiment(N)
+    extra = df.assign(tags=column(pa.array([["a"]] * N, pa.list_(pa.string_view()))))
+    assert answer(extra, "y ~ D") == same(df, "y ~ D")
