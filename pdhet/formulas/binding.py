@@ -14,6 +14,7 @@ import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.formulas.parsing import Factor, decode, encode
+from pdhet.formulas.syntax import local_names
 from pdhet.formulas.transforms import BUILT_IN
 
 #: Methods that look values up in a Series, whose rows then need not be the frame's.
@@ -86,9 +87,7 @@ def bind(factor: Factor, columns: ColumnNames, context: Mapping[str, Any]) -> Bo
         return bind_column(columns.find(factor.text))
     binder = _Binder(factor.text, columns, context)
     tree = ast.parse(factor.code, mode="eval")
-    binder.local = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)} | {
-        n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-    }
+    binder.local = local_names(tree)
     code = ast.unparse(binder.visit(tree))
     if not binder.used:
         raise HetError(f"The term {factor.text} uses no column of the frame.")

@@ -13,8 +13,10 @@ from pdhet.errors import HetError
 from pdhet.formulas.arrow import is_dictionary
 from pdhet.formulas.binding import Bound, alias
 from pdhet.formulas.columns import native, numeric_levels
-from pdhet.formulas.missing import hidden_rows, undefined_rows
+from pdhet.formulas.handling import needs_nan
+from pdhet.formulas.missing import unusable_rows
 from pdhet.formulas.operands import as_given, as_mask, as_plain, role, text_as_numbers
+from pdhet.formulas.overflow import as_floats, does_arithmetic, limited_results, overflowed, widened
 from pdhet.formulas.parsing import decode
 from pdhet.formulas.slips import Findings, check_rows, find_slips
 from pdhet.formulas.syntax import Trace, blank_rows, called, is_column, operands, parsed
@@ -74,7 +76,9 @@ class Term:
                 "between partitions. Convert the column to a pd.CategoricalDtype first."
             )
 
-    def _trace(self, plain: bool, rows: Bools | None, round_long: bool = False) -> Trace:
+    def _trace(self, plain: bool, rows: Bools | None, all_floats: bool = False) -> Trace:
+        """`plain` reads numeric columns as floats; `all_floats` does so with every integer."""
+
         def read(node: ast.Name) -> pd.Series:
             column, use = self.columns[node.id], role(node, self.syntax, self.factor.names)
             if use != "text" or plain:
@@ -82,15 +86,18 @@ class Term:
             if use == "logic":
                 column = as_mask(column)
             elif plain and not (column.dtype == bool and use == "other"):
-                column = as_plain(column, round_long)
+                column = as_plain(column, round_long=all_floats)
             elif use == "arithmetic" and column.dtype.kind == "b":
                 column = column.astype(float)
             # The term may write to its argument.
             return column.copy() if rows is None else column[rows]
 
-        return Trace(
-            self.syntax, self.names, read, self.index if rows is None else self.index[rows]
-        )
+        def mend(node: ast.AST, value: Any) -> Any:
+            value = widened(value)
+            return as_floats(value) if all_floats and does_arithmetic(node, self.syntax) else value
+
+        index = self.index if rows is None else self.index[rows]
+        return Trace(self.syntax, self.names, read, mend, index)
 
     def _numbers(self, name: str) -> pd.Series:
         column, label = self.columns[name], self.labels[name]
@@ -105,7 +112,9 @@ class Term:
         return np.logical_and.reduce([c.notna().to_numpy() for c in self.columns.values()])
 
     def _attempts(self) -> Iterator[tuple[bool, Bools | None]]:
-        yield from ((False, None), (True, None))
+        has_na = any(_holds_na(column) for column in self.columns.values())
+        plain_first = has_na and needs_nan(self.syntax, self.names)
+        yield from ((plain_first, None), (not plain_first, None))
         complete = self._complete()
         if complete.any() and not complete.all():
             yield from ((False, complete), (True, complete))
@@ -123,12 +132,9 @@ class Term:
             except Exception as error:
                 errors.append(error)
                 continue
-            if plain or not _may_overflow(trace):
-                if not _is_spoilt(trace):
-                    return trace, rows
-                spoilt.append((trace, rows))
-            else:
+            if not _is_spoilt(trace):
                 return self._without_overflow(trace, rows), rows
+            spoilt.append((trace, rows))
         if spoilt:
             return spoilt[0]
         if not self._complete().any():
@@ -142,16 +148,13 @@ class Term:
 
     def _without_overflow(self, trace: Trace, rows: Bools | None) -> Trace:
         """Integers wrap round silently, so the term is tried on floats too."""
+        if not (results := limited_results(trace)):
+            return trace
         try:
-            floats = self._trace(True, rows, round_long=True)
+            floats = self._trace(True, rows, all_floats=True)
         except Exception:
             return trace
-        for node in _narrow_results(trace):
-            limit = 2.0**63 if trace.rows(node).dtype.kind == "i" else np.finfo("float32").max
-            wide = floats.rows(node)
-            if wide is not None and wide.dtype.kind == "f" and np.any(np.abs(wide) >= limit):
-                return floats
-        return trace
+        return floats if any(overflowed(trace, floats, node) for node in results) else trace
 
     def read(self, trace: Trace) -> Evaluated:
         check_rows(trace, self.factor.text, self.whole)
@@ -164,17 +167,12 @@ class Term:
         values = self._by_row(result, trace.index)
         if coding is not None and is_column(root) and values.dtype.kind == "b":
             values = values.astype(float)
-        blank = blank_rows(values)
-        hidden, infinite = hidden_rows(trace, root), _infinite(values)
-        undefined, cause = np.zeros(len(blank), bool), ""
-        if blank.any() or infinite.any():
-            undefined, cause = undefined_rows(trace, root, blank)
+        infinite = _infinite(values)
+        missing, undefined, cause = unusable_rows(trace, root, blank_rows(values), infinite)
         for name, column in self.columns.items():
-            if (blank | infinite).any() and (count := _infinite(column).sum()):
+            if undefined.any() and (count := _infinite(column).sum()):
                 cause = f"{self.labels[name]!r} has {count} infinite value(s)"
-        undefined = (undefined | infinite) & ~hidden
         metadata = getattr(result, "__formulaic_metadata__", None)
-        missing = (blank | hidden) & ~undefined
         return Evaluated(values, missing, undefined, cause, coding, metadata, self.findings)
 
     def _by_row(self, result: Any, index: pd.Index) -> Any:
@@ -209,20 +207,9 @@ def _infinite(values: Any) -> Bools:
     return infinite
 
 
-def _narrow_results(trace: Trace) -> list[ast.AST]:
-    """The operations that gave integers or single precision."""
-    kinds = {node: getattr(trace.rows(node), "dtype", None) for node in trace.values}
-    return [
-        node
-        for node, dtype in kinds.items()
-        if dtype is not None
-        and isinstance(node, ast.BinOp | ast.Call)
-        and (dtype.kind == "i" or (dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8))
-    ]
-
-
-def _may_overflow(trace: Trace) -> bool:
-    return bool(_narrow_results(trace)) and not _is_spoilt(trace)
+def _holds_na(column: pd.Series) -> bool:
+    """Whether it holds numbers whose gaps are pandas' NA rather than NaN."""
+    return not isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
 
 
 def _is_spoilt(trace: Trace) -> bool:

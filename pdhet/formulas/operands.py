@@ -23,9 +23,10 @@ def as_given(column: pd.Series) -> pd.Series:
         return column
     if kind in ("i", "u", "integer"):
         top = column.abs().max() if column.notna().any() else 0
-        nullable = not isinstance(column.dtype, np.dtype) or column.hasnans
-        return column.astype("Int64" if nullable else "int64") if top < 2**63 else column
+        return column.astype("Int64" if column.hasnans else "int64") if top < 2**63 else column
     if kind == "f":
+        if not isinstance(column.dtype, np.dtype) and not column.hasnans:
+            return column.astype(column.dtype.type)
         return column.astype("float32") if column.dtype == np.float16 else column
     if kind in _OBJECT_KINDS:
         return column.where(column.notna(), np.nan).astype(_OBJECT_KINDS[kind])  # type: ignore[call-overload]

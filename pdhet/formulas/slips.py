@@ -85,7 +85,7 @@ def check_rows(trace: Trace, text: str, whole: bool) -> None:
             or called(user) in ("I", "C")
             or getattr(user, "attr", "values") not in ("values", "array", "iloc")
         ) and called(user) not in ("to_numpy", "tolist", "reset_index")
-        summarized = trace.rows(user) is None and not isinstance(trace.values[user], pd.Series)
+        summarized = trace.rows(user) is None and not isinstance(trace.values.get(user), pd.Series)
         if not summarized and not (whole and by_index):
             raise HetError(
                 f"In {text}, the rows of {_written(node)} cannot be matched to the frame's by "

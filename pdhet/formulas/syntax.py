@@ -1,6 +1,7 @@
 """A term's Python syntax, and the value that each piece of it took."""
 
 import ast
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
 from types import CodeType
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools
+from pdhet.caller import guarding_warning_filters
 from pdhet.formulas.parsing import is_encoded
 
-_RECORDED = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Subscript, ast.Attribute, ast.Name)
+_OPERATIONS = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Subscript, ast.Attribute)
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -38,6 +40,13 @@ def operands(node: ast.AST) -> list[ast.AST]:
     return [*owner, *node.args, *(keyword.value for keyword in node.keywords)]
 
 
+def local_names(root: ast.AST) -> set[str]:
+    """The variables of lambdas and comprehensions."""
+    nodes = list(ast.walk(root))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {node.arg for node in nodes if isinstance(node, ast.arg)}
+
+
 class Syntax:
     """The tree, and code that reports the value of each of its nodes."""
 
@@ -47,7 +56,8 @@ class Syntax:
         self.parent = {child: node for node in self.nodes for child in ast.iter_child_nodes(node)}
         twin = ast.parse(code, mode="eval")
         place = {node: k for k, node in enumerate(ast.walk(twin.body))}
-        self.code = compile(ast.fix_missing_locations(_Tap(place).visit(twin)), "<term>", "eval")
+        tapped = _Tap(place, local_names(self.root)).visit(twin)
+        self.code = compile(ast.fix_missing_locations(tapped), "<term>", "eval")
 
     def consumer(self, node: ast.AST) -> ast.AST | None:
         """The node that has this one among its `operands`, looking through lists."""
@@ -60,8 +70,8 @@ class Syntax:
 
 
 class _Tap(ast.NodeTransformer):
-    def __init__(self, place: Mapping[ast.AST, int]) -> None:
-        self.place, self.scoped = place, False
+    def __init__(self, place: Mapping[ast.AST, int], local: set[str]) -> None:
+        self.place, self.local, self.scoped = place, local, False
 
     def visit(self, node: ast.AST) -> Any:
         def call(name: str, *arguments: Any) -> ast.Call:
@@ -70,10 +80,15 @@ class _Tap(ast.NodeTransformer):
 
         if is_column(node):
             return call("_pdhet_read")
+        # What uses a lambda's or a loop's variable has many values, so it is not recorded.
+        varies = any(getattr(part, "id", "") in self.local for part in ast.walk(node))
+        has_one_value = not self.scoped or (uses_columns(node) and not varies)
         outer, self.scoped = self.scoped, self.scoped or isinstance(node, _SCOPES)
         self.generic_visit(node)
         self.scoped = outer
-        return call("_pdhet_keep", node) if isinstance(node, _RECORDED) and not outer else node
+        if has_one_value and isinstance(node, (*_OPERATIONS, ast.Name, ast.ListComp)):
+            return call("_pdhet_keep", node)
+        return call("_pdhet_pass", node) if isinstance(node, ast.Call | ast.Attribute) else node
 
 
 parsed = lru_cache(maxsize=256)(Syntax)
@@ -84,49 +99,91 @@ def blank_rows(values: Any) -> Bools:
     return blank if blank.ndim == 1 else np.asarray(blank.any(axis=tuple(range(1, blank.ndim))))
 
 
+class _Reached(BaseException):
+    """Stops an evaluation at the node that was wanted, past any `except` of the user's."""
+
+
 class Trace:
-    """One evaluation of a term."""
+    """One evaluation of a term. `read` gives each column, and `mend` sees every other value."""
 
     def __init__(
         self,
         syntax: Syntax,
         names: Mapping[str, Any],
         read: Callable[[ast.Name], pd.Series],
+        mend: Callable[[ast.AST, Any], Any],
         index: pd.Index,
     ) -> None:
-        self.syntax, self.index = syntax, index
+        self.syntax, self.names, self.read, self.mend = syntax, names, read, mend
+        self.index = index
         self.values: dict[ast.AST, Any] = {}
+        self._blank: dict[ast.AST, Bools] = {}
+        self.result = self._run(self._record)
 
-        def keep(place: int, value: Any) -> Any:
-            self.values[syntax.nodes[place]] = value
-            return value
-
-        def column(place: int) -> Any:
-            return keep(place, read(cast(ast.Name, syntax.nodes[place])))
-
+    def _run(self, keep: Callable[[ast.AST, Any], Any]) -> Any:
+        nodes = self.syntax.nodes
+        taps = {
+            "_pdhet_read": lambda k: keep(nodes[k], self.read(cast(ast.Name, nodes[k]))),
+            "_pdhet_keep": lambda k, value: keep(nodes[k], self.mend(nodes[k], value)),
+            "_pdhet_pass": lambda k, value: self.mend(nodes[k], value),
+        }
         with np.errstate(all="ignore"):
-            self.result = eval(syntax.code, {**names, "_pdhet_keep": keep, "_pdhet_read": column})
+            return eval(self.syntax.code, {**self.names, **taps})
+
+    def _record(self, node: ast.AST, value: Any) -> Any:
+        self.values[node] = value
+        # Looked at now, since a function may go on to overwrite its argument.
+        if node not in self._blank and (rows := self.rows(node)) is not None:
+            self._blank[node] = blank_rows(rows)
+        return value
+
+    def what_if(self, node: ast.AST, changes: Mapping[ast.AST, Callable[[Any], Any]]) -> Any:
+        """The node's rows had some values below it been changed; None if that fails."""
+
+        def keep(current: ast.AST, value: Any) -> Any:
+            if current is node:
+                raise _Reached(value)
+            return changes[current](value) if current in changes else value
+
+        try:
+            with guarding_warning_filters, warnings.catch_warnings(action="ignore"):
+                self._run(keep)
+        except _Reached as reached:
+            return self._as_rows(reached.args[0])
+        except Exception:
+            return None
+
+    def _as_rows(self, value: Any) -> Any:
+        value, size = getattr(value, "__wrapped__", value), len(self.index)
+        if isinstance(value, pd.Series | pd.DataFrame):
+            if value.index.equals(self.index):
+                return value
+            is_reordered = len(value) == size and value.index.is_unique and self.index.is_unique
+            is_reordered = is_reordered and bool(value.index.isin(self.index).all())
+            return value.reindex(self.index) if is_reordered else None
+        if isinstance(value, list) and len(value) == size:
+            return pd.Series(value, self.index)
+        is_array = isinstance(value, np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+        return value if is_array and np.shape(value)[:1] == (size,) else None
 
     def rows(self, node: ast.AST) -> Any:
         """The node's value if it has an entry for each row of the frame, in order; else None."""
-        value: Any = self.values.get(node)
-        value = getattr(value, "__wrapped__", value)
-        if isinstance(value, pd.Series | pd.DataFrame):
-            return value if value.index.equals(self.index) else None
-        is_array = isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray)
-        return value if is_array and np.shape(value)[:1] == (len(self.index),) else None
+        value = self.values.get(node)
+        return None if isinstance(value, list) and not uses_columns(node) else self._as_rows(value)
+
+    def has_rows(self, node: ast.AST) -> bool:
+        return node in self._blank
 
     def missing(self, node: ast.AST) -> Bools:
-        value = self.rows(node)
-        if value is None:
-            return np.zeros(len(self.index), bool)
-        return blank_rows(value)
+        return self._blank[node] if node in self._blank else np.zeros(len(self.index), bool)
 
 
 def python_code(function: Any, depth: int = 3) -> Iterator[CodeType]:
     """The code of a function written in Python, with that of the functions it calls by name."""
     function = function.func if isinstance(function, partial) else function
     function = getattr(function, "pyfunc", function)
+    if callable(function) and not hasattr(function, "__code__"):
+        function = type(function).__call__
     code = getattr(function, "__code__", None)
     library = str(getattr(function, "__module__", "")).partition(".")[0]
     if not isinstance(code, CodeType) or library in ("numpy", "pandas", "formulaic", "pdhet"):

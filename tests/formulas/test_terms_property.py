@@ -6,6 +6,7 @@ from collections import Counter
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import Phase, given, reject, settings
 from hypothesis import strategies as st
@@ -140,6 +141,38 @@ def test_on_pandas():
 
     check()
     assert outcomes["agreed"] > 200
+
+
+def in_arrow(df, nan_as_null):
+    arrays = {
+        name: pa.array(column.to_numpy(), from_pandas=nan_as_null)
+        if column.dtype.kind == "f"
+        else pa.array(column)
+        for name, column in df.items()
+    }
+    return pa.table(arrays).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+def test_numpy_nullable_and_arrow_columns_agree():
+    outcomes = Counter()
+
+    def answer(df, text, place):
+        try:
+            return run(df, f"I({text})", place)
+        except HetError:
+            return []
+
+    @settings(max_examples=40, **QUICK)
+    @given(nan_as_null=st.booleans(), **{k: v for k, v in CASES.items() if k != "nullable"})
+    def check(nan_as_null, expression, seed, gaps, place):
+        df, (text, _) = frame(seed, gaps, nullable=False), expression
+        want = answer(df, text, place)
+        for stored in (df.convert_dtypes(), in_arrow(df, nan_as_null)):
+            assert answer(stored, text, place) == pytest.approx(want, rel=1e-5, abs=1e-8), text
+        outcomes["answered"] += bool(want)
+
+    check()
+    assert outcomes["answered"] > 25
 
 
 def test_on_dask_with_uneven_partitions():
