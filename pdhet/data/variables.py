@@ -25,7 +25,7 @@ from pdhet.formulas.columns import (
     time_error,
 )
 from pdhet.formulas.evaluation import Evaluated
-from pdhet.formulas.orders import merge_orders
+from pdhet.formulas.orders import merged_order
 from pdhet.formulas.syntax import blank_rows
 from pdhet.formulas.transforms import MAX_COLUMNS
 
@@ -52,8 +52,8 @@ class Census:
 
     @property
     def categories(self) -> list[Any] | None:
-        """The declared order of a categorical; empty if its partitions settle on none."""
-        return merge_orders(self.orders, self.ordered).categories if self.orders else None
+        """The declared order of a categorical."""
+        return merged_order(self.orders).categories if self.orders else None
 
     def update(self, other: "Census") -> None:
         if other.counts is not None:

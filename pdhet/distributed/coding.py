@@ -14,11 +14,11 @@ from pdhet.data.experiment import check_arms, check_nested, missingness_note, on
 from pdhet.data.reader import TREATMENT, read_frame, select
 from pdhet.data.sample import Layout, Rows
 from pdhet.data.treatment import Arms
-from pdhet.distributed.categories import merged_order
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
 from pdhet.formulas.columns import Labels, id_key
 from pdhet.formulas.model import Model
+from pdhet.formulas.orders import merged_order
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ def _check_control_is_settled(survey: Survey, model: Model, arms: Arms) -> None:
     if arms.note is None:
         return
     for place, factor in enumerate(model.treatments):
-        orders = survey.orders.get(f"{TREATMENT} {place}" if len(model.treatments) > 1 else "")
-        if orders is None or f"first level of {factor.label!r}" not in arms.note:
+        orders = survey.censuses[f"{TREATMENT} {place}" if len(model.treatments) > 1 else ""].orders
+        if not orders or f"first level of {factor.label!r}" not in arms.note:
             continue
         order = merged_order(orders)
         # Computing the frame would put the first partition's categories first.

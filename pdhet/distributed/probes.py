@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Ints
-from pdhet.distributed.categories import stacked
 from pdhet.distributed.row_wise import depends_on_other_rows
 from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound
 from pdhet.formulas.columns import native
 from pdhet.formulas.evaluation import Evaluated, evaluate
+from pdhet.formulas.orders import stacked
 
 #: A probe takes this many evenly spaced rows, and at most this many labels of each column.
 _SPREAD = 16

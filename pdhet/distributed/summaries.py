@@ -12,7 +12,6 @@ import pandas as pd
 from formulaic import FactorValues
 
 from pdhet.arrays import Floats
-from pdhet.distributed.categories import stacked
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.probes import Probe, merge_probes, probe_partition
 from pdhet.distributed.row_wise import check_known_row_wise, depends_on_other_rows
@@ -20,6 +19,7 @@ from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound
 from pdhet.formulas.columns import is_time
 from pdhet.formulas.evaluation import NoRows, Term
+from pdhet.formulas.orders import stacked
 from pdhet.formulas.syntax import called, is_column, uses_columns
 from pdhet.formulas.transforms import BUILT_IN, MAX_COLUMNS
 

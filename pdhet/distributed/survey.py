@@ -13,7 +13,6 @@ from pdhet.arrays import Ints
 from pdhet.data.reader import Complete, read_frame
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
-from pdhet.distributed.categories import merged_order
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.probes import Probe, merge_probes, probe_partition
 from pdhet.distributed.row_wise import check_codes_are_shared
@@ -32,8 +31,6 @@ class Survey:
     cells: dict[tuple[Any, Any, Any], Ints] = field(default_factory=dict)
     #: Of each factor of the covariates and controls by its code, and of the treatment under "".
     censuses: dict[str, Census] = field(default_factory=dict)
-    #: Under the same keys, the lists of categories that partitions have, each once and in turn.
-    orders: dict[str, list[tuple[Any, ...]]] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     spellings: list[str] = field(default_factory=list)
     #: One for each factor of the model.
@@ -54,8 +51,6 @@ def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tup
     if words := survey.misread:
         as_text = model.with_factors(lambda factor: replace(factor, words=factor.words | words))
         return take_survey(partitions, as_text, meta)
-    for code, orders in survey.orders.items():
-        survey.censuses[code].categories = merged_order(orders).categories
     return survey, row_wise
 
 
@@ -73,7 +68,6 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
         data.size if data.weights is None else data.weights.sum(),
         _cells(data),
         censuses,
-        {code: [tuple(c.categories)] for code, c in censuses.items() if c.categories},
         data.findings,
         data.spellings,
         probes,
@@ -108,8 +102,6 @@ def _merge(surveys: list[Survey]) -> Survey:
         merged.spellings = list(dict.fromkeys(merged.spellings + survey.spellings))
         for key, counts in survey.cells.items():
             cells[key] = cells[key] + counts
-        for code, orders in survey.orders.items():
-            merged.orders[code] = list(dict.fromkeys(merged.orders.get(code, []) + orders))
         for code, census in survey.censuses.items():
             if code in merged.censuses:
                 merged.censuses[code].update(census)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdhet.formulas.orders import merge_orders
+from pdhet.formulas.orders import merged_order
 
 
 def is_dictionary(dtype: Any) -> bool:
@@ -63,12 +63,11 @@ def _categorical(chunks: list[Any]) -> pd.Categorical:
     entries = [pd.Series(_converted(pa.chunked_array([chunk.dictionary]))) for chunk in chunks]
     orders = [entry.dropna().drop_duplicates().tolist() for entry in entries]
     ordered = chunks[0].type.ordered
-    order = merge_orders(orders, ordered)
-    categories = order.categories or sorted(set().union(*orders))
+    categories, settled = merged_order(orders)
     place = {category: code for code, category in enumerate(categories)}
     codes = []
     for chunk, entry in zip(chunks, entries, strict=True):
         recode = np.array([*(place.get(value, -1) for value in entry.tolist()), -1])
         codes.append(recode[chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()])
-    dtype = pd.CategoricalDtype(categories, ordered and order.is_certain)
+    dtype = pd.CategoricalDtype(categories, ordered and settled)
     return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)
