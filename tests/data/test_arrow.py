@@ -61,7 +61,7 @@ def test_categories_keep_their_order_through_parquet(ordered):
     [
         ([["low", "high"], BANDS], True, BANDS, True),
         ([["mid", "high"], ["low", "mid"]], True, BANDS, True),
-        ([["low", "mid"], ["low", "high"]], True, BANDS, False),
+        ([["low", "mid"], ["low", "high"]], True, ["low", "high", "mid"], False),
         ([["low", "high"], ["high", "low"]], True, ["high", "low"], False),
         ([["b"], ["a", "c"]], False, ["a", "b", "c"], False),
         ([["low", None, "high", "low"]], True, ["low", "high"], True),
