@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Ints
+from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes, of_factor
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, Complete
@@ -26,12 +27,18 @@ class Remarks(NamedTuple):
 
 class Codebook:
     def __init__(
-        self, model: Model, treatment: Census, censuses: Mapping[str, Census], findings: Findings
+        self,
+        model: Model,
+        treatment: Census,
+        censuses: Mapping[str, Census],
+        findings: Findings,
+        losses: Losses,
     ) -> None:
         self.model, name = model, model.treatment.label
         self.notes, self.warnings = [*model.notes, *findings.notes], findings.warnings
         counts = merged_labels(treatment, name, self.notes)
         if len(model.treatments) == 1:
+            check_control_is_left(losses, counts, name, model.control)
             self.arms = find_arms(counts, treatment.categories is not None, name, model.control)
         else:
             factors = [
@@ -43,6 +50,8 @@ class Codebook:
                 for place, factor in enumerate(model.treatments)
                 if (census := censuses[f"{TREATMENT} {place}"])
             ]
+            for place, (label, own, _) in enumerate(factors if model.control is None else ()):
+                check_control_is_left(of_factor(losses, place), own, label, None)
             self.arms = factorial_arms(list(counts), factors, model.control)
         self.warnings += stray_arms(self.arms, counts) or misspellings(name, counts)
         by_code = {factor.code: factor for factor in model.factors}
@@ -53,6 +62,7 @@ class Codebook:
         for terms in (model.covariates, model.controls):
             check_width(terms, self.variables, sum(counts.values()))
         self.caveats = [self.arms.note] if self.arms.note else []
+        self.caveats += emptied_arm_notes(losses, self.arms)
 
     def arm_codes(self, data: Complete) -> Ints:
         recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)

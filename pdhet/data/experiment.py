@@ -11,6 +11,7 @@ import pandas as pd
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.caller import guarding_warning_filters
 from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
+from pdhet.data.attrition import column_missingness_notes, count_losses, missingness_note
 from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
@@ -19,8 +20,6 @@ from pdhet.data.sample import Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
-
-_ATTRITION = "selective attrition can look like heterogeneity."
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,21 +82,6 @@ def one_armed_note(n_strata: int, n_rows: int) -> str:
     return f"Dropped {n_rows:,} row(s) in {n_strata:,} stratum(s) with only one arm."
 
 
-def missingness_note(observed: Ints, eligible: Ints) -> list[str]:
-    """Both arguments count rows by arm."""
-    control, treated = 1 - observed / eligible
-    if abs(treated - control) <= 0.05:
-        return []
-    return [
-        f"The outcome is missing for {treated:.0%} of the treated and {control:.0%} of the "
-        f"controls; {_ATTRITION}"
-    ]
-
-
-def is_attrition_note(note: str) -> bool:
-    return note.endswith(_ATTRITION)
-
-
 class Experiment:
     def __init__(self, frame: pd.DataFrame, model: Model, assignments: Any = None) -> None:
         self.model, self.n_rows = model, len(frame)
@@ -105,7 +89,9 @@ class Experiment:
             self.data = data = read_frame(frame, model)
             if data.size == 0:
                 raise HetError(" ".join(["The frame has no complete rows.", *data.dropped]))
-            book = Codebook(model, data.treatment_census, data.censuses, data.findings)
+            book = Codebook(
+                model, data.treatment_census, data.censuses, data.findings, count_losses(data)
+            )
             self.covariates, self.controls = book.matrices(data)
         self.arms, self.arm = book.arms, book.arm_codes(data)
         self.remarks = Remarks(
@@ -121,7 +107,7 @@ class Experiment:
                     )
         self.subgroups = [Subgroup(None, None, len(frame))]
         if data.subgroups is not None:
-            self.subgroups = find_subgroups(data.subgroups, data.kept, frame, list(model.by))
+            self.subgroups = find_subgroups(data.subgroups, frame, list(model.by))
         self.given = None
         if assignments is not None:
             if len(self.arms.levels) > 2:
@@ -135,16 +121,20 @@ class Experiment:
         by = () if self.data.subgroups is None else (self.data.subgroups.codes,)
         return digest(*(b"" if part is None else part.tobytes() for part in parts + by))
 
-    def subset(self, arm: int, observed: Bools, within: Bools | None = None) -> Subset:
+    def subset(self, arm: int, observed: Bools, subgroup: Subgroup | None = None) -> Subset:
         """The comparison of `arm` with the control arm on the `observed` rows of a subgroup."""
         compared = (self.arm == 0) | (self.arm == arm)
-        compared = compared if within is None else compared & within
+        within = None if subgroup is None else subgroup.rows
+        compared = compared if within is None else compared & select(within, self.data.kept)
         rows = compared & observed
         by_arm = [np.bincount(select(self.arm, part) > 0, minlength=2) for part in (rows, compared)]
         for name, count in zip(("control", "treated"), by_arm[1], strict=True):
             if count == 0:
                 raise UntestableError(f"the subgroup has no complete row in the {name} arm")
-        notes = missingness_note(*by_arm)
+        notes = missingness_note(by_arm[0], by_arm[1])
+        notes += column_missingness_notes(
+            count_losses(self.data, within), self.arms, arm, by_arm[1]
+        )
         first, unit = self._units(rows)
         treated = self.arm[first] == arm
         stratum = None if self.stratum is None else self.stratum[first]

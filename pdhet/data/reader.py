@@ -42,6 +42,9 @@ class Complete:
     takeup: Floats | None
     #: Of all the frame's rows, complete or not.
     subgroups: Labels | None
+    assigned: Labels
+    #: The frame's rows that lack each column, for those columns that some row lacks.
+    lacking: dict[str, Bools]
 
     @property
     def size(self) -> int:
@@ -134,10 +137,10 @@ def _check_defined(factor: Bound, found: Evaluated, kept: Bools) -> None:
         )
 
 
-def _dropped_note(present: dict[str, Bools], kept: Bools) -> list[str]:
+def _dropped_note(lacking: dict[str, Bools], kept: Bools) -> list[str]:
     if kept.all():
         return []
-    counts = (f"{name}: {(~has).sum():,}" for name, has in present.items() if not has.all())
+    counts = (f"{name}: {rows.sum():,}" for name, rows in lacking.items())
     return [f"Dropped {(~kept).sum():,} row(s) with a missing value ({', '.join(counts)})."]
 
 
@@ -184,7 +187,8 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     for code, factor in factors.items():
         _check_defined(factor, found[code], kept)
         values[code] = select(values[code], kept)
-    treatment = select(treatment, kept)
+    assigned, treatment = treatment, select(treatment, kept)
+    lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
     return Complete(
         kept,
@@ -202,8 +206,10 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
         outcomes,
         list(dict.fromkeys(reader.notes)),
-        _dropped_note(present, kept),
+        _dropped_note(lacking, kept),
         reader.findings,
         None if takeup is None else select(takeup, kept),
         subgroups,
+        assigned,
+        lacking,
     )

@@ -16,7 +16,7 @@ MAX_SUBGROUPS = 200
 class Subgroup(NamedTuple):
     #: None for the whole frame.
     name: Any
-    #: Among the complete rows; None for all of them.
+    #: Among the frame's rows, complete or not; None for all of them.
     rows: Bools | None
     #: In the frame, complete or not.
     n_rows: int
@@ -33,9 +33,7 @@ def plain_name(level: Any) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def find_subgroups(
-    labels: Labels, kept: Bools, frame: pd.DataFrame, names: list[Hashable]
-) -> list[Subgroup]:
+def find_subgroups(labels: Labels, frame: pd.DataFrame, names: list[Hashable]) -> list[Subgroup]:
     """In the columns' natural order. `labels` covers all the frame's rows."""
     if len(labels.levels) > MAX_SUBGROUPS:
         raise HetError(
@@ -50,6 +48,6 @@ def find_subgroups(
         ranks.append([order.index(level) for level in levels])
     sizes: Ints = np.bincount(labels.codes + 1, minlength=len(cells) + 1)[1:]
     return [
-        Subgroup(plain_name(labels.levels[code]), labels.codes[kept] == code, int(sizes[code]))
+        Subgroup(plain_name(labels.levels[code]), labels.codes == code, int(sizes[code]))
         for code in np.lexsort(ranks[::-1])
     ]

@@ -123,25 +123,32 @@ def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[str]:
     ]
 
 
-def _control_place(levels: list[Any], name: Hashable, control: Any) -> tuple[int, str | None]:
-    """The control arm's place, and what it was guessed from."""
-    listed = ", ".join(map(repr, levels))
+def is_among(level: Any, levels: Sequence[Any]) -> bool:
+    return any(_same(level, other) for other in levels)
+
+
+def named_control(levels: list[Any], control: Any) -> int | None:
+    """The place of the level that `control=`, a zero or its name marks as the control, if any."""
     if control is not None:
-        place = Arms(levels, None).code_of(control)
-        if place is None:
-            raise HetError(f"control={control!r} is not a level of {name!r}, which has {listed}.")
-        return place, None
+        return Arms(levels, None).code_of(control)
     zeros = [i for i, level in enumerate(levels) if as_number(level) == 0]
     named = (
         [i for i, level in enumerate(levels) if pattern.fullmatch(str(label_key(level)))]
         for pattern in _CONTROL_NAMES
     )
     found = zeros or next((places for places in named if places), [])
-    if len(found) == 1:
-        sure = zeros or any(
-            p.fullmatch(str(label_key(levels[found[0]]))) for p in _CONTROL_NAMES[:2]
-        )
-        return found[0], None if sure else "by part of its name in"
+    return found[0] if len(found) == 1 else None
+
+
+def _control_place(levels: list[Any], name: Hashable, control: Any) -> tuple[int, str | None]:
+    """The control arm's place, and what it was guessed from."""
+    listed, place = ", ".join(map(repr, levels)), named_control(levels, control)
+    if place is not None:
+        sure = control is not None or as_number(levels[place]) == 0
+        sure |= any(p.fullmatch(str(label_key(levels[place]))) for p in _CONTROL_NAMES[:2])
+        return place, None if sure else "by part of its name in"
+    if control is not None:
+        raise HetError(f"control={control!r} is not a level of {name!r}, which has {listed}.")
     if len(levels) > 2:
         raise HetError(f"{name!r} has the levels {listed}. Say which is the control with control=.")
     return 0, "the first level of"

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
+from pdhet.data.attrition import column_missingness_notes, missingness_note
 from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import count_cells, unequal_shares
-from pdhet.data.experiment import check_arms, check_nested, missingness_note, one_armed_note
+from pdhet.data.experiment import check_arms, check_nested, one_armed_note
 from pdhet.data.reader import TREATMENT, read_frame, select
 from pdhet.data.sample import Layout, Rows
 from pdhet.data.treatment import Arms
@@ -40,7 +41,10 @@ class Coding:
         if survey.n_complete == 0:
             raise HetError("The frame has no complete rows.")
         self.model, self.mean_weight = model, survey.total_weight / survey.n_complete
-        self.book = book = Codebook(model, survey.censuses[""], survey.censuses, survey.findings)
+        self.book = book = Codebook(
+            model, survey.censuses[""], survey.censuses, survey.findings, survey.losses
+        )
+        self.losses = survey.losses
         _check_control_is_settled(survey, model, book.arms)
         self.arms, notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
@@ -78,7 +82,9 @@ class Coding:
             )
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
-        notes = missingness_note(row_counts.sum(axis=0), tabulate(eligible).sum(axis=0))
+        complete = tabulate(eligible).sum(axis=0)
+        notes = missingness_note(row_counts.sum(axis=0), complete)
+        notes += column_missingness_notes(self.losses, self.arms, arm, complete)
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))
         strata, cluster_stratum = np.where(usable, np.cumsum(usable) - 1, -1), None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Ints
+from pdhet.data.attrition import Losses, count_losses
 from pdhet.data.reader import Complete, read_frame
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
@@ -33,6 +34,7 @@ class Survey:
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
     spellings: list[str] = field(default_factory=list)
+    losses: Losses = field(default_factory=Counter)
     #: One for each factor of the model.
     probes: list[Probe | None] = field(default_factory=list)
 
@@ -58,7 +60,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
     data = read_frame(frame, model, whole=False)
     probes = [probe_partition(factor, frame) for factor in model.all_factors]
     if data.size == 0:
-        return Survey(len(frame), findings=data.findings, probes=probes)
+        return Survey(len(frame), findings=data.findings, losses=count_losses(data), probes=probes)
     if len(data.treatment.levels) > MAX_ARMS:
         raise continuous_error(data.treatment.levels, model.treatment.label)
     censuses = {"": data.treatment_census, **data.censuses}
@@ -70,6 +72,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
         censuses,
         data.findings,
         data.spellings,
+        count_losses(data),
         probes,
     )
 
@@ -98,6 +101,7 @@ def _merge(surveys: list[Survey]) -> Survey:
         merged.n_rows += survey.n_rows
         merged.n_complete += survey.n_complete
         merged.total_weight += survey.total_weight
+        merged.losses.update(survey.losses)
         merged.findings.update(survey.findings)
         merged.spellings = list(dict.fromkeys(merged.spellings + survey.spellings))
         for key, counts in survey.cells.items():

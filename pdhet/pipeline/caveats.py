@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdhet.data.experiment import is_attrition_note
+from pdhet.data.attrition import is_attrition_note
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.options import Options
 

@@ -39,7 +39,9 @@ def compare_in_memory(
     for label, y in outcomes:
         rows = np.packbits(observed(y)).tobytes()
         for place, subgroup in enumerate(experiment.subgroups):
-            arm = experiment.arm if subgroup.rows is None else experiment.arm[subgroup.rows]
+            arm = experiment.arm
+            if subgroup.rows is not None:
+                arm = arm[subgroup.rows[experiment.data.kept]]
             arm_rows = np.bincount(arm, minlength=len(experiment.arms.levels))
             for comparison in open_comparisons(
                 label, experiment.arms, arm_rows, subgroup.n_rows, experiment.remarks
@@ -50,8 +52,7 @@ def compare_in_memory(
                 groups.setdefault((place, comparison.arm, rows), []).append((comparison, y))
     for (place, code, _), members in groups.items():
         try:
-            within = experiment.subgroups[place].rows
-            subset = experiment.subset(code, observed(members[0][1]), within)
+            subset = experiment.subset(code, observed(members[0][1]), experiment.subgroups[place])
         except UntestableError as error:
             for comparison, _ in members:
                 comparison.refuse(error)
