@@ -12,13 +12,13 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.estimation.two_stage import complier_effect
+from pdhet.estimation.two_stage import WEAK_F, complier_effect
 from pdhet.inference.engine import permute, set_up
 from pdhet.inference.pvalues import Inference
 from pdhet.options import Options
 from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
-from pdhet.statistics.proportional import fit_logs, logs_of_positives
+from pdhet.statistics.proportional import fit_logs, logs_of_positives, without_residue
 
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
@@ -115,6 +115,9 @@ def _chunks(
 def _start(
     comparison: Comparison, sample: Sample, names: list[str], options: Options, workers: Workers
 ) -> TestStatistic | Inference:
+    if options.proportional:
+        sample, caveats = without_residue(sample)
+        comparison.caveats += caveats
     n_treated = int(np.count_nonzero(sample.treated))
     comparison.layout, comparison.arm_rows = sample.layout, (sample.size - n_treated, n_treated)
     fits = fit_sample(sample, workers)
@@ -144,7 +147,15 @@ def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
     logs, _ = logs_of_positives(sample)
     try:
         fit = fit_logs(logs)
-        effect = complier_effect(logs, fit).effect if logs.takeup is not None else fit.effect[0]
+        effect = fit.effect[0]
+        if logs.takeup is not None:
+            compliers = complier_effect(logs, fit)
+            effect = compliers.effect
+            if logs.size < sample.size and compliers.first_stage_f < WEAK_F:
+                comparison.warnings.append(
+                    f"Among the positive outcomes the first stage is weak (F = "
+                    f"{compliers.first_stage_f:.2g}, under {WEAK_F}), so the ratio is unreliable."
+                )
     except UntestableError:
         comparison.picture = None
     else:

@@ -24,7 +24,7 @@ from pdhet.options import MANY_ROWS, Options
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
-from pdhet.statistics.proportional import fit_logs, logs_of_positives
+from pdhet.statistics.proportional import fit_logs, logs_of_positives, without_residue
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
@@ -49,6 +49,9 @@ def set_up_simulation(
         options = {**options, "n_resamples": n_resamples}
     call = check_call(formula, data, options)
     single = single_sample(data, call, name)
+    if call.options.proportional:
+        sample, notes = without_residue(single.sample)
+        single = single._replace(sample=sample, notes=single.notes + notes)
     resamples = call.options.inference in ("permutation", "bootstrap", "ci")
     if (resamples or (call.options.inference == "auto" and "n_resamples" in options)) and not (
         halved or call.options.countable

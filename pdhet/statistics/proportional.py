@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.arrays import Bools, Floats
+from pdhet.compute.rounding import relative_precision
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
@@ -22,6 +23,25 @@ from pdhet.statistics.base import (
 
 #: The share of the significance level spent on the zeros, where there are any.
 ZEROS_WEIGHT = 0.4
+#: Values are rounding residue if they are within this many roundings of a large value, and every
+#: other value is this many times their size.
+_RESIDUE, _RESIDUE_GAP = 100, 1000
+
+
+def without_residue(sample: Sample) -> tuple[Sample, list[str]]:
+    """With zero for what arithmetic such as 0.1 + 0.2 - 0.3 leaves, whose log would be huge."""
+    sizes = np.abs(sample.y)
+    if not sizes.any():
+        return sample, []
+    limit = _RESIDUE * relative_precision(sample.y) * np.quantile(sizes[sizes > 0], 0.75)
+    residue = (sizes > 0) & (sizes < limit)
+    if not residue.any() or sizes[sizes >= limit].min() < _RESIDUE_GAP * sizes[residue].max():
+        return sample, []
+    note = (
+        f"{residue.sum():,} value(s) of at most {sizes[residue].max():.1g} in size were taken for "
+        "rounding error, and so for zeros."
+    )
+    return replace(sample, y=np.where(residue, 0.0, sample.y)), [note]
 
 
 def logs_of_positives(sample: Sample) -> tuple[Sample, Bools]:

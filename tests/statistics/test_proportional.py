@@ -6,7 +6,7 @@ import pytest
 from samples import clustered, experiment, shuffles
 from scipy import stats
 
-from pdhet import HetError
+from pdhet import HetError, HetWarning
 
 FAST = {"effect": "proportional", "rng": 1, "n_resamples": 199}
 
@@ -98,3 +98,28 @@ def test_placebo_and_power_work_in_logs():
     found = df.het.power("y ~ D", sizes=[0, 1], alternatives="scale", n_simulations=40, **options)
     assert found.outcome_sd == pytest.approx(1, abs=0.15)
     assert found.power["scale"].tolist()[0] < 0.3 < 0.8 < found.power["scale"].tolist()[1]
+
+
+@pytest.mark.parametrize("residue", [0.1 + 0.2 - 0.3, 0.3 - 0.2 - 0.1, np.float32(3e-8)])
+def test_rounding_residue_counts_as_zero(residue):
+    df = experiment(400, "zeros").astype({"y": np.asarray(residue).dtype})
+    options = {"effect": "proportional", "rng": 1, "n_resamples": 39}
+    spoilt = df.assign(y=df.y.mask((df.y == 0) & (df.w > 2.8), residue))
+    found, wanted = (frame.het.test("y ~ D", **options) for frame in (spoilt, df))
+    assert (found.ratio, found.pvalue) == (wanted.ratio, wanted.pvalue)
+    assert "rounding error" in found.caveats[0]
+    found, wanted = (f.het.placebo("y ~ D", n_simulations=3, **options) for f in (spoilt, df))
+    np.testing.assert_array_equal(found.pvalues, wanted.pvalues)
+
+
+def test_tiny_values_that_shade_into_the_others_are_no_residue():
+    df = experiment(2000).assign(y=lambda d: np.exp(12 * d.y))
+    result = df.het.test("y ~ D", effect="proportional", n_resamples=19)
+    assert result.ratio == pytest.approx(np.exp(np.log(df.y).groupby(df.D).mean().diff()[1]))
+
+
+def test_a_weak_first_stage_among_the_positives_warns():
+    df = experiment(4000, share=0.5)
+    df = df.assign(T=1 * (df.w < 1.2 + 0.4 * df.D), y=np.exp(df.y) * (df.x1 > 1.9))
+    with pytest.warns(HetWarning, match="Among the positive outcomes the first stage is weak"):
+        df.het.test("y ~ D", takeup="T", effect="proportional", n_resamples=19)
