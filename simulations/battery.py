@@ -108,6 +108,18 @@ def true_null(rng, outcome, effect="none", n=400, share=0.5, k=3, design=None):
     return _frame(y + treated * EFFECTS[effect](x), treated, x, **columns)
 
 
+def skewed_baseline(
+    rng, sigma=1.3, noise=0.5, n=600, share=0.5, design=None, takeup=False, scale=1
+):
+    """The outcome is its own lognormal baseline x1 times lognormal noise. `scale` widens that."""
+    x = rng.normal(size=(3, n))
+    x[0] = np.exp(sigma * x[0])
+    treated, columns = draw_design(rng, n, share, design)
+    taken = treated * (rng.random(n) < 0.6 if takeup else 1)
+    y = x[0] * rng.lognormal(0, noise * np.where(taken, scale, 1)) + taken
+    return _frame(y, treated, x, T=taken, **columns)
+
+
 #: An untreated outcome, the factor that treatment multiplies it by, and the number of rows.
 CHANGES = {
     "lognormal, times 1.35": (lambda rng, n: rng.lognormal(size=n), 1.35),

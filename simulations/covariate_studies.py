@@ -62,6 +62,35 @@ def battery_designs(run):
     return both_levels(rates, "setting", "outcome")
 
 
+BASELINES = {
+    "as stated": ({}, {}),
+    "σ = 1": ({"sigma": 1.0}, {}),
+    "σ = 1.6": ({"sigma": 1.6}, {}),
+    "noise of σ = 1": ({"noise": 1.0}, {}),
+    "n = 150": ({"n": 150}, {}),
+    "n = 2,000": ({"n": 2000}, {}),
+    "25% treated": ({"share": 0.25}, {}),
+    "two more covariates": ({}, {"formula": f"y ~ D | {terms()}"}),
+    "as a control": ({}, {"formula": "y ~ D", "controls": "x1"}),
+    **{design: ({"design": design}, {}) for design in ("strata", "clusters", "weights")},
+    "60% take-up": ({"takeup": True}, {"takeup": "T"}),
+    "L": ({}, {"method": "L"}),
+    "D": ({}, {"method": "D"}),
+}
+
+
+def baseline_size(run):
+    rows = []
+    for label, (setting, options) in BASELINES.items():
+        test = {"formula": "y ~ D | x1", **SIZE, **DESIGNS[setting.get("design")], **options}
+        rates = [
+            run(battery.skewed_baseline, [setting], {"size": test}),
+            run(battery.skewed_baseline, [setting | {"scale": 1.4}], {"power": test}, 200),
+        ]
+        rows.append(pd.concat(rates).assign(setting=label))
+    return wide(pd.concat(rows), "setting", "test")
+
+
 def _joint(frame, seed):
     other = frame.x1 + np.random.default_rng(seed).normal(size=len(frame))
     call = f"y + other ~ D | {terms()}"
@@ -180,7 +209,7 @@ def slope_coverage(run):
 STUDIES = {
     study.__name__: study
     for study in (
-        *(battery_size, battery_designs, battery_methods, battery_asymptotic),
+        *(battery_size, battery_designs, battery_methods, battery_asymptotic, baseline_size),
         *(real_size, noise_cost, systematic, slope_coverage),
     )
 }

@@ -53,10 +53,13 @@ class Alignment(NamedTuple):
     sharpened: bool = False
 
 
-def align(rows: Rows, fit: Fit) -> Alignment:
-    """Hodges-Lehmann, or a robust regression if there are columns, moved onto any lattice."""
+def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
+    """Hodges-Lehmann, or a robust regression if there are columns, moved onto any lattice.
+
+    `spread` is each row's relative sd, if that is already known.
+    """
     if len(fit.kept) > 2:
-        (effect, sharpened), lattice = _regression(rows, fit), find_lattice(rows)
+        (effect, sharpened), lattice = _regression(rows, fit, spread), find_lattice(rows)
     else:
         control, treated = (
             tally(rows.y[arm], None if rows.weight is None else rows.weight[arm])
@@ -67,16 +70,19 @@ def align(rows: Rows, fit: Fit) -> Alignment:
     return Alignment(effect if lattice is None else lattice.round(effect, fit.effect[0]), sharpened)
 
 
-def _regression(rows: Rows, fit: Fit) -> Alignment:
+def _regression(rows: Rows, fit: Fit, spread: Floats | None) -> Alignment:
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
     regressors = fit.regressors(rows, rows.treated) @ whiten
-    coefficients, sharpened = robust_fit(regressors, y, rows.weight, rows.stratum)
-    if fit.n_covariates and not sharpened:
-        spread = fitted_spread(y - regressors @ coefficients, orthonormal_basis(rows.covariates))
-        if spread is not None:
-            coefficients = huber(regressors, y, rows.weight, rows.stratum, 1, spread).coefficients
+    sharpened = False
+    if spread is None:
+        coefficients, sharpened = robust_fit(regressors, y, rows.weight, rows.stratum)
+        if fit.n_covariates and not sharpened:
+            basis = orthonormal_basis(rows.covariates)
+            spread = fitted_spread(y - regressors @ coefficients, basis)
+    if spread is not None:
+        coefficients = huber(regressors, y, rows.weight, rows.stratum, 1, spread).coefficients
     effect = fit.effect_map @ (whiten @ coefficients)
     effect[0] += levels[1] - levels[0]
     return Alignment(fit.effect_at(rows.covariates, effect), sharpened)

@@ -66,14 +66,18 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
 
 
 def align_compliers(
-    sample: Sample, fit: Fit, atom: Atom | None = None, has_heaps: bool = False
+    sample: Sample,
+    fit: Fit,
+    atom: Atom | None = None,
+    has_heaps: bool = False,
+    spread: Floats | None = None,
 ) -> ComplierAlignment:
     """Huber's instrumented regression, improved where the outcome has modes, a grid or ties.
 
     With an `atom`, the sample's covariates are the columns along which it leaves the effect free.
     """
     known = None if atom is None else atom.effect / sample.full_dose
-    effect, residuals = _instrumented_huber(sample, fit, known)
+    effect, residuals = _instrumented_huber(sample, fit, known, 1.0 if spread is None else spread)
     if atom is None and (has_heaps or has_two_humps(residuals)):
         effect = effect + _minimum_distance_shift(sample, residuals)
     if (lattice := _dose_lattice(sample)) is not None:
@@ -88,7 +92,9 @@ def align_compliers(
     return ComplierAlignment(effect, None)
 
 
-def _instrumented_huber(sample: Sample, fit: Fit, known: float | None) -> tuple[Floats, Floats]:
+def _instrumented_huber(
+    sample: Sample, fit: Fit, known: float | None, spread: Floats | float
+) -> tuple[Floats, Floats]:
     """Each row's effect and residual. Beside a `known` effect, only the slopes are fitted."""
     rows, takeup, main = sample.rows, sample.received, fit.base(sample.rows)
     varying = main[:, : 1 + fit.n_covariates] if known is None else sample.covariates
@@ -102,7 +108,7 @@ def _instrumented_huber(sample: Sample, fit: Fit, known: float | None) -> tuple[
     # In full doses, so that the regression's tolerances do not depend on take-up's units.
     table = np.hstack([main, varying * (takeup / sample.full_dose)[:, None]])[:, kept]
     regressors, y = np.linalg.solve(triangle.T, table.T).T, y - median(y)
-    found = huber(regressors, y, rows.weight, rows.stratum, instruments=instruments).coefficients
+    found = huber(regressors, y, rows.weight, rows.stratum, 1, spread, instruments).coefficients
     coefficients = np.zeros(main.shape[1] + varying.shape[1])
     coefficients[kept] = np.linalg.solve(triangle, found)
     effect += varying @ coefficients[main.shape[1] :] / sample.full_dose

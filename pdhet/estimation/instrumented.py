@@ -5,7 +5,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import Schedule, row_arms, row_masses
+from pdhet.data.schedule import Schedule, row_arms
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import row_weights
 
@@ -32,14 +32,16 @@ def takeup_in_each_arm(sample: Sample, residuals: Floats) -> Schedule:
 class InstrumentedRefit(LinearRefit):
     """Two-stage least squares in each draw, on the take-up that the draw gives each row."""
 
-    def __init__(self, sample: Sample, takeups: Schedule, pulling: Floats) -> None:
+    def __init__(
+        self, sample: Sample, takeups: Schedule, pulling: Floats, spread: Floats | None
+    ) -> None:
         """`pulling` is the derivative of each row's score: zero where it is clipped."""
-        super().__init__(sample, sample.covariates)
+        super().__init__(sample, sample.covariates, spread)
         self.takeups, self._pulls = takeups, takeups.map(lambda takeup: takeup * pulling)
 
     def _first_stage(self, batch: Batch, arm: int) -> Floats:
         """Draws by basis vectors by basis vectors: the fit of T·x on x in the arm."""
-        masses = row_masses(self.sample, batch, arm) * list(self._pulls)[arm]
+        masses = self.masses(batch, arm) * list(self._pulls)[arm]
         return self.inverse_gram(batch, arm) @ self.gram(masses)
 
     def residuals(self, schedule: Schedule, batch: Batch) -> Floats:

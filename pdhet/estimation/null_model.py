@@ -19,6 +19,7 @@ from pdhet.estimation.robust import (
     explained_spread,
     has_heavy_tails,
     hump_scores,
+    refit_spread,
     refit_threshold,
     robust_fit,
 )
@@ -40,11 +41,21 @@ class NullModel:
         self.sample, self.fit, self.robust = sample, fit, robust
         self.refit = LinearRefit(sample, sample.covariates)
         #: Whether a refit does more than centre each arm.
-        self.has_slopes = self.refit.rank > 1
+        self.has_slopes = self._refits_slopes()
         self.is_fitted = self.has_slopes or sample.controls.shape[1] > 0
+        #: Each row's relative sd, where the alignment and the refit weight rows by their precision.
+        self.spread: Floats | None = None
         self.effect, self._sharpened = self._align()
         #: Settled by the first schedule, so that other effects get the same kind of fit.
         self._heavy: bool | None = None
+        self._aligned = self._schedule(self.effect)
+        if self.spread is not None:
+            self.effect, self._sharpened = self._align()
+            self.refit = LinearRefit(sample, sample.covariates, self.spread)
+            self._aligned = self._schedule(self.effect)
+
+    def _refits_slopes(self) -> bool:
+        return self.refit.rank > 1
 
     def _find_atom(self, sample: Sample, fit: Fit) -> Atom | None:
         if len(fit.kept) == 2:
@@ -63,7 +74,9 @@ class NullModel:
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
         return (
-            align(sample.rows, fit) if self.atom is None else align_at_atom(sample.rows, self.atom)
+            align(sample.rows, fit, self.spread)
+            if self.atom is None
+            else align_at_atom(sample.rows, self.atom)
         )
 
     def lattice(self) -> Lattice | None:
@@ -80,8 +93,10 @@ class NullModel:
 
         Under the null these do not depend on the assignment, so one pooled fit serves every draw.
         """
+        return self._aligned if effect is None else self._schedule(effect)
+
+    def _schedule(self, effect: Floats) -> Schedule:
         sample, basis = self.sample, self.refit.basis
-        effect = self.effect if effect is None else effect
         y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
         # Only an effect rounded to a lattice has a part that the refit does not absorb.
         bend = effect - basis @ (effect @ basis / sample.size)
@@ -108,9 +123,14 @@ class NullModel:
         sample, basis, weights = self.sample, self.refit.basis, self.sample.weights
         if sample.controls.shape[1]:
             basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
+        if self.spread is not None:
+            weights = (1 if weights is None else weights) / self.spread**2
         weighted = basis.T if weights is None else basis.T * weights
         plain = y - basis @ np.linalg.solve(weighted @ basis, weighted @ y)
-        if self._heavy is None:
+        if self.spread is not None:
+            return plain, None
+        first = self._heavy is None
+        if first:
             self._heavy = self.robust and has_heavy_tails(plain, weights)
         if not (self._heavy or self._sharpened):
             return plain, None
@@ -118,6 +138,8 @@ class NullModel:
         residuals = y - basis @ robust_fit(basis, y, weights, threshold=threshold).coefficients
         if not self.has_slopes:
             return residuals, None
+        if first and self.atom is None and self.refit.rank > 1:
+            self.spread = refit_spread(residuals, self.refit.basis)
         if explained_spread(residuals, self.refit.basis) > EXPLAINED_SPREAD:
             # Clipping would then silence the very rows that tell the slopes.
             return plain, None

@@ -34,12 +34,20 @@ def orthonormal_basis(columns: Floats) -> Floats:
 class LinearRefit:
     """Least squares on (1, columns), with one product for the normal equations of a whole batch."""
 
-    def __init__(self, sample: Sample, columns: Floats) -> None:
-        self.sample, self.basis = sample, orthonormal_basis(columns)
+    def __init__(self, sample: Sample, columns: Floats, spread: Floats | None = None) -> None:
+        """`spread` is each row's relative sd, for weighted least squares."""
+        self.sample, self.basis, self.spread = sample, orthonormal_basis(columns), spread
         self.rank = self.basis.shape[1]
         # Outcomes with the same rows share one array of covariates, and so each batch's inverses.
         self._columns = columns
         self._products: Floats | None = None
+
+    def masses(self, batch: Batch, arm: int) -> Floats:
+        """Draws by rows: each row's weight in the arm's regression."""
+        masses, spread = row_masses(self.sample, batch, arm), self.spread
+        if spread is None:
+            return masses
+        return batch.shared(("precise", id(spread), arm), lambda: masses / spread**2)
 
     def gram(self, masses: Floats) -> Floats:
         """Draws by basis vectors by basis vectors."""
@@ -54,15 +62,15 @@ class LinearRefit:
 
     def inverse_gram(self, batch: Batch, arm: int) -> Floats:
         def invert() -> Floats:
-            gram = self.gram(row_masses(self.sample, batch, arm))
+            gram = self.gram(self.masses(batch, arm))
             # The ridge only settles columns that the arm lacks, which leave its residuals alone.
             return np.linalg.inv(gram + 1e-11 * gram[:, :1, :1] * np.eye(self.rank))
 
-        return batch.shared((id(self._columns), arm), invert)
+        return batch.shared((id(self._columns), id(self.spread), arm), invert)
 
     def coefficients(self, y: Floats, batch: Batch, arm: int) -> Floats:
         """Draws by basis vectors, for `y` of one value a row or draws by rows."""
-        masses = row_masses(self.sample, batch, arm)
+        masses = self.masses(batch, arm)
         moments = masses @ (self.basis * y[:, None]) if y.ndim == 1 else (masses * y) @ self.basis
         if self.rank == 1:
             return moments / batch.shared(("total", arm), lambda: masses.sum(axis=1))[:, None]

@@ -8,6 +8,7 @@ from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import median, tally
 from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
 from pdhet.estimation.humps import pairwise_scores, sharpen
+from pdhet.estimation.refit import orthonormal_basis
 
 #: In robust sds, where residuals are clipped to judge their tails.
 _CLIP = 2.0
@@ -17,6 +18,8 @@ HEAVY_TAILS = 1.4
 EXPLAINED_SPREAD = 0.1
 #: From this share on, the alignment weights rows by their precision.
 _UNEQUAL_SPREAD = 0.2
+#: Draws are refitted with those weights if they divide the variance of some slope by this much.
+PRECISION_GAIN = 3.0
 #: With fewer rows for each coefficient, a narrow kernel would fit the noise.
 _ROWS_TO_SHARPEN = 10
 
@@ -76,8 +79,13 @@ def has_two_humps(residuals: Floats) -> bool:
 
 def explained_spread(residuals: Floats, basis: Floats) -> float:
     """The adjusted R² of the residuals' clipped size on an orthonormal basis."""
+    return _explained_size(residuals, basis, basis.shape[1])
+
+
+def _explained_size(residuals: Floats, basis: Floats, rank: int) -> float:
+    """The same, adjusted for `rank` fitted coefficients."""
     sizes = np.minimum(np.abs(residuals), _CLIP * robust_sd(residuals))
-    sizes, (n, rank) = sizes - sizes.mean(), basis.shape
+    sizes, n = sizes - sizes.mean(), len(sizes)
     unexplained = 1 - ((sizes @ basis) ** 2).sum() / max(n * (sizes @ sizes), 1e-300)
     return float(1 - unexplained * (n - 1) / max(n - rank, 1))
 
@@ -86,6 +94,27 @@ def fitted_spread(residuals: Floats, basis: Floats) -> Floats | None:
     """Each row's relative sd, linear in the basis; None unless it varies greatly."""
     if explained_spread(residuals, basis) < _UNEQUAL_SPREAD:
         return None
+    return _linear_spread(residuals, basis)
+
+
+def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
+    """The same, but None unless weighting by it makes the slopes far more precise.
+
+    Least squares is then decided by a few noisy rows, as with a skewed baseline for covariate.
+    """
+    spread, (n, rank) = _linear_spread(residuals, basis), basis.shape
+    # By ranks, as a line through a skewed covariate explains little however well it orders them.
+    ranks = np.sort(spread).searchsorted(spread)
+    if _explained_size(residuals, orthonormal_basis(ranks[:, None]), rank) <= EXPLAINED_SPREAD:
+        return None
+    unweighted = (basis.T * spread**2) @ basis / n**2
+    information = (basis.T / spread**2) @ basis
+    gain = np.linalg.eigvals(unweighted @ information).real.max()
+    return spread if gain > PRECISION_GAIN else None
+
+
+def _linear_spread(residuals: Floats, basis: Floats) -> Floats:
+    """A line through the residuals' sizes, refitted with its own weights."""
     sizes, spread = np.abs(residuals), np.ones(len(residuals))
     floor = 0.3 * robust_sd(residuals)
     for _ in range(3):

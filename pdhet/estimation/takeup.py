@@ -20,22 +20,20 @@ class TakeupModel(NullModel):
 
     def __init__(self, sample: Sample, fit: Fit, refit_effect: bool = True) -> None:
         """Without `refit_effect`, draws are refitted as if the effect were known."""
+        self._refit_effect = refit_effect
         super().__init__(sample, fit)
-        pinned = self.atom is not None and self.refit.rank == 1
-        self.has_slopes |= refit_effect and not pinned
-        self.is_fitted |= self.has_slopes
-        self._aligned = aligned = self._schedule(self.effect)
+        aligned = self.schedule()
         self.takeups = takeup_in_each_arm(self.sample, aligned.control)
-        if refit_effect and not pinned:
+        if refit_effect and self.has_slopes:
             pulling = np.ones(sample.size)
             if aligned.scores is not None:
                 scores, residuals = aligned.scores.control, aligned.control
                 factor = np.abs(scores / np.where(residuals == 0, 1, residuals)).max()
                 pulling = factor * np.isclose(scores, factor * residuals, 1e-9, 0)
-            self.refit = InstrumentedRefit(self.sample, self.takeups, pulling)
+            self.refit = InstrumentedRefit(self.sample, self.takeups, pulling, self.spread)
 
-    def schedule(self, effect: Floats | None = None) -> Schedule:
-        return self._aligned if effect is None else self._schedule(effect)
+    def _refits_slopes(self) -> bool:
+        return super()._refits_slopes() or (self._refit_effect and self.atom is None)
 
     def _schedule(self, effect: Floats) -> Schedule:
         return self._net_schedule(shifted_with_ties(self.sample.y, effect * self.sample.received))
@@ -52,7 +50,9 @@ class TakeupModel(NullModel):
         return None if self._atom_set_aside else atom
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
-        effect, self._lattice = align_compliers(sample, fit, self.atom, self._atom_set_aside)
+        effect, self._lattice = align_compliers(
+            sample, fit, self.atom, self._atom_set_aside, self.spread
+        )
         return Alignment(effect)
 
     def lattice(self) -> Lattice | None:

@@ -104,7 +104,9 @@ class KernelStatistic(ResidualStatistic):
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         schedule = self.null.schedule.map(lambda y: y[rows])
-        return self._statistic(self._sums(sample, schedule, LinearRefit(sample, sample.covariates)))
+        spread = self.null.models[0].spread
+        refit = LinearRefit(sample, sample.covariates, None if spread is None else spread[rows])
+        return self._statistic(self._sums(sample, schedule, refit))
 
     def _reported(self, values: Floats) -> Floats:
         """The values with the observed row exact, where the draws took a coarser route."""

@@ -3,7 +3,7 @@
 import numpy as np
 import oracle
 import pytest
-from samples import experiment, null_model
+from samples import experiment, null_model, shuffles
 
 from pdhet import HetWarning, simulate
 from pdhet.estimation.humps import _influence, _maximize
@@ -79,10 +79,43 @@ def test_the_pairwise_fit_against_double_sums():
     np.testing.assert_allclose((w * pulls(fitted)) @ x / w.sum(), 0, atol=2e-3)
 
 
-def test_tails_that_grow_with_a_covariate_keep_least_squares():
-    df = experiment(300).assign(x1=lambda d: np.exp(d.x1))
-    assert null_model(df.assign(y=np.exp(df.y)), FORMULA).schedule().scores is not None
-    assert null_model(df.assign(y=df.x1 * np.exp(df.y)), FORMULA).schedule().scores is None
+def baseline(n=300, seed=0, sigma=1.3):
+    df = experiment(n, seed=seed, share=0.5).assign(x1=lambda d: np.exp(sigma * d.x1))
+    return df.assign(y=df.x1 * np.exp(df.y / 2) + df.D)
+
+
+def test_tails_that_grow_with_a_covariate_are_weighted_and_not_clipped():
+    unrelated = null_model(baseline().assign(y=lambda d: d.y2**3), FORMULA)
+    assert unrelated.schedule().scores is not None and unrelated.spread is None
+    related = null_model(baseline(), FORMULA)
+    assert related.schedule().scores is None and related.spread is not None
+
+
+def test_a_dummy_that_sets_the_noise_needs_no_weights():
+    df = experiment(400).assign(y=lambda d: d.y * (1 + 9 * d.x2))
+    assert null_model(df, "y ~ D | x2").spread is None
+
+
+def test_weighted_draws_against_a_slow_fit():
+    df = baseline(150)
+    model, draws = null_model(df, "y ~ D | x1"), shuffles(df.D, 20)
+    result, slow = df.het.test("y ~ D | x1", method="D", assignments=draws), []
+    y, x = (df.y - df.D * model.effect).to_numpy(), np.column_stack([np.ones(150), df.x1])
+    for d in [df.D.to_numpy(), *draws]:
+        e = np.empty(150)
+        for arm in (d == 0, d == 1):
+            root = 1 / model.spread[arm]
+            e[arm] = (
+                y[arm] - x[arm] @ np.linalg.lstsq(x[arm] * root[:, None], y[arm] * root, None)[0]
+            )
+        slow.append(oracle.shape(e, d, result.bandwidth))
+    assert result.statistic == pytest.approx(slow[0], abs=1e-8)
+    np.testing.assert_allclose(result.null_distribution, slow[1:], atol=1e-4)
+
+
+def test_size_with_a_very_skewed_baseline():
+    frames = (baseline(400, seed, 1.8) for seed in range(80))
+    assert sum(df.het.test("y ~ D | x1", rng=1, n_resamples=39).pvalue <= 0.05 for df in frames) < 9
 
 
 def test_errors_that_grow_with_a_covariate_weight_the_alignment():
