@@ -14,8 +14,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError
-from pdhet.estimation.adjustment import aligned, at_mean_covariates, less_common_fit, plain_fit
-from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.adjustment import aligned, at_mean_covariates, common_fit, weighted_atom
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.formulas.model import bound_text
 from pdhet.inference.engine import check_resampled_rows
@@ -87,17 +86,18 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
             f"{draws.size} draws, or assignments that the design allows, are too few for limits at "
             f"alpha={alpha:g}: they need {math.ceil(2 / alpha - 1)}."
         )
-    has_atom = run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows) is not None
+    has_atom = weighted_atom(sample, fit) is not None
     columns = np.column_stack([sample.covariates, sample.controls])
     # Subtracting a fit would blur an atom, and the bounds with it.
-    net = sample.y if has_atom else less_common_fit(sample, columns)
-    without_controls = replace(sample, controls=sample.controls[:, :0])
-    moved = at_mean_covariates(sample, plain_fit(without_controls))
-    leftover = moved.y
-    if sample.controls.shape[1] and not has_atom:
-        leftover = less_common_fit(replace(sample, y=moved.y), sample.controls)
+    fitted = None if has_atom else common_fit(sample, columns)
+    moved = at_mean_covariates(sample)
+    # The sd's limit is a test, so there the rows that were sampled set the degrees of freedom.
+    at_mean, leftover = moved.unshrunk(sample), moved.unshrunk(replace(sample, copies=None))
+    if not has_atom:
+        leftover = leftover - common_fit(replace(sample, y=leftover), sample.controls)
+
     spread = effect_sd.SpreadGap(sample, aligned(sample, leftover)[0])
-    shares, band = ShareBounds(sample, net, threshold), QuantileBand(sample, moved.y)
+    shares, band = ShareBounds(sample, sample.y, threshold, fitted), QuantileBand(sample, at_mean)
     two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
     changes = ShareBounds(sample, sample.y, 0) if two_valued else None
     parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
@@ -134,9 +134,17 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         seed=call.options.seed,
         notes=tuple(notes),
         _setting=single.setting,
-        _band=band.table(of_band, alpha, moved.removed.std() / math.sqrt(sample.design.size)),
-        _constant=aligned(sample, moved.y)[1],
+        _band=band.table(of_band, alpha, _error_of_mean(sample, moved.removed)),
+        _constant=aligned(sample, at_mean)[1],
+        _net_of_covariates=moved.n_slopes > 0,
     )
+
+
+def _error_of_mean(sample: Sample, centred: Floats) -> float:
+    """Of a weighted mean, as if the rows of a cluster were all alike."""
+    weights = sample.sampling_weights
+    error = np.linalg.norm(weights * centred) / weights.sum()
+    return float(error * math.sqrt(sample.size / sample.design.size))
 
 
 def _two_valued_sd(sample: Sample, shares: ShareBounds, values: Floats, alpha: float) -> float:

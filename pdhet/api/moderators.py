@@ -12,7 +12,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
 from pdhet.data.moderators import Moderator, read_moderators
 from pdhet.errors import UntestableError
-from pdhet.estimation.adjustment import aligned, less_common_fit
+from pdhet.estimation.adjustment import aligned, common_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.inference.engine import check_resampled_rows
@@ -111,13 +111,13 @@ def _search(
     null = replace(sample, y=sample.y - effect * sample.treated)
     codes, labels = [], []
     for term in tested:
-        own, names = term.groups()
+        own, names = term.groups(sample.weights if sample.copies is None else sample.copies)
         codes.append(np.full(sample.size, -1))
         codes[-1][term.known] = own
         labels += [
             (term.name, *group) for group in zip(names, np.bincount(own).tolist(), strict=True)
         ]
-    groups = GroupEffects(replace(null, y=less_common_fit(null, null.controls)), codes)
+    groups = GroupEffects(replace(null, y=null.y - common_fit(null, null.controls)), codes)
     draws = reassignments(sample.design, options.n_resamples, options.seed)
     parts = [Moderation(null, tested, atom is not None).statistic(), groups.statistic()]
     of_terms, of_groups = replay(parts, draws, pool)

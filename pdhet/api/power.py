@@ -10,7 +10,7 @@ import pandas as pd
 
 from pdhet.arrays import Bools, Floats
 from pdhet.errors import HetError
-from pdhet.estimation.refit import orthonormal_basis
+from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import SimulatedArguments
 from pdhet.pipeline.checks import one_of, positive_number
@@ -145,8 +145,9 @@ def _own_part(untreated: Untreated) -> tuple[Floats, float]:
     rows = sample.y > 0 if untreated.proportional else np.ones(sample.size, bool)
     y = np.log(sample.y[rows]) if untreated.proportional else sample.y
     basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls])[rows])
-    own[rows] = y - basis @ (y @ basis / len(y))
-    return own, float(own[rows].std())
+    weights = sample.sampling_weights[rows]
+    own[rows] = y - basis @ weighted_least_squares(basis, y, weights)
+    return own, float(np.sqrt(np.average(own[rows] ** 2, weights=weights)))
 
 
 def _checked_sizes(sizes: Any) -> Floats:

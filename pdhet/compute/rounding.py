@@ -23,6 +23,8 @@ def shifted_with_ties(y: Floats, shift: Floats) -> Floats:
     order = np.argsort(shifted := y - shift)
     ordered = shifted[order]
     error = relative_precision(y) * np.maximum(np.abs(y), np.abs(shift))[order]
+    # A zero may be what is left of a difference between values of the usual size.
+    error += _ROUNDINGS * np.finfo(float).eps * np.median(np.r_[np.abs(y[y != 0]), 0])
     is_first = np.r_[True, np.diff(ordered) > np.maximum(error[1:], error[:-1])]
     first, run = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     width = np.maximum.reduceat(ordered, first) - ordered[first]

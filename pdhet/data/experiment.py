@@ -32,6 +32,7 @@ class Subset:
     weights: Floats | None
     design: Design
     takeup: Floats | None = None
+    copies: Floats | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -43,6 +44,7 @@ class Subset:
             self.weights,
             self.design,
             self.takeup,
+            self.copies,
         )
 
 
@@ -160,13 +162,14 @@ class Experiment:
         key, n_keys = self._keys(compared, rows, first)
         design = Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
         weights = None if self.data.weights is None else select(self.data.weights, rows)
+        copies = weights if self.data.has_whole_weights else None
         if weights is not None:
             weights = weights / weights.mean() if np.ptp(weights) > 0 else None
         covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
         takeup = None
         if self.data.takeup is not None:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
-        return Subset(rows, covariates, controls, weights, design, takeup, notes, warnings)
+        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes, warnings)
 
     def _units(self, rows: Bools) -> tuple[Any, Ints | None]:
         """An index of one row for each unit, and each row's unit if units are not rows."""

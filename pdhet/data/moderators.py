@@ -32,16 +32,15 @@ class Moderator:
     def known(self) -> Bools:
         return ~np.isnan(self.values)
 
-    def groups(self) -> tuple[Ints, list[str]]:
+    def groups(self, weights: Floats | None = None) -> tuple[Ints, list[str]]:
         """Each known row's category or third, and the groups' labels. Ties stay together."""
-        distinct, codes, counts = np.unique(
-            self.values[self.known], return_inverse=True, return_counts=True
-        )
+        distinct, codes = np.unique(self.values[self.known], return_inverse=True)
         if self.levels is not None:
             return codes, [self.levels[int(place)] for place in distinct]
         if len(distinct) <= 3:
             return codes, _ranges(distinct, distinct)
-        shares = np.cumsum(counts)[:-1] / len(codes)
+        totals = np.cumsum(np.bincount(codes, None if weights is None else weights[self.known]))
+        shares = totals[:-1] / totals[-1]
         first = int(np.abs(shares - 1 / 3).argmin())
         # After a heap that fills more than a third, what is left is halved.
         second = int(np.abs(shares - max(2 / 3, (1 + shares[first]) / 2)).argmin())

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,10 @@ class Complete:
     @property
     def size(self) -> int:
         return len(self.treatment.codes)
+
+    @cached_property
+    def has_whole_weights(self) -> bool:
+        return self.weights is not None and bool((self.weights == np.rint(self.weights)).all())
 
 
 def select(values: Any, kept: Bools) -> Any:

@@ -23,6 +23,8 @@ class Rows:
     weight: Floats | None
     stratum: Ints | None
     cluster: Ints | None
+    #: The rows that each row stands for, where sampling weights are whole numbers.
+    copies: Floats | None = None
 
     def take(self, rows: Ints) -> "Rows":
         def some(part: Any) -> Any:
@@ -70,10 +72,19 @@ class Sample:
     design: Design
     #: The treatment received, when the design's is only an offer. Zero means none.
     takeup: Floats | None = None
+    copies: Floats | None = None
+
+    def count(self, rows: Bools | slice = slice(None)) -> float:
+        """How many rows these stand for, which sets a variance's degrees of freedom."""
+        return len(self.y[rows]) if self.copies is None else float(self.copies[rows].sum())
 
     @property
     def size(self) -> int:
         return len(self.y)
+
+    @property
+    def sampling_weights(self) -> Floats:
+        return np.ones(self.size) if self.weights is None else self.weights
 
     @property
     def received(self) -> Floats:
@@ -134,7 +145,14 @@ class Sample:
         weight = None if by_arm is None else np.where(self.treated, by_arm[1], by_arm[0])
         stratum = None if design.stratum is None else design.to_rows(design.stratum)
         return Rows(
-            self.y, self.treated, self.covariates, self.controls, weight, stratum, design.unit
+            self.y,
+            self.treated,
+            self.covariates,
+            self.controls,
+            weight,
+            stratum,
+            design.unit,
+            self.copies,
         )
 
     @property

@@ -44,7 +44,7 @@ class Coding:
         self.book = book = Codebook(
             model, survey.censuses[""], survey.censuses, survey.findings, survey.losses
         )
-        self.losses = survey.losses
+        self.losses, self.has_whole_weights = survey.losses, survey.has_whole_weights
         _check_control_is_settled(survey, model, book.arms)
         self.arms, notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
@@ -105,6 +105,7 @@ class Coding:
             covariates, controls = (matrix.values for matrix in self.book.matrices(data))
         arm = self.book.arm_codes(data)
         stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
+        copies = data.weights if self.has_whole_weights else None
         for subsample in subsamples:
             y = data.outcomes[subsample.outcome]
             kept: Bools = ((arm == 0) | (arm == subsample.arm)) & ~np.isnan(y)
@@ -115,7 +116,7 @@ class Coding:
                 share = subsample.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
             place = place if len(subsample.layout.counts) > 1 else None
-            parts = (y, arm > 0, covariates, controls, weight, place, cluster)
+            parts = (y, arm > 0, covariates, controls, weight, place, cluster, copies)
             yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
 
 

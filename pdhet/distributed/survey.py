@@ -35,6 +35,7 @@ class Survey:
     findings: Findings = field(default_factory=Findings)
     spellings: list[str] = field(default_factory=list)
     losses: Losses = field(default_factory=Counter)
+    has_whole_weights: bool = True
     #: One for each factor of the model.
     probes: list[Probe | None] = field(default_factory=list)
 
@@ -73,6 +74,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
         data.findings,
         data.spellings,
         count_losses(data),
+        data.has_whole_weights,
         probes,
     )
 
@@ -101,6 +103,7 @@ def _merge(surveys: list[Survey]) -> Survey:
         merged.n_rows += survey.n_rows
         merged.n_complete += survey.n_complete
         merged.total_weight += survey.total_weight
+        merged.has_whole_weights &= survey.has_whole_weights
         merged.losses.update(survey.losses)
         merged.findings.update(survey.findings)
         merged.spellings = list(dict.fromkeys(merged.spellings + survey.spellings))

@@ -1,20 +1,24 @@
-"""An outcome net of its covariates and controls, for bounds, pictures and groups."""
+"""An outcome net of its covariates and controls, for bounds, pictures and groups.
+
+Fits here are on the distinct rows with their summed weights. So a whole-number weight and a
+repeated row give the same fit, though the choice of estimator depends on the number of rows.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import median
+from pdhet.arrays import Floats, Ints
+from pdhet.compute.order_statistics import median, tally, thin
 from pdhet.compute.passes import run
-from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import align
-from pdhet.estimation.null_model import NullModel
-from pdhet.estimation.refit import orthonormal_basis
-from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.robust import robust_fit
+from pdhet.estimation.atoms import Atom, shared_atom
+from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
+from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
+from pdhet.estimation.robust import LOOSE_CLIP, has_heavy_tails, refit_spread, robust_fit
 
 
 def plain_fit(sample: Sample) -> Fit:
@@ -30,47 +34,84 @@ def aligned(sample: Sample, y: Floats) -> tuple[Floats, float]:
     return y - effect * sample.treated, effect
 
 
-def less_common_fit(sample: Sample, columns: Floats) -> Floats:
-    """The outcome less one robust fit for both arms, which leaves each person's effect alone."""
-    basis = orthonormal_basis(columns)[:, 1:]
-    if basis.shape[1] == 0:
-        return sample.y
-    table = np.column_stack([np.ones(sample.size), sample.treated - 0.5, basis])
-    fit = robust_fit(table, sample.y - median(sample.y), sample.rows.weight, threshold=2)
-    return sample.y - basis @ fit.coefficients[2:]
+def weighted_atom(sample: Sample, fit: Fit) -> Atom | None:
+    """A value that much of each arm's sampling weight is at."""
+    weights = sample.sampling_weights if sample.copies is None else sample.copies
+    arms = [thin(tally(sample.y[arm], weights[arm])) for arm in (~sample.treated, sample.treated)]
+    return run(shared_atom(fit, arms, by_weight=sample.weights is not None), sample.rows)
 
 
-def tested_residuals(model: NullModel) -> Floats:
-    """What the test compares: the outcome less the effect under the null, and any refit."""
-    schedule, observed = model.schedule(), Batch(model.sample.design.treated[None])
-    if model.has_slopes:
-        return model.refit.residuals(schedule, observed)[0]
-    return np.where(model.sample.treated, schedule.treated, schedule.control)
+class _DistinctRows(NamedTuple):
+    #: The first of each set of equal rows, each row's set, and each set's weight.
+    first: Ints
+    place: Ints
+    weights: Floats
+
+
+def _distinct_rows(sample: Sample, columns: Floats) -> _DistinctRows:
+    table = pd.DataFrame(np.column_stack([sample.y, sample.treated, columns]))
+    place = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    weights = np.bincount(place, row_weights(sample.rows))
+    return _DistinctRows(np.unique(place, return_index=True)[1], place, weights / weights.mean())
+
+
+def common_fit(sample: Sample, columns: Floats) -> Floats:
+    """One robust fit for both arms. Taking it off the outcome leaves each person's effect alone."""
+    if columns.shape[1] == 0:
+        return np.zeros(sample.size)
+    first, place, weights = _distinct_rows(sample, columns)
+    basis, y = orthonormal_basis(columns[first])[:, 1:], sample.y[first]
+    table = np.column_stack([np.ones(len(y)), sample.treated[first] - 0.5, basis])
+    fit = robust_fit(table, y - median(y, weights), weights, threshold=LOOSE_CLIP)
+    return (basis @ fit.coefficients[2:])[place]
 
 
 class Unexplained(NamedTuple):
-    """The outcome at the covariates' mean, by each arm's own slopes."""
+    """The outcome at the covariates' weighted mean, by each arm's own slopes."""
 
     y: Floats
     #: Each row's part of the effect that those slopes remove.
     removed: Floats
+    n_slopes: int = 0
+
+    def unshrunk(self, sample: Sample) -> Floats:
+        """Fitting shrinks the smaller arm's residuals more, which must not pass for an effect."""
+        y = self.y.copy()
+        for arm in (~sample.treated, sample.treated) if self.n_slopes else ():
+            centre, rows = median(y[arm], sample.sampling_weights[arm]), sample.count(arm)
+            y[arm] = centre + (y[arm] - centre) * np.sqrt((rows - 1) / (rows - 1 - self.n_slopes))
+        return y
 
 
-def at_mean_covariates(sample: Sample, fit: Fit) -> Unexplained:
-    """With the slopes that the test would fit: none beside a shared atom, robust on long tails."""
-    sample = replace(sample, controls=sample.controls[:, :0])
-    if sample.covariates.shape[1] == 0:
+def at_mean_covariates(sample: Sample) -> Unexplained:
+    """Beside a shared atom, only the columns along which it leaves the effect free are fitted."""
+    sample, columns = replace(sample, controls=sample.controls[:, :0]), sample.covariates
+    if columns.shape[1] and (atom := weighted_atom(sample, plain_fit(sample))) is not None:
+        columns = atom.reduced(sample.rows).covariates
+    if columns.shape[1] == 0:
         return Unexplained(sample.y, np.zeros(sample.size))
-    model = NullModel(sample, fit)
-    if not model.has_slopes:
-        return Unexplained(sample.y, np.zeros(sample.size))
-    residuals, basis = tested_residuals(model), model.refit.basis
-    y, slopes = np.empty(sample.size), []
-    for arm in (~sample.treated, sample.treated):
-        line = np.linalg.lstsq(basis[arm], (sample.y - residuals)[arm], rcond=None)[0]
-        slopes.append(basis[:, 1:] @ line[1:])
-        centre, rows = median(residuals[arm]), np.count_nonzero(arm)
-        # Fitting shrinks the smaller arm's residuals more, which must not pass for an effect.
-        unshrunk = (residuals[arm] - centre) * np.sqrt((rows - 1) / (rows - basis.shape[1]))
-        y[arm] = unshrunk + centre + basis[0, 0] * line[0]
-    return Unexplained(y, slopes[1] - slopes[0])
+    first, place, weights = _distinct_rows(sample, columns)
+    basis, treated = orthonormal_basis(columns[first]), sample.treated[first]
+    common, half_gap = _arm_slopes(sample.y[first], treated, basis, weights)
+    centred = basis[place] - np.average(basis[place], axis=0, weights=sample.weights)
+    fitted = centred @ common + np.where(sample.treated, 1, -1) * (centred @ half_gap)
+    return Unexplained(sample.y - fitted, 2 * centred @ half_gap, basis.shape[1] - 1)
+
+
+def _arm_slopes(y: Floats, treated: Floats, basis: Floats, weights: Floats) -> Floats:
+    """The mean of the arms' coefficients on the basis, and half of their difference.
+
+    By least squares, unless tails or modes make a robust or a weighted fit far more precise.
+    """
+    y = y - np.where(treated, *(median(y[arm], weights[arm]) for arm in (treated, ~treated)))
+    table = np.hstack([basis, basis * np.where(treated, 1, -1)[:, None]])
+    kept = independent_columns(table.T @ table)
+    table, coefficients = table[:, kept], np.zeros(table.shape[1])
+    found = weighted_least_squares(table, y, weights)
+    robust = robust_fit(table, y, weights, threshold=LOOSE_CLIP)
+    if robust.sharpened or has_heavy_tails(y - table @ found, weights):
+        found = robust.coefficients
+        if (spread := refit_spread(y - table @ found, basis)) is not None:
+            found = weighted_least_squares(table, y, weights / spread**2)
+    coefficients[kept] = found
+    return coefficients.reshape(2, -1)

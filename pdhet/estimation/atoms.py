@@ -57,7 +57,8 @@ def tally_outcomes() -> Algorithm[list[Tally]]:
     return [merged_tally(parts) for parts in arms]
 
 
-def shared_atom(fit: Fit, outcomes: list[Tally]) -> Algorithm[Atom | None]:
+def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Algorithm[Atom | None]:
+    """Shares are of each arm's rows, or of its weight if `outcomes` were tallied `by_weight`."""
     found = _candidate(outcomes)
     if found is None:
         return None
@@ -70,7 +71,10 @@ def shared_atom(fit: Fit, outcomes: list[Tally]) -> Algorithm[Atom | None]:
         return (base.T * w) @ base, w @ w, len(w)
 
     grams, squares, counts = zip(*(yield Pass(moments)), strict=True)
-    if any(count < MIN_SHARE * n for count, n in zip(counts, fit.arm_rows, strict=True)):
+    shares = (
+        np.array(grams)[:, 0, 0] / fit.arm_weight if by_weight else np.divide(counts, fit.arm_rows)
+    )
+    if shares.min() < MIN_SHARE:
         return None
     # Only a floor or a ceiling is safe from other values that the effect has moved onto it.
     if not at_an_end and _differ_in_covariates(grams, squares):

@@ -27,7 +27,10 @@ def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
     def block(rows: Rows, arm: int) -> Any:
         y, w = rows.y, row_weights(rows)
         squares, low, high = w * (y - fit.levels[arm]) ** 2, y.min(), y.max()
-        sums = [squares.sum(), w @ fit.residuals(rows, arm) ** 2, w @ w, np.count_nonzero(y == 0)]
+        # Each copy of a row carries its share of the row's weight.
+        squared_weights = w @ (w if rows.copies is None else w / rows.copies)
+        zeros = np.count_nonzero(y == 0)
+        sums = [squares.sum(), w @ fit.residuals(rows, arm) ** 2, squared_weights, zeros]
         return np.array(sums), [squares.max()], [low, high, y[((y != low) & (y != high)).argmax()]]
 
     def shrink(sums: Any) -> Any:

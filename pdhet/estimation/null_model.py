@@ -11,7 +11,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
 from pdhet.estimation.alignment import Alignment, Lattice, align, align_at_atom, find_lattice
 from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
-from pdhet.estimation.refit import LinearRefit, orthonormal_basis
+from pdhet.estimation.refit import LinearRefit, orthonormal_basis, weighted_least_squares
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.robust import (
     EXPLAINED_SPREAD,
@@ -125,8 +125,7 @@ class NullModel:
             basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
         if self.spread is not None:
             weights = (1 if weights is None else weights) / self.spread**2
-        weighted = basis.T if weights is None else basis.T * weights
-        plain = y - basis @ np.linalg.solve(weighted @ basis, weighted @ y)
+        plain = y - basis @ weighted_least_squares(basis, y, weights)
         if self.spread is not None:
             return plain, None
         first = self._heavy is None

@@ -80,13 +80,14 @@ def effective_sizes(fit: Fit, sketches: Floats) -> Algorithm[tuple[float, float]
         w = row_weights(rows) / fit.arm_weight[arm]
         below = np.column_stack([fit.residuals(rows, arm)[:, None] <= cuts[arm], np.ones(len(w))])
         sums = None if rows.cluster is None else Keyed.of(rows.cluster, below * w[:, None])
-        return w @ w, sums
+        return w @ below, (w * w) @ below, sums
 
     sizes = []
-    for squares, by_cluster in (yield Pass(block)):
-        if by_cluster is not None:
-            shares, weights = by_cluster.sums.sum(axis=0)[:-1], by_cluster.sums[:, -1:]
-            variance = ((by_cluster.sums[:, :-1] - weights * shares) ** 2).sum()
-            squares = max(squares, variance / max(shares @ (1 - shares), 1e-9))
-        sizes.append(float(1 / squares))
+    for totals, squares, by_cluster in (yield Pass(block)):
+        shares, kish = totals[:-1], squares[-1]
+        if by_cluster is None:
+            variance = squares[:-1] @ (1 - 2 * shares) + kish * (shares @ shares)
+        else:
+            variance = ((by_cluster.sums[:, :-1] - by_cluster.sums[:, -1:] * shares) ** 2).sum()
+        sizes.append(float(1 / max(kish, variance / max(shares @ (1 - shares), 1e-9))))
     return sizes[0], sizes[1]

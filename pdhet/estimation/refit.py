@@ -31,6 +31,12 @@ def orthonormal_basis(columns: Floats) -> Floats:
     return np.linalg.qr(table[:, independent_columns(table.T @ table)])[0] * np.sqrt(n)
 
 
+def weighted_least_squares(table: Floats, y: Floats, weights: Floats | None) -> Floats:
+    """The coefficients on `table`'s columns, which are independent and of similar size."""
+    weighted = table.T if weights is None else table.T * weights
+    return np.linalg.solve(weighted @ table, weighted @ y)
+
+
 class LinearRefit:
     """Least squares on (1, columns), with one product for the normal equations of a whole batch."""
 

@@ -10,8 +10,8 @@ from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
 from pdhet.estimation.humps import pairwise_scores, sharpen
 from pdhet.estimation.refit import orthonormal_basis
 
-#: In robust sds, where residuals are clipped to judge their tails.
-_CLIP = 2.0
+#: In robust sds, where residuals are clipped to judge their tails, or to fit them loosely.
+LOOSE_CLIP = 2.0
 #: Tails are heavy when least squares has this many times the variance of the clipped fit.
 HEAVY_TAILS = 1.4
 #: When covariates explain this share of the residuals' size, the tails are theirs.
@@ -65,7 +65,7 @@ def robust_sd(residuals: Floats, weights: Floats | None = None) -> float:
 def has_heavy_tails(residuals: Floats, weights: Floats | None) -> bool:
     """Judged on the residuals of least squares."""
     centred = residuals - median(residuals, weights)
-    clipped = relative_variance(centred, _CLIP * robust_sd(centred, weights), weights)
+    clipped = relative_variance(centred, LOOSE_CLIP * robust_sd(centred, weights), weights)
     return bool(np.average(residuals**2, weights=weights) > HEAVY_TAILS * clipped > 0)
 
 
@@ -84,7 +84,7 @@ def explained_spread(residuals: Floats, basis: Floats) -> float:
 
 def _explained_size(residuals: Floats, basis: Floats, rank: int) -> float:
     """The same, adjusted for `rank` fitted coefficients."""
-    sizes = np.minimum(np.abs(residuals), _CLIP * robust_sd(residuals))
+    sizes = np.minimum(np.abs(residuals), LOOSE_CLIP * robust_sd(residuals))
     sizes, n = sizes - sizes.mean(), len(sizes)
     unexplained = 1 - ((sizes @ basis) ** 2).sum() / max(n * (sizes @ sizes), 1e-300)
     return float(1 - unexplained * (n - 1) / max(n - rank, 1))
@@ -142,5 +142,5 @@ def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) 
 def hump_scores(residuals: Floats, weights: Floats | None) -> Floats | None:
     """The same for the pairwise fit: in effect, each residual less the centre of its hump."""
     scale = robust_sd(residuals, weights)
-    variance = relative_variance(residuals, _CLIP * scale, weights)
+    variance = relative_variance(residuals, LOOSE_CLIP * scale, weights)
     return pairwise_scores(residuals, weights, scale, variance) if scale else None

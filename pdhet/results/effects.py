@@ -64,6 +64,8 @@ class Effects(Stored, Member):
     #: The best constant effect, on the scale of the band.
     _constant: float
     _setting: tuple[Any, ...] = ()
+    #: Whether the quantile effects use the covariates, if there are any.
+    _net_of_covariates: bool = True
 
     @property
     def quantile_effects(self) -> pd.DataFrame:
@@ -182,7 +184,8 @@ class Effects(Stored, Member):
         return finish(
             ax,
             self._title(name),
-            "Quantile" + ", net of the covariates" * bool(self.covariates),
+            "Quantile"
+            + ", net of the covariates" * bool(self.covariates and self._net_of_covariates),
             "Effect",
         )
 

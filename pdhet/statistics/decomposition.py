@@ -19,9 +19,18 @@ class Variances(NamedTuple):
     most: float
 
 
-def _variance(values: Floats, weights: Floats | None) -> float:
-    deviations = values - np.average(values, weights=weights)
-    return float(np.average(deviations**2, weights=weights) * len(values) / (len(values) - 1))
+class _Law(NamedTuple):
+    values: Floats
+    weights: Floats
+    #: The rows behind it.
+    n_rows: float
+
+    @property
+    def variance(self) -> float:
+        deviations = self.values - np.average(self.values, weights=self.weights)
+        return float(
+            np.average(deviations**2, weights=self.weights) * self.n_rows / (self.n_rows - 1)
+        )
 
 
 def _mean_square_gap(a: Floats, wa: Floats, b: Floats, wb: Floats) -> float:
@@ -39,8 +48,11 @@ def effect_variances(sample: Sample, fit: Fit) -> Variances:
         rows = sample.rows.take(np.flatnonzero(sample.treated == arm))
         residuals = fit.residuals(rows, arm)
         order = np.argsort(residuals)
-        arms.append((residuals[order], row_weights(rows)[order]))
-    return _bounds(_variance(fit.effect_at(sample.covariates), sample.weights), *arms)
+        arms.append(
+            _Law(residuals[order], row_weights(rows)[order], sample.count(sample.treated == arm))
+        )
+    effects = _Law(fit.effect_at(sample.covariates), sample.sampling_weights, sample.count())
+    return _bounds(effects.variance, *arms)
 
 
 def noise_in_slopes(sample: Sample, covariance: Floats) -> float:
@@ -63,18 +75,24 @@ def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Va
         cumulative = np.clip(np.cumsum(signed[rows]) / signed[rows].sum(), 0, 1)
         # A difference of distribution functions need not rise: take the middle of its envelopes.
         rising = np.maximum.accumulate(cumulative) + np.minimum.accumulate(cumulative[::-1])[::-1]
-        arms.append((residuals[rows], np.diff(rising / 2, prepend=0)))
+        arms.append(
+            _Law(
+                residuals[rows],
+                np.diff(rising / 2, prepend=0),
+                sample.count(sample.received == takeup),
+            )
+        )
     shares = signed * sample.received / (signed @ sample.received)
     effects = effects * sample.full_dose
     return _bounds(max(float(shares @ (effects - shares @ effects) ** 2), 0.0), *arms)
 
 
-def _bounds(explained: float, *arms: tuple[Floats, Floats]) -> Variances:
+def _bounds(explained: float, *arms: _Law) -> Variances:
     """Each arm is its sorted residuals and their weights."""
-    (control, w0), (treated, w1) = arms
+    (control, w0, _), (treated, w1, _) = arms
     return Variances(
         explained,
         _mean_square_gap(treated, w1, control, w0),
-        _variance(treated, w1) + _variance(control, w0),
+        arms[0].variance + arms[1].variance,
         _mean_square_gap(treated, w1, control[::-1], w0[::-1]),
     )

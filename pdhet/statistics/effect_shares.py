@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.rounding import shifted_with_ties
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
@@ -37,9 +38,13 @@ _GAPS = (_Gap(0, True), _Gap(1, True), _Gap(1, False), _Gap(0, False))
 
 
 class ShareBounds:
-    def __init__(self, sample: Sample, y: Floats, threshold: float) -> None:
+    def __init__(
+        self, sample: Sample, y: Floats, threshold: float, fitted: Floats | None = None
+    ) -> None:
+        """`fitted` is taken off both arms, which leaves each person's effect as it is."""
         self.design, treated = sample.design, sample.treated
-        bins, n_cuts = _bins(y - threshold * treated)
+        y = shifted_with_ties(y, threshold * treated)
+        bins, n_cuts = _bins(y if fitted is None else y - fitted)
         self.width, weights = 2 * n_cuts + 1, row_weights(sample.rows)
         shares = weights / np.bincount(treated, weights)[treated.astype(int)]
         cells = bins + self.width * treated
@@ -49,7 +54,7 @@ class ShareBounds:
         #: Each arm's part in the variance of a gap.
         self.parts = np.bincount(treated, shares**2) / (shares @ shares)
         chance = self.design.to_rows(self.design.chances)
-        sampled = np.ones(sample.size) if sample.weights is None else sample.weights
+        sampled = sample.sampling_weights
         self.pooled_cdf = np.bincount(bins, sampled, self.width).cumsum() / sampled.sum()
         self.pooled = binned(
             self.design, bins, self.width, sampled / np.sqrt(chance * (1 - chance))
@@ -130,17 +135,12 @@ class ShareBounds:
 
 def _bins(y: Floats) -> tuple[Floats, int]:
     """Bin 2j + 1 holds the rows at cut j, and bin 2j those just below it."""
-    order = np.argsort(y)
-    ordered, ranks = y[order], np.empty(len(y), int)
-    # Subtracting the threshold must not split ties by rounding.
-    ranks[order] = np.r_[
-        0, np.diff(ordered) > 1e-12 * np.abs(ordered[1:]) + 1e-14 * np.median(np.abs(y))
-    ].cumsum()
+    ranks = np.unique(y, return_inverse=True)[1]
     cuts = np.arange(ranks.max() + 1)
     if len(cuts) > _MAX_CUTS:
         steps = np.linspace(0, 1, _MAX_CUTS // 2)
         by_rows, by_values = (
-            ranks[order][(steps * (len(y) - 1)).astype(int)],
+            np.sort(ranks)[(steps * (len(y) - 1)).astype(int)],
             (steps + 0.5 / len(steps)) * cuts[-1],
         )
         cuts = np.union1d(by_rows, np.minimum(by_values.astype(int), cuts[-1]))

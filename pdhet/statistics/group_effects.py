@@ -41,7 +41,7 @@ class GroupEffects:
 
     def __init__(self, sample: Sample, codes: list[Ints]) -> None:
         self.design = design = sample.design
-        weights = np.ones(sample.size) if sample.weights is None else sample.weights
+        weights = sample.sampling_weights
         centred = sample.y - np.average(sample.y, weights=weights)
         self.pooled = (design.to_units(weights * centred) ** 2).sum() / (
             design.to_units(weights) ** 2

@@ -87,7 +87,7 @@ class Moderation:
         design, each = sample.design, [features(term) for term in terms]
         self.chance = design.chances
         residuals = clipped_residuals(sample, _levels(terms, each), has_atom)
-        weights = np.ones(sample.size) if sample.weights is None else sample.weights
+        weights = sample.sampling_weights
         # Centred like this, no score moves with an error in the constant effect.
         slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
         columns = []

@@ -20,7 +20,7 @@ _ANGLES = 13
 class QuantileBand:
     def __init__(self, sample: Sample, y: Floats) -> None:
         self.design, weights = sample.design, row_weights(sample.rows)
-        rare = np.mean(y > y.min())
+        rare = np.average(y > y.min(), weights=sample.weights)
         #: Where nine rows in ten are at the floor, the usual levels would show nothing else.
         self.levels = 1 - (1 - LEVELS) * 2 * rare if 0 < rare < 0.1 else LEVELS
         # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
@@ -44,7 +44,8 @@ class QuantileBand:
         for arm, units in enumerate(self.design.counts.sum(axis=0)):
             inside = shares * (treated == arm)
             sizes[arm] = 1 / (inside @ inside)
-            if self.design.unit is not None:
+            # Weights that go with the outcome make some ranks far less precise than others.
+            if self.design.unit is not None or np.ptp(shares[treated == arm]) > 0:
                 sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in self.levels]
                 inflation = (
                     np.square(sums).sum(axis=1)

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from samples import KINDS, clustered, experiment, null_model, shuffles
 
 from pdhet import Collection, HetError, simulate
@@ -171,3 +172,26 @@ def test_a_survey_design_gives_ordered_limits():
 def test_refusals(options):
     with pytest.raises(HetError, match=r"alpha|threshold|method"):
         experiment().het.effects("y ~ D", **options)
+
+
+def test_share_limits_do_not_depend_on_the_outcomes_origin():
+    df = experiment(20_000).assign(y=lambda d: d.y + d.D)
+    near, far = (df.assign(y=df.y + origin).het.effects("y ~ D", **FAST) for origin in (0, 1.7e9))
+    assert far.share_positive == pytest.approx(near.share_positive, abs=0.002)
+    assert far.share_negative == pytest.approx(near.share_negative, abs=0.002)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_share_limits_keep_ties_that_rounding_would_split(dtype):
+    df = experiment(4000, "tied").assign(y=lambda d: d.y + 3 * d.D)
+    wanted = df.het.effects("y ~ D", threshold=3, **FAST)
+    found = df.assign(y=(df.y / 10).astype(dtype)).het.effects("y ~ D", threshold=0.3, **FAST)
+    assert found.share_positive == pytest.approx(wanted.share_positive)
+    assert found.share_negative == pytest.approx(wanted.share_negative)
+
+
+@pytest.mark.parametrize(("kind", "is_net"), [("continuous", True), ("zeros", False)])
+def test_the_plot_says_net_of_covariates_only_if_they_were_used(kind, is_net):
+    ax = Figure().subplots()
+    experiment(400, kind).het.effects("y ~ D | x1", **FAST).plot(ax=ax)
+    assert ("net of" in ax.get_xlabel()) == is_net
