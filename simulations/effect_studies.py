@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 from processes import assign
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 #: Untreated outcomes from a normal score.
 LAWS = {
@@ -54,8 +54,6 @@ def experiment(rng, law, change, design="200 rows"):
 @cache
 def truth(law, change):
     """The sd, the shares who gain and lose, and each arm's sorted outcomes, from a fine grid."""
-    from scipy.special import ndtri
-
     n = 2_000_000
     u, v = ndtri((np.arange(n) + 0.5) / n), np.arange(n) * 0.6180339887498949 % 1
     untreated, treated = LAWS[law](u), CHANGES[change](LAWS[law], u, v)
@@ -67,7 +65,7 @@ def truth(law, change):
 
 OPTIONS = {
     "40 clusters": {"cluster": "c"},
-    "strata, weights": {"strata": "s", "weights": "w"},
+    "strata, weights": {"strata": "s"},
 }
 STATEMENTS = ("sd", "gain", "lose", "band")
 
@@ -86,6 +84,7 @@ def _measures(law, change, design):
                     "rng": seed,
                     "progress": False,
                     "n_resamples": 199,
+                    "weights": "w" if "w" in frame else None,
                     **OPTIONS.get(design, {}),
                 }
                 found = frame.het.effects(formula, **options)
@@ -110,9 +109,9 @@ def _measures(law, change, design):
     return {name: measure(name) for name in (*STATEMENTS, "sd limit", "gain limit")}
 
 
-def _row(run, law, change, design, count=2000):
+def _row(run, law, change, design, count=2000, process=experiment):
     setting = {"law": law, "change": change, "design": design}
-    rates = run(experiment, [setting], _measures(law, change, design), count).set_index("test")
+    rates = run(process, [setting], _measures(law, change, design), count).set_index("test")
     sd, gain, *_ = truth(law, change)
     limits = rates["median"]
     return {
@@ -146,6 +145,77 @@ def effects_coverage(run):
     return pd.DataFrame([_row(run, *cell) for cell in CELLS])
 
 
+def reweighted(rng, law, change, design):
+    """Rows with a high score are sampled rarely, and weighted back up to the population."""
+    n, rare = (300, 0.12) if design == "300 rows" else (2000, 0.04)
+    top, treated = rng.random(n) < rare, assign(rng, n)
+    u = ndtri(np.where(top, 0.7 + 0.3 * rng.random(n), 0.7 * rng.random(n)))
+    y = np.where(treated, CHANGES[change](LAWS[law], u, rng.random(n)), LAWS[law](u))
+    x = rng.normal(size=(2, n))
+    frame = pd.DataFrame({"y": y, "D": treated, "x1": x[0], "x2": x[1]})
+    return frame.assign(w=np.where(top, 0.3 / rare, 0.7 / (1 - rare)))
+
+
+def with_covariate(rng, setting):
+    """The effect is 1 + x1, so none of it is unexplained. `at_mean` is the quantile effect."""
+    n, stratum = 400, np.arange(400) // 50
+    treated, x, w = assign(rng, n), rng.normal(size=n), np.ones(n)
+    noise, mean = rng.normal(size=n), 0.0
+    if setting.startswith("skewed baseline"):
+        x, mean = np.exp(x), np.exp(0.5)
+        noise *= x
+    if setting.endswith("strata"):
+        treated = np.concatenate([assign(rng, 50, share) for share in np.linspace(0.25, 0.75, 8)])
+        noise += stratum
+    if setting == "weights that go with x1":
+        x, w = x + 1 * (half := rng.random(n) < 0.5), np.where(half, 1.0, 9.0)
+        mean = 0.1
+    noise += 20 * (rng.random(n) < 0.5) * (setting == "two humps")
+    y = treated * (1 + x) + (np.exp(1.5 * noise) if setting == "lognormal(1.5)" else noise)
+    return pd.DataFrame({"y": y, "D": treated, "x1": x, "s": stratum, "w": w, "at_mean": 1 + mean})
+
+
+def effects_weights(run):
+    cells = [
+        ("normal", "constant", "2,000 rows"),
+        ("normal", "scale", "2,000 rows"),
+        ("normal", "worst-off jump", "2,000 rows"),
+        ("skewed", "constant", "2,000 rows"),
+        ("mostly zero", "none", "2,000 rows"),
+        ("binary", "threshold moves", "2,000 rows"),
+        ("normal", "constant", "300 rows"),
+        ("normal", "ranks reverse", "300 rows"),
+    ]
+    table = pd.DataFrame([_row(run, *cell, process=reweighted) for cell in cells])
+    return table[["outcome", "effect", "design", *STATEMENTS]]
+
+
+def effects_covariates(run):
+    def is_right(name, strata):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                options = {"rng": seed, "progress": False, "n_resamples": 199, "strata": strata}
+                found = frame.het.effects("y ~ D | x1", weights="w", **options)
+                band, true = found.quantile_effects, frame.at_mean[0]
+                covers = ((band.lower <= true) & (true <= band.upper)).all()
+                frame.attrs["found"] = {"sd": found.sd_interval[0] == 0, "band": covers}
+            return float(frame.attrs["found"][name])
+
+        return value
+
+    rows = []
+    for setting in (
+        *("skewed baseline", "skewed baseline, strata", "weights that go with x1"),
+        *("two humps", "lognormal(1.5)"),
+    ):
+        tests = {
+            name: is_right(name, "s" if "strata" in setting else None) for name in ("sd", "band")
+        }
+        rates = run(with_covariate, [{"setting": setting}], tests).set_index("test").rejection_rate
+        rows.append({"setting": setting, **(100 * rates).map("{:.1f}".format)})
+    return pd.DataFrame(rows)
+
+
 def effects_tightness(run):
     rows = [
         _row(run, law, "scale", design, 100)
@@ -155,4 +225,7 @@ def effects_tightness(run):
     return pd.DataFrame(rows).drop(columns=["effect", *STATEMENTS])
 
 
-STUDIES = {study.__name__: study for study in (effects_coverage, effects_tightness)}
+STUDIES = {
+    study.__name__: study
+    for study in (effects_coverage, effects_weights, effects_covariates, effects_tightness)
+}

@@ -124,6 +124,57 @@ def moderators_naming(run):
     return _table(run, cells, ("one test", "a false term", "an interval misses"))
 
 
+def blocked(rng, size, shares, noise=3.0, outcome="normal", n=1000, cluster=1, weights=False):
+    """Strata of `size` units with far-apart levels, whose treated are `noise` times as noisy.
+
+    x1 is constant in each stratum, and x2 cuts across them.
+    """
+    stratum = np.arange(n // cluster) // size
+    chances = np.resize(shares, stratum[-1] + 1)
+    treated = np.concatenate([rng.permutation(size) < round(size * p) for p in chances])
+    unit = np.arange(n) // cluster
+    treated, stratum, u = treated[unit], stratum[unit], rng.normal(size=n)
+    if cluster > 1:
+        u = np.sqrt(0.3) * rng.normal(size=n)[unit] + np.sqrt(0.7) * u
+    u = u if outcome == "normal" else np.exp(0.7 * u) - np.exp(0.245)
+    y = 5 * rng.normal(size=n)[stratum] + u * np.where(treated, noise, 1) + treated
+    columns = {"x1": stratum % 4 // 2, "x2": rng.normal(size=n), "s": stratum, "c": unit}
+    w = rng.lognormal(0, 0.7 * weights, n)
+    return pd.DataFrame({"y": y, "D": treated, "w": w, **columns})
+
+
+BLOCKED = {
+    "strata of 100, 20% treated": {"size": 100, "shares": [0.2]},
+    "the same, 80% treated, controls noisier": {"size": 100, "shares": [0.8], "noise": 1 / 3},
+    "the same, 20% treated, skewed": {"size": 100, "shares": [0.2], "outcome": "skewed"},
+    "the same, 20% treated, weights": {"size": 100, "shares": [0.2], "weights": True},
+    "strata of 50, 10% and 40% treated": {"size": 50, "shares": [0.1, 0.4]},
+    "strata of 10, 2 treated": {"size": 10, "shares": [0.2]},
+    "the same, n = 200": {"size": 10, "shares": [0.2], "n": 200},
+    "strata of 5, 1 treated": {"size": 5, "shares": [0.2]},
+    "strata of 20 clusters, 5 treated": {"size": 20, "shares": [0.25], "cluster": 5},
+}
+
+
+def group_coverage(run):
+    def covers(terms, cluster):
+        def value(frame, seed):
+            design = {"strata": "s", "weights": "w", "cluster": cluster}
+            options = {"rng": seed, "progress": False, "n_resamples": 99, **design}
+            groups = frame.het.moderators(f"y ~ D | {terms}", **options).groups
+            return float(not ((groups.lower > 1) | (groups.upper < 1)).any())
+
+        return value
+
+    rows = []
+    for label, setting in BLOCKED.items():
+        cluster = "c" if "cluster" in setting else None
+        tests = {"of strata": covers("x1", cluster), "across strata": covers("x2", cluster)}
+        rates = run(blocked, [setting], tests).set_index("test").rejection_rate
+        rows.append({"design": label, **(100 * rates).map("{:.1f}".format)})
+    return pd.DataFrame(rows)
+
+
 def _wald(frame, seed):
     return frame.het.decompose(f"y ~ D | {terms(10)}").wald_pvalue
 
@@ -144,4 +195,6 @@ def moderators_power(run):
     return pd.DataFrame(rows)
 
 
-STUDIES = {s.__name__: s for s in (moderators_size, moderators_naming, moderators_power)}
+STUDIES = {
+    s.__name__: s for s in (moderators_size, moderators_naming, group_coverage, moderators_power)
+}

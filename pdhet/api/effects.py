@@ -29,6 +29,7 @@ from pdhet.results.effects import Effects
 from pdhet.statistics import effect_sd
 from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
 from pdhet.statistics.effect_shares import ShareBounds
+from pdhet.statistics.limits import within_range
 from pdhet.statistics.quantile_band import QuantileBand
 
 
@@ -113,6 +114,9 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
     least = math.sqrt(max(least**2 - max(kept - noise_in_slopes(sample, covariance), 0), 0))
     residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
     widest = effect_variances(sample, fit).most ** 0.5
+    most, reach = effect_sd.upper_limit(sample, residuals, widest, alpha), float(np.ptp(sample.y))
+    extra_error = math.hypot(_error_of_mean(sample, moved.removed), moved.slope_error)
+    levels, effects, lower, upper = band.table(of_band, alpha, extra_error).T
     positive, negative = shares.limits(of_shares, alpha)
     if has_atom and columns.size:
         notes.append("Many rows share one value, so only the sd's limits use the covariates.")
@@ -123,7 +127,7 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         covariates=tuple(map(bound_text, call.model.covariates)),
         alpha=alpha,
         threshold=threshold,
-        sd_interval=(least, effect_sd.upper_limit(sample, residuals, widest, alpha)),
+        sd_interval=(least, min(most, reach)),
         share_positive=positive,
         share_negative=negative,
         ate=float(fit.effect[0]),
@@ -134,7 +138,7 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         seed=call.options.seed,
         notes=tuple(notes),
         _setting=single.setting,
-        _band=band.table(of_band, alpha, _error_of_mean(sample, moved.removed)),
+        _band=np.column_stack([levels, effects, *within_range(lower, upper, effects, reach)]),
         _constant=aligned(sample, at_mean)[1],
         _net_of_covariates=moved.n_slopes > 0,
     )

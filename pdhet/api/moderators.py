@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from pdhet.arrays import Bools
 from pdhet.caller import warn
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
@@ -29,6 +30,7 @@ from pdhet.render.words import listed
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
 from pdhet.statistics.group_effects import GroupEffects
+from pdhet.statistics.limits import within_range
 from pdhet.statistics.moderation import Moderation, is_unbalanced, score
 
 
@@ -72,25 +74,26 @@ def moderators(
 
     def analyse(single: Single, pool: Workers) -> Moderators:
         own = [term.on(single.experiment.data.kept).on(single.rows) for term in terms]
-        single = single._replace(notes=single.notes + warnings + notes + _gaps(own))
+        single = single._replace(
+            notes=single.notes + warnings + notes + _gaps(own, single.sample.treated)
+        )
         return _search(single, own, call.options, alpha, pool)
 
     return for_each(data, replace(call, model=replace(call.model, covariates=[])), analyse)
 
 
-def _varies(term: Moderator) -> bool:
-    return bool(term.known.any() and np.nanmin(term.values) < np.nanmax(term.values))
+def _untestable(term: Moderator, treated: Bools) -> str:
+    """Why the term has no p-value, if it has none."""
+    if not (term.known.any() and np.nanmin(term.values) < np.nanmax(term.values)):
+        return f"{term.name} does not vary in these rows"
+    return f"{term.name} is known in one arm alone" * (len(np.unique(treated[term.known])) == 1)
 
 
-def _gaps(terms: list[Moderator]) -> list[str]:
+def _gaps(terms: list[Moderator], treated: Bools) -> list[str]:
     missing = [f"{t.name}: {(~t.known).sum():,}" for t in terms if not t.known.all()]
     notes = [f"Rows that lack a term are left out for that term alone ({', '.join(missing)})."]
-    constant = [
-        f"{t.name} does not vary in these rows, so it is not tested."
-        for t in terms
-        if not _varies(t)
-    ]
-    return notes * bool(missing) + constant
+    reasons = filter(None, (_untestable(term, treated) for term in terms))
+    return notes * bool(missing) + [f"{reason}, so it is not tested." for reason in reasons]
 
 
 def _search(
@@ -98,8 +101,9 @@ def _search(
 ) -> Moderators:
     sample, notes = single.sample, single.notes
     check_resampled_rows(sample.size, "take a sample of the rows, or use decompose")
-    if not (tested := list(filter(_varies, terms))):
-        raise UntestableError(f"no term varies in its rows ({', '.join(t.name for t in terms)})")
+    if not (tested := [term for term in terms if not _untestable(term, sample.treated)]):
+        given = ", ".join(term.name for term in terms)
+        raise UntestableError(f"no term varies in its rows and is known in both arms ({given})")
     if unbalanced := [term.name for term in tested if is_unbalanced(term, sample.design)]:
         notes.append(
             f"The arms differ in {listed(unbalanced)} by far more than chance. A moderator must be "
@@ -126,8 +130,9 @@ def _search(
     pvalues = np.array([inferred.pvalue for inferred in each])
     adjusted = westfall_young(pvalues, [np.asarray(i.extremity) for i in each], draws.exhaustive)
     found = dict(zip(tested, zip(pvalues.tolist(), adjusted.tolist(), strict=True), strict=True))
-    (estimates, errors), widths = groups.estimates(), groups.half_widths(of_groups, alpha)
-    estimates = estimates + effect
+    observed = groups.estimates()
+    estimates, widths = observed.effect + effect, groups.half_widths(of_groups, observed, alpha)
+    limits = within_range(estimates - widths, estimates + widths, estimates, np.ptp(sample.y))
     if np.isnan(widths).any():
         notes.append("A group with fewer than two units in an arm has no interval.")
     if alpha * (draws.size + 1) < 1:
@@ -151,5 +156,5 @@ def _search(
         _setting=single.setting,
         _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
         _groups=tuple(labels),
-        _estimates=np.column_stack([estimates, errors, estimates - widths, estimates + widths]),
+        _estimates=np.column_stack([estimates, observed.error, *limits]),
     )

@@ -73,6 +73,8 @@ class Unexplained(NamedTuple):
     #: Each row's part of the effect that those slopes remove.
     removed: Floats
     n_slopes: int = 0
+    #: What the slopes' errors add to the standard error of a quantile effect.
+    slope_error: float = 0.0
 
     def unshrunk(self, sample: Sample) -> Floats:
         """Fitting shrinks the smaller arm's residuals more, which must not pass for an effect."""
@@ -92,14 +94,33 @@ def at_mean_covariates(sample: Sample) -> Unexplained:
         return Unexplained(sample.y, np.zeros(sample.size))
     first, place, weights = _distinct_rows(sample, columns)
     basis, treated = orthonormal_basis(columns[first]), sample.treated[first]
-    common, half_gap = _arm_slopes(sample.y[first], treated, basis, weights)
+    (common, half_gap), spread = _arm_slopes(sample.y[first], treated, basis, weights)
     centred = basis[place] - np.average(basis[place], axis=0, weights=sample.weights)
     fitted = centred @ common + np.where(sample.treated, 1, -1) * (centred @ half_gap)
-    return Unexplained(sample.y - fitted, 2 * centred @ half_gap, basis.shape[1] - 1)
+    y = sample.y - fitted
+    error = 0.0 if spread is None else _slope_error(sample, y, basis[place], spread[place])
+    return Unexplained(y, 2 * centred @ half_gap, basis.shape[1] - 1, error)
 
 
-def _arm_slopes(y: Floats, treated: Floats, basis: Floats, weights: Floats) -> Floats:
-    """The mean of the arms' coefficients on the basis, and half of their difference.
+def _slope_error(sample: Sample, y: Floats, basis: Floats, spread: Floats) -> float:
+    """Quiet rows set the middle quantiles, and the slopes must carry them to the covariates' mean.
+
+    This is the sandwich error of the weighted fit over that distance, in both arms together.
+    """
+    weights, influence = row_weights(sample.rows), np.zeros(sample.size)
+    quiet, mean = (np.average(basis, axis=0, weights=w) for w in (weights / spread, weights))
+    for arm in (~sample.treated, sample.treated):
+        weighted = basis[arm].T * (weights / spread**2)[arm]
+        direction = np.linalg.lstsq(weighted @ basis[arm], mean - quiet, rcond=None)[0]
+        residuals = y[arm] - np.average(y[arm], weights=(weights / spread**2)[arm])
+        influence[arm] = direction @ weighted * residuals
+    return float(np.linalg.norm(sample.design.to_units(influence)))
+
+
+def _arm_slopes(
+    y: Floats, treated: Floats, basis: Floats, weights: Floats
+) -> tuple[Floats, Floats | None]:
+    """The arms' mean coefficients and half their gap; and any spread that weighted the rows.
 
     By least squares, unless tails or modes make a robust or a weighted fit far more precise.
     """
@@ -108,10 +129,10 @@ def _arm_slopes(y: Floats, treated: Floats, basis: Floats, weights: Floats) -> F
     kept = independent_columns(table.T @ table)
     table, coefficients = table[:, kept], np.zeros(table.shape[1])
     found = weighted_least_squares(table, y, weights)
-    robust = robust_fit(table, y, weights, threshold=LOOSE_CLIP)
+    robust, spread = robust_fit(table, y, weights, threshold=LOOSE_CLIP), None
     if robust.sharpened or has_heavy_tails(y - table @ found, weights):
         found = robust.coefficients
         if (spread := refit_spread(y - table @ found, basis)) is not None:
             found = weighted_least_squares(table, y, weights / spread**2)
     coefficients[kept] = found
-    return coefficients.reshape(2, -1)
+    return coefficients.reshape(2, -1), spread

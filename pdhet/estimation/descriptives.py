@@ -21,6 +21,8 @@ class Descriptives(NamedTuple):
     has_floor: bool = False
     #: The largest share of an arm's variance that one row holds.
     dominance: float = 0.0
+    #: The largest value less the smallest.
+    range: float = np.inf
 
 
 def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
@@ -34,8 +36,8 @@ def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
         return np.array(sums), [squares.max()], [low, high, y[((y != low) & (y != high)).argmax()]]
 
     def shrink(sums: Any) -> Any:
-        # The three lowest of the values seen tell whether there are more than two.
-        return sums[0], [max(sums[1])], sorted(set(sums[2]))[:3]
+        # The two lowest of the values seen and the highest tell whether there are more than two.
+        return sums[0], [max(sums[1])], [*sorted(set(sums[2]))[:2], max(sums[2])]
 
     sums, largest, values = zip(*(yield Pass(block, shrink)), strict=True)
     squares, residual_squares, squared_weights, zeros = np.transpose(sums)
@@ -45,6 +47,7 @@ def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
         means=tuple(fit.levels.tolist()),
         sds=tuple(np.sqrt(squares / divisor).tolist()),
         residual_sds=tuple(np.sqrt(residual_squares / divisor).tolist()),
+        range=float(distinct[-1] - distinct[0]),
         two_valued=len(distinct) == 2,
         has_floor=bool(
             len(distinct) > 2 and distinct[0] == 0 and 20 * zeros.sum() >= sum(fit.arm_rows)

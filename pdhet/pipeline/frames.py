@@ -139,6 +139,8 @@ def _describe_compliers(comparison: Comparison, sample: Sample, fit: Fit) -> Non
     found = complier_effect(sample, fit)
     comparison.ate, comparison.ate_se = found.effect, found.se
     comparison.first_stage = found.first_stage
+    # A complier's dose changes by at least the smallest step between two doses.
+    comparison.smallest_dose = float(np.diff(np.unique(sample.received)).min())
     comparison.warnings += found.warnings
 
 

@@ -51,6 +51,7 @@ class Comparison:
     ate: float = np.nan
     ate_se: float = np.nan
     first_stage: float = np.nan
+    smallest_dose: float = 1.0
     ratio: float = np.nan
     descriptives: Descriptives = field(default_factory=Descriptives)
     joint_descriptives: dict[str, Descriptives] = field(default_factory=dict)
@@ -227,6 +228,7 @@ def _result(
         control_sd=outcome.sds[0],
         treated_sd=outcome.sds[1],
         _residual_sds=outcome.residual_sds,
+        _largest_effect=outcome.range / comparison.smallest_dose,
         _two_valued=outcome.two_valued,
         _components=tuple(inferred.components),
         _profile=inferred.profile,

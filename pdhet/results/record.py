@@ -74,6 +74,8 @@ class Record(Stored):
     treated_sd: float = np.nan
     _residual_sds: tuple[float, ...] = (np.nan, np.nan)
     _two_valued: bool = False
+    #: The largest average effect that the outcome's range allows.
+    _largest_effect: float = np.inf
     #: What plots draw on; results of the first release have `_quantiles` in its place.
     _sketches: Floats | None = None
     _quantiles: Floats | None = None
@@ -94,4 +96,5 @@ class Record(Stored):
         if not 0 < alpha < 1:
             raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
         estimate, margin = self._estimate[0], -float(ndtri(alpha / 2)) * self._estimate[1]
-        return estimate - margin, estimate + margin
+        # L is a difference of two means of a kernel that lies between zero and one.
+        return max(estimate - margin, -1.0), min(estimate + margin, 1.0)

@@ -26,6 +26,14 @@ class Contrast(NamedTuple):
     df: Floats
 
 
+class Estimates(NamedTuple):
+    """By group: the difference in means, Neyman's error for it, and its skewness."""
+
+    effect: Floats
+    error: Floats
+    skewness: Floats
+
+
 def _to_normal(t: Floats, df: Floats) -> Floats:
     """Wallace's approximation to the normal deviate with the same tail as Student's t."""
     return np.sqrt(df * np.log1p(t**2 / df)) * (8 * df + 1) / (8 * df + 3)
@@ -109,7 +117,7 @@ class GroupEffects:
 
         return BatchStatistic(evaluate, self.design.size)
 
-    def half_widths(self, values: Floats, alpha: float) -> Floats:
+    def half_widths(self, values: Floats, observed: Estimates, alpha: float) -> Floats:
         """From the draws' largest t, and never below what Šidák's correction gives."""
         from scipy.special import ndtri
 
@@ -125,21 +133,24 @@ class GroupEffects:
             axis=1, initial=0
         )
         sidak = -ndtri((1 - (1 - alpha) ** (1 / max(usable[0].sum(), 1))) / 2)
-        return _from_normal(max(critical_value(largest, alpha), sidak), df[0]) * np.sqrt(
-            gain * variance[0]
-        )
+        critical = max(critical_value(largest, alpha), sidak)
+        widths = _from_normal(critical, df[0]) * np.sqrt(gain * variance[0])
+        if self.design.stratum is None or np.isinf(critical):
+            return widths
+        # Draws mix the arms, so they overstate what blocking saves if the smaller one is noisier.
+        # Neyman's error does not, but each stratum costs it a degree of freedom in that arm.
+        fewer = self.design.counts.min(axis=1)
+        blocked_df = np.maximum(df[0] * np.maximum(fewer - 1, 1).sum() / fewer.sum(), 1)
+        # The second-order Edgeworth term of a two-sided t interval, as no draws calibrate this one.
+        skewed = 1 + observed.skewness**2 * (critical**4 + 2 * critical**2 - 3) / 18
+        return np.maximum(widths, _from_normal(critical, blocked_df) * skewed * observed.error)
 
-    def estimates(self) -> tuple[Floats, Floats]:
-        """The observed differences in means, and Neyman's errors for them under the design."""
+    def estimates(self) -> Estimates:
         counts, stratum = self.design.counts, self.design.stratum_codes[self.unit]
         cells, cell = np.unique(self.group * len(counts) + stratum, return_inverse=True)
         cell_group, cell_stratum = np.divmod(cells, len(counts))
         lone = counts.min(axis=1) == 1
-        effect, variance, by_cell = (
-            np.zeros(self.size),
-            np.zeros(self.size),
-            np.zeros((2, len(cells))),
-        )
+        (effect, variance, cubes), by_cell = np.zeros((3, self.size)), np.zeros((2, len(cells)))
         for arm, sign in enumerate((-1, 1)):
             a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
             mass, m = self._by_group(a), np.maximum(counts[:, arm], 2)
@@ -150,9 +161,13 @@ class GroupEffects:
             # The group's mean has cost a degree of freedom; each further stratum costs one more.
             inflation = np.where(lone, 0, m / (m - 1)) * (1 - 1 / counts[:, arm].sum())
             by_cell[arm] = np.bincount(cell, scores)
+            centred = scores - (a > 0) * (by_cell[arm] / m[cell_stratum])[cell]
+            cubes += sign * self._by_group(centred**3 * ~lone[stratum])
             effect += sign * mean
             variance += self._by_group(scores**2 * inflation[stratum])
             variance -= np.bincount(cell_group, by_cell[arm] ** 2 * (inflation / m)[cell_stratum])
         # A stratum with a lone unit in an arm, such as a pair, is one contrast.
         variance += np.bincount(cell_group, (by_cell[1] - by_cell[0]) ** 2 * lone[cell_stratum])
-        return effect, np.sqrt(np.maximum(variance, 0))
+        error = np.sqrt(np.maximum(variance, 0))
+        skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
+        return Estimates(effect, error, skewness.clip(-1, 1))

@@ -6,6 +6,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from samples import experiment
 
 from pdhet import Collection, HetError, HetWarning
 from pdhet.data.draws import reassignments
@@ -135,7 +136,7 @@ def test_a_stratums_effect_has_the_error_of_its_own_clusters():
 
 def test_a_term_that_the_treatment_moved_warns():
     df = trial().assign(
-        enrolled=lambda df: df.D * (df.z > 1), asked=lambda df: df.z.where(df.D == 1)
+        enrolled=lambda df: df.D * (df.z > 1), asked=lambda df: df.z.where((df.D == 1) | (df.x > 1))
     )
     with pytest.warns(HetWarning, match="differ in enrolled and asked by"):
         df.het.moderators("y ~ D | x + enrolled + asked", **FAST)
@@ -245,3 +246,20 @@ def test_the_result_is_stored_tabled_and_drawn():
     assert (len(ticks), ticks[0]) == (8, "Age (adj. p 0.005)")
     np.testing.assert_array_equal(ax.lines[0].get_xdata(), found.groups.effect)
     matplotlib.pyplot.close("all")
+
+
+def test_intervals_in_strata_allow_for_a_noisier_small_arm():
+    rng, stratum = np.random.default_rng(0), np.arange(2000) // 100
+    treated = np.arange(2000) % 5 == 0
+    y = 5 * rng.normal(size=20)[stratum] + rng.normal(size=2000) * np.where(treated, 3, 1)
+    df = pd.DataFrame({"y": y, "D": treated, "s": stratum, "g": stratum < 10})
+    groups = df.het.moderators("y ~ D | g", strata="s", **FAST).groups
+    true_error = np.sqrt(9 / 200 + 1 / 800)
+    assert (groups.upper - groups.effect).between(2 * true_error, 2.8 * true_error).all()
+
+
+def test_a_term_known_in_one_arm_alone_has_no_pvalue():
+    df = experiment(300).assign(rating=lambda d: d.x1.where(d.D == 1))
+    found = df.het.moderators("y ~ D | rating + g", **FAST)
+    assert found.tidy().pvalue.isna().tolist() == [True, False]
+    assert "rating is known in one arm alone, so it is not tested." in found.notes

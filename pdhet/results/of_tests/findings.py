@@ -5,6 +5,7 @@ import numpy as np
 from pdhet.estimation.pictures import quantiles
 from pdhet.render.numbers import amount
 from pdhet.results.record import Record
+from pdhet.statistics.limits import within_range
 
 COMPONENTS = {
     "spread": "Spread asks whether one arm's outcomes lie further apart than the other's.",
@@ -24,9 +25,11 @@ def average_effect(result: Record) -> str:
         return ""
     df = max((result.n_clusters or result.nobs) - max(result.n_strata + 1, 2), 1)
     margin = result.ate_se * stdtrit(df, 0.975)
+    limits = within_range(
+        result.ate - margin, result.ate + margin, result.ate, result._largest_effect
+    )
     effect, se, low, high = (
-        amount(value, result.ate_se)
-        for value in (result.ate, result.ate_se, result.ate - margin, result.ate + margin)
+        amount(value, result.ate_se) for value in (result.ate, result.ate_se, *limits)
     )
     return f"{effect} (SE {se}), 95% interval {low} to {high}"
 
