@@ -22,6 +22,8 @@ from pdhet.estimation.standard_errors import average_effect_se
 #: Takers and others may have different floors of their own. The distance between the two is taken
 #: for the effect only if the arms then balance to within this many standard errors.
 _BALANCE = 3.3
+#: In standard errors, the evidence that compliers are at an atom, which then needs no more checks.
+_COMPLIERS_AT_ATOM = 2.5
 #: One effect aligns the arms clearly better than another if the largest gap between their
 #: distribution functions is smaller by this many standard errors.
 _CLEARLY_BETTER = 0.5
@@ -58,11 +60,23 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
 
     Always-takers and never-takers can share a value that says nothing of the compliers' effect.
     """
+    if _compliers_share(sample, atom):
+        return False
     rows = atom.reduced(sample.rows)
     reduced = replace(sample, covariates=rows.covariates, controls=rows.controls)
     pinned = align_compliers(reduced, run(fit_regression(rows.covariates.shape[1]), rows), atom)
     rivals = (align_compliers(sample, fit).effect, _tie_restoring_effect(sample))
     return any(_aligns_clearly_better(sample, rival, pinned.effect) for rival in rivals)
+
+
+def _compliers_share(sample: Sample, atom: Atom) -> bool:
+    """Whether the offer clearly moves rows off the others' value and onto the takers'."""
+    signed, takers = _signed_shares(sample), sample.received != 0
+    for sign, rows, value in zip((-1, 1), (~takers, takers), atom.values, strict=True):
+        by_unit = sample.design.to_units(signed * (rows & (sample.y == value)))
+        if sign * by_unit.sum() <= _COMPLIERS_AT_ATOM * np.linalg.norm(by_unit):
+            return False
+    return True
 
 
 def align_compliers(
