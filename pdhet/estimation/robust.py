@@ -19,7 +19,7 @@ EXPLAINED_SPREAD = 0.1
 #: From this share on, the alignment weights rows by their precision.
 _UNEQUAL_SPREAD = 0.2
 #: Draws are refitted with those weights if they divide the variance of some slope by this much.
-PRECISION_GAIN = 3.0
+PRECISION_GAIN = 5.0
 #: With fewer rows for each coefficient, a narrow kernel would fit the noise.
 _ROWS_TO_SHARPEN = 10
 
