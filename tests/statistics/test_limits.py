@@ -18,7 +18,7 @@ def test_a_tiny_groups_interval(top):
 
 
 def test_the_sd_of_effects_on_a_binary_outcome():
-    even = pd.DataFrame({"D": np.arange(20) % 2, "y": np.arange(20) < 8})
+    even = pd.DataFrame({"D": np.arange(12) % 2, "y": np.arange(12) // 2 % 2})
     assert even.het.effects("y ~ D", **FAST).sd_interval[1] == 1
 
 
