@@ -128,7 +128,9 @@ class _Estimates(NamedTuple):
 
 
 def _of_everyone(sample: Sample, fit: Fit) -> _Estimates:
-    steps = together(effect_covariance(fit, sample.layout), average_effect_se(fit, sample.layout))
+    steps = together(
+        effect_covariance(fit, sample.design_counts), average_effect_se(fit, sample.design_counts)
+    )
     covariance, se = run(steps, sample.rows)
     return _Estimates(
         float(fit.effect[0]), se, fit.effect, covariance, effect_variances(sample, fit)

@@ -20,7 +20,7 @@ from pdhet.formulas.model import bound_text
 from pdhet.inference.engine import check_resampled_rows
 from pdhet.inference.permutation import replay
 from pdhet.keywords import spelled_out
-from pdhet.pipeline.arguments import DrawnArguments
+from pdhet.pipeline.arguments import EstimateArguments
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.single import Single, for_each, require_pandas
@@ -40,7 +40,7 @@ def effects(
     *,
     alpha: float = 0.05,
     threshold: float = 0,
-    **options: Unpack[DrawnArguments],
+    **options: Unpack[EstimateArguments],
 ) -> Effects | Collection[Effects]:
     """How much do effects vary, and how many people gain or lose? `df.het.effects` is this call.
 
@@ -103,7 +103,9 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
     changes = ShareBounds(sample, sample.y, 0) if two_valued else None
     parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
     of_spread, of_shares, of_band = replay(parts, draws, pool)
-    steps = together(average_effect_se(fit, sample.layout), effect_covariance(fit, sample.layout))
+    steps = together(
+        average_effect_se(fit, sample.design_counts), effect_covariance(fit, sample.design_counts)
+    )
     ate_se, covariance = run(steps, sample.rows)
     if changes is None:
         least = effect_sd.lower_limit(of_spread, alpha)

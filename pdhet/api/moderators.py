@@ -22,7 +22,7 @@ from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import resampled_inference
 from pdhet.keywords import spelled_out
 from pdhet.options import Options
-from pdhet.pipeline.arguments import DrawnArguments
+from pdhet.pipeline.arguments import EstimateArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.single import Single, for_each, require_pandas
@@ -36,7 +36,7 @@ from pdhet.statistics.moderation import Moderation, is_unbalanced, score
 
 @spelled_out
 def moderators(
-    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[DrawnArguments]
+    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[EstimateArguments]
 ) -> Moderators | Collection[Moderators]:
     """With which covariates does the effect vary? `df.het.moderators` is this call.
 
@@ -147,7 +147,7 @@ def _search(
         pvalue_se=overall.pvalue_se,
         alpha=alpha,
         ate=float(single.fit.effect[0]),
-        ate_se=run(average_effect_se(single.fit, sample.layout), sample.rows),
+        ate_se=run(average_effect_se(single.fit, sample.design_counts), sample.rows),
         nobs=sample.size,
         n_dropped=single.n_dropped,
         n_resamples=draws.size,

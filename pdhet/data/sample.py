@@ -31,14 +31,14 @@ class Rows:
             return part.T.take(rows, axis=-1).T if part.flags.f_contiguous else part[rows]
 
         parts = (getattr(self, part.name) for part in fields(self))
-        return Block(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
+        return RowBlock(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
 
     def shared(self, key: Any, compute: Callable[[], Floats]) -> Floats:
         """What several sums need. Only a block keeps it, as a whole sample lives long."""
         return compute()
 
 
-class Block(Rows):
+class RowBlock(Rows):
     """Rows taken for one step of a pass."""
 
     @cached_property
@@ -53,7 +53,7 @@ class Block(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class DesignCounts:
     """What a method built on sums must know of the design beyond its rows."""
 
     #: Units by stratum and arm.
@@ -156,11 +156,11 @@ class Sample:
         )
 
     @property
-    def layout(self) -> Layout:
+    def design_counts(self) -> DesignCounts:
         design = self.design
         if design.unit is None:
-            return Layout(design.counts)
-        return Layout(design.counts, design.stratum_codes)
+            return DesignCounts(design.counts)
+        return DesignCounts(design.counts, design.stratum_codes)
 
 
 def from_no_takeup(takeup: Floats, offered: Bools) -> Floats:

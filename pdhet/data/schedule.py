@@ -53,9 +53,9 @@ def row_arms(sample: Sample, batch: Batch) -> Floats:
     return batch.shared("arms", lambda: sample.design.to_rows(batch.treated).astype(float))
 
 
-def side_by_side(schedules: Sequence[Schedule]) -> Schedule:
+def stack_schedules(schedules: Sequence[Schedule]) -> Schedule:
     """Several outcomes' schedules as one, with the outcomes on a last axis."""
     control, treated = (np.column_stack(arm) for arm in zip(*schedules, strict=True))
     if not any(schedule.scores for schedule in schedules):
         return Schedule(control, treated)
-    return Schedule(control, treated, side_by_side([s.scores or s for s in schedules]))
+    return Schedule(control, treated, stack_schedules([s.scores or s for s in schedules]))

@@ -13,7 +13,7 @@ from pdhet.data.codebook import Codebook, Remarks
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, one_armed_note
 from pdhet.data.reader import TREATMENT, read_frame, select
-from pdhet.data.sample import Layout, Rows
+from pdhet.data.sample import DesignCounts, Rows
 from pdhet.data.treatment import Arms
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
@@ -28,7 +28,7 @@ class Subsample:
 
     outcome: int
     arm: int
-    layout: Layout
+    design_counts: DesignCounts
     #: From a stratum's code to its place in the layout, or -1 if it lacks an arm.
     strata: Ints
     shares: Floats | None
@@ -92,9 +92,15 @@ class Coding:
             cluster_stratum = np.zeros(len(self.clusters), int)
             cluster_stratum[self.cell_cluster] = strata[self.cell_stratum]
         control, treated = row_counts[usable].sum(axis=0).tolist()
-        layout = Layout(units[usable], cluster_stratum)
+        design_counts = DesignCounts(units[usable], cluster_stratum)
         return Subsample(
-            outcome, arm, layout, strata, unequal_shares(units[usable]), (control, treated), notes
+            outcome,
+            arm,
+            design_counts,
+            strata,
+            unequal_shares(units[usable]),
+            (control, treated),
+            notes,
         )
 
     def rows(self, frame: pd.DataFrame, subsamples: list[Subsample]) -> Iterator[Rows]:
@@ -115,7 +121,7 @@ class Coding:
             if subsample.shares is not None:
                 share = subsample.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
-            place = place if len(subsample.layout.counts) > 1 else None
+            place = place if len(subsample.design_counts.counts) > 1 else None
             parts = (y, arm > 0, covariates, controls, weight, place, cluster, copies)
             yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
 

@@ -50,7 +50,7 @@ class Alignment(NamedTuple):
     #: One value a row.
     effect: Floats
     #: Whether the errors have humps, heaps or edges that the estimate made use of.
-    sharpened: bool = False
+    is_pairwise: bool = False
 
 
 def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
@@ -59,15 +59,17 @@ def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
     `spread` is each row's relative sd, if that is already known.
     """
     if len(fit.kept) > 2:
-        (effect, sharpened), lattice = _regression(rows, fit, spread), find_lattice(rows)
+        (effect, is_pairwise), lattice = _regression(rows, fit, spread), find_lattice(rows)
     else:
         control, treated = (
             tally(rows.y[arm], None if rows.weight is None else rows.weight[arm])
             for arm in (~rows.treated, rows.treated)
         )
-        effect, sharpened = np.full(len(rows.y), median_difference(treated, control)), False
+        effect, is_pairwise = np.full(len(rows.y), median_difference(treated, control)), False
         lattice = lattice_of([control.values, treated.values])
-    return Alignment(effect if lattice is None else lattice.round(effect, fit.effect[0]), sharpened)
+    return Alignment(
+        effect if lattice is None else lattice.round(effect, fit.effect[0]), is_pairwise
+    )
 
 
 def _regression(rows: Rows, fit: Fit, spread: Floats | None) -> Alignment:
@@ -75,17 +77,17 @@ def _regression(rows: Rows, fit: Fit, spread: Floats | None) -> Alignment:
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
     regressors = fit.regressors(rows, rows.treated) @ whiten
-    sharpened = False
+    is_pairwise = False
     if spread is None:
-        coefficients, sharpened = robust_fit(regressors, y, rows.weight, rows.stratum)
-        if fit.n_covariates and not sharpened:
+        coefficients, is_pairwise = robust_fit(regressors, y, rows.weight, rows.stratum)
+        if fit.n_covariates and not is_pairwise:
             basis = orthonormal_basis(rows.covariates)
             spread = fitted_spread(y - regressors @ coefficients, basis)
     if spread is not None:
         coefficients = huber(regressors, y, rows.weight, rows.stratum, 1, spread).coefficients
     effect = fit.effect_map @ (whiten @ coefficients)
     effect[0] += levels[1] - levels[0]
-    return Alignment(fit.effect_at(rows.covariates, effect), sharpened)
+    return Alignment(fit.effect_at(rows.covariates, effect), is_pairwise)
 
 
 def align_at_atom(rows: Rows, atom: Atom) -> Alignment:
@@ -97,10 +99,10 @@ def align_at_atom(rows: Rows, atom: Atom) -> Alignment:
     kept = independent_columns(table.T @ table)
     basis, triangle = np.linalg.qr(table[:, kept])
     y = rows.y - np.where(rows.treated, atom.values[1], atom.values[0])
-    coefficients, sharpened = robust_fit(basis, y, rows.weight)
+    coefficients, is_pairwise = robust_fit(basis, y, rows.weight)
     slopes = np.zeros(table.shape[1])
     slopes[kept] = np.linalg.solve(triangle, coefficients)
     moved, lattice = free @ slopes[-free.shape[1] :], find_lattice(rows)
     if lattice is not None:
         moved = Lattice(0.0, lattice.step).round(moved)
-    return Alignment(atom.effect + moved, sharpened)
+    return Alignment(atom.effect + moved, is_pairwise)

@@ -16,7 +16,7 @@ from pdhet.estimation.alignment import Lattice, lattice_of
 from pdhet.estimation.atoms import MIN_ROWS, Atom, shared_atom, tally_outcomes
 from pdhet.estimation.huber import huber
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
-from pdhet.estimation.robust import has_two_humps
+from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.standard_errors import average_effect_se
 
 #: Takers and others may have different floors of their own. The distance between the two is taken
@@ -51,7 +51,7 @@ def atom_of_takers(sample: Sample, fit: Fit) -> Atom | None:
         return None
     there = replace(sample, y=1.0 * (sample.y == np.where(rows.treated, *atom.values[::-1])))
     shares = run(fit_regression(fit.n_covariates), there.rows)
-    error = run(average_effect_se(shares, sample.layout), there.rows)
+    error = run(average_effect_se(shares, sample.design_counts), there.rows)
     return atom if abs(shares.effect[0]) <= _BALANCE * error else None
 
 
@@ -92,7 +92,7 @@ def align_compliers(
     """
     known = None if atom is None else atom.effect / sample.full_dose
     effect, residuals = _instrumented_huber(sample, fit, known, 1.0 if spread is None else spread)
-    if atom is None and (has_heaps or has_two_humps(residuals)):
+    if atom is None and (has_heaps or is_bimodal(residuals)):
         effect = effect + _minimum_distance_shift(sample, residuals)
     if (lattice := _dose_lattice(sample)) is not None:
         rounded = (lattice if known is None else Lattice(known, lattice.step)).round(effect)

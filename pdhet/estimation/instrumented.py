@@ -33,15 +33,18 @@ class InstrumentedRefit(LinearRefit):
     """Two-stage least squares in each draw, on the take-up that the draw gives each row."""
 
     def __init__(
-        self, sample: Sample, takeups: Schedule, pulling: Floats, spread: Floats | None
+        self, sample: Sample, takeups: Schedule, score_slopes: Floats, spread: Floats | None
     ) -> None:
-        """`pulling` is the derivative of each row's score: zero where it is clipped."""
+        """`score_slopes` is the derivative of each row's score: zero where it is clipped."""
         super().__init__(sample, sample.covariates, spread)
-        self.takeups, self._pulls = takeups, takeups.map(lambda takeup: takeup * pulling)
+        self.takeups, self._takeup_slopes = (
+            takeups,
+            takeups.map(lambda takeup: takeup * score_slopes),
+        )
 
     def _first_stage(self, batch: Batch, arm: int) -> Floats:
         """Draws by basis vectors by basis vectors: the fit of T·x on x in the arm."""
-        masses = self.masses(batch, arm) * list(self._pulls)[arm]
+        masses = self.masses(batch, arm) * list(self._takeup_slopes)[arm]
         return self.inverse_gram(batch, arm) @ self.gram(masses)
 
     def residuals(self, schedule: Schedule, batch: Batch) -> Floats:

@@ -18,7 +18,7 @@ from pdhet.estimation.robust import (
     clipped_scores,
     explained_spread,
     has_heavy_tails,
-    hump_scores,
+    mode_scores,
     refit_spread,
     refit_threshold,
     robust_fit,
@@ -45,12 +45,12 @@ class NullModel:
         self.is_fitted = self.has_slopes or sample.controls.shape[1] > 0
         #: Each row's relative sd, where the alignment and the refit weight rows by their precision.
         self.spread: Floats | None = None
-        self.effect, self._sharpened = self._align()
+        self.effect, self._is_pairwise = self._align()
         #: Settled by the first schedule, so that other effects get the same kind of fit.
         self._heavy: bool | None = None
         self._aligned = self._schedule(self.effect)
         if self.spread is not None:
-            self.effect, self._sharpened = self._align()
+            self.effect, self._is_pairwise = self._align()
             self.refit = LinearRefit(sample, sample.covariates, self.spread)
             self._aligned = self._schedule(self.effect)
 
@@ -85,7 +85,7 @@ class NullModel:
 
     def least_squares_effect(self) -> tuple[Floats, Floats]:
         """The effect's coefficients and their covariance."""
-        covariance = run(effect_covariance(self.fit, self.sample.layout), self.sample.rows)
+        covariance = run(effect_covariance(self.fit, self.sample.design_counts), self.sample.rows)
         return self.fit.effect, covariance
 
     def schedule(self, effect: Floats | None = None) -> Schedule:
@@ -99,19 +99,23 @@ class NullModel:
         sample, basis = self.sample, self.refit.basis
         y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
         # Only an effect rounded to a lattice has a part that the refit does not absorb.
-        bend = effect - basis @ (effect @ basis / sample.size)
-        bent = np.abs(bend).max() > 1e-11 * np.abs(effect).max()
-        return self._net_schedule(y, bend if bent else 0.0)
+        nonlinear_remainder = effect - basis @ (effect @ basis / sample.size)
+        is_nonlinear = np.abs(nonlinear_remainder).max() > 1e-11 * np.abs(effect).max()
+        return self._net_schedule(y, nonlinear_remainder if is_nonlinear else 0.0)
 
-    def _net_schedule(self, y: Floats, bend: Floats | float = 0.0) -> Schedule:
+    def _net_schedule(self, y: Floats, nonlinear_remainder: Floats | float = 0.0) -> Schedule:
         y = y - median(y)
         if not self.is_fitted:
             return Schedule(y, y)
 
         def in_each_arm(middle: Floats) -> tuple[Floats, Floats]:
-            return (middle - bend / 2, middle + bend / 2) if np.any(bend) else (middle, middle)
+            return (
+                (middle - nonlinear_remainder / 2, middle + nonlinear_remainder / 2)
+                if np.any(nonlinear_remainder)
+                else (middle, middle)
+            )
 
-        residuals, scores = self._pooled_fit(y + bend / 2)
+        residuals, scores = self._pooled_fit(y + nonlinear_remainder / 2)
         refitted = None if scores is None else Schedule(*in_each_arm(scores))
         return Schedule(*in_each_arm(residuals), refitted)
 
@@ -131,9 +135,9 @@ class NullModel:
         first = self._heavy is None
         if first:
             self._heavy = self.robust and has_heavy_tails(plain, weights)
-        if not (self._heavy or self._sharpened):
+        if not (self._heavy or self._is_pairwise):
             return plain, None
-        threshold = refit_threshold(self._informative_rows() / self.refit.rank, self._sharpened)
+        threshold = refit_threshold(self._informative_rows() / self.refit.rank, self._is_pairwise)
         residuals = y - basis @ robust_fit(basis, y, weights, threshold=threshold).coefficients
         if not self.has_slopes:
             return residuals, None
@@ -144,5 +148,5 @@ class NullModel:
             return plain, None
         if self._heavy:
             return residuals, clipped_scores(residuals, weights, threshold)
-        scores = hump_scores(residuals, weights)
+        scores = mode_scores(residuals, weights)
         return (plain, None) if scores is None else (residuals, scores)

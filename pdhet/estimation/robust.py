@@ -7,7 +7,7 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import median, tally
 from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
-from pdhet.estimation.humps import pairwise_scores, sharpen
+from pdhet.estimation.pairwise_regression import pairwise_difference_fit, pairwise_scores
 from pdhet.estimation.refit import orthonormal_basis
 
 #: In robust sds, where residuals are clipped to judge their tails, or to fit them loosely.
@@ -27,7 +27,7 @@ _ROWS_TO_SHARPEN = 10
 class RobustFit(NamedTuple):
     coefficients: Floats
     #: Whether humps, heaps or edges improved on Huber's estimate.
-    sharpened: bool
+    is_pairwise: bool
 
 
 def robust_fit(
@@ -46,7 +46,9 @@ def robust_fit(
     adrift = len(coefficients) == 1 and tally(y).weights.max() > len(y) / 4
     if scale > 0 and len(y) >= _ROWS_TO_SHARPEN * len(coefficients) and not adrift:
         variance = relative_variance(residuals, threshold * scale, weights)
-        if (change := sharpen(regressors, residuals, weights, scale, variance)) is not None:
+        if (
+            change := pairwise_difference_fit(regressors, residuals, weights, scale, variance)
+        ) is not None:
             return RobustFit(coefficients + change, True)
     if stratum is not None:
         coefficients = huber(regressors, y, weights, stratum, threshold).coefficients
@@ -69,7 +71,7 @@ def has_heavy_tails(residuals: Floats, weights: Floats | None) -> bool:
     return bool(np.average(residuals**2, weights=weights) > HEAVY_TAILS * clipped > 0)
 
 
-def has_two_humps(residuals: Floats) -> bool:
+def is_bimodal(residuals: Floats) -> bool:
     """Whether a split into two sizeable groups explains over 80% of the variance."""
     ordered, n = np.sort(residuals - residuals.mean()), len(residuals)
     below = np.arange(1, n)
@@ -123,13 +125,13 @@ def _linear_spread(residuals: Floats, basis: Floats) -> Floats:
     return spread / median(spread)
 
 
-def refit_threshold(rows_per_coefficient: float, sharpened: bool) -> float:
+def refit_threshold(rows_per_coefficient: float, is_pairwise: bool) -> float:
     """In robust sds, where a refit clips the residuals.
 
     A tight clip blurs the draws least. But draws behave like the data only while the alignment is
     more precise than the refit, which takes a loose one in a small arm.
     """
-    return max(1.2 if sharpened else 2.0, 9 / rows_per_coefficient**0.5)
+    return max(1.2 if is_pairwise else 2.0, 9 / rows_per_coefficient**0.5)
 
 
 def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) -> Floats:
@@ -139,7 +141,7 @@ def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) 
     return clipped / np.average(clipped == residuals, weights=weights)
 
 
-def hump_scores(residuals: Floats, weights: Floats | None) -> Floats | None:
+def mode_scores(residuals: Floats, weights: Floats | None) -> Floats | None:
     """The same for the pairwise fit: in effect, each residual less the centre of its hump."""
     scale = robust_sd(residuals, weights)
     variance = relative_variance(residuals, LOOSE_CLIP * scale, weights)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Keyed, Pass, together
-from pdhet.data.sample import Layout, Rows
+from pdhet.data.sample import DesignCounts, Rows
 from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.regression import Fit, row_weights
 
@@ -19,51 +19,59 @@ def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
 
 
 def effect_covariance(
-    fit: Fit, layout: Layout, effect_map: Floats | None = None
+    fit: Fit, design_counts: DesignCounts, effect_map: Floats | None = None
 ) -> Algorithm[Floats]:
     """The design's sandwich covariance of `fit.effect`, or of another map of the coefficients."""
-    sums = yield Pass(lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, layout))
+    sums = yield Pass(
+        lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, design_counts)
+    )
     to_effect = fit.inverse_gram @ (fit.effect_map if effect_map is None else effect_map).T
-    return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], layout)
+    return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], design_counts)
 
 
-def average_effect_se(fit: Fit, layout: Layout) -> Algorithm[float]:
+def average_effect_se(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
     """HC2; CR2 with clusters; with strata, the blocked (or paired) Neyman estimate."""
-    if len(layout.counts) > 1:
-        covariance, shortfall = yield from together(
-            effect_covariance(fit, layout), _shortfall(fit, layout)
+    if len(design_counts.counts) > 1:
+        covariance, correction = yield from together(
+            effect_covariance(fit, design_counts),
+            _degrees_of_freedom_correction(fit, design_counts),
         )
-        variance = covariance[0, 0] * shortfall
-    elif layout.cluster_stratum is None:
+        variance = covariance[0, 0] * correction
+    elif design_counts.cluster_stratum is None:
         variance = sum((yield Pass(lambda rows, arm: _hc2(fit, rows, arm))))
     else:
-        variance = yield from _cr2(fit, layout)
+        variance = yield from _cr2(fit, design_counts)
     return float(np.sqrt(max(variance, 0)))
 
 
-def _shortfall(fit: Fit, layout: Layout) -> Algorithm[float]:
+def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
     """By what factor fitted columns shrink the blocked variance, were the errors all alike.
 
     A column costs only what the strata do not absorb, so dummies for the strata cost nothing.
     """
     if len(fit.kept) == 2:
         return 1.0
-    contrast, lone = fit.inverse_gram @ fit.effect_map[0], layout.counts.min(axis=1) == 1
+    contrast, singleton = (
+        fit.inverse_gram @ fit.effect_map[0],
+        design_counts.counts.min(axis=1) == 1,
+    )
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
     # The variance across lone strata's contrasts makes up for their mean, which is fitted too.
-    inflation = np.where(lone, lone.sum() / max(lone.sum() - 1, 1), 1)
+    inflation = np.where(singleton, singleton.sum() / max(singleton.sum() - 1, 1), 1)
 
     def block(rows: Rows, arm: int) -> Any:
         base, w = fit.base(rows), row_weights(rows)
         influence = base @ (fit.maps[arm] @ contrast) * w
         squares = influence**2 / w
         totals = np.array([squares.sum(), squares @ inflation[rows.stratum]])
-        return totals, score_sums(base * influence[:, None], rows, arm, layout)
+        return totals, score_sums(base * influence[:, None], rows, arm, design_counts)
 
     totals, sums = zip(*(yield Pass(block)), strict=True)
     true, unfitted = totals[0] + totals[1]
-    lost = np.trace(design_covariance(sums, [arm_map @ whiten for arm_map in fit.maps], layout))
-    return float(true / max(unfitted - lost, true / layout.counts.sum()))
+    lost = np.trace(
+        design_covariance(sums, [arm_map @ whiten for arm_map in fit.maps], design_counts)
+    )
+    return float(true / max(unfitted - lost, true / design_counts.counts.sum()))
 
 
 def unleveraged(leverage: Floats) -> Floats:
@@ -79,11 +87,11 @@ def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
     return float(influence @ influence)
 
 
-def _cr2(fit: Fit, layout: Layout) -> Algorithm[float]:
+def _cr2(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
     width = len(fit.centre) + 1
-    if layout.counts.sum() * width**2 > MAX_CLUSTER_GRAM_ENTRIES:
+    if design_counts.counts.sum() * width**2 > MAX_CLUSTER_GRAM_ENTRIES:
         # So many clusters that none has leverage to speak of, and too many to hold a matrix each.
-        return (yield from effect_covariance(fit, layout))[0, 0]
+        return (yield from effect_covariance(fit, design_counts))[0, 0]
 
     def by_cluster(rows: Rows, arm: int) -> Any:
         assert rows.cluster is not None

@@ -25,12 +25,12 @@ class TakeupModel(NullModel):
         aligned = self.schedule()
         self.takeups = takeup_in_each_arm(self.sample, aligned.control)
         if refit_effect and self.has_slopes:
-            pulling = np.ones(sample.size)
+            score_slopes = np.ones(sample.size)
             if aligned.scores is not None:
                 scores, residuals = aligned.scores.control, aligned.control
                 factor = np.abs(scores / np.where(residuals == 0, 1, residuals)).max()
-                pulling = factor * np.isclose(scores, factor * residuals, 1e-9, 0)
-            self.refit = InstrumentedRefit(self.sample, self.takeups, pulling, self.spread)
+                score_slopes = factor * np.isclose(scores, factor * residuals, 1e-9, 0)
+            self.refit = InstrumentedRefit(self.sample, self.takeups, score_slopes, self.spread)
 
     def _refits_slopes(self) -> bool:
         return super()._refits_slopes() or (self._refit_effect and self.atom is None)

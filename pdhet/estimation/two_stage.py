@@ -42,7 +42,7 @@ class TwoStage(NamedTuple):
 def _offers_effect(sample: Sample, y: Floats) -> tuple[float, float]:
     sample = replace(sample, y=y)
     fit = run(fit_regression(sample.covariates.shape[1]), sample.rows)
-    return float(fit.effect[0]), run(average_effect_se(fit, sample.layout), sample.rows)
+    return float(fit.effect[0]), run(average_effect_se(fit, sample.design_counts), sample.rows)
 
 
 def complier_effect(sample: Sample, fit: Fit) -> ComplierEffect:
@@ -73,5 +73,7 @@ def two_stage(sample: Sample, fit: Fit) -> TwoStage:
     residuals = y - regressors @ coefficients
     net = replace(fit, levels=np.zeros(2), coefficients=np.zeros(len(coefficients)))
     to_effect = np.linalg.solve(first_stage.T, fit.effect_map.T).T
-    covariance = run(effect_covariance(net, sample.layout, to_effect), replace(rows, y=residuals))
+    covariance = run(
+        effect_covariance(net, sample.design_counts, to_effect), replace(rows, y=residuals)
+    )
     return TwoStage(fit.effect_map @ coefficients, covariance, residuals)

@@ -6,11 +6,11 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, through, together
-from pdhet.data.sample import Layout
+from pdhet.data.sample import DesignCounts
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import shared_atom
-from pdhet.estimation.pictures import Picture, residual_sketches
 from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
 from pdhet.estimation.residual_summary import ResidualSummary, summarize_residuals
 from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
@@ -25,15 +25,15 @@ MIN_CLUSTERS_PER_ARM = 100
 MIN_ROWS_OFF_MODE = 100
 MIN_ROWS_PER_COLUMN = 50
 MAX_MODAL_SHARE = 0.65
-MAX_BLUR = 1.0
+MAX_SECOND_ORDER_RATIO = 1.0
 
 
 def failed_conditions(
-    fit: Fit, layout: Layout, summary: ResidualSummary, margin: float = 1
+    fit: Fit, design_counts: DesignCounts, summary: ResidualSummary, margin: float = 1
 ) -> list[str]:
     """Why the approximation may fail here. `margin` multiplies every minimum."""
-    units, rows, reasons = layout.counts.sum(axis=0).min(), min(fit.arm_rows), []
-    if layout.cluster_stratum is not None and units < margin * MIN_CLUSTERS_PER_ARM:
+    units, rows, reasons = design_counts.counts.sum(axis=0).min(), min(fit.arm_rows), []
+    if design_counts.cluster_stratum is not None and units < margin * MIN_CLUSTERS_PER_ARM:
         reasons.append(f"an arm has only {units} clusters")
     if rows < margin * MIN_ROWS_PER_ARM:
         reasons.append(f"an arm has only {rows} rows")
@@ -54,7 +54,7 @@ def failed_conditions(
 
 
 def asymptotic(
-    fit: Fit, layout: Layout, options: Options, margin: float | None = None
+    fit: Fit, design_counts: DesignCounts, options: Options, margin: float | None = None
 ) -> Algorithm[Inference | None]:
     """With a `margin` on every condition, None in place of a p-value that would be in doubt."""
     summary = yield from summarize_residuals(fit)
@@ -62,14 +62,14 @@ def asymptotic(
     if options.robust and len(fit.kept) > 2:
         atom = yield from shared_atom(fit, summary.outcomes)
     if atom is None:
-        return (yield from _conclude(fit, layout, options, summary, margin))
+        return (yield from _conclude(fit, design_counts, options, summary, margin))
 
     def reduced() -> Algorithm[Inference | None]:
         fit = yield from fit_regression(atom.free.shape[1])
         summary, sketches = yield from together(summarize_residuals(fit), residual_sketches(fit))
-        inferred = yield from _conclude(fit, layout, options, summary, margin)
+        inferred = yield from _conclude(fit, design_counts, options, summary, margin)
         if inferred is not None:
-            inferred.picture = partial(Picture, sketches, float(fit.effect[0]))
+            inferred.residual_quantiles = partial(ResidualQuantiles, sketches, float(fit.effect[0]))
         return inferred
 
     inferred = yield from through(atom.reduced, reduced())
@@ -79,16 +79,22 @@ def asymptotic(
 
 
 def _conclude(
-    fit: Fit, layout: Layout, options: Options, summary: ResidualSummary, margin: float | None
+    fit: Fit,
+    design_counts: DesignCounts,
+    options: Options,
+    summary: ResidualSummary,
+    margin: float | None,
 ) -> Algorithm[Inference | None]:
-    reasons = failed_conditions(fit, layout, summary, margin or 1)
+    reasons = failed_conditions(fit, design_counts, summary, margin or 1)
     if margin and reasons:
         return None
     bandwidth = options.bandwidth or (summary.bandwidth if options.robust else 1.0)
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
     check_resolution(bandwidth * max(scales), summary.sd, fourth_order=True)
-    law = yield from influence(fit, layout, summary, bandwidth, scales, options.method != "L")
-    if law.blur > MAX_BLUR / (margin or 1):
+    law = yield from influence(
+        fit, design_counts, summary, bandwidth, scales, options.method != "L"
+    )
+    if law.second_order_ratio > MAX_SECOND_ORDER_RATIO / (margin or 1):
         if margin:
             return None
         reasons.append("errors in the fitted slopes blur its humps or the peak beside its tails")

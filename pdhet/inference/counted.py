@@ -16,13 +16,13 @@ from pdhet.compute.passes import Algorithm, Keyed, Pass, run, through, together
 from pdhet.compute.workers import Workers
 from pdhet.data.design import unequal_shares
 from pdhet.data.draws import Batch, Draws
-from pdhet.data.sample import Layout, Rows
-from pdhet.data.stand_ins import stand_in_batch, stand_in_sample
+from pdhet.data.frequency_samples import frequency_batch, frequency_sample
+from pdhet.data.sample import DesignCounts, Rows
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
-from pdhet.estimation.pictures import Picture, residual_sketches
 from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
 from pdhet.inference.counted_draws import CountedDraws
 from pdhet.inference.permutation import infer, replay
 from pdhet.inference.pvalues import COUNTED, Inference, too_few_draws
@@ -50,11 +50,15 @@ class Cells(NamedTuple):
 
 
 def counted(
-    fit: Fit, layout: Layout, options: Options, workers: Workers, most_cells: float = np.inf
+    fit: Fit,
+    design_counts: DesignCounts,
+    options: Options,
+    workers: Workers,
+    most_cells: float = np.inf,
 ) -> Algorithm[Inference | None]:
     """None if slopes or controls are left to fit, or if more than `most_cells` would be drawn."""
     outcomes, weighted = yield from together(tally_outcomes(), _weighted_tallies())
-    notes, picture = [], None
+    notes, residual_quantiles = [], None
     if len(fit.kept) == 2:
         effect = median_difference(*(weighted or outcomes)[::-1])
         if (lattice := lattice_of([arm.values for arm in outcomes])) is not None:
@@ -64,19 +68,23 @@ def counted(
         if atom is None or atom.free.size:
             return None
         effect, notes = atom.effect, [atom.note]
-        picture = yield from through(atom.reduced, _unadjusted_picture())
+        residual_quantiles = yield from through(atom.reduced, _unadjusted_quantiles())
     from_data = tally_bandwidth(outcomes)
     bandwidth = options.bandwidth or from_data
     few = sum(len(arm.values) for arm in outcomes) <= _FEW_VALUES
     values, counts = outcomes[0]
     centre = values[np.cumsum(counts).searchsorted(counts.sum() / 2)]
-    cells = yield from count_cells(
+    cells = yield from count_by_value(
         centre, effect, min(bandwidth, from_data) / (_FINEST if few else _FINE)
     )
-    inferred = _permute(cells, layout, replace(options, bandwidth=bandwidth), workers, most_cells)
+    inferred = _permute(
+        cells, design_counts, replace(options, bandwidth=bandwidth), workers, most_cells
+    )
     if inferred is not None:
         inferred.notes += notes
-        inferred.picture = None if picture is None else partial(Picture, *picture)
+        inferred.residual_quantiles = (
+            None if residual_quantiles is None else partial(ResidualQuantiles, *residual_quantiles)
+        )
     return inferred
 
 
@@ -89,12 +97,12 @@ def _weighted_tallies() -> Algorithm[list[Tally] | None]:
     return None if arms[0] is None else [merged_tally(parts) for parts in arms]
 
 
-def _unadjusted_picture() -> Algorithm[Picture]:
+def _unadjusted_quantiles() -> Algorithm[ResidualQuantiles]:
     fit = yield from fit_regression(0)
-    return Picture((yield from residual_sketches(fit)), float(fit.effect[0]))
+    return ResidualQuantiles((yield from residual_sketches(fit)), float(fit.effect[0]))
 
 
-def count_cells(centre: float, effect: float, step: float) -> Algorithm[Cells]:
+def count_by_value(centre: float, effect: float, step: float) -> Algorithm[Cells]:
     """Each bin stands at its rows' mean, which is exact if they are all alike."""
 
     def block(rows: Rows, arm: int) -> Keyed:
@@ -116,26 +124,27 @@ def count_cells(centre: float, effect: float, step: float) -> Algorithm[Cells]:
 
 
 def _permute(
-    cells: Cells, layout: Layout, options: Options, workers: Workers, most_cells: float
+    cells: Cells, design_counts: DesignCounts, options: Options, workers: Workers, most_cells: float
 ) -> Inference | None:
-    if layout.counts.sum(axis=1).max() > MAX_STRATUM_ROWS:
+    if design_counts.counts.sum(axis=1).max() > MAX_STRATUM_ROWS:
         raise UntestableError(f"permutation is limited to {MAX_STRATUM_ROWS:,} rows a stratum")
-    by_stratum = unequal_shares(layout.counts)
+    by_stratum = unequal_shares(design_counts.counts)
     shares, kind = np.unique(
-        np.zeros(len(layout.counts)) if by_stratum is None else by_stratum, return_inverse=True
+        np.zeros(len(design_counts.counts)) if by_stratum is None else by_stratum,
+        return_inverse=True,
     )
     keys, group = np.unique(cells.place * len(shares) + kind[cells.stratum], return_inverse=True)
-    source = CountedDraws(cells.rows.sum(axis=1), cells.stratum, layout.counts[:, 1], group)
+    source = CountedDraws(cells.rows.sum(axis=1), cells.stratum, design_counts.counts[:, 1], group)
     if source.n_cells > most_cells:
         return None
     place, kind = np.divmod(keys, len(shares))
-    sample = stand_in_sample(
+    sample = frequency_sample(
         cells.values[place], None, None if by_stratum is None else shares[kind]
     )
     sizes = np.bincount(group, cells.rows.sum(axis=1))
 
     def as_batch(treated: Floats) -> Batch:
-        return stand_in_batch(sizes - treated, treated)
+        return frequency_batch(sizes - treated, treated)
 
     def batch(start: int, stop: int) -> Batch:
         return as_batch(source.draw(np.random.default_rng([options.seed, start]), stop - start))

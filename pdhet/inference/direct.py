@@ -8,7 +8,7 @@ from pdhet.errors import UntestableError
 from pdhet.inference.pvalues import Inference, resampled_inference
 from pdhet.options import Options
 from pdhet.statistics.base import Replicates, normal_neg_log_p
-from pdhet.statistics.moments import quantile_effects, variance_ratio
+from pdhet.statistics.moments import centred_quantile_effects, variance_ratio
 
 
 def variance_ratio_test(sample: Sample) -> Inference:
@@ -35,7 +35,7 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
             f"1 in {size} of them in each arm; use the default method"
         )
     y = sample.y - np.where(treated, np.median(sample.y[treated]), np.median(sample.y[~treated]))
-    observed = quantile_effects(y[None], treated[None])
+    observed = centred_quantile_effects(y[None], treated[None])
     rng = np.random.default_rng([options.seed, sample.design.stream])
     subsets: list[np.ndarray] = []
     while len(subsets) < options.n_resamples:
@@ -43,7 +43,7 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
         if 0 < np.count_nonzero(treated[rows]) < size:
             subsets.append(rows)
     picked = np.array(subsets)
-    gaps = np.abs(quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
+    gaps = np.abs(centred_quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
     inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores))
     if largest_tie(sample.y, treated) > 0.15:

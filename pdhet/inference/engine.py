@@ -69,7 +69,9 @@ def _try_asymptotic(
     if options.inference != "asymptotic" and not (options.inference == "auto" and large):
         return None
     margin = AUTO_MARGIN if options.inference == "auto" else None
-    inferred = run(asymptotic(fit, sample.layout, options, margin), sample.rows, workers, 0.2)
+    inferred = run(
+        asymptotic(fit, sample.design_counts, options, margin), sample.rows, workers, 0.2
+    )
     if inferred is not None and margin:
         inferred.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
     return inferred
@@ -84,7 +86,9 @@ def _try_counting(sample: Sample, fit: Fit, options: Options, workers: Workers) 
     ):
         return None
     most_cells = sample.size / (_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
-    return run(counted(fit, sample.layout, options, workers, most_cells), sample.rows, workers)
+    return run(
+        counted(fit, sample.design_counts, options, workers, most_cells), sample.rows, workers
+    )
 
 
 def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference | UntestableError]:
@@ -114,7 +118,7 @@ def conclude(samples: Sequence[Sample], options: Options) -> list[Inference | Un
 
 
 def _annotated(inferred: Inference, test: TestStatistic) -> Inference:
-    inferred.bandwidth, inferred.picture = test.bandwidth, test.picture
+    inferred.bandwidth, inferred.residual_quantiles = test.bandwidth, test.residual_quantiles
     inferred.notes += test.notes
     inferred.warnings += test.warnings + _resolution(test.sample.design, inferred)
     return inferred

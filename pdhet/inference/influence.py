@@ -8,7 +8,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm
-from pdhet.data.sample import Layout
+from pdhet.data.sample import DesignCounts
 from pdhet.estimation.design_variance import design_covariance
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_summary import ResidualSummary
@@ -35,7 +35,7 @@ class Influence:
     remainder: float
     #: The variance that the slopes' errors add to a difference at second order, over the variance
     #: that it would have were the slopes known; the largest of the bandwidths.
-    blur: float
+    second_order_ratio: float
 
 
 class _Covariances(NamedTuple):
@@ -52,7 +52,7 @@ class _SecondOrder(NamedTuple):
 
 def influence(
     fit: Fit,
-    layout: Layout,
+    design_counts: DesignCounts,
     summary: ResidualSummary,
     bandwidth: float,
     scales: Sequence[float],
@@ -60,12 +60,12 @@ def influence(
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
     flat, heaped = bandwidth > 2 * summary.sd, summary.modal_share > _HEAVY_TIE
-    residuals = Residuals(fit, layout, bandwidth, scales)
+    residuals = Residuals(fit, design_counts, bandwidth, scales)
     precision = (EXACT if flat else _ROUGH) if shape else None
     # Under a flat kernel or around a heavy tie, a variance is too small to take from the grid.
-    sums = sums_on_grid if suits_grid(fit, layout) and not (flat or heaped) else sums_by_row
+    sums = sums_on_grid if suits_grid(fit, design_counts) and not (flat or heaped) else sums_by_row
     table, arms = yield from sums(residuals, precision)
-    covariances = _covariances(arms, fit, layout, len(scales))
+    covariances = _covariances(arms, fit, design_counts, len(scales))
     bias, excess = _second_order(arms, fit, covariances.coefficients)
     k, covariance = len(scales), covariances.means
     # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
@@ -78,7 +78,7 @@ def influence(
         difference=table.means[1] - table.means[0] - bias,
         covariance=covariance,
         remainder=max(arms[0].remainder + arms[1].remainder, 0) if shape else 0.0,
-        blur=_largest_ratio(np.diag(excess), covariances.unfitted),
+        second_order_ratio=_largest_ratio(np.diag(excess), covariances.unfitted),
     )
 
 
@@ -86,7 +86,9 @@ def _largest_ratio(tops: Floats, bottoms: Floats) -> float:
     return float((tops / np.maximum(bottoms, 1e-300)).max())
 
 
-def _covariances(arms: Sequence[ArmSums], fit: Fit, layout: Layout, k: int) -> _Covariances:
+def _covariances(
+    arms: Sequence[ArmSums], fit: Fit, design_counts: DesignCounts, k: int
+) -> _Covariances:
     # Residuals fall by regressors times the error in the coefficients, in both arms.
     sensitivity = arms[1].gradient @ fit.maps[1] - arms[0].gradient @ fit.maps[0]
     n_means, maps = len(sensitivity), []
@@ -97,7 +99,7 @@ def _covariances(arms: Sequence[ArmSums], fit: Fit, layout: Layout, k: int) -> _
         to_coefficients = np.zeros((len(to_means), len(fit.kept)))
         to_coefficients[n_means:-1] = arm_map @ fit.inverse_gram
         maps.append(np.hstack([to_means, to_coefficients, np.eye(len(to_means), k)]))
-    joint = design_covariance([sums.scores for sums in arms], maps, layout)
+    joint = design_covariance([sums.scores for sums in arms], maps, design_counts)
     return _Covariances(
         means=joint[:n_means, :n_means],
         coefficients=joint[n_means:-k, n_means:-k],
@@ -118,8 +120,8 @@ def _second_order(arms: Sequence[ArmSums], fit: Fit, errors: Floats) -> _SecondO
         spread = arm_map.T @ (gram - np.outer(gram[0], gram[0])) @ arm_map
         return 2 * arms[arm].curvature[:, None, None] * (spread @ errors)
 
-    bends = hessian_times_errors(1) - hessian_times_errors(0)
+    hessian_gaps = hessian_times_errors(1) - hessian_times_errors(0)
     return _SecondOrder(
-        bias=arms[1].drift - arms[0].drift + np.einsum("kii->k", bends) / 2,
-        excess_variance=np.einsum("kij,lji->kl", bends, bends) / 2,
+        bias=arms[1].drift - arms[0].drift + np.einsum("kii->k", hessian_gaps) / 2,
+        excess_variance=np.einsum("kij,lji->kl", hessian_gaps, hessian_gaps) / 2,
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, together
-from pdhet.data.sample import Layout, Rows
+from pdhet.data.sample import DesignCounts, Rows
 from pdhet.estimation.design_variance import plain_score_sums, score_sums
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.kernels.features import Precision
@@ -26,7 +26,7 @@ class Residuals(NamedTuple):
     """Whose sums are wanted, and at which bandwidths."""
 
     fit: Fit
-    layout: Layout
+    design_counts: DesignCounts
     bandwidth: float
     scales: Sequence[float]
 
@@ -34,7 +34,7 @@ class Residuals(NamedTuple):
         """The residuals in bandwidths, and (1, X, controls)."""
         return self.fit.residuals(rows, arm) / self.bandwidth, self.fit.base(rows)
 
-    def own_pull(self, weighted: Floats, arm: int) -> Floats:
+    def self_influence(self, weighted: Floats, arm: int) -> Floats:
         """How far each row moves its own fitted value through the slopes, for a residual of one."""
         hat = self.fit.maps[arm] @ self.fit.inverse_gram @ self.fit.maps[arm].T
         return np.einsum("ji,ji->i", hat[1:].T @ weighted.T[1:], weighted.T)
@@ -62,7 +62,7 @@ class _Points(NamedTuple):
     #: The weight times (1, X, controls).
     weighted: Floats
     squared_weight: Floats
-    own_pull: Floats
+    self_influence: Floats
 
 
 def sums_by_row(
@@ -80,18 +80,22 @@ def sums_by_row(
     def block(rows: Rows, arm: int) -> ArmSums:
         (x, base), w = residuals.of(rows, arm), row_weights(rows)
         weighted = base if rows.weight is None else base * w[:, None]
-        points = _Points(x, weighted, w * w, residuals.own_pull(weighted, arm))
+        points = _Points(x, weighted, w * w, residuals.self_influence(weighted, arm))
         means, sums = _smooth_sums(points, w[:, None], arm, table, features)
         scores = np.vstack([*(part.T for part in means), base.T * x, base.T[:1]]).T
         scores = scores if rows.weight is None else scores * w[:, None]
-        return ArmSums(score_sums(scores, rows, arm, residuals.layout), *sums)
+        return ArmSums(score_sums(scores, rows, arm, residuals.design_counts), *sums)
 
     return table, (yield Pass(block))
 
 
-def suits_grid(fit: Fit, layout: Layout) -> bool:
+def suits_grid(fit: Fit, design_counts: DesignCounts) -> bool:
     """Whether rows are many, and have no weights, strata or clusters to tell them apart."""
-    plain = len(layout.counts) == 1 and layout.cluster_stratum is None and not fit.weighted
+    plain = (
+        len(design_counts.counts) == 1
+        and design_counts.cluster_stratum is None
+        and not fit.weighted
+    )
     return plain and sum(fit.arm_rows) >= MANY_ROWS and len(fit.centre) <= _MOST_GRID_COLUMNS
 
 
@@ -102,7 +106,7 @@ def sums_on_grid(
 
     def with_columns(rows: Rows, arm: int) -> tuple[Floats, Floats]:
         x, base = residuals.of(rows, arm)
-        return x, np.column_stack([base, residuals.own_pull(base, arm)])
+        return x, np.column_stack([base, residuals.self_influence(base, arm)])
 
     def regression_block(rows: Rows, arm: int) -> Floats:
         x, base = residuals.of(rows, arm)
@@ -124,7 +128,7 @@ def sums_on_grid(
         means = np.hstack(parts)
         mixed = means.T @ np.column_stack([points.weighted * x[:, None], mass])
         products = np.block([[means.T * mass @ means, mixed], [mixed.T, squares]])
-        scores = plain_score_sums(products, products[-1], arm, residuals.layout)
+        scores = plain_score_sums(products, products[-1], arm, residuals.design_counts)
         arms.append(ArmSums(scores, *sums))
     return table, arms
 
@@ -133,7 +137,7 @@ def _smooth_sums(
     points: _Points, w: Floats | float, arm: int, table: KernelTable, shape: ShapeFeatures
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats, float, Floats, Floats]]:
     """The means' scores at each point for a row of weight `w`, and the sums that need no design."""
-    x, weighted, squared_weight, own_pull = points
+    x, weighted, squared_weight, self_influence = points
     weight, pairs = table.weight[arm], table.pairs[arm]
     kernel, features = table.at(x, arm), shape.at(x, 1 / weight)
     spread = 2 * (kernel.value - w - (weight - w) * table.means[arm]) / pairs
@@ -141,7 +145,7 @@ def _smooth_sums(
     feature_gradient = -4 * (by_scaled - shape.nodes[:, None] * by_weighted)
     gradient = np.vstack([kernel.slope.T @ weighted * (2 / pairs), feature_gradient])
     remainder = squared_weight @ (weight**-2 - np.einsum("ij,ij->i", features, features))
-    own_bend = 2 * squared_weight.sum() / np.square(table.scales)
-    curvature = (weighted[:, 0] @ kernel.bend + own_bend) / pairs
-    drift = -2 * (own_pull * x) @ kernel.slope / pairs
+    own_second_derivative = 2 * squared_weight.sum() / np.square(table.scales)
+    curvature = (weighted[:, 0] @ kernel.second_derivative + own_second_derivative) / pairs
+    drift = -2 * (self_influence * x) @ kernel.slope / pairs
     return (spread, features), (gradient, by_weighted[:, 0], remainder, curvature, drift)

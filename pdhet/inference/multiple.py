@@ -36,7 +36,7 @@ def westfall_young(pvalues: Floats, extremities: Sequence[Floats], exhaustive: b
     return adjusted
 
 
-def by_name(pvalues: Floats, adjust: str) -> Floats:
+def adjust_pvalues(pvalues: Floats, adjust: str) -> Floats:
     from statsmodels.stats.multitest import multipletests
 
     # Šidák's correction takes log(0) at a p-value of one, and gets the right answer from it.

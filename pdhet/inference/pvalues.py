@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
-from pdhet.estimation.pictures import Picture
+from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
@@ -38,7 +38,7 @@ class Inference:
     extremity: Floats | None = None
     draws_source: str | None = None
     #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
-    picture: Callable[[], Picture] | None = None
+    residual_quantiles: Callable[[], ResidualQuantiles] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

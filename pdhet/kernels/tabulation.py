@@ -33,7 +33,7 @@ class KernelAt(NamedTuple):
 
     value: Floats
     slope: Floats
-    bend: Floats
+    second_derivative: Floats
 
 
 class ShapeFeatures(NamedTuple):
@@ -97,16 +97,16 @@ class KernelTable:
         cell, position = _locate(x)
         place = np.minimum(self.cells.searchsorted(cell), len(self.cells) - 1)
         # Horner's rule, with the first derivative and half the second carried along.
-        value, slope, bend = np.zeros((3, len(self.scales), len(x)))
+        value, slope, second_derivative = np.zeros((3, len(self.scales), len(x)))
         for coefficients in self.polynomials[arm][::-1]:
             for total, carried in (
-                (bend, slope),
+                (second_derivative, slope),
                 (slope, value),
                 (value, coefficients.take(place, 1)),
             ):
                 total *= position
                 total += carried
-        return KernelAt(value.T, slope.T * _STRETCH, bend.T * (2 * _STRETCH**2))
+        return KernelAt(value.T, slope.T * _STRETCH, second_derivative.T * (2 * _STRETCH**2))
 
     def shape_features(self, precision: Precision | None) -> ShapeFeatures:
         """Centred on the most populated nodes; none without a precision."""

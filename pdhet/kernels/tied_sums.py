@@ -5,8 +5,8 @@ import pandas as pd
 
 from pdhet.arrays import Floats, Ints
 from pdhet.data.draws import Batch
+from pdhet.data.frequency_samples import frequency_batch, frequency_sample
 from pdhet.data.sample import Sample
-from pdhet.data.stand_ins import stand_in_batch, stand_in_sample
 from pdhet.kernels.fixed_sums import FactorizedSums
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
@@ -40,7 +40,7 @@ class TiedSums(KernelSums):
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.others = order[: self.starts[-1]]
         rows, columns = order[self.starts], (sample.weights, sample.design.share)
-        groups = stand_in_sample(y[rows], *(None if c is None else c[rows] for c in columns))
+        groups = frequency_sample(y[rows], *(None if c is None else c[rows] for c in columns))
         self.sums = FactorizedSums(groups, request, groups.y)
 
     def _count(self, members: Floats) -> Floats:
@@ -55,6 +55,6 @@ class TiedSums(KernelSums):
 
     def __call__(self, batch: Batch) -> Sums:
         if batch.copies is not None:
-            return self.sums(stand_in_batch(*(self._count(batch.members(arm)) for arm in (0, 1))))
+            return self.sums(frequency_batch(*(self._count(batch.members(arm)) for arm in (0, 1))))
         treated = self._count(batch.treated)
-        return self.sums(stand_in_batch(self.sizes - treated, treated))
+        return self.sums(frequency_batch(self.sizes - treated, treated))

@@ -164,7 +164,7 @@ class MethodArguments(TypedDict, total=False):
     ]
 
 
-class DrawArguments(TypedDict, total=False):
+class RandomizationArguments(TypedDict, total=False):
     assignments: Annotated[
         ArrayLike | None,
         Keyword(
@@ -200,7 +200,7 @@ class DrawArguments(TypedDict, total=False):
 
 
 class SimulatedArguments(
-    OutcomeArguments, NullArguments, MethodArguments, DesignArguments, DrawArguments
+    OutcomeArguments, NullArguments, MethodArguments, DesignArguments, RandomizationArguments
 ):
     """The test that `placebo` and `power` repeat, which set their own number of draws."""
 
@@ -236,7 +236,7 @@ class FamilyArguments(SimulatedArguments, CountArguments, total=False):
     ]
 
 
-class DrawnArguments(OutcomeArguments, DesignArguments, CountArguments, DrawArguments):
+class EstimateArguments(OutcomeArguments, DesignArguments, CountArguments, RandomizationArguments):
     """What `effects` and `moderators` take."""
 
 

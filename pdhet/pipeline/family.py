@@ -9,9 +9,9 @@ import numpy as np
 from pdhet.caller import guarding_warning_filters, warn
 from pdhet.compute.workers import workers
 from pdhet.data.experiment import Experiment
-from pdhet.data.marks import Marks, frame_marks, same_rows
+from pdhet.data.fingerprints import RowFingerprint, row_fingerprint, same_rows
 from pdhet.errors import HetError
-from pdhet.inference.multiple import WESTFALL_YOUNG, by_name, westfall_young
+from pdhet.inference.multiple import WESTFALL_YOUNG, adjust_pvalues, westfall_young
 from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
@@ -31,7 +31,7 @@ def run_tests(
     if adjust == WESTFALL_YOUNG:
         options = _with_shared_draws(options, is_dask(data))
     source: str | None = None
-    marks: Marks = ()
+    fingerprint: RowFingerprint = ()
     if is_dask(data):
         from pdhet.pipeline.partitions import compare_in_partitions
 
@@ -45,10 +45,10 @@ def run_tests(
         if any(c.inferred and c.inferred.draws_source not in (None, COUNTED) for c in comparisons):
             source = experiment.fingerprint
             with guarding_warning_filters:
-                marks = frame_marks(data, model, experiment.data.kept, experiment.arm)
+                fingerprint = row_fingerprint(data, model, experiment.data.kept, experiment.arm)
     alone = len(comparisons) == 1 and not model.by and (joint or not call.listed)
     results = record(
-        comparisons, model, options, alone, source, marks, call.assignments is not None
+        comparisons, model, options, alone, source, fingerprint, call.assignments is not None
     )
     return results[0] if alone else adjusted_family(results, adjust)
 
@@ -88,7 +88,7 @@ def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
         extremities = [r._extremity for r in tested if r._extremity is not None]
         pvalues = westfall_young(pvalues, extremities, tested[0].exhaustive)
     elif adjust is not None and tested:
-        pvalues = by_name(pvalues, adjust)
+        pvalues = adjust_pvalues(pvalues, adjust)
     adjusted = iter(pvalues.tolist())
     family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(adjusted)) for r in tests)
     return HetResults(tuple(family), adjust)

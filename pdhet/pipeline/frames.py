@@ -119,10 +119,13 @@ def _start(
         sample, caveats = without_residue(sample)
         comparison.caveats += caveats
     n_treated = int(np.count_nonzero(sample.treated))
-    comparison.layout, comparison.arm_rows = sample.layout, (sample.size - n_treated, n_treated)
+    comparison.design_counts, comparison.arm_rows = (
+        sample.design_counts,
+        (sample.size - n_treated, n_treated),
+    )
     fits = fit_sample(sample, workers)
     if sample.y.ndim == 1:
-        run(comparison.describe(fits[0], sample.layout, names), sample.rows, workers)
+        run(comparison.describe(fits[0], sample.design_counts, names), sample.rows, workers)
         if sample.takeup is not None:
             _describe_compliers(comparison, sample, fits[0])
         if options.proportional:
@@ -159,7 +162,7 @@ def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
                     f"{compliers.first_stage_f:.2g}, under {WEAK_F}), so the ratio is unreliable."
                 )
     except UntestableError:
-        comparison.picture = None
+        comparison.residual_quantiles = None
     else:
         with np.errstate(over="ignore"):
             comparison.ratio = float(np.exp(effect))

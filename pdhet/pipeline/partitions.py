@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress, Workers
-from pdhet.data.sample import Layout
+from pdhet.data.sample import DesignCounts
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
@@ -56,36 +56,39 @@ def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
 def _test(
     comparison: Comparison, subsample: Subsample, coding: Coding, call: Call
 ) -> Algorithm[None]:
-    comparison.layout, comparison.arm_rows = layout, _ = subsample.layout, subsample.arm_rows
+    comparison.design_counts, comparison.arm_rows = design_counts, _ = (
+        subsample.design_counts,
+        subsample.arm_rows,
+    )
     comparison.notes += subsample.notes
     covariates, controls = coding.book.column_names()
     try:
         fit = yield from fit_regression(len(covariates))
         if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
-        described = comparison.describe(fit, layout, covariates + controls)
-        _, inferred = yield from together(described, _infer(fit, layout, call))
+        described = comparison.describe(fit, design_counts, covariates + controls)
+        _, inferred = yield from together(described, _infer(fit, design_counts, call))
         comparison.finish(inferred)
     except UntestableError as error:
         comparison.refuse(error)
 
 
-def _infer(fit: Fit, layout: Layout, call: Call) -> Algorithm[Inference]:
+def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference]:
     """ "auto" counts draws, where it can, if they are asked for or the asymptotics are in doubt."""
     options, inferred = call.options, None
     if options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES:
-        inferred = yield from counted(fit, layout, options, Workers())
+        inferred = yield from counted(fit, design_counts, options, Workers())
     elif options.inference == "auto" and sum(fit.arm_rows) >= MANY_ROWS:
-        inferred = yield from asymptotic(fit, layout, options, AUTO_MARGIN)
-        inferred = inferred or (yield from counted(fit, layout, options, Workers()))
+        inferred = yield from asymptotic(fit, design_counts, options, AUTO_MARGIN)
+        inferred = inferred or (yield from counted(fit, design_counts, options, Workers()))
     elif options.inference == "permutation":
-        inferred = yield from counted(fit, layout, options, Workers())
+        inferred = yield from counted(fit, design_counts, options, Workers())
         if inferred is None:
             raise UntestableError(
                 "on a Dask frame, permutation takes covariates and controls only where many rows "
                 "share one value; leave them out, or use inference='asymptotic'"
             )
-    inferred = inferred or (yield from asymptotic(fit, layout, options))
+    inferred = inferred or (yield from asymptotic(fit, design_counts, options))
     assert inferred is not None
     return inferred
 

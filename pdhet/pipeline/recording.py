@@ -10,21 +10,25 @@ from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.codebook import Remarks
-from pdhet.data.marks import Marks
-from pdhet.data.sample import Layout
+from pdhet.data.fingerprints import RowFingerprint
+from pdhet.data.sample import DesignCounts
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
 from pdhet.estimation.descriptives import Descriptives, describe_outcome
-from pdhet.estimation.pictures import Picture, effective_sizes, residual_sketches
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.residual_quantiles import (
+    ResidualQuantiles,
+    effective_sizes,
+    residual_sketches,
+)
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.caveats import find_caveats, joint_caveats
 from pdhet.results.of_tests.subgroups import subgroup_name
+from pdhet.results.reported_design import ReportedDesign, arm_texts
 from pdhet.results.result import HetResult
-from pdhet.results.setting import Setting, arm_texts
 
 
 @dataclass
@@ -46,7 +50,7 @@ class Comparison:
     subgroup: Any = None
     n_ungrouped: int = 0
     refusal: UntestableError | None = None
-    layout: Layout | None = None
+    design_counts: DesignCounts | None = None
     arm_rows: tuple[int, int] = (0, 0)
     ate: float = np.nan
     ate_se: float = np.nan
@@ -55,31 +59,36 @@ class Comparison:
     ratio: float = np.nan
     descriptives: Descriptives = field(default_factory=Descriptives)
     joint_descriptives: dict[str, Descriptives] = field(default_factory=dict)
-    picture: Picture | None = None
+    residual_quantiles: ResidualQuantiles | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     inferred: Inference | None = None
 
     def refuse(self, error: UntestableError) -> None:
-        self.refusal, self.ate, self.ate_se, self.picture = error, np.nan, np.nan, None
+        self.refusal, self.ate, self.ate_se, self.residual_quantiles = error, np.nan, np.nan, None
         self.first_stage = self.ratio = np.nan
 
-    def describe(self, fit: Fit, layout: Layout, names: list[str]) -> Algorithm[None]:
+    def describe(self, fit: Fit, design_counts: DesignCounts, names: list[str]) -> Algorithm[None]:
         """Record the average effect, the residuals' picture and any redundant columns."""
         self.ate = float(fit.effect[0])
         self.notes += redundancy_notes(fit, names)
         self.ate_se, sketches, self.descriptives = yield from together(
-            average_effect_se(fit, layout), residual_sketches(fit), describe_outcome(fit)
+            average_effect_se(fit, design_counts), residual_sketches(fit), describe_outcome(fit)
         )
-        self.picture, self.effective_sizes = Picture(sketches, self.ate), fit.arm_rows
-        if layout.cluster_stratum is not None or fit.weighted:
+        self.residual_quantiles, self.effective_sizes = (
+            ResidualQuantiles(sketches, self.ate),
+            fit.arm_rows,
+        )
+        if design_counts.cluster_stratum is not None or fit.weighted:
             self.effective_sizes = yield from effective_sizes(fit, sketches)
 
     def finish(self, inferred: Inference) -> None:
         """The residuals that were tested take the place of least squares' in plots."""
-        if inferred.picture is not None:
-            sketches, effect = inferred.picture()
-            self.picture = Picture(sketches, self.ate if np.isnan(effect) else effect)
-        self.inferred = replace(inferred, picture=None)
+        if inferred.residual_quantiles is not None:
+            sketches, effect = inferred.residual_quantiles()
+            self.residual_quantiles = ResidualQuantiles(
+                sketches, self.ate if np.isnan(effect) else effect
+            )
+        self.inferred = replace(inferred, residual_quantiles=None)
 
 
 def open_comparisons(
@@ -119,18 +128,23 @@ def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
     return notes
 
 
-def setting_of(
-    model: Model, layout: Layout | None, own_assignments: bool, arms: Sequence[Any] = ()
-) -> Setting:
-    return Setting(
+def reported_design(
+    model: Model,
+    design_counts: DesignCounts | None,
+    own_assignments: bool,
+    arms: Sequence[Any] = (),
+) -> ReportedDesign:
+    return ReportedDesign(
         treatment_name=model.treatment.text,
         strata=tuple(map(str, model.strata)),
         cluster=None if model.cluster is None else str(model.cluster),
         weights=None if model.weights is None else str(model.weights),
         controls=tuple(map(bound_text, model.controls)),
         own_assignments=own_assignments,
-        n_strata=len(layout.counts) if layout and model.strata else 0,
-        n_clusters=int(layout.counts.sum()) if layout and model.cluster is not None else 0,
+        n_strata=len(design_counts.counts) if design_counts and model.strata else 0,
+        n_clusters=int(design_counts.counts.sum())
+        if design_counts and model.cluster is not None
+        else 0,
         arm_levels=arm_texts(*arms),
     )
 
@@ -141,7 +155,7 @@ def record(
     options: Options,
     alone: bool,
     source: str | None = None,
-    marks: Marks = (),
+    fingerprint: RowFingerprint = (),
     own_assignments: bool = False,
 ) -> list[HetResult]:
     """Results for finished comparisons, whose warnings are issued. A refusal `alone` is raised."""
@@ -151,7 +165,7 @@ def record(
     results = []
     for comparison in comparisons:
         comparison.warnings += comparison.inferred.warnings if comparison.inferred else []
-        results.append(_result(comparison, model, options, source, marks, own_assignments))
+        results.append(_result(comparison, model, options, source, fingerprint, own_assignments))
         group = subgroup_name(results[-1])
         name = f"{comparison.outcome} ({group})" if group else str(comparison.outcome)
         for text in comparison.warnings:
@@ -166,10 +180,10 @@ def _result(
     model: Model,
     options: Options,
     source: str | None,
-    marks: Marks,
+    fingerprint: RowFingerprint,
     own_assignments: bool,
 ) -> HetResult:
-    inferred, layout = comparison.inferred, comparison.layout
+    inferred, design_counts = comparison.inferred, comparison.design_counts
     warnings, notes = comparison.warnings, [*comparison.notes]
     if inferred is None:
         inference = "permutation" if options.inference == "auto" else options.inference
@@ -210,7 +224,7 @@ def _result(
         exhaustive=inferred.exhaustive,
         seed=options.seed,
         covariates=tuple(map(bound_text, model.covariates)),
-        **setting_of(model, layout, own_assignments, comparison.arms)._asdict(),
+        **reported_design(model, design_counts, own_assignments, comparison.arms)._asdict(),
         joint=comparison.joint,
         subgroup=comparison.subgroup,
         _n_ungrouped=comparison.n_ungrouped,
@@ -235,8 +249,8 @@ def _result(
         _estimate=inferred.estimate,
         _extremity=inferred.extremity,
         _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
-        _frame_marks=marks,
-        _sketches=comparison.picture.sketches if comparison.picture else None,
-        _constant=comparison.picture.effect if comparison.picture else np.nan,
+        _frame_marks=fingerprint,
+        _sketches=comparison.residual_quantiles.sketches if comparison.residual_quantiles else None,
+        _constant=comparison.residual_quantiles.effect if comparison.residual_quantiles else np.nan,
         _effective_sizes=comparison.effective_sizes,
     )

@@ -17,9 +17,9 @@ from pdhet.estimation.two_stage import complier_effect
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.frames import observed
-from pdhet.pipeline.recording import setting_of
+from pdhet.pipeline.recording import reported_design
 from pdhet.results.collection import Collection, Member
-from pdhet.results.setting import Setting
+from pdhet.results.reported_design import ReportedDesign
 
 R = TypeVar("R", bound=Member)
 
@@ -39,10 +39,12 @@ class Single(NamedTuple):
     rows: Bools
 
     @property
-    def setting(self) -> Setting:
+    def setting(self) -> ReportedDesign:
         own_assignments = self.sample.design.given is not None
         arms = self.experiment.arms.levels
-        return setting_of(self.experiment.model, self.sample.layout, own_assignments, arms)
+        return reported_design(
+            self.experiment.model, self.sample.design_counts, own_assignments, arms
+        )
 
 
 def require_pandas(data: Any, name: str) -> None:

@@ -78,7 +78,7 @@ def tail(number: Number) -> str:
     return "".join(number.text.partition(".")[1:])
 
 
-def aligned(cells: list[Cell], column: Column) -> list[str]:
+def decimal_aligned(cells: list[Cell], column: Column) -> list[str]:
     """Pad numbers on the right, so that their decimal points line up."""
     if column.mixed_units:
         return list(map(one_line, cells))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pdhet.caller import warn
 from pdhet.errors import HetError
-from pdhet.render.grid import Cell, Column, Grid, Panel, aligned, tail
+from pdhet.render.grid import Cell, Column, Grid, Panel, decimal_aligned, tail
 from pdhet.render.latex_text import escape, reference_key
 from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
@@ -69,7 +69,9 @@ def _widths(table: Grid) -> list[float]:
         column, cells = table.columns[j], [row[j] for row in table.body]
         sharing = sum(other.spanner == column.spanner for other in table.columns)
         padded = (
-            [text.replace(" ", "0") for text in aligned(cells, column)] if column.numeric else cells
+            [text.replace(" ", "0") for text in decimal_aligned(cells, column)]
+            if column.numeric
+            else cells
         )
         # An exponent is set as a power of ten.
         padded = [f"{text}000" if column.numeric and "e" in text else text for text in padded]

@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 
-from pdhet.render.grid import Cell, Grid, Panel, aligned, one_line
+from pdhet.render.grid import Cell, Grid, Panel, decimal_aligned, one_line
 from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
 
@@ -14,7 +14,9 @@ _TEXT_WIDTH = 78
 
 
 def as_text(grid: Grid) -> str:
-    columns = [aligned([row[j] for row in grid.body], c) for j, c in enumerate(grid.columns)]
+    columns = [
+        decimal_aligned([row[j] for row in grid.body], c) for j, c in enumerate(grid.columns)
+    ]
     headers = [one_line(column.header) for column in grid.columns]
     widths = [max(map(len, [head, *cells])) for head, cells in zip(headers, columns, strict=True)]
 

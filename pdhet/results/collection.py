@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
-from pdhet.inference.multiple import by_name
+from pdhet.inference.multiple import adjust_pvalues
 from pdhet.render.axes import panels
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import keyed
@@ -18,7 +18,7 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import plain_key
-from pdhet.results.setting import InSetting, arms_compared
+from pdhet.results.reported_design import WithDesign, arms_compared
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Member(InSetting, Tabulated):
+class Member(WithDesign, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any
@@ -109,7 +109,7 @@ class Collection(Stored, Tabulated, Generic[R]):
         """Adjusted for all the rows by Holm's method."""
         adjusted = self.pvalues.rename("pvalue_adj")
         if (tested := adjusted.notna()).any():
-            adjusted[tested] = by_name(adjusted[tested].to_numpy(), "holm")
+            adjusted[tested] = adjust_pvalues(adjusted[tested].to_numpy(), "holm")
         return adjusted
 
     @property

@@ -12,7 +12,7 @@ from pdhet.render.words import listed, namer
 from pdhet.results.collection import Member
 from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
 from pdhet.results.decomposition_record import DecompositionRecord, chi2_tail
-from pdhet.results.setting import Setting
+from pdhet.results.reported_design import ReportedDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ class Decomposition(DecompositionRecord, Member):
     @property
     def _stratified(self) -> bool:
         """Whether the score tests, which give each stratum a level, are of other estimates."""
-        return bool(self._setting) and Setting(*self._setting).n_strata > 1
+        return bool(self._setting) and ReportedDesign(*self._setting).n_strata > 1
 
     def _layout(self, style: Style) -> list[Table]:
         """The test, the coefficients and the bounds."""

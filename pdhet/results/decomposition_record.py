@@ -67,11 +67,13 @@ class DecompositionRecord(Stored):
             raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
         estimate, a, b, c = self._variance_curves().T
         square = ndtri(alpha / 2) ** 2
-        bend = np.maximum(1 - square * c, 0)
+        curvature = np.maximum(1 - square * c, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            centre = estimate - np.where(bend == 0, 0, square * b / bend)
+            centre = estimate - np.where(curvature == 0, 0, square * b / curvature)
             margin = np.where(
-                bend == 0, np.inf, np.sqrt((square * b) ** 2 + square * a * bend) / bend
+                curvature == 0,
+                np.inf,
+                np.sqrt((square * b) ** 2 + square * a * curvature) / curvature,
             )
         return pd.DataFrame({"lower": centre - margin, "upper": centre + margin}, list(self._names))
 

@@ -14,7 +14,7 @@ from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import count_range, namer
-from pdhet.results.setting import InSetting
+from pdhet.results.reported_design import WithDesign
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -31,7 +31,7 @@ def _rate(pvalues: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PlaceboResult(Stored, InSetting, Tabulated):
+class PlaceboResult(Stored, WithDesign, Tabulated):
     """How often a test rejects on this data when nothing happened.
 
     Attributes
@@ -138,7 +138,7 @@ class PlaceboResult(Stored, InSetting, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerResult(Stored, InSetting, Tabulated):
+class PowerResult(Stored, WithDesign, Tabulated):
     """What this sample and design could have detected.
 
     Attributes

@@ -14,7 +14,7 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import Namer, level_name, listed, namer
 from pdhet.results.collection import Member
-from pdhet.results.setting import Setting, arm_texts
+from pdhet.results.reported_design import ReportedDesign, arm_texts
 from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class Moderators(Stored, Member):
         return pd.concat([labels, numbers.copy()], axis=1)
 
     def _group_name(self, term: str, group: str, name: Namer) -> str:
-        others = Setting(*self._setting).arm_levels if self._setting else ()
+        others = ReportedDesign(*self._setting).arm_levels if self._setting else ()
         return level_name(term, group, name, arm_texts(self.treatment, self.control, *others))
 
     def _named(self, style: Style) -> list[str]:

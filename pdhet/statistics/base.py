@@ -11,8 +11,8 @@ from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import Lattice, align, find_lattice
-from pdhet.estimation.pictures import Picture
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.options import Options
 
@@ -70,7 +70,7 @@ class TestStatistic:
     mid_p = False
 
     #: What plots show of the residuals that were tested, if not least squares'.
-    picture: Callable[[], Picture] | None = None
+    residual_quantiles: Callable[[], ResidualQuantiles] | None = None
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         self.sample, self.fits, self.options = sample, fits, options
@@ -86,7 +86,7 @@ class TestStatistic:
     def least_squares_effect(self) -> tuple[Floats, Floats]:
         """The effect's coefficients and their covariance."""
         fit, sample = self.fits[0], self.sample
-        return fit.effect, run(effect_covariance(fit, sample.layout), sample.rows)
+        return fit.effect, run(effect_covariance(fit, sample.design_counts), sample.rows)
 
     def lattice(self) -> Lattice | None:
         """The effects that keep the outcome on its grid, if it has one."""

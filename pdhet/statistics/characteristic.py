@@ -86,8 +86,8 @@ class KernelStatistic(ResidualStatistic):
                     return ValueSums(sample, request, y)
                 return FactorizedSums(sample, request, y)
             rank = 1 + self.sample.covariates.shape[1]
-            pulls = self.null.residuals if schedule.scores is None else schedule.scores.control
-            movement = pulls.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
+            influences = self.null.residuals if schedule.scores is None else schedule.scores.control
+            movement = influences.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
             step = grid_step(self.null.residuals, movement, request, schedule.scores is not None)
             if step is not None:
                 return BinnedSums(sample, request, schedule, refit, step)

@@ -149,7 +149,7 @@ class GroupEffects:
         counts, stratum = self.design.counts, self.design.stratum_codes[self.unit]
         cells, cell = np.unique(self.group * len(counts) + stratum, return_inverse=True)
         cell_group, cell_stratum = np.divmod(cells, len(counts))
-        lone = counts.min(axis=1) == 1
+        singleton = counts.min(axis=1) == 1
         (effect, variance, cubes), by_cell = np.zeros((3, self.size)), np.zeros((2, len(cells)))
         for arm, sign in enumerate((-1, 1)):
             a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
@@ -159,15 +159,17 @@ class GroupEffects:
                 factor = np.where(units > _ONE_UNIT, np.sqrt(units / (units - 1)) / mass, np.nan)
             scores = (b - a * mean[self.group]) * factor[self.group]
             # The group's mean has cost a degree of freedom; each further stratum costs one more.
-            inflation = np.where(lone, 0, m / (m - 1)) * (1 - 1 / counts[:, arm].sum())
+            inflation = np.where(singleton, 0, m / (m - 1)) * (1 - 1 / counts[:, arm].sum())
             by_cell[arm] = np.bincount(cell, scores)
             centred = scores - (a > 0) * (by_cell[arm] / m[cell_stratum])[cell]
-            cubes += sign * self._by_group(centred**3 * ~lone[stratum])
+            cubes += sign * self._by_group(centred**3 * ~singleton[stratum])
             effect += sign * mean
             variance += self._by_group(scores**2 * inflation[stratum])
             variance -= np.bincount(cell_group, by_cell[arm] ** 2 * (inflation / m)[cell_stratum])
         # A stratum with a lone unit in an arm, such as a pair, is one contrast.
-        variance += np.bincount(cell_group, (by_cell[1] - by_cell[0]) ** 2 * lone[cell_stratum])
+        variance += np.bincount(
+            cell_group, (by_cell[1] - by_cell[0]) ** 2 * singleton[cell_stratum]
+        )
         error = np.sqrt(np.maximum(variance, 0))
         skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
         return Estimates(effect, error, skewness.clip(-1, 1))

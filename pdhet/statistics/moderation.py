@@ -21,7 +21,7 @@ _MOST_EXTREME_SCORE = 2.5
 _UNBALANCED = 5
 
 
-class Features(NamedTuple):
+class TermFeatures(NamedTuple):
     """Of one term: rows by features, which are zero where the term is missing."""
 
     values: Floats
@@ -30,7 +30,7 @@ class Features(NamedTuple):
     linear: Floats
 
 
-def features(term: Moderator) -> Features:
+def features(term: Moderator) -> TermFeatures:
     """A dummy for each category, or orthonormal polynomials in a number's normal scores."""
     from scipy.special import ndtri
 
@@ -56,7 +56,7 @@ def features(term: Moderator) -> Features:
     values = np.zeros((len(known), len(weights)))
     if len(weights):
         values[known] = table[codes]
-    return Features(values, weights, linear)
+    return TermFeatures(values, weights, linear)
 
 
 def is_unbalanced(term: Moderator, design: Design) -> bool:
@@ -66,7 +66,7 @@ def is_unbalanced(term: Moderator, design: Design) -> bool:
     return bool((np.abs(parts.sum(axis=1)) > _UNBALANCED * np.linalg.norm(parts, axis=1)).any())
 
 
-def _levels(terms: list[Moderator], each: list[Features]) -> list[Floats]:
+def _levels(terms: list[Moderator], each: list[TermFeatures]) -> list[Floats]:
     """Candidates for the outcome's level: first the terms as they are, then their curves too."""
     plain = []
     for term, own in zip(terms, each, strict=True):

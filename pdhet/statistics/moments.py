@@ -26,7 +26,7 @@ def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
     return np.log(variances[1] / variances[0]), np.sqrt(variance), max(kurtoses)
 
 
-def quantile_effects(y: Floats, treated: Bools) -> Floats:
+def centred_quantile_effects(y: Floats, treated: Bools) -> Floats:
     """Q1(q) - Q0(q) less the difference in means, at q = 0.10, ..., 0.90; a sample a row."""
     centred = []
     for arm in (~treated, treated):

@@ -83,7 +83,10 @@ class ProportionalStatistic(TestStatistic):
             self.notes.append(f"Only the zeros are tested. Among the positive values, {error}.")
         else:
             self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
-            self.warnings, self.picture = self.logs.warnings, self.logs.picture
+            self.warnings, self.residual_quantiles = (
+                self.logs.warnings,
+                self.logs.residual_quantiles,
+            )
         self.mid_p = self.logs.mid_p and self.zeros is None if self.logs else True
 
     def _zeros_gap(self, batch: Batch) -> Floats:

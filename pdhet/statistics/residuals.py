@@ -11,14 +11,14 @@ from pdhet.compute.order_statistics import largest_tie
 from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import Refit, Schedule, side_by_side
+from pdhet.data.schedule import Refit, Schedule, stack_schedules
 from pdhet.estimation.alignment import Lattice, find_lattice
 from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.estimation.null_model import NullModel
-from pdhet.estimation.pictures import Picture, arm_sketches
 from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.robust import has_two_humps
+from pdhet.estimation.residual_quantiles import ResidualQuantiles, arm_sketches
+from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.options import Options
@@ -62,7 +62,7 @@ def linear_null(sample: Sample, fits: list[Fit], options: Options) -> Null:
     if sample.y.ndim == 1:
         return Null(schedules[0], models[0].refit, has_slopes, residuals, distances, models)
     refit = JointRefit([model.refit for model in models])
-    return Null(side_by_side(schedules), refit, has_slopes, residuals, distances, models)
+    return Null(stack_schedules(schedules), refit, has_slopes, residuals, distances, models)
 
 
 def kernel_null(sample: Sample, fit: Fit, robust: bool) -> Null:
@@ -103,7 +103,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
             "Over a quarter of the outcomes share one value. A flexible learner breaks those "
             "ties and the test can then reject too often; learner='ols' keeps them."
         ]
-    if has_two_humps(residuals):
+    if is_bimodal(residuals):
         return [
             "The residuals have two humps, which a flexible learner's errors blur, and the "
             "test can then reject too often; learner='ols' allows for them."
@@ -111,11 +111,11 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
     return []
 
 
-def _picture(null: Null, sample: Sample, options: Options) -> Picture:
+def _residual_quantiles(null: Null, sample: Sample, options: Options) -> ResidualQuantiles:
     effect = np.nan
     if options.learner_kind == "ols":
         effect = float(np.average(null.models[0].effect, weights=sample.weights))
-    return Picture(arm_sketches(null.residuals, sample.rows), effect)
+    return ResidualQuantiles(arm_sketches(null.residuals, sample.rows), effect)
 
 
 class ResidualStatistic(TestStatistic):
@@ -141,12 +141,12 @@ class ResidualStatistic(TestStatistic):
             self.warnings += learner_warnings(given, null.residuals)
         self.warnings += bandwidth.warnings
         if sample.y.ndim == 1:
-            self.picture = partial(_picture, null, sample, options)
+            self.residual_quantiles = partial(_residual_quantiles, null, sample, options)
         if given.covariates.size or given.controls.size:
             self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
         plugged_in = given.has_partial_takeup and options.inference != "ci"
         sloped = sample.covariates.size > 0
-        if plugged_in and sloped and not null.models[0].atom and has_two_humps(null.residuals):
+        if plugged_in and sloped and not null.models[0].atom and is_bimodal(null.residuals):
             self.warnings.append(
                 "The residuals have two humps, which errors in the compliers' slopes blur, and "
                 "the test can then reject too often; inference='ci' allows for those errors."

@@ -6,7 +6,7 @@ import pytest
 from samples import experiment, null_model, shuffles
 
 from pdhet import HetWarning, simulate
-from pdhet.estimation.humps import _influence, _maximize
+from pdhet.estimation.pairwise_regression import _influence, _maximize
 
 FAST = {"rng": 1, "n_resamples": 199}
 FORMULA = "y ~ D | x1 + x2"
@@ -71,8 +71,8 @@ def test_the_pairwise_fit_against_double_sums():
 
     def pulls(e):
         u = (e[:, None] - e) / 2
-        bend = ((2 - 4 * u**2) * np.exp(-(u**2))) @ w - 2 * w
-        return 2 * (2 * u * np.exp(-(u**2))) @ w / np.average(bend, weights=w)
+        nonlinear_remainder = ((2 - 4 * u**2) * np.exp(-(u**2))) @ w - 2 * w
+        return 2 * (2 * u * np.exp(-(u**2))) @ w / np.average(nonlinear_remainder, weights=w)
 
     np.testing.assert_allclose(_influence(e, 2, w)[0], pulls(e), atol=2e-3)
     fitted = e - x @ _maximize(x, e, 2, w)

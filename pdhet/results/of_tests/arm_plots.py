@@ -6,7 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import median_difference, median_distance, tally
-from pdhet.estimation.pictures import quantiles
+from pdhet.estimation.residual_quantiles import quantiles
 from pdhet.render.axes import BLUE, ORANGE, literal
 from pdhet.render.words import Namer
 from pdhet.results.of_tests.sentences import arm_name
@@ -82,7 +82,7 @@ def distributions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     return _outcome_axis(result), "Cumulative share"
 
 
-def quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     from scipy.ndimage import gaussian_filter1d
 
     sketches = _sketches(result)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdhet.estimation.pictures import quantiles
+from pdhet.estimation.residual_quantiles import quantiles
 from pdhet.render.numbers import amount
 from pdhet.results.record import Record
 from pdhet.statistics.limits import within_range

@@ -12,7 +12,7 @@ from pdhet.render.words import Namer, namer
 from pdhet.results.of_tests import arm_plots, subgroups
 from pdhet.results.of_tests.sentences import arm_name, row_name, tested
 from pdhet.results.record import Record
-from pdhet.results.setting import arms_compared
+from pdhet.results.reported_design import arms_compared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ _OF_ARMS = ("_sketches", "_quantiles"), _ONE_OUTCOME
 _KINDS = {
     "difference": (arm_plots.difference, *_OF_ARMS),
     "distributions": (arm_plots.distributions, *_OF_ARMS),
-    "quantiles": (arm_plots.quantile_effects, *_OF_ARMS),
+    "quantiles": (arm_plots.draw_quantile_effects, *_OF_ARMS),
     "cf": (arm_plots.characteristic_functions, *_OF_ARMS),
     "null": (_null, ("null_distribution",), "draws, which asymptotic inference does not make"),
     "profile": (_profile, ("_profile",), "inference='ci'"),

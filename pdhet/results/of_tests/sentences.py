@@ -8,7 +8,7 @@ import numpy as np
 from pdhet.render.words import Namer, listed
 from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.record import Record
-from pdhet.results.setting import Setting, arm_label, design_sentence
+from pdhet.results.reported_design import ReportedDesign, arm_label, design_sentence
 from pdhet.statistics.table import METHODS
 
 HOW_TO_READ = (
@@ -69,7 +69,9 @@ def null_hypothesis(result: Record, name: Namer = str, subject: str | None = Non
 
 
 def design(results: Sequence[Record], name: Namer = str) -> str:
-    settings = [Setting(*(getattr(r, field) for field in Setting._fields)) for r in results]
+    settings = [
+        ReportedDesign(*(getattr(r, field) for field in ReportedDesign._fields)) for r in results
+    ]
     return design_sentence(settings, name)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from pdhet.render.levels import flat
 from pdhet.render.words import Namer, level_name
 from pdhet.results.record import Record
-from pdhet.results.setting import arm_texts
+from pdhet.results.reported_design import arm_texts
 
 
 def parts(result: Record) -> list[tuple[str, Any]]:

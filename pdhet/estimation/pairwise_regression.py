@@ -35,10 +35,10 @@ def _influence(residuals: Floats, width: float, weights: Floats) -> tuple[Floats
     smoother, shares = _Smoother(residuals / width), weights / weights.sum()
     score = smoother.slopes @ (smoother.features.T @ weights)
     # A row's pair with itself is left out.
-    bend = smoother.slopes @ (smoother.slopes.T @ weights) - 2 * weights
-    mean = shares @ bend
+    second_derivative = smoother.slopes @ (smoother.slopes.T @ weights) - 2 * weights
+    mean = shares @ second_derivative
     # Two standard errors of a mean over pairs, lest chance pass for a hump.
-    least = mean - 4 * np.sqrt(shares**2 @ (bend - mean) ** 2)
+    least = mean - 4 * np.sqrt(shares**2 @ (second_derivative - mean) ** 2)
     if least <= 0:
         return score, np.inf
     return -width * score / mean, float(width**2 * (shares @ score**2) / least**2)
@@ -65,13 +65,13 @@ def _widest_below(
 ) -> tuple[float, Floats, float] | None:
     """The first narrower width that promises less than `variance`, with its `_influence`."""
     for narrower in width * np.array(_RUNGS):
-        pull, promised = _influence(residuals, narrower, weights)
+        influence, promised = _influence(residuals, narrower, weights)
         if promised < variance:
-            return narrower, pull, promised
+            return narrower, influence, promised
     return None
 
 
-def sharpen(
+def pairwise_difference_fit(
     columns: Floats, residuals: Floats, weights: Floats | None, scale: float, variance: float
 ) -> Floats | None:
     """The change in the coefficients of `columns`, or None if the first fit is as good.

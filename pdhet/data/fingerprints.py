@@ -16,7 +16,7 @@ from pdhet.formulas.columns import native
 from pdhet.formulas.model import Model
 
 #: A column's name, a digest of some of its values, and whether those can tell people apart.
-Marks: TypeAlias = tuple[tuple[str, str, bool], ...]
+RowFingerprint: TypeAlias = tuple[tuple[str, str, bool], ...]
 
 _ROWS, _COLUMNS = 24, 60
 _INDEX = "(index)"
@@ -29,7 +29,7 @@ def _values_at(column: pd.Series, rows: Ints) -> list[object]:
     return list(native(column).array[rows].tolist())
 
 
-def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Marks:
+def row_fingerprint(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> RowFingerprint:
     """Marks of the index and of the first columns, at some evenly spaced control rows."""
     controls = np.flatnonzero(kept)[arm == 0]
     rows = controls[np.linspace(0, len(controls) - 1, _ROWS).astype(int)]
@@ -41,22 +41,24 @@ def frame_marks(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> Ma
     if columns[_INDEX] == rows.tolist():
         design.add(_INDEX)
 
-    def mark(name: str, values: list[object]) -> tuple[str, str, bool]:
+    def digested(name: str, values: list[object]) -> tuple[str, str, bool]:
         texts = ["nan" if value is pd.NA else str(value).removesuffix(".0") for value in values]
         telling = len(set(texts)) > 1 and name not in design
         return name, digest("|".join(texts).encode(errors="replace")), telling
 
-    return tuple(itertools.starmap(mark, columns.items()))
+    return tuple(itertools.starmap(digested, columns.items()))
 
 
-def same_rows(frames: Iterable[Marks]) -> bool:
+def same_rows(frames: Iterable[RowFingerprint]) -> bool:
     """Whether, in every pair, telling columns that agree outnumber or match those that differ.
 
     A loop may overwrite a column between calls, so one that differs does not settle it.
     """
     for left, right in itertools.combinations(set(frames), 2):
         names = {name for name, _, _ in right}
-        votes = (mark[2] if mark in right else -1 for mark in left if mark[0] in names)
+        votes = (
+            digested[2] if digested in right else -1 for digested in left if digested[0] in names
+        )
         if sum(votes) < 0:
             return False
     return True

@@ -8,7 +8,7 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 
 
-def stand_in_sample(y: Floats, weights: Floats | None, share: Floats | None) -> Sample:
+def frequency_sample(y: Floats, weights: Floats | None, share: Floats | None) -> Sample:
     """From one entry a group. Each group stands once in each arm, the controls first."""
 
     def twice(values: Floats | None) -> Floats | None:
@@ -18,7 +18,7 @@ def stand_in_sample(y: Floats, weights: Floats | None, share: Floats | None) -> 
     return Sample(np.tile(y, 2), nothing, nothing, twice(weights), design)
 
 
-def stand_in_batch(control: Floats, treated: Floats) -> Batch:
+def frequency_batch(control: Floats, treated: Floats) -> Batch:
     """From each arm's rows, draws by groups."""
     copies = np.hstack([control, treated])
     return Batch(np.broadcast_to(_arms(control.shape[1]), copies.shape), copies)

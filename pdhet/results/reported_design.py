@@ -7,7 +7,7 @@ from pdhet.render.levels import flat
 from pdhet.render.words import Namer, count_range, level_name, listed
 
 
-class Setting(NamedTuple):
+class ReportedDesign(NamedTuple):
     treatment_name: str
     strata: tuple[str, ...]
     cluster: str | None
@@ -20,7 +20,7 @@ class Setting(NamedTuple):
     arm_levels: tuple[str, ...] = ()
 
 
-def design_sentence(settings: Sequence[Setting], name: Namer = str) -> str:
+def design_sentence(settings: Sequence[ReportedDesign], name: Namer = str) -> str:
     """For settings that differ only in their numbers of strata and clusters."""
     first = settings[0]
 
@@ -64,15 +64,15 @@ def arms_compared(treatment_name: str, treatment: Any, control: Any, name: Namer
     return f"{name(treatment_name)} {arms}".lstrip() if bare else arms
 
 
-class InSetting:
+class WithDesign:
     """A result other than a test's. One of the first release does not know its setting."""
 
-    #: The fields of a `Setting`, as pickles hold only built-in values.
+    #: The fields of a `ReportedDesign`, as pickles hold only built-in values.
     _setting: tuple[Any, ...]
 
     @property
     def _treatment_name(self) -> str:
-        return Setting(*self._setting).treatment_name if self._setting else ""
+        return ReportedDesign(*self._setting).treatment_name if self._setting else ""
 
     def _design(self, name: Namer) -> list[str]:
-        return [design_sentence([Setting(*self._setting)], name)] if self._setting else []
+        return [design_sentence([ReportedDesign(*self._setting)], name)] if self._setting else []

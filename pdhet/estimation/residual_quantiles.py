@@ -15,7 +15,7 @@ from pdhet.estimation.regression import Fit, row_weights
 _KEPT, _PASSED = 200, 1000
 
 
-class Picture(NamedTuple):
+class ResidualQuantiles(NamedTuple):
     """Each arm once the effect under the null is removed, and that effect's mean."""
 
     #: Arms by (values, shares) by slices.
