@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 DEFAULT_RESAMPLES = 1999
-#: From this many rows, draws may be counted, and `inference="auto"` may be asymptotic.
-MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ LAYERS = [
         "version",
         "errors",
         "arrays",
+        "thresholds",
         "options",
         "caller",
         "keywords",

@@ -30,9 +30,7 @@ from pdhet.statistics.decomposition import (
     noise_in_slopes,
 )
 from pdhet.statistics.systematic import ScoreTests
-
-#: A slope that rests on fewer units than this has no trustworthy standard error.
-MIN_UNITS = 10
+from pdhet.thresholds import MIN_UNITS_PER_SLOPE
 
 
 @spelled_out
@@ -83,7 +81,9 @@ def _decompose(single: Single) -> Decomposition:
     for text, columns in single.experiment.covariates.terms.items():
         own = [j + 1 for j in columns if j + 1 in slopes]
         terms.append((text, tests.statistic(uncentre[own]) if own else np.nan, len(own)))
-    if thin := [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS]:
+    if thin := [
+        labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS_PER_SLOPE
+    ]:
         notes.insert(0, _thin_warning(thin))
         warn(notes[0])
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
@@ -159,7 +159,7 @@ def _wald(slopes: Floats, covariance: Floats) -> float:
 
 def _thin_warning(terms: list[str]) -> str:
     return (
-        f"Fewer than {MIN_UNITS} units in effect decide the slope on {listed(terms, 5)}. The tests "
-        "allow for that, but the standard errors, the Wald statistic and the explained share do "
-        "not: merge rare categories, or use fewer covariates."
+        f"An effective sample size under {MIN_UNITS_PER_SLOPE} decides the slope on "
+        f"{listed(terms, 5)}. The tests allow for that, but the standard errors, the Wald "
+        "statistic and the explained share do not: merge rare categories, or use fewer covariates."
     )

@@ -10,13 +10,12 @@ from pdhet.arrays import Bools, Ints
 from pdhet.data.reader import Complete
 from pdhet.data.treatment import Arms, is_among, named_control
 from pdhet.errors import HetError
+from pdhet.thresholds import MAX_ATTRITION_GAP
 
 #: Dropped rows by the treatment's level and the column that they lack; under None, by level alone.
 #: They add up over partitions.
 Losses: TypeAlias = Counter[tuple[Any, str | None]]
 
-#: The gap between the arms' missing shares past which a result carries a caveat.
-MAX_ATTRITION_GAP = 0.05
 _ATTRITION = "selective attrition can look like heterogeneity."
 
 

@@ -18,7 +18,8 @@ from pdhet.estimation.alignment import align
 from pdhet.estimation.atoms import Atom, shared_atom
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
-from pdhet.estimation.robust import LOOSE_CLIP, has_heavy_tails, refit_spread, robust_fit
+from pdhet.estimation.robust import has_heavy_tails, refit_spread, robust_fit
+from pdhet.thresholds import LOOSE_CLIP
 
 
 def plain_fit(sample: Sample) -> Fit:

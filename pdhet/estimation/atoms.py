@@ -14,13 +14,7 @@ from pdhet.compute.order_statistics import Tally, merged_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
-
-MIN_SHARE = 0.15
-MIN_ROWS = 5
-#: Away from an outcome's floor or ceiling, how many times as common as any other value it must be.
-_DOMINANCE = 3
-#: The chance of taking an effect that moved a subgroup's rows for granted when there is none.
-_FALSE_ALARM = 0.01
+from pdhet.thresholds import ATOM_BALANCE_LEVEL, ATOM_DOMINANCE, ATOM_ROWS, ATOM_SHARE
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +68,7 @@ def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Alg
     shares = (
         np.array(grams)[:, 0, 0] / fit.arm_weight if by_weight else np.divide(counts, fit.arm_rows)
     )
-    if shares.min() < MIN_SHARE:
+    if shares.min() < ATOM_SHARE:
         return None
     # Only a floor or a ceiling is safe from other values that the effect has moved onto it.
     if not at_an_end and _differ_in_covariates(grams, squares):
@@ -89,14 +83,14 @@ def _candidate(outcomes: list[Tally]) -> tuple[tuple[float, float], bool] | None
     def share(places: tuple[int, int]) -> float:
         counts = [arm.weights[place] for arm, place in zip(outcomes, places, strict=True)]
         shares = [count / arm.weights.sum() for count, arm in zip(counts, outcomes, strict=True)]
-        return min(shares) if min(counts) >= MIN_ROWS else 0.0
+        return min(shares) if min(counts) >= ATOM_ROWS else 0.0
 
     places, at_an_end = max((0, 0), (-1, -1), key=share), True
-    if share(places) < MIN_SHARE:
+    if share(places) < ATOM_SHARE:
         control, treated = (int(arm.weights.argmax()) for arm in outcomes)
         places, at_an_end = (control, treated), False
         tops = [np.sort(np.r_[0, arm.weights])[-2:] for arm in outcomes]
-        if share(places) < MIN_SHARE or any(top < _DOMINANCE * second for second, top in tops):
+        if share(places) < ATOM_SHARE or any(top < ATOM_DOMINANCE * second for second, top in tops):
             return None
     return (outcomes[0].values[places[0]], outcomes[1].values[places[1]]), at_an_end
 
@@ -111,7 +105,7 @@ def _differ_in_covariates(grams: Any, squares: Any) -> bool:
     variance = (np.diag(pooled) - pooled[0] ** 2)[1:]
     variance *= sum(own / gram[0, 0] ** 2 for own, gram in zip(squares, grams, strict=True))
     gap = (grams[1][0] / grams[1][0, 0] - grams[0][0] / grams[0][0, 0])[1:]
-    critical = ndtri(_FALSE_ALARM / 2 / len(gap))
+    critical = ndtri(ATOM_BALANCE_LEVEL / 2 / len(gap))
     return bool((gap**2 > critical**2 * variance + 1e-12 * np.diag(pooled)[1:]).any())
 
 

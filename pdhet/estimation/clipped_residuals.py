@@ -11,19 +11,17 @@ from pdhet.data.sample import Sample
 from pdhet.estimation.huber import huber
 from pdhet.estimation.refit import orthonormal_basis
 from pdhet.estimation.robust import robust_sd
+from pdhet.thresholds import (
+    CLIP_BESIDE_ATOM,
+    CLIP_WINDOWS,
+    ENTRY_SCORE,
+    HUBER_CLIP,
+    MAX_ENTRIES,
+    ROWS_PER_ENTRY,
+    UNEQUAL_ARM_SPREAD,
+)
 
-_HUBER_THRESHOLD = 1.345
 _NO_THRESHOLD = 1e12
-#: In standard errors, the difference in spread between the arms past which nothing is clipped.
-_UNEQUAL_SPREAD = 2.5
-#: Quantiles to clip at. The most precise pair is used, a choice that does not look at the arms.
-_WINDOWS = ((0.01, 0.99), (0.09, 0.91), (0.2, 0.8), (0.02, 0.7), (0.3, 0.98))
-#: A candidate enters the fit when its score is this many standard errors from zero.
-_ENTRY = 1.5
-_ROWS_PER_COLUMN = 16
-_MOST_COLUMNS = 30
-#: Beside an atom, this share of the other values is clipped at each end.
-_TAIL = 0.05
 
 
 class ClippedResiduals(NamedTuple):
@@ -41,12 +39,14 @@ def clipped_residuals(sample: Sample, candidates: list[Floats], has_atom: bool) 
     y, everyone = sample.y - median(sample.y), np.ones(sample.size, bool)
     if has_atom:
         # Huber's fit would be flat, so the tails go first.
-        low, high = np.quantile(np.r_[0, y[y != 0]], [_TAIL, 1 - _TAIL], method="nearest")
+        low, high = np.quantile(
+            np.r_[0, y[y != 0]], [CLIP_BESIDE_ATOM, 1 - CLIP_BESIDE_ATOM], method="nearest"
+        )
         tamed = np.clip(y, min(low, 0), max(high, 0))
         found = ClippedResiduals(_residuals(sample, tamed, candidates, robust=False), everyone)
     else:
         residuals = _residuals(sample, y, candidates, robust=True)
-        windows = np.quantile(residuals, _WINDOWS)
+        windows = np.quantile(residuals, CLIP_WINDOWS)
         clipped = np.clip(residuals, *min(windows, key=lambda w: _imprecision(residuals, *w)))
         centre = np.average(clipped, weights=sample.weights)
         found = ClippedResiduals(clipped - centre, clipped == residuals)
@@ -57,7 +57,7 @@ def clipped_residuals(sample: Sample, candidates: list[Floats], has_atom: bool) 
 
 def _residuals(sample: Sample, y: Floats, candidates: list[Floats], robust: bool) -> Floats:
     """Of one fit for both arms, on the controls and the best of each block of candidates."""
-    threshold = _HUBER_THRESHOLD if robust else _NO_THRESHOLD
+    threshold = HUBER_CLIP if robust else _NO_THRESHOLD
 
     def fit(columns: Floats) -> tuple[Floats, Floats]:
         basis = orthonormal_basis(columns)
@@ -76,7 +76,7 @@ def _residuals(sample: Sample, y: Floats, candidates: list[Floats], robust: bool
 def _spreads_differ(sample: Sample, residuals: Floats) -> bool:
     design, squares = sample.design, (residuals / np.abs(residuals).max()) ** 2
     terms = (design.treated - design.chances) * design.to_units(squares - squares.mean())
-    return bool(abs(terms.sum()) > _UNEQUAL_SPREAD * np.linalg.norm(terms))
+    return bool(abs(terms.sum()) > UNEQUAL_ARM_SPREAD * np.linalg.norm(terms))
 
 
 def _imprecision(residuals: Floats, low: float, high: float) -> float:
@@ -93,7 +93,5 @@ def _most_related(sample: Sample, block: Floats, basis: Floats, scores: Floats) 
     sizes = np.linalg.norm(own, axis=0)
     new = sizes > 1e-6 * np.linalg.norm(block, axis=0)
     strength = np.abs((scores - scores.mean()) @ own) / np.where(new, sizes, np.inf)
-    best = np.argsort(-strength, kind="stable")[
-        : min(sample.size // _ROWS_PER_COLUMN, _MOST_COLUMNS)
-    ]
-    return np.sort(best[strength[best] > _ENTRY * scores.std()])
+    best = np.argsort(-strength, kind="stable")[: min(sample.size // ROWS_PER_ENTRY, MAX_ENTRIES)]
+    return np.sort(best[strength[best] > ENTRY_SCORE * scores.std()])

@@ -13,20 +13,12 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import Lattice, lattice_of
-from pdhet.estimation.atoms import MIN_ROWS, Atom, shared_atom, tally_outcomes
+from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
 from pdhet.estimation.huber import huber
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
 from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.standard_errors import average_effect_se
-
-#: Takers and others may have different floors of their own. The distance between the two is taken
-#: for the effect only if the arms then balance to within this many standard errors.
-_BALANCE = 3.3
-#: In standard errors, the evidence that compliers are at an atom, which then needs no more checks.
-_COMPLIERS_AT_ATOM = 2.5
-#: One effect aligns the arms clearly better than another if the largest gap between their
-#: distribution functions is smaller by this many standard errors.
-_CLEARLY_BETTER = 0.5
+from pdhet.thresholds import ATOM_ROWS, CLEARLY_BETTER, COMPLIERS_AT_ATOM, MAX_ATOM_IMBALANCE
 
 
 class ComplierAlignment(NamedTuple):
@@ -52,7 +44,7 @@ def atom_of_takers(sample: Sample, fit: Fit) -> Atom | None:
     there = replace(sample, y=1.0 * (sample.y == np.where(rows.treated, *atom.values[::-1])))
     shares = run(fit_regression(fit.n_covariates), there.rows)
     error = run(average_effect_se(shares, sample.design_counts), there.rows)
-    return atom if abs(shares.effect[0]) <= _BALANCE * error else None
+    return atom if abs(shares.effect[0]) <= MAX_ATOM_IMBALANCE * error else None
 
 
 def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
@@ -74,7 +66,7 @@ def _compliers_share(sample: Sample, atom: Atom) -> bool:
     signed, takers = _signed_shares(sample), sample.received != 0
     for sign, rows, value in zip((-1, 1), (~takers, takers), atom.values, strict=True):
         by_unit = sample.design.to_units(signed * (rows & (sample.y == value)))
-        if sign * by_unit.sum() <= _COMPLIERS_AT_ATOM * np.linalg.norm(by_unit):
+        if sign * by_unit.sum() <= COMPLIERS_AT_ATOM * np.linalg.norm(by_unit):
             return False
     return True
 
@@ -175,7 +167,7 @@ def _tie_restoring_effect(sample: Sample) -> Floats | None:
         return None
     untreated = tally(sample.y[~takers], -signed[~takers])
     mode = untreated.values[untreated.weights.argmax()]
-    if np.count_nonzero(sample.y[~takers] == mode) < MIN_ROWS:
+    if np.count_nonzero(sample.y[~takers] == mode) < ATOM_ROWS:
         return None
     ratios = (sample.y[takers] - mode) / sample.received[takers]
     noise = relative_precision(sample.y) * median(
@@ -195,4 +187,4 @@ def _aligns_clearly_better(sample: Sample, effect: Floats | None, other: Floats)
         return float(np.abs(np.cumsum(tally(aligned, signed).weights)).max())
 
     error = np.linalg.norm(signed) / 2
-    return bool(largest_gap(effect) < largest_gap(other) - _CLEARLY_BETTER * error)
+    return bool(largest_gap(effect) < largest_gap(other) - CLEARLY_BETTER * error)

@@ -7,6 +7,7 @@ import numpy as np
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
+from pdhet.thresholds import FLOOR_SHARE
 
 
 class Descriptives(NamedTuple):
@@ -17,7 +18,7 @@ class Descriptives(NamedTuple):
     #: Net of the covariates and controls.
     residual_sds: tuple[float, ...] = (np.nan, np.nan)
     two_valued: bool = False
-    #: Whether a twentieth of the rows are zero, none is below, and the others are not all alike.
+    #: Whether enough of the rows are zero, none is below, and the others are not all alike.
     has_floor: bool = False
     #: The largest share of an arm's variance that one row holds.
     dominance: float = 0.0
@@ -50,7 +51,9 @@ def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
         range=float(distinct[-1] - distinct[0]),
         two_valued=len(distinct) == 2,
         has_floor=bool(
-            len(distinct) > 2 and distinct[0] == 0 and 20 * zeros.sum() >= sum(fit.arm_rows)
+            len(distinct) > 2
+            and distinct[0] == 0
+            and zeros.sum() / sum(fit.arm_rows) >= FLOOR_SHARE
         ),
         dominance=max(
             max(top) / total if total else 0.0 for top, total in zip(largest, squares, strict=True)

@@ -14,7 +14,6 @@ from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
 from pdhet.estimation.refit import LinearRefit, orthonormal_basis, weighted_least_squares
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.robust import (
-    EXPLAINED_SPREAD,
     clipped_scores,
     explained_spread,
     has_heavy_tails,
@@ -24,9 +23,7 @@ from pdhet.estimation.robust import (
     robust_fit,
 )
 from pdhet.estimation.standard_errors import effect_covariance
-
-#: Below this effective share of the rows, sampling weights are left out of the alignment.
-UNEQUAL_WEIGHTS = 0.5
+from pdhet.thresholds import EXPLAINED_SPREAD, MIN_EFFECTIVE_SHARE
 
 
 class NullModel:
@@ -66,7 +63,7 @@ class NullModel:
         sample, weights = self.sample, self.sample.weights
         if not self.robust:
             return Alignment(self.fit.effect_at(sample.covariates))
-        if weights is None or weights.mean() ** 2 >= UNEQUAL_WEIGHTS * np.mean(weights**2):
+        if weights is None or weights.mean() ** 2 >= MIN_EFFECTIVE_SHARE * np.mean(weights**2):
             return self._estimate(sample, self.fit)
         # The null holds for every row, so any weights estimate its effect: take the precise.
         sample = replace(sample, weights=None)

@@ -8,9 +8,8 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
+from pdhet.thresholds import PAIRWISE_GAIN
 
-#: A narrower width is taken only if it divides the estimate's variance by this much.
-GAIN = 2.0
 #: Widths tried at each step, as shares of the last one.
 _RUNGS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 _NARROWEST = 1 / 32
@@ -81,7 +80,7 @@ def pairwise_difference_fit(
     weights = np.ones(len(residuals)) if weights is None else weights
     change, width = None, 2 * scale
     while width > _NARROWEST * scale:
-        if (found := _widest_below(residuals, weights, width, variance / GAIN)) is None:
+        if (found := _widest_below(residuals, weights, width, variance / PAIRWISE_GAIN)) is None:
             break
         width, _, promised = found
         step = _maximize(columns, residuals, width, weights)
@@ -95,5 +94,5 @@ def pairwise_scores(
 ) -> Floats | None:
     """Each row's pull at the widest width that is far better than `variance`, if any is."""
     weights = np.ones(len(residuals)) if weights is None else weights
-    found = _widest_below(residuals, weights, 2 * scale, variance / GAIN**2)
+    found = _widest_below(residuals, weights, 2 * scale, variance / PAIRWISE_GAIN**2)
     return None if found is None else found[1]

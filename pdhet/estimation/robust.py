@@ -9,19 +9,19 @@ from pdhet.compute.order_statistics import median, tally
 from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
 from pdhet.estimation.pairwise_regression import pairwise_difference_fit, pairwise_scores
 from pdhet.estimation.refit import orthonormal_basis
-
-#: In robust sds, where residuals are clipped to judge their tails, or to fit them loosely.
-LOOSE_CLIP = 2.0
-#: Tails are heavy when least squares has this many times the variance of the clipped fit.
-HEAVY_TAILS = 1.4
-#: When covariates explain this share of the residuals' size, the tails are theirs.
-EXPLAINED_SPREAD = 0.1
-#: From this share on, the alignment weights rows by their precision.
-_UNEQUAL_SPREAD = 0.2
-#: Draws are refitted with those weights if they divide the variance of some slope by this much.
-PRECISION_GAIN = 5.0
-#: With fewer rows for each coefficient, a narrow kernel would fit the noise.
-_ROWS_TO_SHARPEN = 10
+from pdhet.thresholds import (
+    BIMODAL_SHARE,
+    EXPLAINED_SPREAD,
+    EXPLAINED_SPREAD_TO_WEIGHT,
+    HEAVY_TAILS,
+    HEAVY_TIE,
+    LOOSE_CLIP,
+    MIN_ROW_SPREAD,
+    PAIRWISE_ROWS_PER_COEFFICIENT,
+    PRECISION_GAIN,
+    SMALL_ARM_CLIP,
+    TIGHT_CLIP,
+)
 
 
 class RobustFit(NamedTuple):
@@ -43,8 +43,8 @@ def robust_fit(
     """
     coefficients, residuals, scale = huber(regressors, y, weights, None, threshold)
     # Pairs' differences do not locate a lone constant. Beside a heavy tie, rounding would move it.
-    adrift = len(coefficients) == 1 and tally(y).weights.max() > len(y) / 4
-    if scale > 0 and len(y) >= _ROWS_TO_SHARPEN * len(coefficients) and not adrift:
+    adrift = len(coefficients) == 1 and tally(y).weights.max() > HEAVY_TIE * len(y)
+    if scale > 0 and len(y) >= PAIRWISE_ROWS_PER_COEFFICIENT * len(coefficients) and not adrift:
         variance = relative_variance(residuals, threshold * scale, weights)
         if (
             change := pairwise_difference_fit(regressors, residuals, weights, scale, variance)
@@ -72,11 +72,11 @@ def has_heavy_tails(residuals: Floats, weights: Floats | None) -> bool:
 
 
 def is_bimodal(residuals: Floats) -> bool:
-    """Whether a split into two sizeable groups explains over 80% of the variance."""
+    """Whether a split into two sizeable groups explains most of the variance."""
     ordered, n = np.sort(residuals - residuals.mean()), len(residuals)
     below = np.arange(1, n)
     between = np.cumsum(ordered)[:-1] ** 2 * n / (below * (n - below))
-    return bool(between[n // 20 : n - n // 20].max() > 0.8 * (ordered @ ordered))
+    return bool(between[n // 20 : n - n // 20].max() > BIMODAL_SHARE * (ordered @ ordered))
 
 
 def explained_spread(residuals: Floats, basis: Floats) -> float:
@@ -94,7 +94,7 @@ def _explained_size(residuals: Floats, basis: Floats, rank: int) -> float:
 
 def fitted_spread(residuals: Floats, basis: Floats) -> Floats | None:
     """Each row's relative sd, linear in the basis; None unless it varies greatly."""
-    if explained_spread(residuals, basis) < _UNEQUAL_SPREAD:
+    if explained_spread(residuals, basis) < EXPLAINED_SPREAD_TO_WEIGHT:
         return None
     return _linear_spread(residuals, basis)
 
@@ -118,7 +118,7 @@ def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
 def _linear_spread(residuals: Floats, basis: Floats) -> Floats:
     """A line through the residuals' sizes, refitted with its own weights."""
     sizes, spread = np.abs(residuals), np.ones(len(residuals))
-    floor = 0.3 * robust_sd(residuals)
+    floor = MIN_ROW_SPREAD * robust_sd(residuals)
     for _ in range(3):
         slopes = np.linalg.lstsq(basis / spread[:, None], sizes / spread, rcond=None)[0]
         spread = np.maximum(basis @ slopes, floor)
@@ -131,7 +131,9 @@ def refit_threshold(rows_per_coefficient: float, is_pairwise: bool) -> float:
     A tight clip blurs the draws least. But draws behave like the data only while the alignment is
     more precise than the refit, which takes a loose one in a small arm.
     """
-    return max(1.2 if is_pairwise else 2.0, 9 / rows_per_coefficient**0.5)
+    return max(
+        TIGHT_CLIP if is_pairwise else LOOSE_CLIP, SMALL_ARM_CLIP / rows_per_coefficient**0.5
+    )
 
 
 def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) -> Floats:

@@ -11,9 +11,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_regression, row_weights
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
-
-#: The usual rule of thumb for the first stage's F statistic.
-WEAK_F = 10
+from pdhet.thresholds import WEAK_F
 
 
 class ComplierEffect(NamedTuple):

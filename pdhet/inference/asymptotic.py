@@ -18,14 +18,19 @@ from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
 from pdhet.options import Options
 from pdhet.statistics.base import normal_neg_log_p
-from pdhet.statistics.characteristic import SPREAD_SCALES, SPREAD_WEIGHT, weighted_min_p
-
-MIN_ROWS_PER_ARM = 250
-MIN_CLUSTERS_PER_ARM = 100
-MIN_ROWS_OFF_MODE = 100
-MIN_ROWS_PER_COLUMN = 50
-MAX_MODAL_SHARE = 0.65
-MAX_SECOND_ORDER_RATIO = 1.0
+from pdhet.statistics.characteristic import weighted_min_p
+from pdhet.thresholds import (
+    MAX_MODAL_SHARE,
+    MAX_ROW_SHARE_OF_VARIANCE,
+    MAX_SECOND_ORDER_RATIO,
+    MIN_CLUSTERS_PER_ARM,
+    MIN_EFFECTIVE_ROWS,
+    MIN_ROWS_OFF_MODE,
+    MIN_ROWS_PER_ARM,
+    MIN_ROWS_PER_COLUMN,
+    SPREAD_SCALES,
+    SPREAD_WEIGHT,
+)
 
 
 def failed_conditions(
@@ -37,7 +42,7 @@ def failed_conditions(
         reasons.append(f"an arm has only {units} clusters")
     if rows < margin * MIN_ROWS_PER_ARM:
         reasons.append(f"an arm has only {rows} rows")
-    elif summary.effective_rows < margin * MIN_ROWS_PER_ARM / 2:
+    elif summary.effective_rows < margin * MIN_EFFECTIVE_ROWS:
         reasons.append(f"the weights leave an arm only {summary.effective_rows:.0f} rows in effect")
     elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
@@ -48,7 +53,7 @@ def failed_conditions(
     elif summary.modal_share > MAX_MODAL_SHARE and len(fit.kept) > 2:
         # The bandwidth then shrinks with the slopes' own error, which is never small beside it.
         reasons.append(f"covariates blur a value that {summary.modal_share:.0%} of an arm share")
-    elif summary.dominance > 0.5 / margin:
+    elif summary.dominance > MAX_ROW_SHARE_OF_VARIANCE / margin:
         reasons.append(f"one row holds {summary.dominance:.0%} of an arm's variance")
     return reasons
 

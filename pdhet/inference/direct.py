@@ -9,6 +9,7 @@ from pdhet.inference.pvalues import Inference, resampled_inference
 from pdhet.options import Options
 from pdhet.statistics.base import Replicates, normal_neg_log_p
 from pdhet.statistics.moments import centred_quantile_effects, variance_ratio
+from pdhet.thresholds import MAX_KURTOSIS, MAX_TIES_FOR_DENSITY, MIN_VARIANCE_RATIO_ROWS
 
 
 def variance_ratio_test(sample: Sample) -> Inference:
@@ -16,7 +17,7 @@ def variance_ratio_test(sample: Sample) -> Inference:
     z = float(log_ratio / se)
     pvalue = float(10 ** -normal_neg_log_p(np.array(z)))
     inferred = Inference("asymptotic", z, min(pvalue, 1.0), zvalue=z)
-    if kurtosis > 4 or sample.design.counts.min() < 100:
+    if kurtosis > MAX_KURTOSIS or sample.design.counts.min() < MIN_VARIANCE_RATIO_ROWS:
         inferred.warnings.append(
             "The variance-ratio test rejects true nulls too often with heavy tails or small arms "
             f"(kurtosis {kurtosis:.3g}; {sample.design.counts.min()} in the smaller arm). "
@@ -46,7 +47,7 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
     gaps = np.abs(centred_quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
     inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores))
-    if largest_tie(sample.y, treated) > 0.15:
+    if largest_tie(sample.y, treated) > MAX_TIES_FOR_DENSITY:
         inferred.warnings.append(
             "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
             "can reject true nulls far too often here. The default method handles ties."

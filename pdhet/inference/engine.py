@@ -15,17 +15,13 @@ from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
-from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS, Options
+from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import ProportionalStatistic
 from pdhet.statistics.table import METHODS
+from pdhet.thresholds import AUTO_MARGIN, MANY_ROWS, MIN_COUNTED_ROWS, MIN_ROWS_PER_CELL
 
-#: `inference="auto"` asks for this multiple of the minimums below which the asymptotic test warns.
-AUTO_MARGIN = 5
 MAX_RESAMPLED_ROWS = 2_000_000
-#: Counting pays from this many rows in a comparison, and this many for each cell that is drawn.
-_FEWEST_COUNTED_ROWS = 5000
-_ROWS_PER_CELL = 8
 
 
 def set_up(
@@ -79,13 +75,9 @@ def _try_asymptotic(
 
 def _try_counting(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Inference | None:
     wanted = options.countable and options.inference in ("auto", "permutation")
-    if (
-        not wanted
-        or sample.size < _FEWEST_COUNTED_ROWS
-        or sample.design.counts.min(axis=1).sum() < 64
-    ):
+    if not wanted or sample.size < MIN_COUNTED_ROWS or sample.design.counts.min(axis=1).sum() < 64:
         return None
-    most_cells = sample.size / (_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
+    most_cells = sample.size / (MIN_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
     return run(
         counted(fit, sample.design_counts, options, workers, most_cells), sample.rows, workers
     )

@@ -14,12 +14,10 @@ from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_summary import ResidualSummary
 from pdhet.inference.influence_sums import ArmSums, Residuals, suits_grid, sums_by_row, sums_on_grid
 from pdhet.kernels.features import EXACT, Precision
+from pdhet.thresholds import HEAVY_TIE, MAX_VARIANCE_CORRECTION
 
 #: D's null law needs far less precision than D itself, unless the kernel is nearly flat.
 _ROUGH = Precision(0.5, 6)
-#: The largest share of a variance that the second-order correction may remove.
-_LARGEST_CORRECTION = 0.3
-_HEAVY_TIE = 0.25
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ def influence(
     shape: bool,
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
-    flat, heaped = bandwidth > 2 * summary.sd, summary.modal_share > _HEAVY_TIE
+    flat, heaped = bandwidth > 2 * summary.sd, summary.modal_share > HEAVY_TIE
     residuals = Residuals(fit, design_counts, bandwidth, scales)
     precision = (EXACT if flat else _ROUGH) if shape else None
     # Under a flat kernel or around a heavy tie, a variance is too small to take from the grid.
@@ -71,7 +69,7 @@ def influence(
     # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
     if not heaped:
         share = _largest_ratio(np.diag(excess), np.diag(covariance)[:k])
-        covariance[:k, :k] -= excess * _LARGEST_CORRECTION / max(share, _LARGEST_CORRECTION)
+        covariance[:k, :k] -= excess * MAX_VARIANCE_CORRECTION / max(share, MAX_VARIANCE_CORRECTION)
     return Influence(
         L=table.L,
         D=table.D,

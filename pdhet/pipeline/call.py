@@ -13,9 +13,10 @@ from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model
 from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
-from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS, Options
+from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers
+from pdhet.thresholds import MANY_ROWS
 
 _DEFAULTS = defaults(FamilyArguments)
 _MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights", "takeup", "by")

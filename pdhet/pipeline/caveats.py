@@ -5,13 +5,12 @@ import numpy as np
 from pdhet.data.attrition import is_attrition_note
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.options import Options
+from pdhet.thresholds import MAX_ROW_SHARE_OF_VARIANCE, MIN_ROWS_FOR_DOMINANCE
 
 BINARY_NOTE = (
     "The outcome takes two values, so any non-zero average effect already implies that effects "
     "vary, and the test only repeats that the average effect is not zero."
 )
-#: With fewer rows in an arm, one of them often holds half of its variance by chance.
-_ROWS_FOR_DOMINANCE = 30
 FLOOR_NOTE = (
     "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
     "effect='proportional' tests for the same percentage."
@@ -47,7 +46,11 @@ def joint_caveats(outcomes: dict[str, Descriptives], smaller_arm: int, pvalue: f
 
 
 def _is_dominated(outcome: Descriptives, smaller_arm: int) -> bool:
-    return outcome.dominance > 0.5 and not outcome.two_valued and smaller_arm >= _ROWS_FOR_DOMINANCE
+    return (
+        outcome.dominance > MAX_ROW_SHARE_OF_VARIANCE
+        and not outcome.two_valued
+        and smaller_arm >= MIN_ROWS_FOR_DOMINANCE
+    )
 
 
 def dominance_note(outcome: Descriptives, smaller_arm: int) -> list[str]:

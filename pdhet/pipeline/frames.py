@@ -12,13 +12,14 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.estimation.two_stage import WEAK_F, complier_effect
+from pdhet.estimation.two_stage import complier_effect
 from pdhet.inference.engine import permute, set_up
 from pdhet.inference.pvalues import Inference
 from pdhet.options import Options
 from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import fit_logs, logs_of_positives, without_residue
+from pdhet.thresholds import WEAK_F
 
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000

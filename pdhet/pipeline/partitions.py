@@ -15,11 +15,11 @@ from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.asymptotic import asymptotic
 from pdhet.inference.counted import counted
-from pdhet.inference.engine import AUTO_MARGIN
 from pdhet.inference.pvalues import Inference
-from pdhet.options import DEFAULT_RESAMPLES, MANY_ROWS
+from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.recording import Comparison, open_comparisons
+from pdhet.thresholds import AUTO_MARGIN, MANY_ROWS
 
 #: One to survey the labels, one to fit the regression, and two or three for the test.
 N_PASSES = 5

@@ -20,11 +20,12 @@ from pdhet.estimation.regression import Fit
 from pdhet.estimation.takeup import null_model
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
 from pdhet.inference.pvalues import Inference
-from pdhet.options import MANY_ROWS, Options
+from pdhet.options import Options
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
 from pdhet.statistics.proportional import fit_logs, logs_of_positives, without_residue
+from pdhet.thresholds import MANY_ROWS
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199

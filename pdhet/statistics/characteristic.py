@@ -29,13 +29,9 @@ from pdhet.statistics.base import (
     standardize,
 )
 from pdhet.statistics.residuals import ResidualStatistic
+from pdhet.thresholds import MAX_EXACT_JOINT_ROWS, SPREAD_SCALES, SPREAD_WEIGHT
 
 MAX_DENSE_ROWS = 5000
-
-#: The adaptive test's bandwidths for L, as multiples of the one for D.
-SPREAD_SCALES = (1.0, 0.25, 4.0)
-#: The share of the significance level that the adaptive test spends on spread; the rest is shape.
-SPREAD_WEIGHT = 0.85
 
 
 class KernelStatistic(ResidualStatistic):
@@ -166,7 +162,7 @@ class ShapeStatistic(KernelStatistic):
 class AdaptiveStatistic(KernelStatistic):
     """The smaller of two weighted tail probabilities: L at three bandwidths, and D."""
 
-    most_exact_joint_rows = 500
+    most_exact_joint_rows = MAX_EXACT_JOINT_ROWS
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         super().__init__(sample, fits, options)

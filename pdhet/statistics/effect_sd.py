@@ -13,11 +13,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
-
-#: g is a line through the median, and zero on this share of each tail.
-_TRIMS = (0.0, 0.01, 0.05, 0.15)
-#: The trim is the one that would best bound a change of scale by this much.
-_PLANNED_CHANGE = 0.5
+from pdhet.thresholds import PLANNED_SCALE_CHANGE, SD_TRIMS
 
 
 class SpreadGap:
@@ -34,10 +30,10 @@ class SpreadGap:
         """Judged on both arms pooled, which under the null says nothing of the assignment."""
         pooled = row_weights(self.sample.rows)[None, self.order]
         share = self.sample.design.treated.mean()
-        spreads, variances = np.hstack([self._spread(pooled, trim) for trim in _TRIMS])
+        spreads, variances = np.hstack([self._spread(pooled, trim) for trim in SD_TRIMS])
         errors = np.sqrt(variances / (share * (1 - share))) + 1e-300
-        planned = _PLANNED_CHANGE * spreads - 2 * errors
-        return _TRIMS[np.argmax(planned if planned.max() > 0 else spreads / errors)]
+        planned = PLANNED_SCALE_CHANGE * spreads - 2 * errors
+        return SD_TRIMS[np.argmax(planned if planned.max() > 0 else spreads / errors)]
 
     def _spread(self, masses: Floats, trim: float) -> Floats:
         """∫ g Q in one arm, and its variance; `masses` is draws by sorted rows."""

@@ -15,10 +15,9 @@ from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import binned, critical_value, multipliers
+from pdhet.thresholds import SHARE_VARIANCE_FLOOR
 
 _MAX_CUTS = 150
-#: Added to u(1 - u), so that the far tails do not set the critical value.
-_FLOOR = 0.005
 
 
 class Shares(NamedTuple):
@@ -67,7 +66,9 @@ class ShareBounds:
 
     def _scale(self, leading: Floats, other: Floats, gap: _Gap) -> Floats:
         own = self.parts[gap.leading]
-        return np.sqrt(own * leading * (1 - leading) + (1 - own) * other * (1 - other) + _FLOOR)
+        return np.sqrt(
+            own * leading * (1 - leading) + (1 - own) * other * (1 - other) + SHARE_VARIANCE_FLOOR
+        )
 
     def statistic(self) -> BatchStatistic:
         """Each gap's largest scaled error; then those of the first two were there no effect."""
@@ -83,7 +84,9 @@ class ShareBounds:
                 for gap, scale in zip(_GAPS, scales, strict=True)
             ]
             sums = (self.pooled @ signs).cumsum(axis=0)
-            gaps = (sums[1:-1:2] - pooled * sums[-1]) / np.sqrt(pooled * (1 - pooled) + _FLOOR)
+            gaps = (sums[1:-1:2] - pooled * sums[-1]) / np.sqrt(
+                pooled * (1 - pooled) + SHARE_VARIANCE_FLOOR
+            )
             return np.column_stack([*largest, -gaps.min(axis=0), gaps.max(axis=0)])
 
         return BatchStatistic(evaluate, self.design.size + 4 * self.width)

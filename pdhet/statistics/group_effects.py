@@ -10,10 +10,8 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import critical_value
+from pdhet.thresholds import BORROWED_UNITS
 
-#: A group's variance is raised as if it had this many more units with the whole sample's, since
-#: a few rows that happen to be alike, such as all zero, say little of those not seen.
-_BORROWED_UNITS = 2.0
 _ONE_UNIT = 1.001
 _MOST_DENSE_ENTRIES = 20_000_000
 
@@ -96,7 +94,7 @@ class GroupEffects:
                 mean, count = b / a, a**2 / aa
                 count = np.where((count > _ONE_UNIT) & (a > self.negligible), count, np.nan)
                 spread = np.maximum(bb - 2 * mean * ab + mean**2 * aa, 0) / aa * count
-                borrowed = (spread + _BORROWED_UNITS * self.pooled) / (count - 1 + _BORROWED_UNITS)
+                borrowed = (spread + BORROWED_UNITS * self.pooled) / (count - 1 + BORROWED_UNITS)
                 means.append(mean)
                 units.append(count)
                 variances.append(np.maximum(spread / (count - 1), borrowed) / count)

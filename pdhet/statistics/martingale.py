@@ -10,6 +10,7 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit
 from pdhet.options import Options
 from pdhet.statistics.base import BatchStatistic, TestStatistic
+from pdhet.thresholds import MAX_TIES_FOR_DENSITY
 
 MAX_ROWS = 5000
 _GRID = 100
@@ -72,7 +73,7 @@ class MartingaleStatistic(TestStatistic):
                 f"method='martingale' is limited to {MAX_ROWS:,} rows and there are {sample.size:,}"
             )
         share = largest_tie(sample.y, sample.treated)
-        if share > 0.15:
+        if share > MAX_TIES_FOR_DENSITY:
             raise UntestableError(
                 f"method='martingale' needs a smooth density, but {share:.0%} of the values are "
                 "tied at one point; the default method handles ties"

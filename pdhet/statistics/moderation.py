@@ -12,13 +12,7 @@ from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.estimation.clipped_residuals import clipped_residuals
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
-
-DEGREE_WEIGHTS = (1.0, 0.5, 0.1)
-#: The omnibus test's weights on the terms one by one, on all features, and on the linear ones.
-SHARES = (0.23, 0.04, 0.73)
-_MOST_EXTREME_SCORE = 2.5
-#: In standard errors.
-_UNBALANCED = 5
+from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
 
 class TermFeatures(NamedTuple):
@@ -43,9 +37,7 @@ def features(term: Moderator) -> TermFeatures:
         linear = weights
     else:
         degree = int(np.clip(len(counts) - 1, 0, len(DEGREE_WEIGHTS)))
-        scores = ndtri(np.cumsum(shares) - shares / 2).clip(
-            -_MOST_EXTREME_SCORE, _MOST_EXTREME_SCORE
-        )
+        scores = ndtri(np.cumsum(shares) - shares / 2).clip(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
         degree = min(degree, max(len(np.unique(scores)) - 1, 0))
         root = np.sqrt(shares)[:, None]
         table = (np.linalg.qr(np.vander(scores, degree + 1, increasing=True) * root)[0] / root)[
@@ -63,7 +55,9 @@ def is_unbalanced(term: Moderator, design: Design) -> bool:
     """Whether the arms differ in the term, or in having it, by far more than chance allows."""
     columns = np.column_stack([features(term).values, term.known - term.known.mean()])
     parts = design.to_units(columns.T) * (design.treated - design.chances)
-    return bool((np.abs(parts.sum(axis=1)) > _UNBALANCED * np.linalg.norm(parts, axis=1)).any())
+    return bool(
+        (np.abs(parts.sum(axis=1)) > UNBALANCED_MODERATOR * np.linalg.norm(parts, axis=1)).any()
+    )
 
 
 def _levels(terms: list[Moderator], each: list[TermFeatures]) -> list[Floats]:
@@ -130,6 +124,6 @@ def score(values: Floats) -> tuple[Replicates, list[Replicates]]:
     *by_term, linear = (gamma_neg_log_p(column) for column in values.T)
     together = gamma_neg_log_p(values[:, :-1].sum(axis=1))
     inverses = (np.power(10, by_term).mean(axis=0), 10**together, 10**linear)
-    omnibus = np.log10(np.dot(SHARES, inverses))
+    omnibus = np.log10(np.dot(OMNIBUS_WEIGHTS, inverses))
     terms = [Replicates(own, own, tail.copy) for own, tail in zip(values.T, by_term, strict=False)]
     return Replicates(omnibus, omnibus, omnibus.copy), terms

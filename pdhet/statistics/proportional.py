@@ -20,12 +20,7 @@ from pdhet.statistics.base import (
     normal_neg_log_p,
     standardize,
 )
-
-#: The share of the significance level spent on the zeros, where there are any.
-ZEROS_WEIGHT = 0.4
-#: Values are rounding residue if they are within this many roundings of a large value, and every
-#: other value is this many times their size.
-_RESIDUE, _RESIDUE_GAP = 100, 1000
+from pdhet.thresholds import RESIDUE_GAP, RESIDUE_ROUNDINGS, ZEROS_WEIGHT
 
 
 def without_residue(sample: Sample) -> tuple[Sample, list[str]]:
@@ -33,9 +28,9 @@ def without_residue(sample: Sample) -> tuple[Sample, list[str]]:
     sizes = np.abs(sample.y)
     if not sizes.any():
         return sample, []
-    limit = _RESIDUE * relative_precision(sample.y) * np.quantile(sizes[sizes > 0], 0.75)
+    limit = RESIDUE_ROUNDINGS * relative_precision(sample.y) * np.quantile(sizes[sizes > 0], 0.75)
     residue = (sizes > 0) & (sizes < limit)
-    if not residue.any() or sizes[sizes >= limit].min() < _RESIDUE_GAP * sizes[residue].max():
+    if not residue.any() or sizes[sizes >= limit].min() < RESIDUE_GAP * sizes[residue].max():
         return sample, []
     note = (
         f"{residue.sum():,} value(s) of at most {sizes[residue].max():.1g} in size were taken for "

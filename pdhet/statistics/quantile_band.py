@@ -12,6 +12,7 @@ from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import binned, critical_value, multipliers
+from pdhet.thresholds import RARE_SHARE
 
 LEVELS = np.arange(2, 39) / 40
 _ANGLES = 13
@@ -22,7 +23,7 @@ class QuantileBand:
         self.design, weights = sample.design, row_weights(sample.rows)
         rare = np.average(y > y.min(), weights=sample.weights)
         #: Where nine rows in ten are at the floor, the usual levels would show nothing else.
-        self.levels = 1 - (1 - LEVELS) * 2 * rare if 0 < rare < 0.1 else LEVELS
+        self.levels = 1 - (1 - LEVELS) * 2 * rare if 0 < rare < RARE_SHARE else LEVELS
         # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
         shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
         order, ranks, shares = np.lexsort([shuffled, y]), *np.empty((2, sample.size))

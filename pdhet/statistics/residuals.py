@@ -23,6 +23,7 @@ from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.options import Options
 from pdhet.statistics.base import TestStatistic
+from pdhet.thresholds import MAX_TIES
 
 
 class Null(NamedTuple):
@@ -98,7 +99,7 @@ def choose_bandwidth(distances: list[float], options: Options) -> Bandwidth:
 
 
 def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
-    if largest_tie(sample.y, sample.treated) > 0.25:
+    if largest_tie(sample.y, sample.treated) > MAX_TIES:
         return [
             "Over a quarter of the outcomes share one value. A flexible learner breaks those "
             "ties and the test can then reject too often; learner='ols' keeps them."

@@ -11,6 +11,7 @@ from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.options import Options
 from pdhet.statistics.base import BatchStatistic, Interval, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
+from pdhet.thresholds import MAX_TIES
 
 
 class ShiftedKS(TestStatistic):
@@ -26,7 +27,7 @@ class ShiftedKS(TestStatistic):
                 "The plug-in randomization test rejects true nulls too often on skewed or tied "
                 "outcomes. inference='ci' is the valid form."
             )
-        elif largest_tie(sample.y, sample.treated) > 0.25:
+        elif largest_tie(sample.y, sample.treated) > MAX_TIES:
             self.warnings.append(
                 "Over a quarter of the outcomes share one value, and method='frt' is built for "
                 "continuous ones: it can have no power here. The default method handles ties."

@@ -84,7 +84,7 @@ def test_a_terms_statistic_is_its_weighted_sum_of_studentized_scores(design):
 @pytest.mark.parametrize("dense_entries", [0, 10**7])
 def test_each_draws_group_effects_are_weighted_differences(design, dense_entries, monkeypatch):
     monkeypatch.setattr(group_effects, "_MOST_DENSE_ENTRIES", dense_entries)
-    monkeypatch.setattr(group_effects, "_BORROWED_UNITS", 0.0)
+    monkeypatch.setattr(group_effects, "BORROWED_UNITS", 0.0)
     df = trial()
     (sample, batch), codes = some_draws(df, design), pd.factorize(df.site)[0]
     fast = group_effects.GroupEffects(sample, [codes]).statistic().evaluate(batch)

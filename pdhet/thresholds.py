@@ -1,0 +1,155 @@
+"""Every constant that lets the data steer an analysis, in the order in which they are consulted.
+
+A change to one changes users' numbers. `tests/test_thresholds.py` holds data on either side of each
+threshold, and `tests/test_pinned.py` seeded results that rest on the other constants. Limits on
+size and numerical tolerances stay beside the code that they guard.
+"""
+
+# ---- Which inference runs
+
+#: From this many rows, draws may be counted, and `inference="auto"` may be asymptotic.
+MANY_ROWS = 50_000
+#: In each arm, what the asymptotic test needs in order to run without a warning.
+MIN_ROWS_PER_ARM = 250
+MIN_EFFECTIVE_ROWS = 125
+MIN_CLUSTERS_PER_ARM = 100
+MIN_ROWS_PER_COLUMN = 50
+MIN_ROWS_OFF_MODE = 100
+#: With columns to fit, the largest share of an arm that may be at one value.
+MAX_MODAL_SHARE = 0.65
+#: The largest share of an arm's variance that one row may hold. Past it there is also a caveat.
+MAX_ROW_SHARE_OF_VARIANCE = 0.5
+#: The most variance that the slopes' errors may add at second order, over the first-order variance.
+MAX_SECOND_ORDER_RATIO = 1.0
+#: `inference="auto"` asks for this many times each minimum above, and each maximum but the modal
+#: share over this.
+AUTO_MARGIN = 5
+#: Past this share at one value, the asymptotic variance gets no second-order correction, and a
+#: constant alone no pairwise-difference fit.
+HEAVY_TIE = 0.25
+#: The largest share of the variance that this correction may remove.
+MAX_VARIANCE_CORRECTION = 0.3
+#: Counting draws pays from this many rows in a comparison, and this many for each cell drawn.
+MIN_COUNTED_ROWS = 5000
+MIN_ROWS_PER_CELL = 8
+#: Past this many rows, the adaptive joint test sums over fixed frequencies in place of all pairs.
+MAX_EXACT_JOINT_ROWS = 500
+
+# ---- An atom: a value that many rows of each arm share
+
+#: The least share of each arm, and the fewest rows, that make an atom.
+ATOM_SHARE = 0.15
+ATOM_ROWS = 5
+#: Away from a floor or ceiling, how many times as common as any other value an atom must be,
+ATOM_DOMINANCE = 3
+#: and the level at which the arms' rows there must not differ in a covariate's mean.
+ATOM_BALANCE_LEVEL = 0.01
+
+# ---- The effect under the null, and the refit of each draw
+
+#: Sampling weights are left out of the alignment if Kish's effective sample size is below this
+#: share of the rows.
+MIN_EFFECTIVE_SHARE = 0.5
+#: In robust sds, where residuals are clipped to judge their tails, or to fit them loosely.
+LOOSE_CLIP = 2.0
+#: The least clip of a refit after a pairwise-difference alignment, which is more precise.
+TIGHT_CLIP = 1.2
+#: A refit's clip is at least this over the root of the smaller arm's rows for each coefficient.
+SMALL_ARM_CLIP = 9
+#: Tails are heavy when least squares has this many times the variance of the clipped fit.
+HEAVY_TAILS = 1.4
+#: Pairwise-difference regression needs this many rows for each coefficient, or it would fit noise,
+PAIRWISE_ROWS_PER_COEFFICIENT = 10
+#: and must divide the estimate's variance by this much. A refit must do so by its square.
+PAIRWISE_GAIN = 2.0
+#: The share of the variance of the residuals' size that covariates must explain for the tails to
+#: count as theirs, which rules clipping out,
+EXPLAINED_SPREAD = 0.1
+#: and for the alignment to weight rows by their precision.
+EXPLAINED_SPREAD_TO_WEIGHT = 0.2
+#: Refits take those weights too if they divide the variance of some slope by this much.
+PRECISION_GAIN = 5.0
+#: In robust sds, the least sd that a row is taken to have, so that no weight is unbounded.
+MIN_ROW_SPREAD = 0.3
+#: Residuals are bimodal if a split into two sizeable groups explains this share of their variance.
+BIMODAL_SHARE = 0.8
+
+# ---- Take-up
+
+#: The usual rule of thumb for the first stage's F statistic.
+WEAK_F = 10
+#: In standard errors, how far the arms' shares at the takers' and the others' atoms may differ.
+MAX_ATOM_IMBALANCE = 3.3
+#: In standard errors, the evidence that compliers are at an atom, which then needs no more checks.
+COMPLIERS_AT_ATOM = 2.5
+#: One effect aligns the arms clearly better than another if the largest gap between their
+#: distribution functions is smaller by this many standard errors.
+CLEARLY_BETTER = 0.5
+
+# ---- The statistic
+
+#: The adaptive test's bandwidths for L, as multiples of the one for D.
+SPREAD_SCALES = (1.0, 0.25, 4.0)
+#: The share of the significance level that the adaptive test spends on spread; the rest is shape.
+SPREAD_WEIGHT = 0.85
+#: The share that the proportional null spends on the zeros, where there are any.
+ZEROS_WEIGHT = 0.4
+#: Values count as zeros there if they are within this many roundings of the upper quartile, and
+#: every other value is this many times their size.
+RESIDUE_ROUNDINGS = 100
+RESIDUE_GAP = 1000
+
+# ---- Moderators
+
+#: In robust sds, where the outcome's fit on the terms clips residuals: Huber's usual constant.
+HUBER_CLIP = 1.345
+#: A term enters that fit when its score is this many standard errors from zero,
+ENTRY_SCORE = 1.5
+#: with at most one column for this many rows, and this many columns, in each of two rounds.
+ROWS_PER_ENTRY = 16
+MAX_ENTRIES = 30
+#: Quantiles to clip the residuals at. The most precise pair is used, whatever the assignment.
+CLIP_WINDOWS = ((0.01, 0.99), (0.09, 0.91), (0.2, 0.8), (0.02, 0.7), (0.3, 0.98))
+#: Beside an atom, this share of the other values is clipped at each end.
+CLIP_BESIDE_ATOM = 0.05
+#: In standard errors, the difference in spread between the arms past which nothing is clipped.
+UNEQUAL_ARM_SPREAD = 2.5
+#: A numeric term's normal scores are clipped here, and its polynomials weighted so, by degree.
+MAX_NORMAL_SCORE = 2.5
+DEGREE_WEIGHTS = (1.0, 0.5, 0.1)
+#: The omnibus test's weights on the terms one by one, on all features, and on the linear ones.
+OMNIBUS_WEIGHTS = (0.23, 0.04, 0.73)
+#: A group's variance is raised as if it had this many more units with the whole sample's, since a
+#: few rows that happen to be alike, such as all zero, say little of those not seen.
+BORROWED_UNITS = 2.0
+
+# ---- Limits on individual effects
+
+#: The sd's limit ignores one of these shares of each tail: the one that would best bound a change
+#: of scale by this much.
+SD_TRIMS = (0.0, 0.01, 0.05, 0.15)
+PLANNED_SCALE_CHANGE = 0.5
+#: Added to a share's variance u(1 - u), so that the far tails do not set the critical value.
+SHARE_VARIANCE_FLOOR = 0.005
+#: With under this share of rows above the floor, quantile effects are shown for the top alone.
+RARE_SHARE = 0.1
+
+# ---- Caveats and warnings
+
+#: The gap between the arms' missing shares past which a result carries a caveat.
+MAX_ATTRITION_GAP = 0.05
+#: The share of zeros from which an outcome with no negative value has a floor.
+FLOOR_SHARE = 0.05
+#: With fewer rows in an arm, one of them often holds half of its variance by chance.
+MIN_ROWS_FOR_DOMINANCE = 30
+#: In standard errors, the difference between the arms in a moderator that chance cannot explain.
+UNBALANCED_MODERATOR = 5
+#: A slope that rests on fewer units than this has no trustworthy standard error.
+MIN_UNITS_PER_SLOPE = 10
+#: The share of tied outcomes past which learners and "frt" warn,
+MAX_TIES = 0.25
+#: and past which "subsampling" warns and "martingale" refuses, as both need a smooth density.
+MAX_TIES_FOR_DENSITY = 0.15
+#: The variance-ratio test warns past this kurtosis, or below this many rows in an arm.
+MAX_KURTOSIS = 4
+MIN_VARIANCE_RATIO_ROWS = 100
