@@ -26,6 +26,18 @@ from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.thresholds import EXPLAINED_SPREAD, MIN_EFFECTIVE_SHARE
 
 
+def for_alignment(sample: Sample, fit: Fit) -> tuple[Sample, Fit]:
+    """Without sampling weights that are very unequal.
+
+    The null holds for every row, so the unweighted estimate is as valid, and it is more precise.
+    """
+    weights = sample.weights
+    if weights is None or weights.mean() ** 2 >= MIN_EFFECTIVE_SHARE * np.mean(weights**2):
+        return sample, fit
+    sample = replace(sample, weights=None)
+    return sample, run(fit_regression(fit.n_covariates), sample.rows)
+
+
 class NullModel:
     """`sample` and `fit` lack the covariates and controls that a shared atom makes needless."""
 
@@ -60,14 +72,9 @@ class NullModel:
         return run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows)
 
     def _align(self) -> Alignment:
-        sample, weights = self.sample, self.sample.weights
         if not self.robust:
-            return Alignment(self.fit.effect_at(sample.covariates))
-        if weights is None or weights.mean() ** 2 >= MIN_EFFECTIVE_SHARE * np.mean(weights**2):
-            return self._estimate(sample, self.fit)
-        # The null holds for every row, so any weights estimate its effect: take the precise.
-        sample = replace(sample, weights=None)
-        return self._estimate(sample, run(fit_regression(self.fit.n_covariates), sample.rows))
+            return Alignment(self.fit.effect_at(self.sample.covariates))
+        return self._estimate(*for_alignment(self.sample, self.fit))
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
         return (

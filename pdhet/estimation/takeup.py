@@ -10,7 +10,7 @@ from pdhet.estimation.alignment import Alignment, Lattice
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
 from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
-from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.two_stage import two_stage
 
@@ -46,7 +46,7 @@ class TakeupModel(NullModel):
 
     def _find_atom(self, sample: Sample, fit: Fit) -> Atom | None:
         atom = atom_of_takers(sample, fit)
-        self._atom_set_aside = atom is not None and atom_misleads(sample, fit, atom)
+        self._atom_set_aside = atom is not None and atom_misleads(*for_alignment(sample, fit), atom)
         return None if self._atom_set_aside else atom
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
