@@ -15,14 +15,15 @@ from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.estimation.two_stage import complier_effect, two_stage
 from pdhet.keywords import spelled_out
+from pdhet.notes import Note, warning
 from pdhet.pipeline.arguments import DecomposeArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.recording import redundancy_notes
 from pdhet.pipeline.single import Single, for_each, require_pandas
-from pdhet.render.words import listed
 from pdhet.results.collection import Collection
 from pdhet.results.decomposition import Decomposition
 from pdhet.results.decomposition_record import chi2_tail
+from pdhet.results.noted import note_fields
 from pdhet.statistics.decomposition import (
     Variances,
     complier_variances,
@@ -85,7 +86,7 @@ def _decompose(single: Single) -> Decomposition:
         labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS_PER_SLOPE
     ]:
         notes.insert(0, _thin_warning(thin))
-        warn(notes[0])
+        warn(str(notes[0]))
     known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
     explained = found.variances.explained if slopes else 0.0
     noise = noise_in_slopes(sample, found.covariance) * sample.full_dose**2
@@ -106,7 +107,7 @@ def _decompose(single: Single) -> Decomposition:
         n_dropped=single.n_dropped,
         explained_variance=explained,
         explained_sd=max(explained - noise, 0) ** 0.5,
-        notes=tuple(notes),
+        **note_fields(notes),
         _setting=single.setting,
         _names=labels,
         _curves=curves,
@@ -157,9 +158,12 @@ def _wald(slopes: Floats, covariance: Floats) -> float:
     return float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z))
 
 
-def _thin_warning(terms: list[str]) -> str:
-    return (
-        f"An effective sample size under {MIN_UNITS_PER_SLOPE} decides the slope on "
-        f"{listed(terms, 5)}. The tests allow for that, but the standard errors, the Wald "
-        "statistic and the explained share do not: merge rare categories, or use fewer covariates."
+def _thin_warning(terms: list[str]) -> Note:
+    return warning(
+        "thin_slopes",
+        "An effective sample size under {least} decides the slope on {terms}. The tests allow for "
+        "that, but the standard errors, the Wald statistic and the explained share do not: merge "
+        "rare categories, or use fewer covariates.",
+        least=MIN_UNITS_PER_SLOPE,
+        terms=terms,
     )

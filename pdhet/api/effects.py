@@ -20,12 +20,14 @@ from pdhet.formulas.model import bound_text
 from pdhet.inference.engine import check_resampled_rows
 from pdhet.inference.permutation import replay
 from pdhet.keywords import spelled_out
+from pdhet.notes import caveat
 from pdhet.pipeline.arguments import EstimateArguments
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.single import Single, for_each, require_pandas
 from pdhet.results.collection import Collection
 from pdhet.results.effects import Effects
+from pdhet.results.noted import note_fields
 from pdhet.statistics import effect_sd
 from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
 from pdhet.statistics.effect_shares import ShareBounds
@@ -121,7 +123,8 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
     levels, effects, lower, upper = band.table(of_band, alpha, extra_error).T
     positive, negative = shares.limits(of_shares, alpha)
     if has_atom and columns.size:
-        notes.append("Many rows share one value, so only the sd's limits use the covariates.")
+        template = "Many rows share one value, so only the sd's limits use the covariates."
+        notes.append(caveat("covariates_left_out", template))
     return Effects(
         outcome=single.outcome,
         treatment=single.treatment,
@@ -138,7 +141,7 @@ def _bound(single: Single, call: Call, alpha: float, threshold: float, pool: Wor
         n_dropped=single.n_dropped,
         n_resamples=draws.size,
         seed=call.options.seed,
-        notes=tuple(notes),
+        **note_fields(notes),
         _setting=single.setting,
         _band=np.column_stack([levels, effects, *within_range(lower, upper, effects, reach)]),
         _constant=aligned(sample, at_mean)[1],

@@ -21,14 +21,15 @@ from pdhet.inference.multiple import westfall_young
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import resampled_inference
 from pdhet.keywords import spelled_out
+from pdhet.notes import Note, caveat, in_order, warning, warnings_among
 from pdhet.options import Options
 from pdhet.pipeline.arguments import EstimateArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.single import Single, for_each, require_pandas
-from pdhet.render.words import listed
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
+from pdhet.results.noted import note_fields
 from pdhet.statistics.group_effects import GroupEffects
 from pdhet.statistics.limits import within_range
 from pdhet.statistics.moderation import Moderation, is_unbalanced, score
@@ -66,17 +67,14 @@ def moderators(
     """
     require_pandas(data, "moderators")
     alpha, call = positive_number(alpha, "alpha", 0.5), check_call(formula, data, options)
-    notes: list[str] = []
-    warnings: list[str] = []
-    terms = read_moderators(data, call.model, notes, warnings)
-    for warning in dict.fromkeys(warnings):
-        warn(warning)
+    notes: list[Note] = []
+    terms = read_moderators(data, call.model, notes)
+    for note in warnings_among(in_order(notes)):
+        warn(str(note))
 
     def analyse(single: Single, pool: Workers) -> Moderators:
         own = [term.on(single.experiment.data.kept).on(single.rows) for term in terms]
-        single = single._replace(
-            notes=single.notes + warnings + notes + _gaps(own, single.sample.treated)
-        )
+        single = single._replace(notes=single.notes + notes + _gaps(own, single.sample.treated))
         return _search(single, own, call.options, alpha, pool)
 
     return for_each(data, replace(call, model=replace(call.model, covariates=[])), analyse)
@@ -85,15 +83,21 @@ def moderators(
 def _untestable(term: Moderator, treated: Bools) -> str:
     """Why the term has no p-value, if it has none."""
     if not (term.known.any() and np.nanmin(term.values) < np.nanmax(term.values)):
-        return f"{term.name} does not vary in these rows"
-    return f"{term.name} is known in one arm alone" * (len(np.unique(treated[term.known])) == 1)
+        return "does not vary in these rows"
+    return "is known in one arm alone" * (len(np.unique(treated[term.known])) == 1)
 
 
-def _gaps(terms: list[Moderator], treated: Bools) -> list[str]:
+def _gaps(terms: list[Moderator], treated: Bools) -> list[Note]:
     missing = [f"{t.name}: {(~t.known).sum():,}" for t in terms if not t.known.all()]
-    notes = [f"Rows that lack a term are left out for that term alone ({', '.join(missing)})."]
-    reasons = filter(None, (_untestable(term, treated) for term in terms))
-    return notes * bool(missing) + [f"{reason}, so it is not tested." for reason in reasons]
+    template = "Rows that lack a term are left out for that term alone ({terms})."
+    notes = [caveat("missing_terms", template, terms=", ".join(missing))] * bool(missing)
+    return notes + [
+        caveat(
+            "untested_term", "{term:label} {reason}, so it is not tested.", term=t.name, reason=why
+        )
+        for t in terms
+        if (why := _untestable(t, treated))
+    ]
 
 
 def _search(
@@ -106,10 +110,14 @@ def _search(
         raise UntestableError(f"no term varies in its rows and is known in both arms ({given})")
     if unbalanced := [term.name for term in tested if is_unbalanced(term, sample.design)]:
         notes.append(
-            f"The arms differ in {listed(unbalanced)} by far more than chance. A moderator must be "
-            "fixed before treatment, and the design must be given, or its results mean nothing."
+            warning(
+                "unbalanced_terms",
+                "The arms differ in {terms} by far more than chance. A moderator must be fixed "
+                "before treatment, and the design must be given, or its results mean nothing.",
+                terms=unbalanced,
+            )
         )
-        warn(notes[-1])
+        warn(str(notes[-1]))
     atom = run(shared_atom(single.fit, run(tally_outcomes(), sample.rows)), sample.rows)
     effect = aligned(sample, sample.y)[1] if atom is None else atom.effect
     null = replace(sample, y=sample.y - effect * sample.treated)
@@ -134,11 +142,11 @@ def _search(
     estimates, widths = observed.effect + effect, groups.half_widths(of_groups, observed, alpha)
     limits = within_range(estimates - widths, estimates + widths, estimates, np.ptp(sample.y))
     if np.isnan(widths).any():
-        notes.append("A group with fewer than two units in an arm has no interval.")
+        template = "A group with fewer than two units in an arm has no interval."
+        notes.append(caveat("groups_without_intervals", template))
     if alpha * (draws.size + 1) < 1:
-        notes.append(
-            f"{draws.size} draws are too few to reject, or to bound an effect, at this level."
-        )
+        template = "{draws} draws are too few to reject, or to bound an effect, at this level."
+        notes.append(caveat("few_draws", template, draws=draws.size))
     return Moderators(
         outcome=single.outcome,
         treatment=single.treatment,
@@ -152,7 +160,7 @@ def _search(
         n_dropped=single.n_dropped,
         n_resamples=draws.size,
         seed=options.seed,
-        notes=tuple(dict.fromkeys(notes)),
+        **note_fields(notes),
         _setting=single.setting,
         _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
         _groups=tuple(labels),

@@ -21,6 +21,7 @@ from pdhet.pipeline.resimulation import (
 )
 from pdhet.pipeline.single import naming
 from pdhet.results.diagnostics import PlaceboResult
+from pdhet.results.noted import note_fields
 
 
 @spelled_out
@@ -84,7 +85,7 @@ def placebo(
         nobs=size,
         null=null_name(call),
         pvalues=pvalues[0],
-        notes=tuple(single.notes + notes),
+        **note_fields(single.notes + notes),
         _setting=single.setting,
     )
 

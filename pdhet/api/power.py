@@ -24,6 +24,7 @@ from pdhet.pipeline.resimulation import (
 )
 from pdhet.pipeline.single import naming
 from pdhet.results.diagnostics import TARGET_POWER, PowerResult
+from pdhet.results.noted import note_fields
 
 Alternative = Literal["scale", "random", "responders"]
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
@@ -120,7 +121,7 @@ def power(
         nobs=sample.size,
         outcome_sd=sd,
         null=null_name(call),
-        notes=tuple(single.notes + notes),
+        **note_fields(single.notes + notes),
         _setting=single.setting,
         _pvalues=pvalues.reshape(len(names), len(grid), -1),
     )

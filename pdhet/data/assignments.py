@@ -6,6 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.errors import HetError, UntestableError
+from pdhet.notes import Note, warning
 
 
 def read_assignments(assignments: Any, kept: Bools, cluster: Ints | None) -> Bools:
@@ -32,7 +33,7 @@ def read_assignments(assignments: Any, kept: Bools, cluster: Ints | None) -> Boo
     return draws
 
 
-def check_draws(draws: Bools, treated: Bools) -> list[str]:
+def check_draws(draws: Bools, treated: Bools) -> list[Note]:
     """Refuse draws that cannot be used on these units, and return cautions about the rest."""
     counts, n_treated = draws.sum(axis=1), int(treated.sum())
     thin = np.flatnonzero(np.minimum(counts, len(treated) - counts) < 2)
@@ -42,8 +43,13 @@ def check_draws(draws: Bools, treated: Bools) -> list[str]:
     if counts.min() - margin <= n_treated <= counts.max() + margin:
         return []
     return [
-        f"The experiment treated {n_treated} units but assignments= treats {counts.min()} to "
-        f"{counts.max()}. The draws must come from the same design, with 1 for treated."
+        warning(
+            "foreign_assignments",
+            "The experiment treated {units} units but assignments= treats {span}. The draws must "
+            "come from the same design, with 1 for treated.",
+            units=n_treated,
+            span=f"{counts.min()} to {counts.max()}",
+        )
     ]
 
 

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -10,37 +11,56 @@ from pdhet.arrays import Bools, Ints
 from pdhet.data.reader import Complete
 from pdhet.data.treatment import Arms, is_among, named_control
 from pdhet.errors import HetError
+from pdhet.notes import Note, caveat
 from pdhet.thresholds import MAX_ATTRITION_GAP
 
-#: Dropped rows by the treatment's level and the column that they lack; under None, by level alone.
-#: They add up over partitions.
-Losses: TypeAlias = Counter[tuple[Any, str | None]]
 
-_ATTRITION = "selective attrition can look like heterogeneity."
+@dataclass
+class Losses:
+    """Dropped rows, which add up over partitions. Each key starts with the arm's level."""
+
+    rows: Counter[tuple[Any]] = field(default_factory=Counter)
+    #: By the column that they lack.
+    by_column: Counter[tuple[Any, str]] = field(default_factory=Counter)
+    #: Of those that lack only covariates or controls, by the place of an outcome that they have;
+    #: under None, those that have every outcome.
+    to_terms: Counter[tuple[Any, int | None]] = field(default_factory=Counter)
+
+    def update(self, other: "Losses") -> None:
+        for name, counts in vars(other).items():
+            vars(self)[name].update(counts)
+
+    def of_factor(self, place: int) -> "Losses":
+        """By the levels of one factor of a factorial treatment."""
+        own = Losses()
+        for name, counts in vars(self).items():
+            for (cell, *rest), rows in counts.items():
+                vars(own)[name][cell[place], *rest] += rows
+        return own
+
+    def cause(self, level: Any) -> str:
+        """The column that most of an arm's dropped rows lack."""
+        return next(column for (own, column), _ in self.by_column.most_common() if own == level)
 
 
 def count_losses(data: Complete, within: Bools | None = None) -> Losses:
     """`within` picks a subgroup among all the frame's rows."""
-    losses: Losses = Counter()
-    codes, levels = data.assigned.codes, data.assigned.levels
-    for column, lacking in [*data.lacking.items(), (None, ~data.kept)] if data.lacking else ():
-        lost = codes[lacking if within is None else lacking & within]
-        counts = np.bincount(lost[lost >= 0])
-        losses.update({(levels[code], column): int(counts[code]) for code in counts.nonzero()[0]})
+    losses = Losses()
+    if not data.lacking:
+        return losses
+    codes = data.assigned.codes if within is None else np.where(within, data.assigned.codes, -1)
+
+    def add(counts: Counter[Any], lost: Ints, *key: Any) -> None:
+        rows = np.bincount(lost[lost >= 0])
+        counts.update({(data.assigned.levels[k], *key): int(rows[k]) for k in rows.nonzero()[0]})
+
+    add(losses.rows, codes[~data.kept])
+    for column, lacking in data.lacking.items():
+        add(losses.by_column, codes[lacking], column)
+    lost, has = codes[data.lacking_terms], data.lacking_terms_outcomes
+    for place, has_outcome in [*enumerate(has), (None, np.all(has, axis=0))]:
+        add(losses.to_terms, lost[has_outcome], place)
     return losses
-
-
-def of_factor(losses: Losses, place: int) -> Losses:
-    """By the levels of one factor of a factorial treatment."""
-    own: Losses = Counter()
-    for (cell, column), rows in losses.items():
-        own[cell[place], column] += rows
-    return own
-
-
-def _cause(losses: Losses, level: Any) -> str:
-    own = {column: n for (lost, column), n in losses.items() if lost == level and column}
-    return max(own, key=own.__getitem__)
 
 
 def check_control_is_left(
@@ -48,7 +68,7 @@ def check_control_is_left(
 ) -> None:
     """Refuse to let another arm stand in for one that missing values have emptied."""
     left = list(complete)
-    lost = [level for level, column in losses if column is None and not is_among(level, left)]
+    lost = [level for (level,) in losses.rows if not is_among(level, left)]
     emptied = lost[:1] if len(left) < 2 else []
     place = named_control([*left, *lost], control) if lost else None
     if place is not None and place >= len(left):
@@ -56,43 +76,58 @@ def check_control_is_left(
     for level in emptied:
         raise HetError(
             f"No row of the arm {level!r} of {name!r} is complete, as they lack "
-            f"{_cause(losses, level)}. Fill in what a blank means there, such as 0 for take-up "
+            f"{losses.cause(level)}. Fill in what a blank means there, such as 0 for take-up "
             "that was not on offer, or leave the column out."
         )
 
 
-def emptied_arm_notes(losses: Losses, arms: Arms) -> list[str]:
+def emptied_arm_notes(losses: Losses, arms: Arms) -> list[Note]:
+    template = "The arm {level} is left out, as its {rows:,} row(s) lack {column:label}."
     return [
-        f"The arm {level!r} is left out, as its {rows:,} row(s) lack {_cause(losses, level)}."
-        for (level, column), rows in losses.items()
-        if column is None and arms.code_of(level) is None
+        caveat("emptied_arm", template, level=repr(level), rows=rows, column=losses.cause(level))
+        for (level,), rows in losses.rows.items()
+        if arms.code_of(level) is None
     ]
 
 
-def missingness_note(observed: Ints, eligible: Ints, what: str = "The outcome") -> list[str]:
-    """Both counts are of rows, the control arm's first."""
-    control, treated = 1 - observed / eligible
-    if abs(treated - control) <= MAX_ATTRITION_GAP:
-        return []
+def attrition_notes(
+    losses: Losses, arms: Arms, arm: int, complete: Ints, observed: Ints
+) -> list[Note]:
+    """On the outcome, and on each other column, if one arm lacks it more often than the other.
+
+    `complete` counts the two arms' rows that were kept, and `observed` those with the outcome.
+    """
+    assigned = complete + _by_arm(losses.rows, arms, arm).get((), 0)
+    shares = {"The outcome": 1 - observed / complete}
+    shares |= {key[0]: n / assigned for key, n in _by_arm(losses.by_column, arms, arm).items()}
     return [
-        f"{what} is missing for {treated:.0%} of the treated and {control:.0%} of the "
-        f"controls; {_ATTRITION}"
+        caveat(
+            # Merged into ranges, opposite losses would read as balanced.
+            "treated_attrition" if treated > control else "control_attrition",
+            "{column:label} is missing for {treated:.0%} of the treated and {control:.0%} of the "
+            "controls; selective attrition can look like heterogeneity.",
+            column=column,
+            treated=treated,
+            control=control,
+        )
+        for column, (control, treated) in shares.items()
+        if abs(treated - control) > MAX_ATTRITION_GAP
     ]
 
 
-def column_missingness_notes(losses: Losses, arms: Arms, arm: int, complete: Ints) -> list[str]:
-    """The same for every other column. `complete` counts the two arms' rows that were kept."""
-    lost: dict[str | None, Ints] = {}
-    for (level, column), rows in losses.items():
+def covariate_cost_note(
+    losses: Losses, arms: Arms, arm: int, outcome: int | None, n_observed: int
+) -> list[Note]:
+    """A p-value that moves when covariates are added may do so only for the rows that they cost."""
+    lost = np.sum(_by_arm(losses.to_terms, arms, arm).get((outcome,), 0))
+    template = "Missing covariates or controls cost {lost:,} of the {rows:,} rows with the outcome."
+    return [caveat("rows_lost_to_terms", template, lost=lost, rows=lost + n_observed)] * bool(lost)
+
+
+def _by_arm(counts: Counter[Any], arms: Arms, arm: int) -> dict[tuple[Any, ...], Ints]:
+    """Under the rest of each key, the count among the controls and in the arm."""
+    found: dict[tuple[Any, ...], Ints] = {}
+    for (level, *rest), rows in counts.items():
         if (code := arms.code_of(level)) in (0, arm):
-            lost.setdefault(column, np.zeros(2, int))[int(code == arm)] += rows
-    assigned = complete + lost.pop(None, 0)
-    return [
-        note
-        for column, rows in lost.items()
-        for note in missingness_note(assigned - rows, assigned, str(column))
-    ]
-
-
-def is_attrition_note(note: str) -> bool:
-    return note.endswith(_ATTRITION)
+            found.setdefault(tuple(rest), np.zeros(2, int))[int(code == arm)] += rows
+    return found

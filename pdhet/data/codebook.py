@@ -1,12 +1,11 @@
 """The arms and the coding of terms, settled once for a whole frame, in memory or in partitions."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from pdhet.arrays import Ints
-from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes, of_factor
+from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, Complete
@@ -14,15 +13,6 @@ from pdhet.data.treatment import factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
-
-
-class Remarks(NamedTuple):
-    """What there is to say about how a frame was read."""
-
-    notes: list[str]
-    #: Guesses that set the sign of the effect, which tables must show.
-    caveats: list[str]
-    warnings: list[str]
 
 
 class Codebook:
@@ -35,7 +25,7 @@ class Codebook:
         losses: Losses,
     ) -> None:
         self.model, name = model, model.treatment.label
-        self.notes, self.warnings = [*model.notes, *findings.notes], findings.warnings
+        self.notes = [*model.notes, *findings.notes]
         counts = merged_labels(treatment, name, self.notes)
         if len(model.treatments) == 1:
             check_control_is_left(losses, counts, name, model.control)
@@ -51,18 +41,16 @@ class Codebook:
                 if (census := censuses[f"{TREATMENT} {place}"])
             ]
             for place, (label, own, _) in enumerate(factors if model.control is None else ()):
-                check_control_is_left(of_factor(losses, place), own, label, None)
+                check_control_is_left(losses.of_factor(place), own, label, None)
             self.arms = factorial_arms(list(counts), factors, model.control)
-        self.warnings += stray_arms(self.arms, counts) or misspellings(name, counts)
+        self.notes += stray_arms(self.arms, counts) or misspellings(name, counts)
         by_code = {factor.code: factor for factor in model.factors}
         self.variables = {
-            code: Variable(factor, censuses[code], self.notes, self.warnings)
-            for code, factor in by_code.items()
+            code: Variable(factor, censuses[code], self.notes) for code, factor in by_code.items()
         }
         for terms in (model.covariates, model.controls):
             check_width(terms, self.variables, sum(counts.values()))
-        self.caveats = [self.arms.note] if self.arms.note else []
-        self.caveats += emptied_arm_notes(losses, self.arms)
+        self.notes += [*self.arms.notes, *emptied_arm_notes(losses, self.arms)]
 
     def arm_codes(self, data: Complete) -> Ints:
         recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)

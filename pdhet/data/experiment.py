@@ -11,8 +11,8 @@ import pandas as pd
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.caller import guarding_warning_filters
 from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
-from pdhet.data.attrition import column_missingness_notes, count_losses, missingness_note
-from pdhet.data.codebook import Codebook, Remarks
+from pdhet.data.attrition import attrition_notes, count_losses, covariate_cost_note
+from pdhet.data.codebook import Codebook
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
 from pdhet.data.reader import read_frame, select
@@ -20,6 +20,7 @@ from pdhet.data.sample import Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
+from pdhet.notes import Note, info
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,7 @@ class Subset:
     design: Design
     takeup: Floats | None = None
     copies: Floats | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def sample(self, y: Floats) -> Sample:
         return Sample(
@@ -80,8 +80,9 @@ def check_arms(counts: Ints, clustered: bool) -> None:
         raise UntestableError(f"the test needs two {unit} in each arm and one has a single one")
 
 
-def one_armed_note(n_strata: int, n_rows: int) -> str:
-    return f"Dropped {n_rows:,} row(s) in {n_strata:,} stratum(s) with only one arm."
+def one_armed_note(n_strata: int, n_rows: int) -> Note:
+    template = "Dropped {rows:,} row(s) in {strata:,} stratum(s) with only one arm."
+    return info("one_armed_strata", template, rows=n_rows, strata=n_strata)
 
 
 class Experiment:
@@ -90,15 +91,15 @@ class Experiment:
         with guarding_warning_filters:
             self.data = data = read_frame(frame, model)
             if data.size == 0:
-                raise HetError(" ".join(["The frame has no complete rows.", *data.dropped]))
+                raise HetError(
+                    " ".join(["The frame has no complete rows.", *map(str, data.dropped)])
+                )
             book = Codebook(
                 model, data.treatment_census, data.censuses, data.findings, count_losses(data)
             )
             self.covariates, self.controls = book.matrices(data)
         self.arms, self.arm = book.arms, book.arm_codes(data)
-        self.remarks = Remarks(
-            data.spellings + data.dropped + book.notes, book.caveats, book.warnings
-        )
+        self.notes = data.spellings + data.dropped + book.notes
         self.stratum = None if data.strata is None else data.strata.codes
         self.cluster = None if data.cluster is None else data.cluster.codes
         if data.cluster is not None:
@@ -133,10 +134,7 @@ class Experiment:
         for name, count in zip(("control", "treated"), by_arm[1], strict=True):
             if count == 0:
                 raise UntestableError(f"the subgroup has no complete row in the {name} arm")
-        notes = missingness_note(by_arm[0], by_arm[1])
-        notes += column_missingness_notes(
-            count_losses(self.data, within), self.arms, arm, by_arm[1]
-        )
+        notes = attrition_notes(count_losses(self.data, within), self.arms, arm, *by_arm[::-1])
         first, unit = self._units(rows)
         treated = self.arm[first] == arm
         stratum = None if self.stratum is None else self.stratum[first]
@@ -153,12 +151,13 @@ class Experiment:
             stratum = (np.cumsum(usable) - 1)[self.stratum[first]] if usable.sum() > 1 else None
         shares = unequal_shares(counts[usable])
         share = None if shares is None else shares[stratum]
-        given, warnings = None, []
+        given = None
         if self.given is not None:
             given = np.ascontiguousarray(self.given[:, first])
-            warnings = check_draws(given, treated)
+            notes += check_draws(given, treated)
             if stratum is None and (share := uneven_chances(given, treated)) is not None:
-                notes.append("Units are weighted by the inverse of their chances in assignments=.")
+                template = "Units are weighted by the inverse of their chances in assignments=."
+                notes.append(info("uneven_chances", template))
         key, n_keys = self._keys(compared, rows, first)
         design = Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
         weights = None if self.data.weights is None else select(self.data.weights, rows)
@@ -169,7 +168,18 @@ class Experiment:
         takeup = None
         if self.data.takeup is not None:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
-        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes, warnings)
+        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
+
+    def covariate_cost(
+        self, arm: int, outcome: int | None, observed: Bools, subgroup: Subgroup
+    ) -> list[Note]:
+        """On the rows that only covariates or controls cost the outcome at this place, or all."""
+        if not self.data.lacking_terms.any():
+            return []
+        rows = observed & ((self.arm == 0) | (self.arm == arm))
+        rows = rows if subgroup.rows is None else rows & subgroup.rows[self.data.kept]
+        losses = count_losses(self.data, subgroup.rows)
+        return covariate_cost_note(losses, self.arms, arm, outcome, int(rows.sum()))
 
     def _units(self, rows: Bools) -> tuple[Any, Ints | None]:
         """An index of one row for each unit, and each row's unit if units are not rows."""

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 from pdhet.formulas.columns import as_number, label_key
+from pdhet.notes import Note, info, warning
 
 _GROUPS = "school|village|county|state|district|site|firm|cluster|block|stratum|region|household"
 _ID_NAME = re.compile(
@@ -17,21 +18,29 @@ def is_named_like_an_id(name: Hashable) -> bool:
     return bool(_ID_NAME.fullmatch(str(name)))
 
 
-def id_note(name: Hashable) -> str:
-    return (
-        f"{name!r} looks like an identifier, but enters as one number with a slope. For blocks of "
-        f"the design use strata=, and for a level in each group write C({name})."
+def id_note(name: Hashable) -> Note:
+    return info(
+        "numeric_identifier",
+        "{column} looks like an identifier, but enters as one number with a slope. For blocks of "
+        "the design use strata=, and for a level in each group write C({name}).",
+        column=repr(name),
+        name=str(name),
     )
 
 
-def partly_labelled(name: Hashable, levels: list[Any]) -> list[str]:
+def partly_labelled(name: Hashable, levels: list[Any]) -> list[Note]:
     """As `pd.read_stata` reads a scale whose ends alone have labels."""
     numbers = sum(not isinstance(level, str) and as_number(level) is not None for level in levels)
     if not 0 < numbers < len(levels):
         return []
     return [
-        f"{name!r} mixes numbers and labels, and enters as {len(levels)} categories. If it is a "
-        "partly labelled Stata scale, read it with convert_categoricals=False."
+        info(
+            "partly_labelled",
+            "{column} mixes numbers and labels, and enters as {count} categories. If it is a "
+            "partly labelled Stata scale, read it with convert_categoricals=False.",
+            column=repr(name),
+            count=len(levels),
+        )
     ]
 
 
@@ -50,13 +59,20 @@ def _wraps(rare: str, usual: str) -> bool:
     return re.sub(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]", "", rare) == re.sub(r"[\W_]", "", usual)
 
 
-def misspellings(name: Hashable, counts: Mapping[Any, int]) -> list[str]:
+def misspellings(name: Hashable, counts: Mapping[Any, int]) -> list[Note]:
     """Warnings about rare levels that are one typing error from a common one."""
     keys = {level: str(label_key(level)) for level in counts if isinstance(level, str)}
     common = [level for level in keys if counts[level] >= 10 and len(keys[level]) > 3]
     return [
-        f"In {name!r}, {rare!r} has {counts[rare]} row(s) and counts as a level of its own. If it "
-        f"is a misspelling of {usual!r}, correct it."
+        warning(
+            "misspelt_level",
+            "In {column}, {rare} has {rows} row(s) and counts as a level of its own. If it "
+            "is a misspelling of {usual}, correct it.",
+            column=repr(name),
+            rare=repr(rare),
+            rows=counts[rare],
+            usual=repr(usual),
+        )
         for usual in common
         for rare in keys
         if 10 * counts[rare] <= counts[usual]

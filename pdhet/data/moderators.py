@@ -16,6 +16,7 @@ from pdhet.errors import HetError
 from pdhet.formulas.columns import checked_numbers
 from pdhet.formulas.model import BoundTerm, Model, bound_text
 from pdhet.formulas.transforms import MAX_COLUMNS
+from pdhet.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,30 +65,25 @@ def _ranges(lows: Floats, highs: Floats) -> list[str]:
     return [text[low] if low == high else f"{text[low]} to {text[high]}" for low, high in pairs]
 
 
-def read_moderators(
-    frame: pd.DataFrame, model: Model, notes: list[str], warnings: list[str]
-) -> list[Moderator]:
+def read_moderators(frame: pd.DataFrame, model: Model, notes: list[Note]) -> list[Moderator]:
     """The terms after `|`, on all the frame's rows."""
     if not model.covariates:
         raise HetError("moderators needs covariates after '|', as in 'y ~ D | age + sex'.")
     with guarding_warning_filters:
-        found = [_read(frame, model, term, notes, warnings) for term in model.covariates]
+        found = [_read(frame, model, term, notes) for term in model.covariates]
     if (width := sum(len(m.levels or "x") for m in found)) > MAX_COLUMNS:
         raise HetError(f"The terms make {width:,} columns; the limit is {MAX_COLUMNS}.")
     return found
 
 
-def _read(
-    frame: pd.DataFrame, model: Model, term: BoundTerm, notes: list[str], warnings: list[str]
-) -> Moderator:
+def _read(frame: pd.DataFrame, model: Model, term: BoundTerm, notes: list[Note]) -> Moderator:
     name = bound_text(term)
     data = read_frame(frame, replace(model, covariates=[term], controls=[], outcomes=[]))
     values = np.full(len(frame), np.nan)
     if data.size == 0:
         return Moderator(name, values, None)
     notes += data.spellings + data.findings.notes
-    warnings += data.findings.warnings
-    variables = {f.code: Variable(f, data.censuses[f.code], notes, warnings) for f in term}
+    variables = {f.code: Variable(f, data.censuses[f.code], notes) for f in term}
     check_width([term], variables, data.size)
     columns: list[Any] = [v.coded(data.values[code]) for code, v in variables.items()]
     if all(variable.levels is not None for variable in variables.values()):

@@ -16,6 +16,7 @@ from pdhet.formulas.columns import Labels, id_key, label_key, native, read_label
 from pdhet.formulas.evaluation import Evaluated, evaluate
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
+from pdhet.notes import Note, info
 
 #: Starts the key of the census of each factor of a factorial treatment.
 TREATMENT = "treatment"
@@ -36,8 +37,8 @@ class Complete:
     treatment_census: Census
     outcomes: list[Floats]
     #: Notes on labels that were merged, and on the rows that were dropped.
-    spellings: list[str]
-    dropped: list[str]
+    spellings: list[Note]
+    dropped: list[Note]
     findings: Findings
     takeup: Floats | None
     #: Of all the frame's rows, complete or not.
@@ -45,6 +46,9 @@ class Complete:
     assigned: Labels
     #: The frame's rows that lack each column, for those columns that some row lacks.
     lacking: dict[str, Bools]
+    #: Those that lack nothing but a covariate or a control, and which of these have each outcome.
+    lacking_terms: Bools
+    lacking_terms_outcomes: list[Bools]
 
     @property
     def size(self) -> int:
@@ -80,7 +84,7 @@ def crossed(parts: list[Labels]) -> Labels | None:
 class _Reader:
     def __init__(self, frame: pd.DataFrame, whole: bool) -> None:
         self.frame, self.whole = frame, whole
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.findings = Findings()
 
     def evaluated(self, factor: Bound) -> Evaluated:
@@ -99,9 +103,10 @@ class _Reader:
         return found, found.values[~unusable].reindex(found.values.index)
 
     def outcome(self, factor: Bound, kept: Bools) -> Floats:
+        """On all the frame's rows."""
         found, values = self.single(factor)
         _check_defined(factor, found, kept)
-        return select(read_numbers(values, factor.label), kept)
+        return read_numbers(values, factor.label)
 
     def ids(self, name: Hashable) -> Labels:
         labels = read_labels(native(self.frame[name]), name, self.notes, id_key)
@@ -109,8 +114,13 @@ class _Reader:
         for level in labels.levels:
             if isinstance(level, str) and folded.setdefault(label_key(level), level) != level:
                 self.notes.append(
-                    f"In {name!r}, ids that differ only in case, such as "
-                    f"{folded[label_key(level)]!r} and {level!r}, count as different."
+                    info(
+                        "ids_differ_in_case",
+                        "In {column}, ids that differ only in case, such as {examples}, count as "
+                        "different.",
+                        column=repr(name),
+                        examples=[repr(folded[label_key(level)]), repr(level)],
+                    )
                 )
                 break
         return labels
@@ -141,11 +151,12 @@ def _check_defined(factor: Bound, found: Evaluated, kept: Bools) -> None:
         )
 
 
-def _dropped_note(lacking: dict[str, Bools], kept: Bools) -> list[str]:
+def _dropped_note(lacking: dict[str, Bools], kept: Bools) -> list[Note]:
     if kept.all():
         return []
     counts = (f"{name}: {rows.sum():,}" for name, rows in lacking.items())
-    return [f"Dropped {(~kept).sum():,} row(s) with a missing value ({', '.join(counts)})."]
+    template = "Dropped {rows:,} row(s) with a missing value ({columns})."
+    return [info("dropped_rows", template, rows=(~kept).sum(), columns=", ".join(counts))]
 
 
 def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complete:
@@ -177,6 +188,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     if model.takeup is not None:
         takeup = read_numbers(reader.single(model.takeup)[1], model.takeup.label)
         present[model.takeup.text] = ~np.isnan(takeup)
+    has_design = reduce(np.logical_and, present.values())
     factors = {factor.code: factor for factor in model.factors}
     found, values = {code: reader.evaluated(factor) for code, factor in factors.items()}, {}
     for code, factor in factors.items():
@@ -185,6 +197,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         present[name] = ~missing & present.get(name, True)
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
+        has_design = has_design & (weights > 0)
     kept = reduce(np.logical_and, present.values())
     for factor, arm in zip(model.treatments, arms, strict=True):
         _check_defined(factor, arm, kept)
@@ -194,6 +207,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     assigned, treatment = treatment, select(treatment, kept)
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
+    lacking_terms = has_design & ~kept
     return Complete(
         kept,
         treatment,
@@ -208,7 +222,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
             if len(parts) > 1
         },
         count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
-        outcomes,
+        [select(y, kept) for y in outcomes],
         list(dict.fromkeys(reader.notes)),
         _dropped_note(lacking, kept),
         reader.findings,
@@ -216,4 +230,6 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         subgroups,
         assigned,
         lacking,
+        lacking_terms,
+        [~np.isnan(y[lacking_terms]) for y in outcomes],
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 from pdhet.errors import HetError
 from pdhet.formulas.columns import as_number, label_key, numeric_levels
+from pdhet.notes import Note, caveat, warning
 
 MAX_ARMS = 30
 
@@ -26,8 +27,10 @@ _CONTROL_NAMES = [
 class Arms:
     #: The control arm first.
     levels: list[Any]
-    #: Why the control arm was a guess, if it was.
-    note: str | None
+    #: On each factor whose control arm was a guess.
+    notes: tuple[Note, ...] = ()
+    #: The factors whose control arm is only their first level.
+    by_order: tuple[Hashable, ...] = ()
 
     def code_of(self, level: Any) -> int | None:
         return next((i for i, arm in enumerate(self.levels) if _same(arm, level)), None)
@@ -71,8 +74,14 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
         found = f"only one level, {levels[0]!r}" if levels else "no values"
         raise HetError(f"The treatment {name!r} has {found}. The test compares two arms.")
     place, guess = _control_place(levels, name, control)
-    note = guess and f"{levels[place]!r}, {guess} {name!r}, is the control arm; control= sets it."
-    return Arms([levels[place], *levels[:place], *levels[place + 1 :]], note)
+    ordered = [levels[place], *levels[:place], *levels[place + 1 :]]
+    if guess is None:
+        return Arms(ordered)
+    template = "{level}, {guess} {column}, is the control arm; control= sets it."
+    note = caveat(
+        "guessed_control", template, level=repr(ordered[0]), guess=guess, column=repr(name)
+    )
+    return Arms(ordered, (note,), (name,) * (named_control(levels, control) is None))
 
 
 def factorial_arms(
@@ -109,15 +118,22 @@ def factorial_arms(
         raise HetError(
             f"No row is in the control cell {wanted!r} of {name}. Set another with control=."
         )
-    return Arms(levels, " ".join(arms.note for arms in own if arms.note) or None)
+    return Arms(
+        levels, sum((arms.notes for arms in own), ()), sum((arms.by_order for arms in own), ())
+    )
 
 
-def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[str]:
+def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[Note]:
     """Cautions about a third arm so small that it is probably a typing error."""
     arm_rows = [sum(n for level, n in counts.items() if _same(arm, level)) for arm in arms.levels]
     return [
-        f"The treatment level {level!r} has only {rows} row(s), and counts as an arm of its "
-        "own. If it is a misspelling, correct it."
+        warning(
+            "stray_arm",
+            "The treatment level {level} has only {rows} row(s), and counts as an arm of its "
+            "own. If it is a misspelling, correct it.",
+            level=repr(level),
+            rows=rows,
+        )
         for level, rows in zip(arms.levels, arm_rows, strict=True)
         if rows < 3 and len(arms.levels) > 2
     ]
@@ -130,7 +146,7 @@ def is_among(level: Any, levels: Sequence[Any]) -> bool:
 def named_control(levels: list[Any], control: Any) -> int | None:
     """The place of the level that `control=`, a zero or its name marks as the control, if any."""
     if control is not None:
-        return Arms(levels, None).code_of(control)
+        return Arms(levels).code_of(control)
     zeros = [i for i, level in enumerate(levels) if as_number(level) == 0]
     named = (
         [i for i, level in enumerate(levels) if pattern.fullmatch(str(label_key(level)))]

@@ -28,6 +28,7 @@ from pdhet.formulas.evaluation import Evaluated
 from pdhet.formulas.orders import merged_order
 from pdhet.formulas.syntax import blank_rows
 from pdhet.formulas.transforms import MAX_COLUMNS
+from pdhet.notes import Note, warning
 
 #: Numbers, by rows or by rows and columns; or labels, which may yet prove to be numbers.
 Values: TypeAlias = Floats | Labels
@@ -71,7 +72,7 @@ def _capped(counts: Counter[Any]) -> Counter[Any]:
     return Counter({level: counts[level] for level in kept})
 
 
-def read_values(factor: Bound, found: Evaluated, notes: list[str]) -> tuple[Values, Bools]:
+def read_values(factor: Bound, found: Evaluated, notes: list[Note]) -> tuple[Values, Bools]:
     """The term's values, and which rows lack one. Those that are undefined are left as NaN."""
     values, name = found.values, factor.label
     if found.undefined.any():
@@ -110,7 +111,7 @@ def take_census(factor: Bound, found: Evaluated, values: Values) -> Census:
     return census
 
 
-def merged_labels(census: Census, name: Any, notes: list[str]) -> dict[Any, int]:
+def merged_labels(census: Census, name: Any, notes: list[Note]) -> dict[Any, int]:
     """Rows by level, in the levels' natural order, with spellings merged across partitions."""
     counts = census.counts or Counter()
     distinct, rows = pd.Series(list(counts), dtype=object), np.array(list(counts.values()))
@@ -124,9 +125,7 @@ def merged_labels(census: Census, name: Any, notes: list[str]) -> dict[Any, int]
 class Variable:
     """How one factor of the covariates or controls is coded, in every partition alike."""
 
-    def __init__(
-        self, factor: Bound, census: Census, notes: list[str], warnings: list[str]
-    ) -> None:
+    def __init__(self, factor: Bound, census: Census, notes: list[Note]) -> None:
         self.factor, self.census = factor, census
         #: None for numbers.
         self.levels: list[Any] | None = None
@@ -135,7 +134,7 @@ class Variable:
             counts = merged_labels(census, name, notes)
             if self._is_categorical(counts):
                 self.levels = list(counts)
-                warnings += guesses.misspellings(name, counts)
+                notes += guesses.misspellings(name, counts)
                 notes += [] if census.coding else guesses.partly_labelled(name, self.levels)
             constant = len(counts) == 1
         else:
@@ -143,9 +142,13 @@ class Variable:
             if factor.is_column and census.whole_numbers and census.high - census.low > 1:
                 notes.append(guesses.id_note(name))
         if constant and not factor.is_column:
-            warnings.append(
-                f"The term {factor.text} has the same value in every row, so it does nothing. "
-                "Check its constants and its spelling."
+            notes.append(
+                warning(
+                    "constant_term",
+                    "The term {term} has the same value in every row, so it does nothing. "
+                    "Check its constants and its spelling.",
+                    term=factor.text,
+                )
             )
 
     def _is_categorical(self, counts: dict[Any, int]) -> bool:

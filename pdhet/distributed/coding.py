@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.attrition import column_missingness_notes, missingness_note
-from pdhet.data.codebook import Codebook, Remarks
+from pdhet.data.attrition import attrition_notes, covariate_cost_note
+from pdhet.data.codebook import Codebook
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, one_armed_note
 from pdhet.data.reader import TREATMENT, read_frame, select
@@ -20,6 +20,7 @@ from pdhet.errors import HetError
 from pdhet.formulas.columns import Labels, id_key
 from pdhet.formulas.model import Model
 from pdhet.formulas.orders import merged_order
+from pdhet.notes import Note, info
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Subsample:
     strata: Ints
     shares: Floats | None
     arm_rows: tuple[int, int]
-    notes: list[str]
+    notes: list[Note]
 
 
 class Coding:
@@ -46,10 +47,10 @@ class Coding:
         )
         self.losses, self.has_whole_weights = survey.losses, survey.has_whole_weights
         _check_control_is_settled(survey, model, book.arms)
-        self.arms, notes = book.arms, survey.spellings + book.notes
+        self.arms, self.notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
-            notes.append(f"Dropped {dropped:,} row(s) with a missing value.")
-        self.remarks = Remarks(notes, book.caveats, book.warnings)
+            template = "Dropped {rows:,} row(s) with a missing value."
+            self.notes.append(info("dropped_rows", template, rows=dropped))
         arms, strata, clusters = zip(*survey.cells, strict=True)
         self.strata, self.clusters = (
             {k: i for i, k in enumerate(dict.fromkeys(keys))} for keys in (strata, clusters)
@@ -83,8 +84,8 @@ class Coding:
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
         complete = tabulate(eligible).sum(axis=0)
-        notes = missingness_note(row_counts.sum(axis=0), complete)
-        notes += column_missingness_notes(self.losses, self.arms, arm, complete)
+        notes = attrition_notes(self.losses, self.arms, arm, complete, row_counts.sum(axis=0))
+        notes += covariate_cost_note(self.losses, self.arms, arm, outcome, row_counts.sum())
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))
         strata, cluster_stratum = np.where(usable, np.cumsum(usable) - 1, -1), None
@@ -128,11 +129,9 @@ class Coding:
 
 def _check_control_is_settled(survey: Survey, model: Model, arms: Arms) -> None:
     """A control arm that is only the first category needs the categories' order to be known."""
-    if arms.note is None:
-        return
     for place, factor in enumerate(model.treatments):
         orders = survey.censuses[f"{TREATMENT} {place}" if len(model.treatments) > 1 else ""].orders
-        if not orders or f"first level of {factor.label!r}" not in arms.note:
+        if not orders or factor.label not in arms.by_order:
             continue
         order = merged_order(orders)
         # Computing the frame would put the first partition's categories first.

@@ -21,6 +21,7 @@ from pdhet.distributed.summaries import with_summaries
 from pdhet.formulas.columns import Labels, id_key
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
+from pdhet.notes import Note
 
 
 @dataclass
@@ -33,8 +34,8 @@ class Survey:
     #: Of each factor of the covariates and controls by its code, and of the treatment under "".
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
-    spellings: list[str] = field(default_factory=list)
-    losses: Losses = field(default_factory=Counter)
+    spellings: list[Note] = field(default_factory=list)
+    losses: Losses = field(default_factory=Losses)
     has_whole_weights: bool = True
     #: One for each factor of the model.
     probes: list[Probe | None] = field(default_factory=list)

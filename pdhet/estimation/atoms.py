@@ -14,6 +14,7 @@ from pdhet.compute.order_statistics import Tally, merged_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
+from pdhet.notes import Note, caveat
 from pdhet.thresholds import ATOM_BALANCE_LEVEL, ATOM_DOMINANCE, ATOM_ROWS, ATOM_SHARE
 
 
@@ -37,11 +38,12 @@ class Atom:
         return self.values[1] - self.values[0]
 
     @property
-    def note(self) -> str:
-        rest = " (but for groups in which an arm lacks that value)" * bool(self.free.size)
-        return (
+    def note(self) -> Note:
+        return caveat(
+            "covariates_left_out",
             "Many rows of each arm share one value, and an effect linear in the covariates would "
-            f"have scattered them. So the test adjusts for no covariate or control{rest}."
+            "have scattered them. So the test adjusts for no covariate or control{exception}.",
+            exception=" (but for groups in which an arm lacks that value)" * bool(self.free.size),
         )
 
 

@@ -11,6 +11,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_regression, row_weights
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
+from pdhet.notes import Note, warning
 from pdhet.thresholds import WEAK_F
 
 
@@ -21,13 +22,15 @@ class ComplierEffect(NamedTuple):
     first_stage_f: float
 
     @property
-    def warnings(self) -> list[str]:
-        if self.first_stage_f >= WEAK_F:
-            return []
-        return [
-            f"The first stage is weak (F = {self.first_stage_f:.2g}, under {WEAK_F}), so the "
-            "compliers' effect and its standard error are unreliable, and the test is weak too."
-        ]
+    def notes(self) -> list[Note]:
+        weak = warning(
+            "weak_first_stage",
+            "The first stage is weak (F = {f:.2g}, under {least}), so the compliers' effect and "
+            "its standard error are unreliable, and the test is weak too.",
+            f=self.first_stage_f,
+            least=WEAK_F,
+        )
+        return [weak] * bool(self.first_stage_f < WEAK_F)
 
 
 class TwoStage(NamedTuple):

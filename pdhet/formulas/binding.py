@@ -16,6 +16,7 @@ from pdhet.errors import HetError
 from pdhet.formulas.parsing import Factor, decode, encode
 from pdhet.formulas.syntax import local_names
 from pdhet.formulas.transforms import BUILT_IN
+from pdhet.notes import Note, info
 
 #: Methods that look values up in a Series, whose rows then need not be the frame's.
 LOOKUPS = ("map", "isin", "replace")
@@ -110,14 +111,19 @@ def _is_caret_for_power(node: ast.AST) -> bool:
     )
 
 
-def shadowed(factor: Bound, context: Mapping[str, Any]) -> list[str]:
+def shadowed(factor: Bound, context: Mapping[str, Any]) -> list[Note]:
     """Notes on the caller's own functions that the formula's built-in ones took the place of."""
     calls = [] if factor.is_column else ast.walk(ast.parse(factor.code, mode="eval"))
     names = {getattr(call.func, "id", "") for call in calls if isinstance(call, ast.Call)}
     context = getattr(context, "module_names", context)
     return [
-        f"In {factor.text}, {name} is the formula's own function and not yours, which needs "
-        "another name."
+        info(
+            "shadowed_function",
+            "In {term}, {name} is the formula's own function and not yours, which needs "
+            "another name.",
+            term=factor.text,
+            name=name,
+        )
         for name in sorted(names & BUILT_IN.keys() - {"I", "C", "Q"})
         if isfunction(own := context.get(name)) and not own.__module__.startswith("formulaic")
     ]

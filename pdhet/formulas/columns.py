@@ -14,6 +14,7 @@ import pandas as pd
 from pdhet.arrays import Floats, Ints
 from pdhet.errors import HetError
 from pdhet.formulas.arrow import from_arrow
+from pdhet.notes import Note, info
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 #: Digits with separators, a currency or a percent sign, or a date: never a category's name.
@@ -93,7 +94,7 @@ def _factorized(column: pd.Series) -> tuple[Ints, Any]:
 def read_labels(
     column: pd.Series,
     name: Hashable,
-    notes: list[str],
+    notes: list[Note],
     key_of: Callable[[Any], Hashable] = label_key,
     counts: Ints | None = None,
 ) -> Labels:
@@ -126,8 +127,14 @@ def read_labels(
             if recode[code] >= 0:
                 kept[recode[code]] = levels[code]
         notes.append(
-            f"In {name!r}, labels that differ only in {'case, ' * (key_of is label_key)}spaces or "
-            f"encoding, such as {merged[0]!r} and {merged[1]!r}, count as one."
+            info(
+                "merged_labels",
+                "In {column}, labels that differ only in {ways} or encoding, such as {examples}, "
+                "count as one.",
+                column=repr(name),
+                ways="case, spaces" if key_of is label_key else "spaces",
+                examples=list(map(repr, merged)),
+            )
         )
     kept = [
         unicodedata.normalize("NFC", level.strip()) if isinstance(level, str) else level

@@ -10,6 +10,7 @@ import pandas as pd
 from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound, ColumnNames, alias, bind, bind_column, shadowed
 from pdhet.formulas.parsing import Term, parse_formula, parse_outcome, parse_terms
+from pdhet.notes import Note
 
 BoundTerm: TypeAlias = tuple[Bound, ...]
 
@@ -29,7 +30,7 @@ class Model:
     takeup: Bound | None = None
     by: tuple[Hashable, ...] = ()
     #: On how the formula was read.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def treatment(self) -> Bound:

@@ -12,6 +12,7 @@ from pdhet.errors import HetError
 from pdhet.formulas.binding import LOOKUPS
 from pdhet.formulas.parsing import decode
 from pdhet.formulas.syntax import Trace, called, operands, uses_columns
+from pdhet.notes import Note, info, warning
 
 
 @dataclass
@@ -19,25 +20,24 @@ class Findings:
     """What evaluating terms brought to light, in a form that adds up over partitions."""
 
     #: Each warning, and whether some row has shown it to be needless.
-    cleared: dict[str, bool] = field(default_factory=dict)
+    cleared: dict[Note, bool] = field(default_factory=dict)
     #: Columns of text that a term took for numbers, and those that it could not.
     read_as_numbers: set[Hashable] = field(default_factory=set)
     words: set[Hashable] = field(default_factory=set)
 
     def update(self, other: "Findings") -> None:
-        for text, cleared in other.cleared.items():
-            self.cleared[text] = self.cleared.get(text, False) or cleared
+        for note, cleared in other.cleared.items():
+            self.cleared[note] = self.cleared.get(note, False) or cleared
         self.read_as_numbers |= other.read_as_numbers
         self.words |= other.words
 
     @property
-    def warnings(self) -> list[str]:
-        return [text for text, cleared in self.cleared.items() if not cleared]
-
-    @property
-    def notes(self) -> list[str]:
-        names = sorted(map(repr, self.read_as_numbers))
-        return [f"Text in {', '.join(names)} was read as numbers."] if names else []
+    def notes(self) -> list[Note]:
+        notes = [note for note, cleared in self.cleared.items() if not cleared]
+        if names := sorted(map(repr, self.read_as_numbers)):
+            template = "Text in {columns} was read as numbers."
+            notes.append(info("text_as_numbers", template, columns=", ".join(names)))
+        return notes
 
 
 def _written(node: ast.AST) -> str:
@@ -52,19 +52,22 @@ def find_slips(trace: Trace, text: str, findings: Findings) -> None:
     for node, value in trace.values.items():
         operator = getattr(node, "op", None) or next(iter(getattr(node, "ops", ())), None)
         if isinstance(operator, ast.Add) and {_kind(trace, n) for n in operands(node)} == {"b"}:
-            warning = (
-                f"In {text}, + between two conditions means 'or'. To count them, write 1 * (...)."
+            template = (
+                "In {term}, + between two conditions means 'or'. To count them, write 1 * (...)."
             )
-            findings.cleared[warning] = False
+            findings.cleared[warning("sum_of_conditions", template, term=text)] = False
         is_test = isinstance(operator, ast.Eq | ast.NotEq) or called(node) in ("eq", "ne", "isin")
         if is_test and _kind(trace, node) == "b" and not all(map(uses_columns, operands(node))):
             negated = isinstance(operator, ast.NotEq) or called(node) == "ne"
             known = pd.Series(np.asarray(value, object)).dropna().astype(bool)
-            warning = (
-                f"In {text}, no row has the value that {_written(node)} looks for. Check its "
-                "spelling, and whether the column holds text or numbers."
+            note = warning(
+                "unmatched_value",
+                "In {term}, no row has the value that {test} looks for. Check its spelling, and "
+                "whether the column holds text or numbers.",
+                term=text,
+                test=_written(node),
             )
-            findings.update(Findings({warning: bool((known != negated).any())}))
+            findings.update(Findings({note: bool((known != negated).any())}))
 
 
 def check_rows(trace: Trace, text: str, whole: bool) -> None:

@@ -16,6 +16,7 @@ from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
 from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
+from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.statistics.base import normal_neg_log_p
 from pdhet.statistics.characteristic import weighted_min_p
@@ -43,7 +44,7 @@ def failed_conditions(
     if rows < margin * MIN_ROWS_PER_ARM:
         reasons.append(f"an arm has only {rows} rows")
     elif summary.effective_rows < margin * MIN_EFFECTIVE_ROWS:
-        reasons.append(f"the weights leave an arm only {summary.effective_rows:.0f} rows in effect")
+        reasons.append(f"an arm's effective sample size is only {summary.effective_rows:.0f}")
     elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
     elif summary.off_mode < margin * MIN_ROWS_OFF_MODE:
@@ -113,11 +114,15 @@ def _conclude(
         )
     inferred.bandwidth = bandwidth
     if options.bandwidth is None and not options.robust:
-        inferred.warnings += scale_warning(summary.bandwidth)
+        inferred.notes += scale_warning(summary.bandwidth)
     if reasons:
-        inferred.warnings.append(
-            f"The asymptotic p-value is unreliable here: {'; '.join(reasons)}. "
-            "inference='permutation' does not need a large sample."
+        inferred.notes.append(
+            warning(
+                "unreliable_asymptotics",
+                "The asymptotic p-value is unreliable here: {reasons}. "
+                "inference='permutation' does not need a large sample.",
+                reasons="; ".join(reasons),
+            )
         )
     return inferred
 

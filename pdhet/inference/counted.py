@@ -158,5 +158,5 @@ def _permute(
     (values,) = replay([statistic._replace(cost=statistic.cost + source.n_cells)], draws, workers)
     inferred = infer(test, values, draws)
     inferred.bandwidth = options.bandwidth
-    inferred.warnings += too_few_draws(inferred)
+    inferred.notes += too_few_draws(inferred)
     return inferred

@@ -6,6 +6,7 @@ from pdhet.compute.order_statistics import largest_tie
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.pvalues import Inference, resampled_inference
+from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.statistics.base import Replicates, normal_neg_log_p
 from pdhet.statistics.moments import centred_quantile_effects, variance_ratio
@@ -18,10 +19,15 @@ def variance_ratio_test(sample: Sample) -> Inference:
     pvalue = float(10 ** -normal_neg_log_p(np.array(z)))
     inferred = Inference("asymptotic", z, min(pvalue, 1.0), zvalue=z)
     if kurtosis > MAX_KURTOSIS or sample.design.counts.min() < MIN_VARIANCE_RATIO_ROWS:
-        inferred.warnings.append(
-            "The variance-ratio test rejects true nulls too often with heavy tails or small arms "
-            f"(kurtosis {kurtosis:.3g}; {sample.design.counts.min()} in the smaller arm). "
-            "The default method holds its size."
+        inferred.notes.append(
+            warning(
+                "variance_ratio_size",
+                "The variance-ratio test rejects true nulls too often with heavy tails or small "
+                "arms (kurtosis {kurtosis:.3g}; {rows} in the smaller arm). The default method "
+                "holds its size.",
+                kurtosis=kurtosis,
+                rows=sample.design.counts.min(),
+            )
         )
     return inferred
 
@@ -48,8 +54,11 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
     scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
     inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores))
     if largest_tie(sample.y, treated) > MAX_TIES_FOR_DENSITY:
-        inferred.warnings.append(
-            "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
-            "can reject true nulls far too often here. The default method handles ties."
+        inferred.notes.append(
+            warning(
+                "subsampling_ties",
+                "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
+                "can reject true nulls far too often here. The default method handles ties.",
+            )
         )
     return inferred

@@ -15,6 +15,7 @@ from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
+from pdhet.notes import Note, info, warning
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import ProportionalStatistic
@@ -69,7 +70,8 @@ def _try_asymptotic(
         asymptotic(fit, sample.design_counts, options, margin), sample.rows, workers, 0.2
     )
     if inferred is not None and margin:
-        inferred.notes.append("inference='auto' chose the asymptotic test for a sample this large.")
+        template = "inference='auto' chose the asymptotic test for a sample this large."
+        inferred.notes.append(info("chose_asymptotic", template))
     return inferred
 
 
@@ -111,19 +113,23 @@ def conclude(samples: Sequence[Sample], options: Options) -> list[Inference | Un
 
 def _annotated(inferred: Inference, test: TestStatistic) -> Inference:
     inferred.bandwidth, inferred.residual_quantiles = test.bandwidth, test.residual_quantiles
-    inferred.notes += test.notes
-    inferred.warnings += test.warnings + _resolution(test.sample.design, inferred)
+    inferred.notes += test.notes + _resolution(test.sample.design, inferred)
     return inferred
 
 
-def _resolution(design: Design, inferred: Inference) -> list[str]:
+def _resolution(design: Design, inferred: Inference) -> list[Note]:
     """A caution when no outcome at all could give p <= 0.05."""
     # With equal arms, swapping them gives the same two-sided statistic.
     twins = design.given is None and bool((design.counts[:, 0] == design.counts[:, 1]).all())
     smallest = (1 + twins) / design.n_assignments
     if smallest > 0.05:
         return [
-            f"Only {design.n_assignments:.0f} distinct assignments are possible, too few to reach "
-            f"p = 0.05: the smallest p-value is about {min(smallest, 1):.2g}."
+            warning(
+                "few_assignments",
+                "Only {count:.0f} distinct assignments are possible, too few to reach p = 0.05: "
+                "the smallest p-value is about {smallest:.2g}.",
+                count=design.n_assignments,
+                smallest=min(smallest, 1),
+            )
         ]
     return too_few_draws(inferred)

@@ -9,6 +9,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
 from pdhet.inference.pvalues import Inference, halve_ties, resampled_inference, tail_share
+from pdhet.notes import info
 from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 
@@ -52,7 +53,6 @@ def infer(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
     )
     in_full = tail_share(replicates.scores, exhaustive=False)
     if in_full > inferred.pvalue:
-        inferred.notes.append(
-            f"Draws that tie with the statistic count half (mid-p); in full, p = {in_full:.3g}."
-        )
+        template = "Draws that tie with the statistic count half (mid-p); in full, p = {p:.3g}."
+        inferred.notes.append(info("mid_p", template, p=in_full))
     return inferred

@@ -8,6 +8,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.estimation.residual_quantiles import ResidualQuantiles
+from pdhet.notes import Note, warning
 from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
@@ -39,13 +40,13 @@ class Inference:
     draws_source: str | None = None
     #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
-def too_few_draws(inferred: Inference) -> list[str]:
+def too_few_draws(inferred: Inference) -> list[Note]:
     if inferred.null_distribution is not None and len(inferred.null_distribution) < 19:
-        return [f"{len(inferred.null_distribution)} draws are too few to reach p = 0.05."]
+        template = "{draws} draws are too few to reach p = 0.05."
+        return [warning("few_draws", template, draws=len(inferred.null_distribution))]
     return []
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pdhet.arrays import Bools, Floats
 from pdhet.compute.order_statistics import Tally, median_distance, tally, thin
 from pdhet.errors import UntestableError
+from pdhet.notes import Note, warning
 
 
 def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: bool) -> float:
@@ -46,12 +47,17 @@ def check_resolution(bandwidth: float, spread: float, fourth_order: bool) -> Non
         )
 
 
-def scale_warning(from_data: float) -> list[str]:
+def scale_warning(from_data: float) -> list[Note]:
     """The caution that the published bandwidth of 1 needs on an outcome of this scale."""
     if 1 / 8 <= from_data <= 8:
         return []
     harm = "rejects true nulls far too often" if from_data > 1 else "loses power"
     return [
-        f"recipe='paper' uses bandwidth 1, but typical distances in this outcome are "
-        f"{from_data:.3g}. At that scale the test {harm}; use the default recipe."
+        warning(
+            "published_bandwidth",
+            "recipe='paper' uses bandwidth 1, but typical distances in this outcome are "
+            "{distance:.3g}. At that scale the test {harm}; use the default recipe.",
+            distance=from_data,
+            harm=harm,
+        )
     ]

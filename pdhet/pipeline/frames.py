@@ -15,6 +15,7 @@ from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
 from pdhet.inference.engine import permute, set_up
 from pdhet.inference.pvalues import Inference
+from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.pipeline.recording import Comparison, open_comparisons
 from pdhet.statistics.base import TestStatistic
@@ -37,7 +38,7 @@ def compare_in_memory(
     n_ungrouped = experiment.n_rows - sum(subgroup.n_rows for subgroup in experiment.subgroups)
     comparisons: list[Comparison] = []
     groups: dict[tuple[int, int, bytes], list[tuple[Comparison, Floats]]] = {}
-    for label, y in outcomes:
+    for column, (label, y) in enumerate(outcomes):
         rows = np.packbits(observed(y)).tobytes()
         for place, subgroup in enumerate(experiment.subgroups):
             arm = experiment.arm
@@ -45,10 +46,13 @@ def compare_in_memory(
                 arm = arm[subgroup.rows[experiment.data.kept]]
             arm_rows = np.bincount(arm, minlength=len(experiment.arms.levels))
             for comparison in open_comparisons(
-                label, experiment.arms, arm_rows, subgroup.n_rows, experiment.remarks
+                label, experiment.arms, arm_rows, subgroup.n_rows, experiment.notes
             ):
                 comparison.joint, comparison.subgroup = names, subgroup.name
                 comparison.n_ungrouped = n_ungrouped
+                comparison.notes += experiment.covariate_cost(
+                    comparison.arm, None if joint else column, observed(y), subgroup
+                )
                 comparisons.append(comparison)
                 groups.setdefault((place, comparison.arm, rows), []).append((comparison, y))
     for (place, code, _), members in groups.items():
@@ -87,7 +91,6 @@ def _test_group(
         waiting: list[tuple[Comparison, TestStatistic]] = []
         for comparison, y in chunk:
             comparison.notes += subset.notes
-            comparison.warnings += subset.warnings
             try:
                 step = _start(comparison, subset.sample(y), names, options, workers)
             except UntestableError as error:
@@ -118,7 +121,7 @@ def _start(
 ) -> TestStatistic | Inference:
     if options.proportional:
         sample, caveats = without_residue(sample)
-        comparison.caveats += caveats
+        comparison.notes += caveats
     n_treated = int(np.count_nonzero(sample.treated))
     comparison.design_counts, comparison.arm_rows = (
         sample.design_counts,
@@ -145,7 +148,7 @@ def _describe_compliers(comparison: Comparison, sample: Sample, fit: Fit) -> Non
     comparison.first_stage = found.first_stage
     # A complier's dose changes by at least the smallest step between two doses.
     comparison.smallest_dose = float(np.diff(np.unique(sample.received)).min())
-    comparison.warnings += found.warnings
+    comparison.notes += found.notes
 
 
 def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
@@ -158,9 +161,12 @@ def _describe_ratio(comparison: Comparison, sample: Sample) -> None:
             compliers = complier_effect(logs, fit)
             effect = compliers.effect
             if logs.size < sample.size and compliers.first_stage_f < WEAK_F:
-                comparison.warnings.append(
-                    f"Among the positive outcomes the first stage is weak (F = "
-                    f"{compliers.first_stage_f:.2g}, under {WEAK_F}), so the ratio is unreliable."
+                template = (
+                    "Among the positive outcomes the first stage is weak (F = {f:.2g}, under "
+                    "{least}), so the ratio is unreliable."
+                )
+                comparison.notes.append(
+                    warning("weak_ratio", template, f=compliers.first_stage_f, least=WEAK_F)
                 )
     except UntestableError:
         comparison.residual_quantiles = None

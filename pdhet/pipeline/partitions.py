@@ -38,7 +38,7 @@ def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
         comparisons, running = [], []
         for place, outcome in enumerate(model.outcomes):
             for comparison in open_comparisons(
-                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.remarks
+                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.notes
             ):
                 comparisons.append(comparison)
                 try:

@@ -9,7 +9,6 @@ import numpy as np
 from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
-from pdhet.data.codebook import Remarks
 from pdhet.data.fingerprints import RowFingerprint
 from pdhet.data.sample import DesignCounts
 from pdhet.data.treatment import Arms
@@ -24,8 +23,10 @@ from pdhet.estimation.residual_quantiles import (
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
+from pdhet.notes import Note, in_order, info, warning, warnings_among
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.caveats import find_caveats, joint_caveats
+from pdhet.results.noted import note_fields
 from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.reported_design import ReportedDesign, arm_texts
 from pdhet.results.result import HetResult
@@ -43,9 +44,7 @@ class Comparison:
     arms: list[Any]
     #: Rows of the frame, less those of the other arms.
     n_rows: int
-    notes: list[str]
-    caveats: list[str]
-    warnings: list[str]
+    notes: list[Note]
     joint: tuple[str, ...] = ()
     subgroup: Any = None
     n_ungrouped: int = 0
@@ -92,11 +91,10 @@ class Comparison:
 
 
 def open_comparisons(
-    outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, remarks: Remarks
+    outcome: Any, arms: Arms, arm_rows: Ints, n_rows: int, notes: list[Note]
 ) -> list[Comparison]:
     """One for each treated arm. `arm_rows` counts complete rows, and `n_rows` all of them."""
     control, outside = arms.levels[0], n_rows - arm_rows[1:].sum()
-    notes, caveats, warnings = (list(dict.fromkeys(texts)) for texts in remarks)
     return [
         Comparison(
             outcome,
@@ -105,27 +103,25 @@ def open_comparisons(
             control,
             arms.levels,
             outside + arm_rows[arm],
-            notes + caveats,
-            [*caveats],
-            [*warnings],
+            [*notes],
         )
         for arm, level in enumerate(arms.levels[1:], 1)
     ]
 
 
-def redundancy_notes(fit: Fit, names: list[str]) -> list[str]:
-    def listed(columns: list[int]) -> str:
-        more = f" and {len(columns) - 5} more" if len(columns) > 5 else ""
-        return ", ".join(names[j] for j in columns[:5]) + more
-
-    notes = []
-    if fit.redundant:
-        notes.append(f"Redundant (constant or collinear), so left out: {listed(fit.redundant)}.")
-    if fit.one_armed:
-        notes.append(
-            f"Redundant in one arm, so the effect has no slope on: {listed(fit.one_armed)}."
-        )
-    return notes
+def redundancy_notes(fit: Fit, names: list[str]) -> list[Note]:
+    templates = {
+        "redundant": ("Redundant (constant or collinear), so left out: {columns}.", fit.redundant),
+        "one_armed": (
+            "Redundant in one arm, so the effect has no slope on: {columns}.",
+            fit.one_armed,
+        ),
+    }
+    return [
+        info(kind, template, columns=[names[j] for j in columns])
+        for kind, (template, columns) in templates.items()
+        if columns
+    ]
 
 
 def reported_design(
@@ -164,11 +160,11 @@ def record(
     doubted: dict[str, list[str]] = {}
     results = []
     for comparison in comparisons:
-        comparison.warnings += comparison.inferred.warnings if comparison.inferred else []
+        comparison.notes += comparison.inferred.notes if comparison.inferred else []
         results.append(_result(comparison, model, options, source, fingerprint, own_assignments))
         group = subgroup_name(results[-1])
         name = f"{comparison.outcome} ({group})" if group else str(comparison.outcome)
-        for text in comparison.warnings:
+        for text in map(str, warnings_among(comparison.notes)):
             doubted.setdefault(text, []).append(name)
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
@@ -184,18 +180,22 @@ def _result(
     own_assignments: bool,
 ) -> HetResult:
     inferred, design_counts = comparison.inferred, comparison.design_counts
-    warnings, notes = comparison.warnings, [*comparison.notes]
+    notes = [*comparison.notes]
     if inferred is None:
         inference = "permutation" if options.inference == "auto" else options.inference
         inferred = Inference(inference, np.nan, np.nan, np.nan)
-        warnings = [f"Not tested: {comparison.refusal}.", *warnings]
+        notes.insert(0, warning("not_tested", "Not tested: {reason}.", reason=comparison.refusal))
     elif inferred.inference == "asymptotic" and options.n_resamples != DEFAULT_RESAMPLES:
-        notes.append("n_resamples was not used: asymptotic inference makes no draws.")
+        template = "n_resamples was not used: asymptotic inference makes no draws."
+        notes.append(info("unused_draws", template))
     outcome, smaller_arm = comparison.descriptives, min(comparison.arm_rows)
-    caveats = comparison.caveats + find_caveats(
-        outcome, notes, smaller_arm, options, inferred.pvalue
+    notes += find_caveats(outcome, smaller_arm, options, inferred.pvalue)
+    notes += joint_caveats(
+        {
+            name: find_caveats(own, smaller_arm, options, inferred.pvalue)
+            for name, own in comparison.joint_descriptives.items()
+        }
     )
-    caveats += joint_caveats(comparison.joint_descriptives, smaller_arm, inferred.pvalue)
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(
@@ -235,9 +235,9 @@ def _result(
         first_stage=comparison.first_stage,
         null_distribution=inferred.null_distribution,
         null_zvalues=inferred.null_zvalues,
-        notes=tuple(dict.fromkeys(warnings + notes + caveats + inferred.notes)),
-        warnings=tuple(warnings),
-        caveats=tuple(caveats),
+        **note_fields(notes),
+        warnings=tuple(str(note) for note in in_order(notes) if note.level == "warning"),
+        caveats=tuple(str(note) for note in in_order(notes) if note.level == "caveat"),
         control_mean=outcome.means[0],
         control_sd=outcome.sds[0],
         treated_sd=outcome.sds[1],

@@ -20,6 +20,7 @@ from pdhet.estimation.regression import Fit
 from pdhet.estimation.takeup import null_model
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
 from pdhet.inference.pvalues import Inference
+from pdhet.notes import Note, caveat, warnings_among
 from pdhet.options import Options
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
@@ -119,7 +120,7 @@ def simulated_pvalues(
     cells: list[Effects],
     n_simulations: int,
     unsettled: Callable[[Floats], Bools] | None = None,
-) -> tuple[Floats, list[str]]:
+) -> tuple[Floats, list[Note]]:
     """P-values, cells by simulations, and what the tests warned of or refused.
 
     After each round, only the cells that `unsettled` picks go on. The others' p-values are NaN.
@@ -157,9 +158,12 @@ def simulated_pvalues(
     reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
     if len(reasons) == len(finished):
         raise UntestableError(reasons[0])
-    notes = [f"{len(reasons)} simulated samples were left out: {reasons[0]}."] if reasons else []
+    template = "{count} simulated samples were left out: {reason}."
+    notes = [caveat("refused_samples", template, count=len(reasons), reason=r) for r in reasons[:1]]
     warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
-    notes += [f"{warned.total()} of the tests warned: {text}" for text, _ in warned.most_common(1)]
+    for text, _ in warned.most_common(1):
+        template = "{count} of the tests warned: {text}"
+        notes.append(caveat("warned_samples", template, count=warned.total(), text=text))
     return pvalues, notes
 
 
@@ -178,6 +182,8 @@ def _simulate(
         rng.bit_generator.state = state
         trials.append(untreated.under(design, effects(rng)))
     return [
-        (found.pvalue, found.warnings) if isinstance(found, Inference) else (np.nan, [str(found)])
+        (found.pvalue, list(map(str, warnings_among(found.notes))))
+        if isinstance(found, Inference)
+        else (np.nan, [str(found)])
         for found in conclude(trials, replace(options, seed=test_seed))
     ]

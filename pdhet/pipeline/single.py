@@ -14,6 +14,7 @@ from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.estimation.two_stage import complier_effect
+from pdhet.notes import Note, warnings_among
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.frames import observed
@@ -33,7 +34,7 @@ class Single(NamedTuple):
     fit: Fit
     #: Of the columns of the covariates, then of the controls.
     names: list[str]
-    notes: list[str]
+    notes: list[Note]
     experiment: Experiment
     #: Which of the experiment's complete rows the sample has.
     rows: Bools
@@ -71,8 +72,8 @@ def single_sample(data: Any, call: Call, name: str) -> Single:
             f"{name} compares two arms. Keep the control and one other first, as in "
             f"df[df[{model.treatment.label!r}].isin({[control, arm]})]."
         )
-    for warning in experiment.remarks.warnings:
-        warn(warning)
+    for note in warnings_among(experiment.notes):
+        warn(str(note))
     with naming(model.outcomes[0].label):
         return _single(experiment, 0, 1)
 
@@ -82,11 +83,12 @@ def _single(experiment: Experiment, place: int, arm: int) -> Single:
     subset = experiment.subset(arm, observed(y))
     sample = subset.sample(y)
     (fit,) = fit_sample(sample)
-    weak = [] if sample.takeup is None else complier_effect(sample, fit).warnings
-    for warning in weak:
-        warn(warning)
-    notes, caveats, warnings = experiment.remarks
-    caveats = caveats + dominance_note(run(describe_outcome(fit), sample.rows), min(fit.arm_rows))
+    weak = [] if sample.takeup is None else complier_effect(sample, fit).notes
+    for note in weak:
+        warn(str(note))
+    notes = experiment.notes + weak + subset.notes
+    notes += experiment.covariate_cost(arm, place, observed(y), experiment.subgroups[0])
+    notes += dominance_note(run(describe_outcome(fit), sample.rows), min(fit.arm_rows))
     other_arms = int(((experiment.arm != 0) & (experiment.arm != arm)).sum())
     return Single(
         outcome=experiment.model.outcomes[place].label,
@@ -96,9 +98,7 @@ def _single(experiment: Experiment, place: int, arm: int) -> Single:
         sample=sample,
         fit=fit,
         names=experiment.covariates.names + experiment.controls.names,
-        notes=list(
-            dict.fromkeys(warnings + weak + notes + caveats + subset.notes + subset.warnings)
-        ),
+        notes=notes,
         experiment=experiment,
         rows=subset.rows,
     )
@@ -107,8 +107,8 @@ def _single(experiment: Experiment, place: int, arm: int) -> Single:
 def for_each(data: Any, call: Call, analyse: Callable[[Single, Workers], R]) -> R | Collection[R]:
     """One result, or a collection in which a comparison that cannot be made spares the others."""
     experiment = Experiment(data, call.model, call.assignments)
-    for warning in experiment.remarks.warnings:
-        warn(warning)
+    for note in warnings_among(experiment.notes):
+        warn(str(note))
     outcomes, arms = call.model.outcomes, experiment.arms.levels
     results, refusals = [], []
     with workers(call.n_jobs, call.progress, len(outcomes) * (len(arms) - 1), call.remedy) as pool:

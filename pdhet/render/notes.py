@@ -1,13 +1,11 @@
 """The notes of a table's rows: each said once, and keyed to its rows by a letter."""
 
-import re
 from collections.abc import Sequence
 from string import ascii_lowercase
 
+from pdhet.notes import Note, merged, worded
 from pdhet.render.grid import Cell
-
-#: A number that stands alone, and is no part of a name.
-_NUMBER = re.compile(r"(?<=[ (])(\d(?:[\d,]*\d)?(?:\.\d+)?(?:e-?\d+)?%?)(?=[ ,;)]|\.(?: |$)|$)")
+from pdhet.render.words import Namer
 
 
 class Marked(str):
@@ -26,24 +24,14 @@ def unmarked(cell: Cell) -> Cell:
     return cell.name if isinstance(cell, Marked) else cell
 
 
-def _span(numbers: Sequence[str]) -> str:
-    low, *_, high = sorted([*numbers, *numbers], key=lambda text: float(re.sub("[,%]", "", text)))
-    return low if low == high else f"{low} to {high}"
-
-
-def keyed(names: Sequence[str], notes: Sequence[Sequence[str]]) -> tuple[list[Marked], list[str]]:
-    """The rows' names with their marks, and the notes. Those that differ only in numbers merge."""
-    kinds: dict[tuple[str, ...], list[tuple[int, list[str]]]] = {}
-    for row, own in enumerate(notes):
-        for note in own:
-            parts = _NUMBER.split(note)
-            kinds.setdefault(tuple(parts[::2]), []).append((row, parts[1::2]))
+def keyed(
+    names: Sequence[str], notes: Sequence[Sequence[Note]], name: Namer
+) -> tuple[list[Marked], list[str]]:
+    """The rows' names with their marks, and the notes in words."""
     common: list[str] = []
     particular: dict[frozenset[int], str] = {}
-    for words, uses in kinds.items():
-        spans = [_span(slot) for slot in zip(*(numbers for _, numbers in uses), strict=True)]
-        text = "".join(word + span for word, span in zip(words, [*spans, ""], strict=True))
-        rows = frozenset(row for row, _ in uses)
+    for alike, rows in merged(notes):
+        text = worded(alike, name)
         if len(rows) == len(names):
             common.append(text)
         else:

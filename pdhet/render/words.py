@@ -1,6 +1,6 @@
 """Lists, ranges and display names in running text."""
 
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -34,13 +34,6 @@ def level_name(column: str, level: Any, name: Namer, taken: Container[str] = ())
     if name(key) != str(key):
         return name(key)
     return str(level) if str(level) in taken else name(level)
-
-
-def listed(items: Iterable[str], most: int = 12) -> str:
-    items = list(items)
-    if len(items) > most:
-        items = [*items[:most], f"{len(items) - most} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def count_range(counts: Sequence[int]) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.inference.multiple import adjust_pvalues
+from pdhet.notes import verbatim
 from pdhet.render.axes import panels
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import keyed
@@ -18,7 +19,8 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import plain_key
-from pdhet.results.reported_design import WithDesign, arms_compared
+from pdhet.results.noted import Noted
+from pdhet.results.reported_design import ReportedDesign, WithDesign, arms_compared, design_sentence
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -26,13 +28,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Member(WithDesign, Tabulated):
+class Member(Noted, WithDesign, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any
     treatment: Any
     control: Any
-    notes: tuple[str, ...]
 
     @property
     def _height(self) -> float:
@@ -136,11 +137,11 @@ class Collection(Stored, Tabulated, Generic[R]):
         keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
         cells += [{}] * len(self.refusals)
         named = 1 + self._several_arms
-        remarks = [(*r._design(style.name), *r.notes) for r in self] + [
-            (*self.results[0]._design(style.name), f"Not computed: {why}.")
-            for *_, why in self.refusals
-        ]
-        names, footnotes = keyed([style.name(y) for y, _ in keys], remarks)
+        designs = [ReportedDesign(*r._setting) for r in self if r._setting]
+        notes += [design_sentence(designs, style.name)] if designs else []
+        remarks = [r._typed_notes for r in self]
+        remarks += [[verbatim(f"Not computed: {why}.")] for *_, why in self.refusals]
+        names, footnotes = keyed([style.name(y) for y, _ in keys], remarks, style.name)
         arm = partial(level_name, self.results[0]._treatment_name, name=style.name)
         rows: list[list[Cell] | Panel] = [
             [name, *map(arm, key[1:named]), *(row.get(column, BLANK) for column in cells[0])]

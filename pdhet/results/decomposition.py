@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pdhet.errors import HetError
+from pdhet.prose import listed
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import listed, namer
+from pdhet.render.words import namer
 from pdhet.results.collection import Member
 from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
 from pdhet.results.decomposition_record import DecompositionRecord, chi2_tail
@@ -42,7 +43,7 @@ class Decomposition(DecompositionRecord, Member):
         """Whether the score tests, which give each stratum a level, are of other estimates."""
         return bool(self._setting) and ReportedDesign(*self._setting).n_strata > 1
 
-    def _layout(self, style: Style) -> list[Table]:
+    def _layout(self, style: Style, prefix: str = "Note: ") -> list[Table]:
         """The test, the coefficients and the bounds."""
 
         def span(bounds: tuple[float, float]) -> str:
@@ -103,7 +104,7 @@ class Decomposition(DecompositionRecord, Member):
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
             *self._design(style.name),
-            *(f"Note: {note}" for note in self.notes),
+            *self._worded_notes(style.name, prefix),
         ]
         return [
             facts_table("Decomposition of effect variation", facts),
@@ -117,7 +118,7 @@ class Decomposition(DecompositionRecord, Member):
 
     def _printed(self, style: Style) -> list[Table]:
         """As a regression table: the coefficients, with the test and the bounds below them."""
-        table = self._layout(style)[1]
+        table = self._layout(style, prefix="")[1]
         summary = {
             "Observations": count(self.nobs),
             "All slopes zero: p-value": probability(self.pvalue, style.digits, style.thresholds),
@@ -140,7 +141,7 @@ class Decomposition(DecompositionRecord, Member):
         notes = [
             f"The outcome is {style.name(self.outcome)}. Standard errors are in parentheses.",
             *self._legend(style),
-            *(note.removeprefix("Note: ") for note in table.notes[1:]),
+            *table.notes[1:],
         ]
         return [replace(table, rows=rows, notes=notes, keys=[*self._names, *below])]
 

@@ -45,6 +45,7 @@ class DecompositionRecord(Stored):
     #: Each term's score statistic and degrees of freedom.
     _terms: tuple[tuple[str, float, int], ...] = ()
     control: Any = None
+    _notes: tuple[tuple[Any, ...], ...] = ()
     _setting: tuple[Any, ...] = ()
     #: The distance between take-up's two codes. The variances are of the effect of all of it.
     _full_dose: float = 1.0

@@ -14,6 +14,7 @@ from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import count_range, namer
+from pdhet.results.noted import Noted
 from pdhet.results.reported_design import WithDesign
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
@@ -31,7 +32,7 @@ def _rate(pvalues: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PlaceboResult(Stored, WithDesign, Tabulated):
+class PlaceboResult(Stored, Noted, WithDesign, Tabulated):
     """How often a test rejects on this data when nothing happened.
 
     Attributes
@@ -53,6 +54,7 @@ class PlaceboResult(Stored, WithDesign, Tabulated):
     #: What sets the null apart from a constant effect of the treatment, if anything.
     null: str = ""
     _setting: tuple[Any, ...] = ()
+    _notes: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def n_simulations(self) -> int:
@@ -111,7 +113,11 @@ class PlaceboResult(Stored, WithDesign, Tabulated):
             else "There is no sign that this test rejects too often on this data."
         )
         return [
-            facts_table("Placebo check", facts, [verdict, *self._design(style.name), *self.notes])
+            facts_table(
+                "Placebo check",
+                facts,
+                [verdict, *self._design(style.name), *self._worded_notes(style.name)],
+            )
         ]
 
     def _printed(self, style: Style) -> list[Table]:
@@ -138,7 +144,7 @@ class PlaceboResult(Stored, WithDesign, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerResult(Stored, WithDesign, Tabulated):
+class PowerResult(Stored, Noted, WithDesign, Tabulated):
     """What this sample and design could have detected.
 
     Attributes
@@ -165,6 +171,7 @@ class PowerResult(Stored, WithDesign, Tabulated):
     #: Alternatives by sizes by simulations.
     _pvalues: Floats
     _setting: tuple[Any, ...] = ()
+    _notes: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def power(self) -> pd.DataFrame:
@@ -230,7 +237,7 @@ class PowerResult(Stored, WithDesign, Tabulated):
             *["A size below the smallest one tried is only a guess: try smaller sizes=."]
             * bool((self.minimum_detectable < self.sizes[0]).any()),
             *self._design(style.name),
-            *self.notes,
+            *self._worded_notes(style.name),
         ]
         return [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
 

@@ -7,12 +7,13 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
+from pdhet.prose import listed
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import amount, count, decimal, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import listed, namer
+from pdhet.render.words import namer
 from pdhet.results.collection import Collection, Member
 from pdhet.results.stored import Stored
 
@@ -64,6 +65,7 @@ class Effects(Stored, Member):
     #: The best constant effect, on the scale of the band.
     _constant: float
     _setting: tuple[Any, ...] = ()
+    _notes: tuple[tuple[Any, ...], ...] = ()
     #: Whether the quantile effects use the covariates, if there are any.
     _net_of_covariates: bool = True
 
@@ -137,7 +139,7 @@ class Effects(Stored, Member):
             *self._findings(style),
             _NEVER_SHOWN,
             *self._design(style.name),
-            *(f"Note: {note}" for note in self.notes),
+            *self._worded_notes(style.name, "Note: "),
         ]
         title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
         return [facts_table(title, facts, notes)]

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
+from pdhet.prose import listed
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
-from pdhet.render.words import Namer, level_name, listed, namer
+from pdhet.render.words import Namer, level_name, namer
 from pdhet.results.collection import Member
 from pdhet.results.reported_design import ReportedDesign, arm_texts
 from pdhet.results.stored import Stored
@@ -59,6 +60,7 @@ class Moderators(Stored, Member):
     #: Each group's effect, error and interval.
     _estimates: Floats
     _setting: tuple[Any, ...] = ()
+    _notes: tuple[tuple[Any, ...], ...] = ()
 
     def tidy(self) -> pd.DataFrame:
         """One row a term: `term`, `nobs`, `pvalue`, and `pvalue_adj` for all the terms."""
@@ -92,7 +94,7 @@ class Moderators(Stored, Member):
             return f"{level} the effect varies with the terms together, but no one stands out."
         return f"{level} the data do not show that the effect varies with these terms."
 
-    def _layout(self, style: Style) -> list[Table]:
+    def _layout(self, style: Style, prefix: str = "Note: ") -> list[Table]:
         def starred(pvalue: float) -> Cell:
             return probability(pvalue, style.digits, style.thresholds)
 
@@ -130,7 +132,7 @@ class Moderators(Stored, Member):
             f"all the terms, and the intervals all the groups. {_MARGINAL} "
             "The tests may clip outlying outcomes; the groups' effects are plain means.",
             *self._design(style.name),
-            *(f"Note: {note}" for note in self.notes),
+            *self._worded_notes(style.name, prefix),
             *style.legend,
         ]
         return [
@@ -139,16 +141,8 @@ class Moderators(Stored, Member):
         ]
 
     def _printed(self, style: Style) -> list[Table]:
-        facts, table = self._layout(style)
-        return [
-            replace(
-                table,
-                notes=[
-                    facts_as_note(facts),
-                    *(note.removeprefix("Note: ") for note in table.notes),
-                ],
-            )
-        ]
+        facts, table = self._layout(style, prefix="")
+        return [replace(table, notes=[facts_as_note(facts), *table.notes])]
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         return {

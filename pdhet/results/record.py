@@ -7,11 +7,12 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
+from pdhet.results.noted import Noted
 from pdhet.results.stored import Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Record(Stored):
+class Record(Stored, Noted):
     formula: str
     outcome: Any
     treatment_name: str
@@ -53,6 +54,7 @@ class Record(Stored):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
+    _notes: tuple[tuple[Any, ...], ...] = ()
     subgroup: Any = None
     effect: str = "additive"
     ratio: float = np.nan

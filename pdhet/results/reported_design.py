@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from pdhet.prose import listed
 from pdhet.render.levels import flat
-from pdhet.render.words import Namer, count_range, level_name, listed
+from pdhet.render.words import Namer, count_range, level_name
 
 
 class ReportedDesign(NamedTuple):

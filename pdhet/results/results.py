@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pdhet.errors import HetError
+from pdhet.prose import listed
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
-from pdhet.render.words import listed
 from pdhet.results.lookup import matching, plain_key
 from pdhet.results.of_tests.plots import plot_family, plot_panels
 from pdhet.results.of_tests.summaries import family_summary

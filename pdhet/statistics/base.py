@@ -14,6 +14,7 @@ from pdhet.estimation.alignment import Lattice, align, find_lattice
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.estimation.standard_errors import effect_covariance
+from pdhet.notes import Note
 from pdhet.options import Options
 
 
@@ -74,8 +75,7 @@ class TestStatistic:
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         self.sample, self.fits, self.options = sample, fits, options
-        self.warnings: list[str] = []
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def aligned_effect(self) -> Floats:
         """Each row's estimated effect under the null."""

@@ -11,6 +11,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.notes import Note, caveat
 from pdhet.options import Options
 from pdhet.statistics.base import (
     BatchStatistic,
@@ -23,7 +24,7 @@ from pdhet.statistics.base import (
 from pdhet.thresholds import RESIDUE_GAP, RESIDUE_ROUNDINGS, ZEROS_WEIGHT
 
 
-def without_residue(sample: Sample) -> tuple[Sample, list[str]]:
+def without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
     """With zero for what arithmetic such as 0.1 + 0.2 - 0.3 leaves, whose log would be huge."""
     sizes = np.abs(sample.y)
     if not sizes.any():
@@ -32,9 +33,12 @@ def without_residue(sample: Sample) -> tuple[Sample, list[str]]:
     residue = (sizes > 0) & (sizes < limit)
     if not residue.any() or sizes[sizes >= limit].min() < RESIDUE_GAP * sizes[residue].max():
         return sample, []
-    note = (
-        f"{residue.sum():,} value(s) of at most {sizes[residue].max():.1g} in size were taken for "
-        "rounding error, and so for zeros."
+    note = caveat(
+        "rounding_residue",
+        "{rows:,} value(s) of at most {size:.1g} in size were taken for rounding error, and so for "
+        "zeros.",
+        rows=residue.sum(),
+        size=sizes[residue].max(),
     )
     return replace(sample, y=np.where(residue, 0.0, sample.y)), [note]
 
@@ -75,13 +79,11 @@ class ProportionalStatistic(TestStatistic):
         except UntestableError as error:
             if self.zeros is None:
                 raise
-            self.notes.append(f"Only the zeros are tested. Among the positive values, {error}.")
+            template = "Only the zeros are tested. Among the positive values, {reason}."
+            self.notes.append(caveat("zeros_alone", template, reason=error))
         else:
             self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
-            self.warnings, self.residual_quantiles = (
-                self.logs.warnings,
-                self.logs.residual_quantiles,
-            )
+            self.residual_quantiles = self.logs.residual_quantiles
         self.mid_p = self.logs.mid_p and self.zeros is None if self.logs else True
 
     def _zeros_gap(self, batch: Batch) -> Floats:

@@ -21,6 +21,7 @@ from pdhet.estimation.residual_quantiles import ResidualQuantiles, arm_sketches
 from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
+from pdhet.notes import Note, warning
 from pdhet.options import Options
 from pdhet.statistics.base import TestStatistic
 from pdhet.thresholds import MAX_TIES
@@ -44,7 +45,7 @@ class Bandwidth(NamedTuple):
     reported: float | tuple[float, ...]
     #: The kernel's. A joint test rescales each outcome instead, and this is 1.
     width: float
-    warnings: list[str]
+    warnings: list[Note]
 
 
 def linear_null(sample: Sample, fits: list[Fit], options: Options) -> Null:
@@ -98,16 +99,22 @@ def choose_bandwidth(distances: list[float], options: Options) -> Bandwidth:
     return Bandwidth(tuple(widths), 1.0, warnings)
 
 
-def learner_warnings(sample: Sample, residuals: Floats) -> list[str]:
+def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
     if largest_tie(sample.y, sample.treated) > MAX_TIES:
         return [
-            "Over a quarter of the outcomes share one value. A flexible learner breaks those "
-            "ties and the test can then reject too often; learner='ols' keeps them."
+            warning(
+                "learner_ties",
+                "Over a quarter of the outcomes share one value. A flexible learner breaks those "
+                "ties and the test can then reject too often; learner='ols' keeps them.",
+            )
         ]
     if is_bimodal(residuals):
         return [
-            "The residuals have two humps, which a flexible learner's errors blur, and the "
-            "test can then reject too often; learner='ols' allows for them."
+            warning(
+                "learner_modes",
+                "The residuals have two humps, which a flexible learner's errors blur, and the "
+                "test can then reject too often; learner='ols' allows for them.",
+            )
         ]
     return []
 
@@ -139,8 +146,8 @@ class ResidualStatistic(TestStatistic):
             null = null._replace(schedule=null.schedule.map(lambda y: y / widths))
         self.null, self.bandwidth, self.width = null, bandwidth.reported, bandwidth.width
         if options.learner_kind != "ols":
-            self.warnings += learner_warnings(given, null.residuals)
-        self.warnings += bandwidth.warnings
+            self.notes += learner_warnings(given, null.residuals)
+        self.notes += bandwidth.warnings
         if sample.y.ndim == 1:
             self.residual_quantiles = partial(_residual_quantiles, null, sample, options)
         if given.covariates.size or given.controls.size:
@@ -148,9 +155,12 @@ class ResidualStatistic(TestStatistic):
         plugged_in = given.has_partial_takeup and options.inference != "ci"
         sloped = sample.covariates.size > 0
         if plugged_in and sloped and not null.models[0].atom and is_bimodal(null.residuals):
-            self.warnings.append(
-                "The residuals have two humps, which errors in the compliers' slopes blur, and "
-                "the test can then reject too often; inference='ci' allows for those errors."
+            self.notes.append(
+                warning(
+                    "takeup_modes",
+                    "The residuals have two humps, which errors in the compliers' slopes blur, and "
+                    "the test can then reject too often; inference='ci' allows for those errors.",
+                )
             )
 
     def aligned_effect(self) -> Floats:

@@ -8,6 +8,7 @@ from pdhet.data.schedule import Schedule
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import residual_bandwidth
+from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.statistics.base import BatchStatistic, Interval, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
@@ -23,14 +24,21 @@ class ShiftedKS(TestStatistic):
         self.controls = LinearRefit(sample, sample.controls)
         self.noise = 1e-9 * residual_bandwidth(sample.y, sample.treated, sample.y, False)
         if options.inference == "permutation":
-            self.warnings.append(
-                "The plug-in randomization test rejects true nulls too often on skewed or tied "
-                "outcomes. inference='ci' is the valid form."
+            self.notes.append(
+                warning(
+                    "plug_in_frt",
+                    "The plug-in randomization test rejects true nulls too often on skewed or tied "
+                    "outcomes. inference='ci' is the valid form.",
+                )
             )
         elif largest_tie(sample.y, sample.treated) > MAX_TIES:
-            self.warnings.append(
-                "Over a quarter of the outcomes share one value, and method='frt' is built for "
-                "continuous ones: it can have no power here. The default method handles ties."
+            self.notes.append(
+                warning(
+                    "frt_ties",
+                    "Over a quarter of the outcomes share one value, and method='frt' is built "
+                    "for continuous ones: it can have no power here. The default method handles "
+                    "ties.",
+                )
             )
 
     def aligned_effect(self) -> Floats:

@@ -67,4 +67,4 @@ def test_that_caveat_follows_subgroups_and_dask():
         frame.het.test("y ~ D | gappy", inference="asymptotic").caveats
         for frame in (dd.from_pandas(df, 3), df)
     )
-    assert found == wanted != ()
+    assert set(found) == set(wanted) and len(found) == 2

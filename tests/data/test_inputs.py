@@ -117,7 +117,7 @@ def test_redundant_columns_do_no_harm(df):
     df["g"] = pd.Categorical(df.g, ["unused", "north", "south", "west"])
     result = run(df.assign(twice=2 * df.x1 + 1, k=0.1), "y ~ D | x1 + g + twice + k")
     same(result, clean)
-    assert noted(result, "twice, k")
+    assert noted(result, "twice and k")
 
 
 def test_empty_cells_and_rare_dummies(df):

@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from samples import experiment
 
 import pdhet
+from pdhet.notes import info
 from pdhet.render.notes import keyed
 from pdhet.render.numbers import amount
 
@@ -109,19 +110,19 @@ def test_a_joint_test_takes_its_outcomes_labels(df):
     result = df.assign(again=df.x1 > 0).het.joint_test("pay + works + again ~ D", **FAST)
     labels = {"pay": "Pay ($)", "works": "Employed"}
     table = [row[0] for row in rows(result, labels=labels)]
-    assert table[1] == "Pay ($) + Employed + again" and table[-1].endswith(": Employed; again.")
+    assert table[1] == "Pay ($) + Employed + again" and table[-1].endswith(": Employed and again.")
     assert "Employed" in result.plot("null", labels=labels).get_title()
     assert rows(result, labels=labels | {result.outcome: "All three"})[1][0] == "All three"
 
 
-def test_notes_that_differ_only_in_numbers_merge():
-    notes = [
-        ["Lost 9 rows, p = 0.2.", "Left out: x1."],
-        ["Lost 1,200 rows, p = 0.2.", "Left out: x2."],
-    ]
-    assert keyed(["y", "z"], notes) == (
+def test_notes_of_one_kind_merge_their_quantities_and_never_their_text():
+    def notes(rows, term):
+        lost = info("lost", "Lost {rows:,} rows, p = {p}.", rows=rows, p=0.2)
+        return [lost, info("left_out", "Left out: {term:label}.", term=term)]
+
+    assert keyed(["y", "z"], [notes(9, "x > 1"), notes(1200, "x > 5 {")], str.upper) == (
         ["y [a]", "z [b]"],
-        ["Lost 9 to 1,200 rows, p = 0.2.", "[a] Left out: x1.", "[b] Left out: x2."],
+        ["Lost 9 to 1,200 rows, p = 0.2.", "[a] Left out: X > 1.", "[b] Left out: X > 5 {."],
     )
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.render.words import Namer, listed
+from pdhet.prose import listed
+from pdhet.render.words import Namer
 from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.record import Record
 from pdhet.results.reported_design import ReportedDesign, arm_label, design_sentence
@@ -31,15 +32,6 @@ def outcome_name(result: Record, name: Namer = str) -> str:
     """A joint test without a label of its own takes its outcomes' labels."""
     own = name(result.outcome)
     return " + ".join(map(name, result.joint)) if result.joint and own == result.outcome else own
-
-
-def labelled_note(note: str, result: Record, name: Namer) -> str:
-    """A joint test's caveats end in a list of its outcomes."""
-    text, _, ending = note.partition(": ")
-    outcomes = ending.removesuffix(".").split("; ")
-    if not set(outcomes) <= set(result.joint):
-        return note
-    return f"{text}: {'; '.join(map(name, outcomes))}."
 
 
 def row_name(result: Record, name: Namer, with_columns: bool) -> str:

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from pdhet.errors import HetError
+from pdhet.notes import verbatim
+from pdhet.prose import listed
 from pdhet.render.grid import Cell, Column
 from pdhet.render.notes import keyed
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.render.words import listed
 from pdhet.results.of_tests import sentences, subgroups
 from pdhet.results.of_tests.columns import COLUMNS, cell, column
 from pdhet.results.of_tests.findings import COMPONENTS
@@ -122,11 +123,7 @@ def results_table(
     grouped = "subgroup" in fields
     fields = [field for field in fields if field != "subgroup"]
     remarks = [
-        [
-            sentences.labelled_note(note, r, style.name)
-            for r in line.values()
-            for note in (r.notes if every_remark else r.warnings + r.caveats)
-        ]
+        [n for r in line.values() for n in r._typed_notes if every_remark or n.level != "info"]
         for line in lines
     ]
     if wide:
@@ -135,7 +132,9 @@ def results_table(
         heads = [column(field) for field in fields]
         rows = [[cell(result, field, style) for field in fields] for result in results]
         described, particular = sentences.by_row(results, style.name)
-        remarks = [own + notes for own, notes in zip(particular, remarks, strict=True)]
+        remarks = [
+            [*map(verbatim, own), *notes] for own, notes in zip(particular, remarks, strict=True)
+        ]
     if all(result.takeup for result in results):
         heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
     firsts = [next(iter(line.values())) for line in lines]
@@ -144,7 +143,9 @@ def results_table(
         heads.insert(0, head)
         rows = [[own, *row] for row, own in zip(rows, cells, strict=True)]
         described += said
-    names, footnotes = keyed([sentences.outcome_name(r, style.name) for r in firsts], remarks)
+    names, footnotes = keyed(
+        [sentences.outcome_name(r, style.name) for r in firsts], remarks, style.name
+    )
     return Table(
         [Column("Outcome", numeric=False), *heads],
         [[name, *row] for name, row in zip(names, rows, strict=True)],

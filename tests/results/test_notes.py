@@ -1,0 +1,41 @@
+"""What changes the reading of a result reaches every format, and merges truthfully."""
+
+import re
+
+import numpy as np
+import pytest
+from samples import experiment
+
+import pdhet
+
+FAST = {"rng": 1, "n_resamples": 99}
+FORMATS = ["to_text", "to_markdown", "to_html", "to_csv", "to_latex", "summary"]
+
+
+def shown(result, form="to_text"):
+    return " ".join(str(getattr(result, form)()).split())
+
+
+def test_merged_notes_keep_each_null_as_it_was_written():
+    df = experiment(300)
+    tests = [df.het.test(f, **FAST) for f in ("y ~ D | I(x1 > 1)", "y2 ~ D | I(x1 > 0.5)")]
+    text = shown(pdhet.combine(tests))
+    assert "I(x1 > 1)" in text and "I(x1 > 0.5)" in text and not re.search(r"> [\d.]+ to", text)
+
+
+def test_opposite_attrition_does_not_read_as_balanced():
+    df = experiment(600).assign(D=np.arange(600) % 2)
+    df.loc[(df.D == 1) & (df.index < 180), "y"] = np.nan
+    df.loc[(df.D == 0) & (df.index < 180), "y2"] = np.nan
+    text = shown(df.het.test("y + y2 ~ D", **FAST))
+    assert "30% of the treated and 0% of" in text and "0% of the treated and 30% of" in text
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("call", ["test", "effects", "decompose", "placebo"])
+def test_every_format_says_how_many_rows_the_covariates_cost(call, form):
+    df = experiment(300)
+    df.loc[:136, "x1"], df.loc[100:149, "y"] = np.nan, np.nan
+    options = {"decompose": {}, "placebo": {"n_simulations": 1, **FAST}}.get(call, FAST)
+    result = getattr(df.het, call)("y ~ D | x1", **options)
+    assert "cost 100 of the 250 rows with the outcome" in shown(result, form)
