@@ -9,6 +9,7 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import fit_sample
+from pdhet.options import Options
 
 KINDS = ["continuous", "tied", "heavy", "zeros"]
 
@@ -53,7 +54,7 @@ def null_model(df, formula):
     outcome, _, *terms = re.findall(r"\w+", formula)
     x = df[terms].to_numpy(float)
     sample = Sample(df[outcome].to_numpy(), x, x[:, :0], None, Design(df.D.to_numpy() == 1))
-    return NullModel(sample, fit_sample(sample)[0])
+    return NullModel(sample, fit_sample(sample)[0], Options())
 
 
 def shuffles(d, n_draws=99, seed=1):

@@ -29,6 +29,7 @@ LAYERS = [
         "arrays",
         "thresholds",
         "options",
+        "plan",
         "prose",
         "notes",
         "caller",

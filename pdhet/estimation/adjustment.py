@@ -131,7 +131,7 @@ def _arm_slopes(
     table, coefficients = table[:, kept], np.zeros(table.shape[1])
     found = weighted_least_squares(table, y, weights)
     robust, spread = robust_fit(table, y, weights, threshold=LOOSE_CLIP), None
-    if robust.is_pairwise or has_heavy_tails(y - table @ found, weights):
+    if robust.estimator != "Huber" or has_heavy_tails(y - table @ found, weights):
         found = robust.coefficients
         if (spread := refit_spread(y - table @ found, basis)) is not None:
             found = weighted_least_squares(table, y, weights / spread**2)

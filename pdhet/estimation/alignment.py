@@ -12,6 +12,7 @@ from pdhet.estimation.huber import huber
 from pdhet.estimation.refit import orthonormal_basis
 from pdhet.estimation.regression import Fit, independent_columns
 from pdhet.estimation.robust import fitted_spread, robust_fit
+from pdhet.plan import Estimator, Plan
 
 
 class Lattice(NamedTuple):
@@ -49,8 +50,18 @@ def lattice_of(arms: list[Floats]) -> Lattice | None:
 class Alignment(NamedTuple):
     #: One value a row.
     effect: Floats
-    #: Whether the errors have humps, heaps or edges that the estimate made use of.
-    is_pairwise: bool = False
+    estimator: Estimator
+    #: The lattice that the effect was rounded to, if any.
+    lattice: Lattice | None = None
+
+    @property
+    def plan(self) -> Plan:
+        step = (
+            None
+            if self.lattice is None or self.estimator == "atom"
+            else abs(float(self.lattice.step))
+        )
+        return Plan(alignment=self.estimator, lattice_step=step)
 
 
 def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
@@ -59,17 +70,19 @@ def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
     `spread` is each row's relative sd, if that is already known.
     """
     if len(fit.kept) > 2:
-        (effect, is_pairwise), lattice = _regression(rows, fit, spread), find_lattice(rows)
+        (effect, estimator, _), lattice = _regression(rows, fit, spread), find_lattice(rows)
     else:
         control, treated = (
             tally(rows.y[arm], None if rows.weight is None else rows.weight[arm])
             for arm in (~rows.treated, rows.treated)
         )
-        effect, is_pairwise = np.full(len(rows.y), median_difference(treated, control)), False
+        effect, estimator = (
+            np.full(len(rows.y), median_difference(treated, control)),
+            "Hodges-Lehmann",
+        )
         lattice = lattice_of([control.values, treated.values])
-    return Alignment(
-        effect if lattice is None else lattice.round(effect, fit.effect[0]), is_pairwise
-    )
+    effect = effect if lattice is None else lattice.round(effect, fit.effect[0])
+    return Alignment(effect, estimator, lattice)
 
 
 def _regression(rows: Rows, fit: Fit, spread: Floats | None) -> Alignment:
@@ -77,32 +90,32 @@ def _regression(rows: Rows, fit: Fit, spread: Floats | None) -> Alignment:
     levels = [median(rows.y[rows.treated == arm]) for arm in (False, True)]
     y = rows.y - np.where(rows.treated, levels[1], levels[0])
     regressors = fit.regressors(rows, rows.treated) @ whiten
-    is_pairwise = False
     if spread is None:
-        coefficients, is_pairwise = robust_fit(regressors, y, rows.weight, rows.stratum)
-        if fit.n_covariates and not is_pairwise:
+        coefficients, estimator = robust_fit(regressors, y, rows.weight, rows.stratum)
+        if fit.n_covariates and estimator == "Huber":
             basis = orthonormal_basis(rows.covariates)
             spread = fitted_spread(y - regressors @ coefficients, basis)
     if spread is not None:
         coefficients = huber(regressors, y, rows.weight, rows.stratum, 1, spread).coefficients
+        estimator = "precision-weighted Huber"
     effect = fit.effect_map @ (whiten @ coefficients)
     effect[0] += levels[1] - levels[0]
-    return Alignment(fit.effect_at(rows.covariates, effect), is_pairwise)
+    return Alignment(fit.effect_at(rows.covariates, effect), estimator)
 
 
 def align_at_atom(rows: Rows, atom: Atom) -> Alignment:
     """The effect that lays one arm's atom on the other's. `rows` has the free columns alone."""
     free = rows.covariates
     if free.shape[1] == 0:
-        return Alignment(np.full(len(rows.y), atom.effect))
+        return Alignment(np.full(len(rows.y), atom.effect), "atom")
     table = np.column_stack([np.ones(len(free)), free, free * rows.treated[:, None]])
     kept = independent_columns(table.T @ table)
     basis, triangle = np.linalg.qr(table[:, kept])
     y = rows.y - np.where(rows.treated, atom.values[1], atom.values[0])
-    coefficients, is_pairwise = robust_fit(basis, y, rows.weight)
+    coefficients, estimator = robust_fit(basis, y, rows.weight)
     slopes = np.zeros(table.shape[1])
     slopes[kept] = np.linalg.solve(triangle, coefficients)
     moved, lattice = free @ slopes[-free.shape[1] :], find_lattice(rows)
     if lattice is not None:
         moved = Lattice(0.0, lattice.step).round(moved)
-    return Alignment(atom.effect + moved, is_pairwise)
+    return Alignment(atom.effect + moved, estimator, lattice)

@@ -15,6 +15,7 @@ from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.notes import Note, caveat
+from pdhet.plan import Plan
 from pdhet.thresholds import ATOM_BALANCE_LEVEL, ATOM_DOMINANCE, ATOM_ROWS, ATOM_SHARE
 
 
@@ -36,6 +37,13 @@ class Atom:
     @property
     def effect(self) -> float:
         return self.values[1] - self.values[0]
+
+    @property
+    def plan(self) -> Plan:
+        values = float(self.values[0]), float(self.values[1])
+        if len(self.fit.centre) == 0:
+            return Plan(atom=values)
+        return Plan(atom=values, adjustment="some" if self.free.size else "none")
 
     @property
     def note(self) -> Note:

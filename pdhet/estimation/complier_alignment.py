@@ -1,7 +1,6 @@
 """The effect of take-up under the null: the τ(X) at which Y - τ(X)·T is alike in both arms."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +11,14 @@ from pdhet.compute.rounding import relative_precision, shifted_with_ties
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.alignment import Lattice, lattice_of
+from pdhet.estimation.alignment import Alignment, Lattice, lattice_of
 from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
 from pdhet.estimation.huber import huber
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
 from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.standard_errors import average_effect_se
+from pdhet.plan import Estimator
 from pdhet.thresholds import ATOM_ROWS, CLEARLY_BETTER, COMPLIERS_AT_ATOM, MAX_ATOM_IMBALANCE
-
-
-class ComplierAlignment(NamedTuple):
-    #: Each row's effect of one unit of take-up.
-    effect: Floats
-    #: The lattice that it was moved onto, if any.
-    lattice: Lattice | None
 
 
 def atom_of_takers(sample: Sample, fit: Fit) -> Atom | None:
@@ -77,25 +70,28 @@ def align_compliers(
     atom: Atom | None = None,
     has_heaps: bool = False,
     spread: Floats | None = None,
-) -> ComplierAlignment:
+) -> Alignment:
     """Huber's instrumented regression, improved where the outcome has modes, a grid or ties.
 
     With an `atom`, the sample's covariates are the columns along which it leaves the effect free.
     """
     known = None if atom is None else atom.effect / sample.full_dose
     effect, residuals = _instrumented_huber(sample, fit, known, 1.0 if spread is None else spread)
+    estimator: Estimator = "Huber" if spread is None else "precision-weighted Huber"
+    if atom is not None and not sample.covariates.size:
+        estimator = "atom"
     if atom is None and (has_heaps or is_bimodal(residuals)):
-        effect = effect + _minimum_distance_shift(sample, residuals)
+        effect, estimator = effect + _minimum_distance_shift(sample, residuals), "minimum distance"
     if (lattice := _dose_lattice(sample)) is not None:
         rounded = (lattice if known is None else Lattice(known, lattice.step)).round(effect)
         # Many small doses can each add a fraction of a step, if the outcome is rounded afterwards.
         if sample.has_binary_takeup or not _aligns_clearly_better(sample, effect, rounded):
-            return ComplierAlignment(rounded, lattice)
+            return Alignment(rounded, estimator, lattice)
     if atom is None and (has_heaps or not sample.has_binary_takeup):
         exact = _tie_restoring_effect(sample)
         if exact is not None and _aligns_clearly_better(sample, exact, effect):
-            effect = exact
-    return ComplierAlignment(effect, None)
+            return Alignment(exact, "tie-restoring")
+    return Alignment(effect, estimator)
 
 
 def _instrumented_huber(

@@ -1,6 +1,8 @@
 """One outcome under the null: its effect, both outcomes of every row, and how to refit a draw."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,9 @@ from pdhet.estimation.robust import (
     robust_fit,
 )
 from pdhet.estimation.standard_errors import effect_covariance
+from pdhet.notes import Note
+from pdhet.options import Options
+from pdhet.plan import Estimator, Plan
 from pdhet.thresholds import EXPLAINED_SPREAD, MIN_EFFECTIVE_SHARE
 
 
@@ -38,50 +43,66 @@ def for_alignment(sample: Sample, fit: Fit) -> tuple[Sample, Fit]:
     return sample, run(fit_regression(fit.n_covariates), sample.rows)
 
 
-class NullModel:
-    """`sample` and `fit` lack the covariates and controls that a shared atom makes needless."""
+class PooledFit(NamedTuple):
+    """One fit of the aligned outcome on all rows, and how each draw is then refitted."""
 
-    def __init__(self, sample: Sample, fit: Fit, robust: bool = True) -> None:
-        self.atom = self._find_atom(sample, fit) if robust else None
+    residuals: Floats
+    plan: Plan
+    #: What a draw regresses in the residuals' place, where least squares would blur their shape.
+    scores: Floats | None = None
+    #: Those of the robust fit, if one was made, even where it was not kept.
+    robust_residuals: Floats | None = None
+
+
+class NullModel:
+    """Makes its choices when it is built, and keeps them in `plan`.
+
+    `sample` and `fit` lack the covariates and controls that a shared atom makes needless.
+    """
+
+    def __init__(self, sample: Sample, fit: Fit, options: Options) -> None:
+        self.options, self.robust = options, options.robust
+        self.notes: list[Note] = []
+        has_columns = len(fit.centre) > 0
+        self.atom, plan = self._find_atom(sample, fit) if self.robust else (None, Plan())
+        plan |= Plan(adjustment="all" if has_columns else None)
         if self.atom is not None:
             rows = self.atom.reduced(sample.rows)
             sample = replace(sample, covariates=rows.covariates, controls=rows.controls)
             fit = run(fit_regression(rows.covariates.shape[1]), rows)
-        self.sample, self.fit, self.robust = sample, fit, robust
+            plan |= self.atom.plan
+            self.notes += [self.atom.note] * has_columns
+        self.sample, self.fit, self.plan = sample, fit, plan
         self.refit = LinearRefit(sample, sample.covariates)
         #: Whether a refit does more than centre each arm.
         self.has_slopes = self._refits_slopes()
         self.is_fitted = self.has_slopes or sample.controls.shape[1] > 0
         #: Each row's relative sd, where the alignment and the refit weight rows by their precision.
         self.spread: Floats | None = None
-        self.effect, self._is_pairwise = self._align()
-        #: Settled by the first schedule, so that other effects get the same kind of fit.
-        self._heavy: bool | None = None
-        self._aligned = self._schedule(self.effect)
+
+        self.alignment, weighting = self._align()
+        aligned = self._without(self.effect)
+        self.has_heavy_tails = self.is_fitted and self.robust and self._judge_tails(aligned[0])
+        pooled = self._pooled_fit(aligned[0])
+        if pooled.robust_residuals is not None and self.atom is None and self.refit.rank > 1:
+            self.spread = refit_spread(pooled.robust_residuals, self.refit.basis)
         if self.spread is not None:
-            self.effect, self._is_pairwise = self._align()
             self.refit = LinearRefit(sample, sample.covariates, self.spread)
-            self._aligned = self._schedule(self.effect)
+            self.alignment, weighting = self._align()
+            aligned = self._without(self.effect)
+            pooled = self._pooled_fit(aligned[0])
+        self._schedule = _in_each_arm(pooled, aligned[1])
+        tails = Plan(heavy_tails=self.has_heavy_tails if self.is_fitted and self.robust else None)
+        self.plan = plan | weighting | self.alignment.plan | tails | pooled.plan
 
-    def _refits_slopes(self) -> bool:
-        return self.refit.rank > 1
+    @property
+    def effect(self) -> Floats:
+        """Each row's effect under the null, for one unit of `exposure`."""
+        return self.alignment.effect
 
-    def _find_atom(self, sample: Sample, fit: Fit) -> Atom | None:
-        if len(fit.kept) == 2:
-            return None
-        return run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows)
-
-    def _align(self) -> Alignment:
-        if not self.robust:
-            return Alignment(self.fit.effect_at(self.sample.covariates))
-        return self._estimate(*for_alignment(self.sample, self.fit))
-
-    def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
-        return (
-            align(sample.rows, fit, self.spread)
-            if self.atom is None
-            else align_at_atom(sample.rows, self.atom)
-        )
+    @property
+    def exposure(self) -> Floats:
+        return self.sample.treated
 
     def lattice(self) -> Lattice | None:
         """The effects that keep the outcome on its grid, if it has one."""
@@ -96,61 +117,105 @@ class NullModel:
         """Outcomes with the effect removed, net of the controls and of what a refit removes.
 
         Under the null these do not depend on the assignment, so one pooled fit serves every draw.
+        Another `effect` is a candidate of `inference="ci"`, whose residuals may veto a robust refit
+        where those of the estimate did not, or the reverse.
         """
-        return self._aligned if effect is None else self._schedule(effect)
+        if effect is None:
+            return self._schedule
+        y, nonlinear_remainder = self._without(effect)
+        return _in_each_arm(self._pooled_fit(y), nonlinear_remainder)
 
-    def _schedule(self, effect: Floats) -> Schedule:
-        sample, basis = self.sample, self.refit.basis
-        y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
-        # Only an effect rounded to a lattice has a part that the refit does not absorb.
-        nonlinear_remainder = effect - basis @ (effect @ basis / sample.size)
-        is_nonlinear = np.abs(nonlinear_remainder).max() > 1e-11 * np.abs(effect).max()
-        return self._net_schedule(y, nonlinear_remainder if is_nonlinear else 0.0)
-
-    def _net_schedule(self, y: Floats, nonlinear_remainder: Floats | float = 0.0) -> Schedule:
-        y = y - median(y)
-        if not self.is_fitted:
-            return Schedule(y, y)
-
-        def in_each_arm(middle: Floats) -> tuple[Floats, Floats]:
-            return (
-                (middle - nonlinear_remainder / 2, middle + nonlinear_remainder / 2)
-                if np.any(nonlinear_remainder)
-                else (middle, middle)
-            )
-
-        residuals, scores = self._pooled_fit(y + nonlinear_remainder / 2)
-        refitted = None if scores is None else Schedule(*in_each_arm(scores))
-        return Schedule(*in_each_arm(residuals), refitted)
+    def _refits_slopes(self) -> bool:
+        return self.refit.rank > 1
 
     def _informative_rows(self) -> float:
         return min(self.fit.arm_rows)
 
-    def _pooled_fit(self, y: Floats) -> tuple[Floats, Floats | None]:
-        """Residuals, and what a draw regresses in their place where least squares would blur."""
-        sample, basis, weights = self.sample, self.refit.basis, self.sample.weights
-        if sample.controls.shape[1]:
-            basis = orthonormal_basis(np.column_stack([basis, sample.controls]))
+    def _find_atom(self, sample: Sample, fit: Fit) -> tuple[Atom | None, Plan]:
+        if len(fit.kept) == 2:
+            return None, Plan()
+        return run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows), Plan()
+
+    def _align(self) -> tuple[Alignment, Plan]:
+        if not self.robust:
+            return Alignment(self.fit.effect_at(self.sample.covariates), "least squares"), Plan()
+        sample, fit = for_alignment(self.sample, self.fit)
+        weighted = None if self.sample.weights is None else sample.weights is not None
+        return self._estimate(sample, fit), Plan(weights_in_alignment=weighted)
+
+    def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
+        if self.atom is None:
+            return align(sample.rows, fit, self.spread)
+        return align_at_atom(sample.rows, self.atom)
+
+    def _without(self, effect: Floats) -> tuple[Floats, Floats | float]:
+        """The centred outcome less this effect, and the part of the effect that no refit absorbs.
+
+        Only an effect rounded to a lattice has such a part. Half of it is left in the outcome.
+        """
+        sample, basis = self.sample, self.refit.basis
+        y = sample.y - np.where(sample.treated, effect[0] if np.ptp(effect) == 0 else effect, 0)
+        y -= median(y)
+        remainder = effect - basis @ (effect @ basis / sample.size)
+        if self.is_fitted and np.abs(remainder).max() > 1e-11 * np.abs(effect).max():
+            return y + remainder / 2, remainder
+        return y, 0.0
+
+    @cached_property
+    def _basis(self) -> Floats:
+        """Of the constant, the covariates and the controls."""
+        if self.sample.controls.shape[1] == 0:
+            return self.refit.basis
+        return orthonormal_basis(np.column_stack([self.refit.basis, self.sample.controls]))
+
+    def _residuals(self, y: Floats, weights: Floats | None) -> Floats:
+        return y - self._basis @ weighted_least_squares(self._basis, y, weights)
+
+    def _judge_tails(self, y: Floats) -> bool:
+        return has_heavy_tails(self._residuals(y, self.sample.weights), self.sample.weights)
+
+    def _pooled_fit(self, y: Floats) -> PooledFit:
+        if not self.is_fitted:
+            return PooledFit(y, Plan(refit="mean"))
+
+        def plan(estimator: Estimator, refit: Estimator | None = None) -> Plan:
+            return Plan(
+                pooled_fit=estimator, refit=(refit or estimator) if self.has_slopes else "mean"
+            )
+
+        weights = self.sample.weights
         if self.spread is not None:
-            weights = (1 if weights is None else weights) / self.spread**2
-        plain = y - basis @ weighted_least_squares(basis, y, weights)
-        if self.spread is not None:
-            return plain, None
-        first = self._heavy is None
-        if first:
-            self._heavy = self.robust and has_heavy_tails(plain, weights)
-        if not (self._heavy or self._is_pairwise):
-            return plain, None
-        threshold = refit_threshold(self._informative_rows() / self.refit.rank, self._is_pairwise)
-        residuals = y - basis @ robust_fit(basis, y, weights, threshold=threshold).coefficients
+            residuals = self._residuals(y, self.sample.sampling_weights / self.spread**2)
+            return PooledFit(residuals, plan("precision-weighted least squares"))
+        is_pairwise = self.alignment.estimator == "pairwise-difference"
+        if not (self.has_heavy_tails or is_pairwise):
+            return PooledFit(self._residuals(y, weights), plan("least squares"))
+
+        clip = refit_threshold(self._informative_rows() / self.refit.rank, is_pairwise)
+        coefficients, estimator = robust_fit(self._basis, y, weights, threshold=clip)
+        residuals = y - self._basis @ coefficients
         if not self.has_slopes:
-            return residuals, None
-        if first and self.atom is None and self.refit.rank > 1:
-            self.spread = refit_spread(residuals, self.refit.basis)
+            return PooledFit(residuals, plan(estimator))
         if explained_spread(residuals, self.refit.basis) > EXPLAINED_SPREAD:
             # Clipping would then silence the very rows that tell the slopes.
-            return plain, None
-        if self._heavy:
-            return residuals, clipped_scores(residuals, weights, threshold)
-        scores = mode_scores(residuals, weights)
-        return (plain, None) if scores is None else (residuals, scores)
+            veto = Plan(refit_veto="covariates explain the spread")
+        elif self.has_heavy_tails:
+            clipped = plan(estimator, "Huber") | Plan(clip=float(clip))
+            return PooledFit(
+                residuals, clipped, clipped_scores(residuals, weights, clip), residuals
+            )
+        elif (scores := mode_scores(residuals, weights)) is not None:
+            return PooledFit(residuals, plan(estimator, "pairwise-difference"), scores, residuals)
+        else:
+            veto = Plan(refit_veto="too little gain")
+        return PooledFit(self._residuals(y, weights), plan("least squares") | veto, None, residuals)
+
+
+def _in_each_arm(pooled: PooledFit, nonlinear_remainder: Floats | float) -> Schedule:
+    def arms(middle: Floats) -> tuple[Floats, Floats]:
+        if not np.any(nonlinear_remainder):
+            return middle, middle
+        return middle - nonlinear_remainder / 2, middle + nonlinear_remainder / 2
+
+    scores = None if pooled.scores is None else Schedule(*arms(pooled.scores))
+    return Schedule(*arms(pooled.residuals), scores)

@@ -9,6 +9,7 @@ from pdhet.compute.order_statistics import median, tally
 from pdhet.estimation.huber import MAD_TO_SD, huber, relative_variance
 from pdhet.estimation.pairwise_regression import pairwise_difference_fit, pairwise_scores
 from pdhet.estimation.refit import orthonormal_basis
+from pdhet.plan import Estimator
 from pdhet.thresholds import (
     BIMODAL_SHARE,
     EXPLAINED_SPREAD,
@@ -26,8 +27,8 @@ from pdhet.thresholds import (
 
 class RobustFit(NamedTuple):
     coefficients: Floats
-    #: Whether humps, heaps or edges improved on Huber's estimate.
-    is_pairwise: bool
+    #: "pairwise-difference" where modes, heaps or edges improved on "Huber".
+    estimator: Estimator
 
 
 def robust_fit(
@@ -49,10 +50,10 @@ def robust_fit(
         if (
             change := pairwise_difference_fit(regressors, residuals, weights, scale, variance)
         ) is not None:
-            return RobustFit(coefficients + change, True)
+            return RobustFit(coefficients + change, "pairwise-difference")
     if stratum is not None:
         coefficients = huber(regressors, y, weights, stratum, threshold).coefficients
-    return RobustFit(coefficients, False)
+    return RobustFit(coefficients, "Huber")
 
 
 def robust_sd(residuals: Floats, weights: Floats | None = None) -> float:

@@ -3,40 +3,70 @@
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.order_statistics import median
 from pdhet.compute.rounding import shifted_with_ties
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import Schedule
 from pdhet.estimation.alignment import Alignment, Lattice
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
 from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
 from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.robust import is_bimodal
 from pdhet.estimation.two_stage import two_stage
+from pdhet.notes import warning
+from pdhet.options import Options
+from pdhet.plan import Plan
 
 
 class TakeupModel(NullModel):
     """`effect` is that of one unit of take-up."""
 
-    def __init__(self, sample: Sample, fit: Fit, refit_effect: bool = True) -> None:
-        """Without `refit_effect`, draws are refitted as if the effect were known."""
-        self._refit_effect = refit_effect
-        super().__init__(sample, fit)
+    def __init__(self, sample: Sample, fit: Fit, options: Options) -> None:
+        super().__init__(sample, fit, options)
         aligned = self.schedule()
         self.takeups = takeup_in_each_arm(self.sample, aligned.control)
-        if refit_effect and self.has_slopes:
-            score_slopes = np.ones(sample.size)
-            if aligned.scores is not None:
-                scores, residuals = aligned.scores.control, aligned.control
-                factor = np.abs(scores / np.where(residuals == 0, 1, residuals)).max()
-                score_slopes = factor * np.isclose(scores, factor * residuals, 1e-9, 0)
-            self.refit = InstrumentedRefit(self.sample, self.takeups, score_slopes, self.spread)
+        two_stage_refit = self._estimates_effect_again and self.has_slopes
+        self.plan |= Plan(two_stage_refit=two_stage_refit)
+        if not two_stage_refit:
+            return
+        score_slopes = np.ones(sample.size)
+        if aligned.scores is not None:
+            scores, residuals = aligned.scores.control, aligned.control
+            factor = np.abs(scores / np.where(residuals == 0, 1, residuals)).max()
+            score_slopes = factor * np.isclose(scores, factor * residuals, 1e-9, 0)
+        self.refit = InstrumentedRefit(self.sample, self.takeups, score_slopes, self.spread)
+        if self.sample.covariates.size and self.atom is None and is_bimodal(aligned.control):
+            self.notes.append(
+                warning(
+                    "takeup_modes",
+                    "The residuals have two humps, which errors in the compliers' slopes blur, and "
+                    "the test can then reject too often; inference='ci' allows for those errors.",
+                )
+            )
+
+    @property
+    def exposure(self) -> Floats:
+        return self.sample.received
+
+    def lattice(self) -> Lattice | None:
+        return self.alignment.lattice
+
+    def least_squares_effect(self) -> tuple[Floats, Floats]:
+        found = two_stage(self.sample, self.fit)
+        return found.effect, found.covariance
+
+    @property
+    def _estimates_effect_again(self) -> bool:
+        """Under "ci" each candidate effect is taken as known."""
+        return self.options.inference != "ci"
 
     def _refits_slopes(self) -> bool:
-        return super()._refits_slopes() or (self._refit_effect and self.atom is None)
+        return super()._refits_slopes() or (self._estimates_effect_again and self.atom is None)
 
-    def _schedule(self, effect: Floats) -> Schedule:
-        return self._net_schedule(shifted_with_ties(self.sample.y, effect * self.sample.received))
+    def _without(self, effect: Floats) -> tuple[Floats, float]:
+        y = shifted_with_ties(self.sample.y, effect * self.exposure)
+        return y - median(y), 0.0
 
     def _informative_rows(self) -> float:
         """With few compliers the effect's error puts takers in the tails: clip them loosely."""
@@ -44,29 +74,16 @@ class TakeupModel(NullModel):
         first_stage = (takeup[offered].mean() - takeup[~offered].mean()) / np.ptp(takeup)
         return max(min(self.fit.arm_rows) * first_stage**2, 1e-3)
 
-    def _find_atom(self, sample: Sample, fit: Fit) -> Atom | None:
+    def _find_atom(self, sample: Sample, fit: Fit) -> tuple[Atom | None, Plan]:
         atom = atom_of_takers(sample, fit)
-        self._atom_set_aside = atom is not None and atom_misleads(*for_alignment(sample, fit), atom)
-        return None if self._atom_set_aside else atom
+        if atom is not None and atom_misleads(*for_alignment(sample, fit), atom):
+            return None, Plan(atom_set_aside=True)
+        return atom, Plan()
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
-        effect, self._lattice = align_compliers(
-            sample, fit, self.atom, self._atom_set_aside, self.spread
-        )
-        return Alignment(effect)
-
-    def lattice(self) -> Lattice | None:
-        return self._lattice
-
-    def least_squares_effect(self) -> tuple[Floats, Floats]:
-        found = two_stage(self.sample, self.fit)
-        return found.effect, found.covariance
+        return align_compliers(sample, fit, self.atom, bool(self.plan.atom_set_aside), self.spread)
 
 
-def null_model(
-    sample: Sample, fit: Fit, robust: bool = True, refit_effect: bool = True
-) -> NullModel:
+def null_model(sample: Sample, fit: Fit, options: Options) -> NullModel:
     """Take-up that is the offer itself needs no model of its own."""
-    if sample.has_partial_takeup:
-        return TakeupModel(sample, fit, refit_effect)
-    return NullModel(sample, fit, robust)
+    return (TakeupModel if sample.has_partial_takeup else NullModel)(sample, fit, options)

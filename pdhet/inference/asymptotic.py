@@ -16,11 +16,15 @@ from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
 from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
-from pdhet.notes import warning
-from pdhet.options import Options
+from pdhet.notes import info, warning
+from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import normal_neg_log_p
 from pdhet.statistics.characteristic import weighted_min_p
 from pdhet.thresholds import (
+    AUTO_MARGIN,
+    HEAVY_TIE,
+    MANY_ROWS,
     MAX_MODAL_SHARE,
     MAX_ROW_SHARE_OF_VARIANCE,
     MAX_SECOND_ORDER_RATIO,
@@ -32,6 +36,14 @@ from pdhet.thresholds import (
     SPREAD_SCALES,
     SPREAD_WEIGHT,
 )
+
+#: The plan of a large sample that "auto" kept from the asymptotic test.
+DECLINED = Plan(asymptotic_conditions_met=False)
+
+
+def may_choose_asymptotic(options: Options, n_rows: int) -> bool:
+    asked_for_draws = options.n_resamples != DEFAULT_RESAMPLES
+    return options.inference == "auto" and n_rows >= MANY_ROWS and not asked_for_draws
 
 
 def failed_conditions(
@@ -60,9 +72,10 @@ def failed_conditions(
 
 
 def asymptotic(
-    fit: Fit, design_counts: DesignCounts, options: Options, margin: float | None = None
+    fit: Fit, design_counts: DesignCounts, options: Options, if_safe: bool = False
 ) -> Algorithm[Inference | None]:
-    """With a `margin` on every condition, None in place of a p-value that would be in doubt."""
+    """`if_safe` asks for a margin on every condition, and for None if one then fails."""
+    margin = AUTO_MARGIN if if_safe else None
     summary = yield from summarize_residuals(fit)
     atom = None
     if options.robust and len(fit.kept) > 2:
@@ -81,6 +94,7 @@ def asymptotic(
     inferred = yield from through(atom.reduced, reduced())
     if inferred is not None:
         inferred.notes.append(atom.note)
+        inferred.plan |= atom.plan
     return inferred
 
 
@@ -112,7 +126,17 @@ def _conclude(
         inferred = (
             _shape_alone(law) if summary.two_valued and len(fit.kept) == 2 else _adaptive(law)
         )
-    inferred.bandwidth = bandwidth
+    inferred.bandwidth, has_columns = bandwidth, len(fit.centre) > 0
+    inferred.plan = Plan(
+        adjustment="all" if has_columns else None,
+        alignment="least squares",
+        components=tuple(name for name, *_, weight in inferred.components if weight) or None,
+        asymptotic_conditions_met=True if margin else None,
+        second_order_correction=summary.modal_share <= HEAVY_TIE if has_columns else None,
+    )
+    if margin:
+        template = "inference='auto' chose the asymptotic test for a sample this large."
+        inferred.notes.append(info("chose_asymptotic", template))
     if options.bandwidth is None and not options.robust:
         inferred.notes += scale_warning(summary.bandwidth)
     if reasons:

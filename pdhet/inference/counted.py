@@ -28,6 +28,7 @@ from pdhet.inference.permutation import infer, replay
 from pdhet.inference.pvalues import COUNTED, Inference, too_few_draws
 from pdhet.kernels.bandwidth import tally_bandwidth
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.table import METHODS
 
 #: Bins in a bandwidth: so many that distinct values stay apart, if those are few; else enough to
@@ -58,16 +59,17 @@ def counted(
 ) -> Algorithm[Inference | None]:
     """None if slopes or controls are left to fit, or if more than `most_cells` would be drawn."""
     outcomes, weighted = yield from together(tally_outcomes(), _weighted_tallies())
-    notes, residual_quantiles = [], None
+    notes, residual_quantiles, plan = [], None, Plan(alignment="Hodges-Lehmann")
     if len(fit.kept) == 2:
         effect = median_difference(*(weighted or outcomes)[::-1])
         if (lattice := lattice_of([arm.values for arm in outcomes])) is not None:
             effect = float(lattice.round(np.array(effect), fit.effect[0]))
+            plan |= Plan(lattice_step=float(lattice.step))
     else:
         atom = yield from shared_atom(fit, outcomes)
         if atom is None or atom.free.size:
             return None
-        effect, notes = atom.effect, [atom.note]
+        effect, notes, plan = atom.effect, [atom.note], atom.plan | Plan(alignment="atom")
         residual_quantiles = yield from through(atom.reduced, _unadjusted_quantiles())
     from_data = tally_bandwidth(outcomes)
     bandwidth = options.bandwidth or from_data
@@ -82,6 +84,7 @@ def counted(
     )
     if inferred is not None:
         inferred.notes += notes
+        inferred.plan |= plan | Plan(kernel_sums=None if few else "on fine bins of the outcome")
         inferred.residual_quantiles = (
             None if residual_quantiles is None else partial(ResidualQuantiles, *residual_quantiles)
         )
@@ -158,5 +161,7 @@ def _permute(
     (values,) = replay([statistic._replace(cost=statistic.cost + source.n_cells)], draws, workers)
     inferred = infer(test, values, draws)
     inferred.bandwidth = options.bandwidth
+    # The test saw a frequency-weighted sample that was aligned already, so its alignment is moot.
+    inferred.plan = replace(test.plan, lattice_step=None, weights_in_alignment=None) | inferred.plan
     inferred.notes += too_few_draws(inferred)
     return inferred

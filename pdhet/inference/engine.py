@@ -8,19 +8,20 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.inference.asymptotic import asymptotic
+from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
-from pdhet.notes import Note, info, warning
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.notes import Note, warning
+from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.proportional import ProportionalStatistic
 from pdhet.statistics.table import METHODS
-from pdhet.thresholds import AUTO_MARGIN, MANY_ROWS, MIN_COUNTED_ROWS, MIN_ROWS_PER_CELL
+from pdhet.thresholds import MIN_COUNTED_ROWS, MIN_ROWS_PER_CELL
 
 MAX_RESAMPLED_ROWS = 2_000_000
 
@@ -33,9 +34,14 @@ def set_up(
         return variance_ratio_test(sample)
     if options.method == "subsampling":
         return subsampling_test(sample, options)
-    inferred = _try_asymptotic(sample, fits[0], options, workers)
+    inferred, tried = None, Plan()
+    if options.inference == "asymptotic" or may_choose_asymptotic(options, sample.size):
+        steps = asymptotic(fits[0], sample.design_counts, options, options.inference == "auto")
+        inferred = run(steps, sample.rows, workers, 0.2)
+        tried = Plan() if inferred else DECLINED
     inferred = inferred or _try_counting(sample, fits[0], options, workers)
     if inferred is not None:
+        inferred.plan |= tried
         return inferred
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
@@ -43,6 +49,7 @@ def set_up(
     if options.proportional:
         return ProportionalStatistic(sample, fits, options, make)
     test = make(sample, fits, options)
+    test.plan |= tried
     if options.inference in ("bootstrap", "ci"):
         infer = bootstrap if options.inference == "bootstrap" else berger_boos
         return _annotated(infer(test, workers), test)
@@ -57,22 +64,6 @@ def check_resampled_rows(
             f"resampling of this kind is limited to {MAX_RESAMPLED_ROWS:,} rows and there are "
             f"{n_rows:,}; {remedy}"
         )
-
-
-def _try_asymptotic(
-    sample: Sample, fit: Fit, options: Options, workers: Workers
-) -> Inference | None:
-    large = sample.size >= MANY_ROWS and options.n_resamples == DEFAULT_RESAMPLES
-    if options.inference != "asymptotic" and not (options.inference == "auto" and large):
-        return None
-    margin = AUTO_MARGIN if options.inference == "auto" else None
-    inferred = run(
-        asymptotic(fit, sample.design_counts, options, margin), sample.rows, workers, 0.2
-    )
-    if inferred is not None and margin:
-        template = "inference='auto' chose the asymptotic test for a sample this large."
-        inferred.notes.append(info("chose_asymptotic", template))
-    return inferred
 
 
 def _try_counting(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Inference | None:
@@ -113,6 +104,7 @@ def conclude(samples: Sequence[Sample], options: Options) -> list[Inference | Un
 
 def _annotated(inferred: Inference, test: TestStatistic) -> Inference:
     inferred.bandwidth, inferred.residual_quantiles = test.bandwidth, test.residual_quantiles
+    inferred.plan = test.plan | inferred.plan
     inferred.notes += test.notes + _resolution(test.sample.design, inferred)
     return inferred
 

@@ -10,6 +10,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
 from pdhet.inference.pvalues import Inference, halve_ties, resampled_inference, tail_share
 from pdhet.notes import info
+from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 
@@ -51,6 +52,7 @@ def infer(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
     inferred = resampled_inference(
         "permutation", replace(replicates, scores=halve_ties(replicates.scores)), draws
     )
+    inferred.plan |= Plan(mid_p=True)
     in_full = tail_share(replicates.scores, exhaustive=False)
     if in_full > inferred.pvalue:
         template = "Draws that tie with the statistic count half (mid-p); in full, p = {p:.3g}."

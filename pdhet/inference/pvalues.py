@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.notes import Note, warning
+from pdhet.plan import Plan
 from pdhet.statistics.base import Replicates
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
@@ -41,6 +43,7 @@ class Inference:
     #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
     notes: list[Note] = field(default_factory=list)
+    plan: Plan = field(default_factory=Plan)
 
 
 def too_few_draws(inferred: Inference) -> list[Note]:
@@ -89,6 +92,12 @@ def _extremity(replicates: Replicates) -> Floats:
     return neg_log_p / (1 + neg_log_p) - count
 
 
+def draws_kind(draws: Draws | None) -> Any:
+    if draws is not None and draws.exhaustive:
+        return "enumerated"
+    return draws.source if draws is not None and draws.source in ("given", COUNTED) else "random"
+
+
 def resampled_inference(
     inference: str, replicates: Replicates, draws: Draws | None = None
 ) -> Inference:
@@ -116,4 +125,5 @@ def resampled_inference(
         ],
         extremity=None if source is None else _extremity(replicates),
         draws_source=source,
+        plan=Plan(draws=draws_kind(draws)),
     )

@@ -13,13 +13,13 @@ from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.inference.asymptotic import asymptotic
+from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
 from pdhet.inference.counted import counted
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.recording import Comparison, open_comparisons
-from pdhet.thresholds import AUTO_MARGIN, MANY_ROWS
+from pdhet.plan import Plan
 
 #: One to survey the labels, one to fit the regression, and two or three for the test.
 N_PASSES = 5
@@ -75,12 +75,13 @@ def _test(
 
 def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference]:
     """ "auto" counts draws, where it can, if they are asked for or the asymptotics are in doubt."""
-    options, inferred = call.options, None
-    if options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES:
-        inferred = yield from counted(fit, design_counts, options, Workers())
-    elif options.inference == "auto" and sum(fit.arm_rows) >= MANY_ROWS:
-        inferred = yield from asymptotic(fit, design_counts, options, AUTO_MARGIN)
+    options, inferred, tried = call.options, None, Plan()
+    if may_choose_asymptotic(options, sum(fit.arm_rows)):
+        inferred = yield from asymptotic(fit, design_counts, options, if_safe=True)
+        tried = Plan() if inferred else DECLINED
         inferred = inferred or (yield from counted(fit, design_counts, options, Workers()))
+    elif options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES:
+        inferred = yield from counted(fit, design_counts, options, Workers())
     elif options.inference == "permutation":
         inferred = yield from counted(fit, design_counts, options, Workers())
         if inferred is None:
@@ -90,6 +91,7 @@ def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Infer
             )
     inferred = inferred or (yield from asymptotic(fit, design_counts, options))
     assert inferred is not None
+    inferred.plan |= tried
     return inferred
 
 

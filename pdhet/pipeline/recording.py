@@ -23,7 +23,7 @@ from pdhet.estimation.residual_quantiles import (
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.formulas.model import Model, bound_text
 from pdhet.inference.pvalues import Inference
-from pdhet.notes import Note, in_order, info, warning, warnings_among
+from pdhet.notes import Note, in_order, info, warning
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.caveats import find_caveats, joint_caveats
 from pdhet.results.noted import note_fields
@@ -160,11 +160,10 @@ def record(
     doubted: dict[str, list[str]] = {}
     results = []
     for comparison in comparisons:
-        comparison.notes += comparison.inferred.notes if comparison.inferred else []
         results.append(_result(comparison, model, options, source, fingerprint, own_assignments))
         group = subgroup_name(results[-1])
         name = f"{comparison.outcome} ({group})" if group else str(comparison.outcome)
-        for text in map(str, warnings_among(comparison.notes)):
+        for text in results[-1].warnings[comparison.inferred is None :]:
             doubted.setdefault(text, []).append(name)
     for text, outcomes in doubted.items():
         warn(text if alone else f"{', '.join(dict.fromkeys(outcomes))}: {text}")
@@ -196,6 +195,7 @@ def _result(
             for name, own in comparison.joint_descriptives.items()
         }
     )
+    notes += inferred.notes
     # A far asymptotic tail underflows, but no p-value is zero.
     learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
     return HetResult(

@@ -100,8 +100,8 @@ def without_effect(single: Single, proportional: bool) -> Untreated:
 
 
 def _gains(sample: Sample, fit: Fit) -> Floats:
-    exposure = sample.received if sample.has_partial_takeup else sample.treated
-    return exposure * null_model(sample, fit).effect
+    model = null_model(sample, fit, Options())
+    return model.exposure * model.effect
 
 
 def null_name(call: Call) -> str:

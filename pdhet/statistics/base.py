@@ -16,6 +16,7 @@ from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.notes import Note
 from pdhet.options import Options
+from pdhet.plan import Plan
 
 
 class BatchStatistic(NamedTuple):
@@ -76,6 +77,7 @@ class TestStatistic:
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         self.sample, self.fits, self.options = sample, fits, options
         self.notes: list[Note] = []
+        self.plan = Plan()
 
     def aligned_effect(self) -> Floats:
         """Each row's estimated effect under the null."""

@@ -20,6 +20,7 @@ from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentize
 from pdhet.kernels.tied_sums import TiedSums, tied_groups
 from pdhet.kernels.value_sums import ValueSums, suits_value_sums
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import (
     BatchStatistic,
     Component,
@@ -59,7 +60,7 @@ class KernelStatistic(ResidualStatistic):
         check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
             tied = largest_tie(sample.y, sample.treated) > 0.1
-            dose = np.ptp(sample.received) if sample.has_partial_takeup else 1
+            dose = np.ptp(self.null.models[0].exposure.astype(float)) if self.null.models else 1
             self.smoothness = None if tied else min(self.request.bandwidths) / dose
 
     def _request(self) -> Request:
@@ -93,6 +94,7 @@ class KernelStatistic(ResidualStatistic):
 
     def _statistic(self, sums: KernelSums) -> BatchStatistic:
         self._exact = sums.exact
+        self.plan |= Plan(kernel_sums=getattr(sums, "description", None))
         return BatchStatistic(lambda batch: self._columns(sums(batch)), sums.cost)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
@@ -173,6 +175,7 @@ class AdaptiveStatistic(KernelStatistic):
         self.shape_only = (
             self.mid_p and not self.null.has_slopes and self.sample.controls.shape[1] == 0
         )
+        self.plan |= Plan(components=("shape",) if self.shape_only else ("spread", "shape"))
 
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.

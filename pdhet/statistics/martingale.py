@@ -7,8 +7,10 @@ from pdhet.compute.order_statistics import largest_tie, median
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.alignment import align
 from pdhet.estimation.regression import Fit
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, TestStatistic
 from pdhet.thresholds import MAX_TIES_FOR_DENSITY
 
@@ -72,6 +74,9 @@ class MartingaleStatistic(TestStatistic):
             raise UntestableError(
                 f"method='martingale' is limited to {MAX_ROWS:,} rows and there are {sample.size:,}"
             )
+        self.plan = (
+            align(sample.rows, fits[0]).plan if options.robust else Plan(alignment="least squares")
+        )
         share = largest_tie(sample.y, sample.treated)
         if share > MAX_TIES_FOR_DENSITY:
             raise UntestableError(

@@ -13,6 +13,7 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.notes import Note, caveat
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import (
     BatchStatistic,
     Component,
@@ -93,10 +94,13 @@ class ProportionalStatistic(TestStatistic):
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         if self.logs is None:
+            self.plan = Plan(components=("zeros",))
             return BatchStatistic(self._zeros_gap, self.sample.size)
         of_logs, observed = self.logs.statistic(), self.logs.sample.design.treated
+        self.plan = self.logs.plan
         if self.zeros is None:
             return of_logs
+        self.plan |= Plan(components=(*(self.plan.components or ()), "zeros"))
 
         def evaluate(batch: Batch) -> Floats:
             treated = batch.treated[:, self.units]

@@ -12,7 +12,7 @@ from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule, stack_schedules
-from pdhet.estimation.alignment import Lattice, find_lattice
+from pdhet.estimation.alignment import Alignment, Lattice, find_lattice
 from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import JointRefit
@@ -23,11 +23,12 @@ from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.notes import Note, warning
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import TestStatistic
 from pdhet.thresholds import MAX_TIES
 
 
-class Null(NamedTuple):
+class NullData(NamedTuple):
     """The data as the null has them, ready to be drawn again."""
 
     schedule: Schedule
@@ -39,6 +40,7 @@ class Null(NamedTuple):
     distances: list[float]
     #: For each outcome; empty under the kernel learner.
     models: list[NullModel]
+    plan: Plan
 
 
 class Bandwidth(NamedTuple):
@@ -48,11 +50,10 @@ class Bandwidth(NamedTuple):
     warnings: list[Note]
 
 
-def linear_null(sample: Sample, fits: list[Fit], options: Options) -> Null:
-    robust, refit_effect = options.robust, options.inference != "ci"
+def linear_null(sample: Sample, fits: list[Fit], options: Options) -> NullData:
+    robust = options.robust
     models = [
-        null_model(one, fit, robust, refit_effect)
-        for one, fit in zip(sample.by_outcome, fits, strict=True)
+        null_model(one, fit, options) for one, fit in zip(sample.by_outcome, fits, strict=True)
     ]
     schedules, distances = [model.schedule() for model in models], []
     for model, schedule in zip(models, schedules, strict=True):
@@ -62,23 +63,36 @@ def linear_null(sample: Sample, fits: list[Fit], options: Options) -> Null:
         distances.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
     has_slopes = any(model.has_slopes for model in models)
     if sample.y.ndim == 1:
-        return Null(schedules[0], models[0].refit, has_slopes, residuals, distances, models)
+        return NullData(
+            schedules[0], models[0].refit, has_slopes, residuals, distances, models, models[0].plan
+        )
     refit = JointRefit([model.refit for model in models])
-    return Null(stack_schedules(schedules), refit, has_slopes, residuals, distances, models)
+    return NullData(
+        stack_schedules(schedules),
+        refit,
+        has_slopes,
+        residuals,
+        distances,
+        models,
+        Plan(by_outcome=tuple(model.plan for model in models)),
+    )
 
 
-def kernel_null(sample: Sample, fit: Fit, robust: bool) -> Null:
+def kernel_null(sample: Sample, fit: Fit, robust: bool) -> NullData:
     refit, observed = KernelRefit(sample), Batch(sample.design.treated[None])
     y = sample.y - np.where(sample.treated, fit.levels[1], fit.levels[0])
     effect = (refit.fitted(y, observed, 1) - refit.fitted(y, observed, 0))[0]
-    if robust and (lattice := find_lattice(sample.rows)) is not None:
+    lattice = find_lattice(sample.rows) if robust else None
+    if lattice is not None:
         gap = fit.levels[1] - fit.levels[0]
         effect = lattice.round(effect + gap) - gap
     control = y - sample.treated * effect
     schedule = Schedule(control, control + effect)
     residuals = refit.residuals(schedule, observed)[0]
     distance = residual_bandwidth(residuals, sample.treated, sample.y, True)
-    return Null(schedule, refit, True, residuals, [distance], [])
+    plan = Alignment(effect, "kernel regression", lattice).plan
+    plan |= Plan(adjustment="all", refit="kernel regression")
+    return NullData(schedule, refit, True, residuals, [distance], [], plan)
 
 
 def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit]]:
@@ -119,7 +133,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
     return []
 
 
-def _residual_quantiles(null: Null, sample: Sample, options: Options) -> ResidualQuantiles:
+def _residual_quantiles(null: NullData, sample: Sample, options: Options) -> ResidualQuantiles:
     effect = np.nan
     if options.learner_kind == "ols":
         effect = float(np.average(null.models[0].effect, weights=sample.weights))
@@ -150,18 +164,10 @@ class ResidualStatistic(TestStatistic):
         self.notes += bandwidth.warnings
         if sample.y.ndim == 1:
             self.residual_quantiles = partial(_residual_quantiles, null, sample, options)
-        if given.covariates.size or given.controls.size:
-            self.notes += dict.fromkeys(model.atom.note for model in null.models if model.atom)
-        plugged_in = given.has_partial_takeup and options.inference != "ci"
-        sloped = sample.covariates.size > 0
-        if plugged_in and sloped and not null.models[0].atom and is_bimodal(null.residuals):
-            self.notes.append(
-                warning(
-                    "takeup_modes",
-                    "The residuals have two humps, which errors in the compliers' slopes blur, and "
-                    "the test can then reject too often; inference='ci' allows for those errors.",
-                )
-            )
+        self.notes += [note for model in null.models for note in model.notes]
+        self.plan = null.plan
+        if options.learner_kind == "regressor":
+            self.plan |= Plan(adjustment="all", pooled_fit="cross-fitting")
 
     def aligned_effect(self) -> Floats:
         return self.null.models[0].effect

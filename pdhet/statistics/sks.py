@@ -10,6 +10,7 @@ from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.notes import warning
 from pdhet.options import Options
+from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, Interval, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
 from pdhet.thresholds import MAX_TIES
@@ -20,6 +21,7 @@ class ShiftedKS(TestStatistic):
 
     def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
         super().__init__(sample, fits, options)
+        self.plan = Plan(alignment="least squares")
         self.refit = LinearRefit(sample, sample.covariates)
         self.controls = LinearRefit(sample, sample.controls)
         self.noise = 1e-9 * residual_bandwidth(sample.y, sample.treated, sample.y, False)

@@ -15,6 +15,7 @@ from pdhet.data.sample import Sample
 from pdhet.estimation.instrumented import takeup_in_each_arm
 from pdhet.estimation.regression import fit_sample
 from pdhet.estimation.takeup import TakeupModel
+from pdhet.options import Options
 
 FOLDER = Path(__file__).parent.parent / "reference"
 RECORDED = json.loads((FOLDER / "late.json").read_text())["data"]
@@ -31,7 +32,7 @@ def model_of(df, columns=()):
     x = df[list(columns)].to_numpy()
     design = Design(df.D.to_numpy() == 1)
     sample = Sample(df.y.to_numpy(), x, x[:, :0], None, design, df["T"].to_numpy())
-    return TakeupModel(sample, fit_sample(sample)[0])
+    return TakeupModel(sample, fit_sample(sample)[0], Options())
 
 
 @pytest.mark.parametrize("name", RECORDED)

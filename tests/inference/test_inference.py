@@ -8,7 +8,7 @@ from scipy import stats
 
 from pdhet import HetError, HetWarning
 from pdhet.data.draws import resample
-from pdhet.inference import engine
+from pdhet.thresholds import MANY_ROWS
 
 quiet = pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
 
@@ -162,14 +162,14 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
             {"formula": "y ~ D | x1 + y2"},
             "blur its humps",
         ),
-        (lambda d: d.assign(w=np.exp(2 * d.x1)), {"weights": "w"}, "the weights leave an arm"),
+        (lambda d: d.assign(w=np.exp(2 * d.x1)), {"weights": "w"}, "effective sample size is only"),
         (lambda d: d.assign(y=d.y * (d.w < 0.55)), {}, "differ from its usual value"),
         (lambda d: d.assign(y=d.y.mask(d.index == 0, 1e12)), {}, "one row holds"),
         (lambda d: d.assign(c=d.index % 30, D=d.index % 2), {"cluster": "c"}, "15 clusters"),
     ],
 )
 def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, options, reason):
-    monkeypatch.setattr(engine, "MANY_ROWS", 100)
+    monkeypatch.setattr("pdhet.inference.asymptotic.MANY_ROWS", 100)
     df, options = change(experiment(3300)), {"formula": "y ~ D", **options}
     with pytest.warns(HetWarning, match=reason):
         df.het.test(method="L", inference="asymptotic", **options)
@@ -177,7 +177,7 @@ def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, o
 
 
 def test_auto_turns_asymptotic_on_a_large_sample():
-    df = experiment(engine.MANY_ROWS)
+    df = experiment(MANY_ROWS)
     result = df.het.test("y ~ D | x1")
     assert result.inference == "asymptotic"
     assert "chose the asymptotic test" in str(result.summary())
