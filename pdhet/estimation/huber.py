@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.groups import membership
+from pdhet.compute.groups import demean, membership
 from pdhet.compute.order_statistics import median
 
 MAD_TO_SD = 1.482602218505602
@@ -41,10 +41,7 @@ def huber(
     ridge = 1e-14 * np.eye(regressors.shape[1])
     coefficients, residuals, current = np.zeros(len(ridge)), y, full
     for _ in range(_ITERATIONS):
-        within = table
-        if strata is not None:
-            means = (strata @ (table * current[:, None])) / (strata @ current)[:, None]
-            within = table - means[stratum]
+        within = table if stratum is None else demean(table, stratum, current, strata)
         x, target = within[:, :-1], within[:, -1]
         weighted = (x if instruments is None else instruments).T * current
         coefficients += np.linalg.solve(

@@ -8,7 +8,7 @@ a few rows can never make a large statistic.
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.groups import membership
+from pdhet.compute.groups import demean, membership
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
 from pdhet.estimation.standard_errors import unleveraged
@@ -28,12 +28,9 @@ class ScoreTests:
             )
         table = np.column_stack([*columns, rows.y - levels[rows.treated.astype(int)]])
         stratum = sample.design.to_rows(sample.design.stratum_codes)
-        strata = membership(stratum)
-        totals = strata @ weights
-        table -= ((strata @ (table * weights[:, None])) / totals[:, None])[stratum]
-        table *= np.sqrt(weights)[:, None]
+        table = demean(table, stratum, weights) * np.sqrt(weights)[:, None]
         #: Each row's entry in the unit vector of its stratum's level.
-        self.level = np.sqrt(weights / totals[stratum])
+        self.level = np.sqrt(weights / np.bincount(stratum, weights)[stratum])
         gram = table[:, :width].T @ table[:, :width]
         absorbed = np.diag(gram) < 1e-11 * weights.sum()
         gram[absorbed] = gram[:, absorbed] = 0
