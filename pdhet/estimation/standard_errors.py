@@ -8,6 +8,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Keyed, Pass, together
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.estimation.design_variance import design_covariance, score_sums
+from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, row_weights
 
 MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
@@ -74,16 +75,11 @@ def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Alg
     return float(true / max(unfitted - lost, true / design_counts.counts.sum()))
 
 
-def unleveraged(leverage: Floats) -> Floats:
-    """1 / sqrt(1 - leverage); a perfectly fitted row has no residual to inflate."""
-    return np.where(leverage < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - leverage, 1e-8)), 0)
-
-
 def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
     base, w, solved = fit.base(rows).T, row_weights(rows), fit.maps[arm] @ fit.inverse_gram
     leverage = np.einsum("ji,ji->i", solved @ fit.maps[arm].T @ base, base) * w
     influence = solved @ fit.effect_map[0] @ base * w * fit.residuals(rows, arm)
-    influence *= unleveraged(leverage)
+    influence *= hc2_factor(leverage)
     return float(influence @ influence)
 
 
@@ -109,7 +105,7 @@ def _cr2(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
         root = vectors[:, spanned] * np.sqrt(values[spanned])
         contrast = (solved @ fit.effect_map[0]) @ (root / values[spanned])
         grams = clusters.sums[:, width:].reshape(-1, width, width)
-        leverage, axes = np.linalg.eigh(root.T @ grams @ root)
-        scores = np.einsum("ci,cij->cj", clusters.sums[:, :width] @ root, axes)
-        variance += (((contrast @ axes) * unleveraged(leverage) * scores).sum(axis=1) ** 2).sum()
+        leverages, axes = np.linalg.eigh(root.T @ grams @ root)
+        scores = cr2_adjusted(clusters.sums[:, :width] @ root, axes, leverages)
+        variance += ((scores @ contrast) ** 2).sum()
     return variance

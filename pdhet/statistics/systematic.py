@@ -10,8 +10,8 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.groups import demean, membership
 from pdhet.data.sample import Sample
+from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
-from pdhet.estimation.standard_errors import unleveraged
 
 
 class ScoreTests:
@@ -91,15 +91,14 @@ class ScoreTests:
     def _adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
         """Each unit's residuals times (I - H)^(-1/2), with H its block of the restricted hat."""
         if self.unit is None:
-            return residuals * unleveraged(self.leverage - np.einsum("ij,ij->i", tested, tested))
+            return residuals * hc2_factor(self.leverage - np.einsum("ij,ij->i", tested, tested))
         fitted = np.column_stack([self.level, self.basis - tested @ axes.T])
         order, sizes = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
-        adjusted = residuals.copy()
+        adjusted = np.empty(len(residuals))
         for size in np.unique(sizes):
             rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
-            vectors, roots, _ = np.linalg.svd(fitted[rows], full_matrices=False)
-            along = np.einsum("cij,ci->cj", vectors, residuals[rows])
-            adjusted[rows] += np.einsum("cij,cj->ci", vectors, along * (unleveraged(roots**2) - 1))
+            vectors, singular_values, _ = np.linalg.svd(fitted[rows], full_matrices=False)
+            adjusted[rows] = cr2_adjusted(residuals[rows], vectors, singular_values**2)
         return adjusted
 
     def effective_units(self, contrast: Floats) -> float:
