@@ -1,17 +1,69 @@
-"""The covariance of a sum of scores under the design: strata, clusters and pairs."""
+"""Neyman's variance of a sum of scores under the design: strata, clusters and pairs."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats, Ints
+from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.passes import Keyed
 from pdhet.data.sample import DesignCounts, Rows
 
 
+class NeymanTerms(NamedTuple):
+    """The three terms that add up to Neyman's variance."""
+
+    control: Floats
+    treated: Floats
+    singletons: Floats | float
+
+
+def is_singleton(counts: Ints) -> Bools:
+    """Which strata have a single unit in an arm, as a matched pair does."""
+    return counts.min(axis=1) == 1
+
+
+def bessel_factor(counts: Ints, arm: int) -> Floats:
+    """m / (m - 1) for each stratum's m units in the arm; zero for a singleton stratum."""
+    return np.where(counts.min(axis=1) > 1, counts[:, arm] / np.maximum(counts[:, arm] - 1, 1), 0)
+
+
+def singleton_factor(counts: Ints) -> float:
+    """K / (K - 1) for K singleton strata, whose contrasts vary about a fitted mean."""
+    n_singletons = int(is_singleton(counts).sum())
+    return n_singletons / max(n_singletons - 1, 1)
+
+
+def neyman_terms(
+    squares: Sequence[Floats],
+    totals: Floats,
+    counts: Ints,
+    sum_of_squares: Callable[[Floats, Floats], Floats],
+) -> NeymanTerms:
+    """The variance of Σ u over both arms, where u is a unit's score with its arm's sign.
+
+    In each arm, a stratum with m units and total T = Σ u adds m / (m - 1) · (Σ u² - T² / m).
+    A singleton stratum has no such variance, and adds its squared contrast (T₀ + T₁)² instead.
+
+    `squares` is each arm's Σ `bessel_factor` · u². `totals` is arms by strata by any columns, and
+    `counts` is strata by arms. `sum_of_squares(T, c)` is Σ c T² over strata, in the shape of the
+    result: a matrix for a covariance, or a vector for many separate variances.
+    """
+    control, treated = (
+        squares[arm]
+        - sum_of_squares(totals[arm], bessel_factor(counts, arm) / np.maximum(counts[:, arm], 1))
+        for arm in (0, 1)
+    )
+    singleton = is_singleton(counts)
+    contrasts = sum_of_squares(totals[0] + totals[1], singleton) if singleton.any() else 0.0
+    return NeymanTerms(control, treated, contrasts)
+
+
 def score_sums(scores: Floats, rows: Rows, arm: int, design_counts: DesignCounts) -> Any:
-    """What `design_covariance` needs of one block's scores (rows by columns)."""
+    """What `design_covariance` needs of one block's scores (rows by columns).
+
+    That is their totals by cluster or, without clusters, cross-products and totals by stratum.
+    """
     if rows.cluster is not None:
         return Keyed.of(rows.cluster, scores)
     return _unit_sums(scores, rows.stratum, arm, design_counts)
@@ -20,45 +72,33 @@ def score_sums(scores: Floats, rows: Rows, arm: int, design_counts: DesignCounts
 def plain_score_sums(
     products: Floats, totals: Floats, arm: int, design_counts: DesignCounts
 ) -> Any:
-    """The same without strata or clusters, from the scores' cross-products and totals."""
-    return _inflation(design_counts.counts, arm)[0] * products, Keyed(
-        np.zeros(1, int), totals[None]
-    )
+    """`score_sums` without strata or clusters, from the scores' cross-products and totals."""
+    by_stratum = Keyed(np.zeros(1, int), totals[None])
+    return bessel_factor(design_counts.counts, arm)[0] * products, by_stratum
 
 
 def _unit_sums(scores: Floats, stratum: Ints | None, arm: int, design_counts: DesignCounts) -> Any:
     if stratum is None:
         return plain_score_sums(scores.T @ scores, scores.sum(axis=0), arm, design_counts)
-    scaled = scores * np.sqrt(_inflation(design_counts.counts[stratum], arm))[:, None]
+    scaled = scores * np.sqrt(bessel_factor(design_counts.counts[stratum], arm))[:, None]
     return scaled.T @ scaled, Keyed.of(stratum, scores)
-
-
-def _inflation(counts: Ints, arm: int) -> Floats:
-    """m / (m - 1) for the arm's m units; zero in strata too small to have their own variance."""
-    return np.where(counts.min(axis=1) > 1, counts[:, arm] / np.maximum(counts[:, arm] - 1, 1), 0)
 
 
 def design_covariance(
     sums: Sequence[Any], maps: Sequence[Floats], design_counts: DesignCounts
 ) -> Floats:
-    """Covariance of the total, over both arms, of `scores @ maps[arm]`.
+    """Neyman's covariance of the total, over both arms, of `scores @ maps[arm]`.
 
-    Scores vary about their stratum's mean in each arm. A stratum with a lone unit in an arm, such
-    as a matched pair, has no such variance: it counts as one independent contrast of its arms.
+    `sums` holds each arm's `score_sums`.
     """
-    singleton = design_counts.counts.min(axis=1) == 1
-    width = maps[0].shape[1]
-    covariance, contrasts = np.zeros((width, width)), np.zeros((len(singleton), width))
+    counts = design_counts.counts
+    squares, totals = [], np.zeros((2, len(counts), maps[0].shape[1]))
     for arm, (arm_sums, to_influence) in enumerate(zip(sums, maps, strict=True)):
         if design_counts.cluster_stratum is not None:
             stratum = design_counts.cluster_stratum[arm_sums.keys]
             arm_sums = _unit_sums(arm_sums.sums, stratum, arm, design_counts)
-        outer, by_stratum = arm_sums
-        totals, counts = by_stratum.sums @ to_influence, design_counts.counts[by_stratum.keys]
-        centring = _inflation(counts, arm) / counts[:, arm]
-        covariance += to_influence.T @ outer @ to_influence - (totals.T * centring) @ totals
-        contrasts[by_stratum.keys] += totals
-    if singleton.any():
-        contrasts = contrasts[singleton]
-        covariance += contrasts.T @ contrasts * len(contrasts) / max(len(contrasts) - 1, 1)
-    return covariance
+        products, by_stratum = arm_sums
+        squares.append(to_influence.T @ products @ to_influence)
+        totals[arm, by_stratum.keys] = by_stratum.sums @ to_influence
+    terms = neyman_terms(squares, totals, counts, lambda t, factors: (t.T * factors) @ t)
+    return terms.control + terms.treated + terms.singletons * singleton_factor(counts)

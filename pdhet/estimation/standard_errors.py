@@ -7,7 +7,12 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Keyed, Pass, together
 from pdhet.data.sample import DesignCounts, Rows
-from pdhet.estimation.design_variance import design_covariance, score_sums
+from pdhet.estimation.design_variance import (
+    design_covariance,
+    is_singleton,
+    score_sums,
+    singleton_factor,
+)
 from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, row_weights
 
@@ -52,13 +57,12 @@ def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Alg
     """
     if len(fit.kept) == 2:
         return 1.0
-    contrast, singleton = (
-        fit.inverse_gram @ fit.effect_map[0],
-        design_counts.counts.min(axis=1) == 1,
-    )
+    contrast = fit.inverse_gram @ fit.effect_map[0]
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)
-    # The variance across lone strata's contrasts makes up for their mean, which is fitted too.
-    inflation = np.where(singleton, singleton.sum() / max(singleton.sum() - 1, 1), 1)
+    # The singleton strata's factor already makes up for their fitted mean.
+    inflation = np.where(
+        is_singleton(design_counts.counts), singleton_factor(design_counts.counts), 1
+    )
 
     def block(rows: Rows, arm: int) -> Any:
         base, w = fit.base(rows), row_weights(rows)

@@ -8,6 +8,7 @@ from scipy import sparse
 from pdhet.arrays import Floats, Ints
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
+from pdhet.estimation.design_variance import bessel_factor, is_singleton, neyman_terms
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import critical_value
 from pdhet.thresholds import BORROWED_UNITS
@@ -144,30 +145,36 @@ class GroupEffects:
         return np.maximum(widths, _from_normal(critical, blocked_df) * skewed * observed.error)
 
     def estimates(self) -> Estimates:
+        """Each group's observed difference in means, with its standard error under the design.
+
+        The variance differs from `design_covariance` only in its degrees of freedom. A group's
+        scores carry √(n / (n - 1)) for its own effective sample size n, which takes the place of
+        the factor for the whole arm's mean and of that for the singleton strata's.
+        """
         counts, stratum = self.design.counts, self.design.stratum_codes[self.unit]
+        # A cell is one group within one stratum.
         cells, cell = np.unique(self.group * len(counts) + stratum, return_inverse=True)
         cell_group, cell_stratum = np.divmod(cells, len(counts))
-        singleton = counts.min(axis=1) == 1
-        (effect, variance, cubes), by_cell = np.zeros((3, self.size)), np.zeros((2, len(cells)))
+        cell_counts, singleton = counts[cell_stratum], is_singleton(counts)[stratum]
+        effect, cubes = np.zeros((2, self.size))
+        squares, totals = [], np.zeros((2, len(cells)))
         for arm, sign in enumerate((-1, 1)):
             a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
-            mass, m = self._by_group(a), np.maximum(counts[:, arm], 2)
+            mass = self._by_group(a)
             with np.errstate(all="ignore"):
                 mean, units = self._by_group(b) / mass, mass**2 / self._by_group(a * a)
                 factor = np.where(units > _ONE_UNIT, np.sqrt(units / (units - 1)) / mass, np.nan)
-            scores = (b - a * mean[self.group]) * factor[self.group]
-            # The group's mean has cost a degree of freedom; each further stratum costs one more.
-            inflation = np.where(singleton, 0, m / (m - 1)) * (1 - 1 / counts[:, arm].sum())
-            by_cell[arm] = np.bincount(cell, scores)
-            centred = scores - (a > 0) * (by_cell[arm] / m[cell_stratum])[cell]
-            cubes += sign * self._by_group(centred**3 * ~singleton[stratum])
             effect += sign * mean
-            variance += self._by_group(scores**2 * inflation[stratum])
-            variance -= np.bincount(cell_group, by_cell[arm] ** 2 * (inflation / m)[cell_stratum])
-        # A stratum with a lone unit in an arm, such as a pair, is one contrast.
-        variance += np.bincount(
-            cell_group, (by_cell[1] - by_cell[0]) ** 2 * singleton[cell_stratum]
+            scores = sign * (b - a * mean[self.group]) * factor[self.group]
+            squares.append(self._by_group(scores**2 * bessel_factor(counts, arm)[stratum]))
+            totals[arm] = np.bincount(cell, scores)
+            centred = scores - (a > 0) * (totals[arm] / cell_counts[:, arm])[cell]
+            cubes += self._by_group(centred**3 * ~singleton)
+        terms = neyman_terms(
+            squares, totals, cell_counts, lambda t, factors: np.bincount(cell_group, t**2 * factors)
         )
+        shrinkage = 1 - 1 / counts.sum(axis=0)
+        variance = shrinkage[0] * terms.control + shrinkage[1] * terms.treated + terms.singletons
         error = np.sqrt(np.maximum(variance, 0))
         skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
         return Estimates(effect, error, skewness.clip(-1, 1))

@@ -5,7 +5,11 @@ import pytest
 from scipy.linalg import sqrtm
 
 from pdhet.compute.groups import demean
+from pdhet.data.design import Design
+from pdhet.data.sample import Sample
+from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.leverage import cr2_adjusted
+from pdhet.statistics.group_effects import GroupEffects
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -31,3 +35,25 @@ def test_both_forms_of_cr2_are_the_inverse_root_of_the_hat_block(size):
         cr2_adjusted(np.einsum("cij,ci->cj", z, e), axes, leverages),
         np.einsum("cij,ci->cj", z, slow),
     )
+
+
+@pytest.mark.parametrize("sizes", [[20], [6, 8, 10], [2] * 9, [2, 2, 2, 6, 8]])
+def test_both_neyman_variances_are_the_sum_over_strata(sizes):
+    stratum, n = np.repeat(np.arange(len(sizes)), sizes), sum(sizes)
+    y, d, half = np.random.default_rng(0).normal(size=n), np.arange(n) % 2, n / 2
+    scores = (2 * d - 1) * (y - (np.bincount(d, y) / half)[d]) / half
+    within, contrasts = 0, []
+    for s, size in enumerate(sizes):
+        if size == 2:
+            contrasts.append(scores[stratum == s].sum())
+        else:
+            within += sum(size / 2 * scores[(stratum == s) & (d == k)].var(ddof=1) for k in (0, 1))
+    pairs, n_pairs = np.square(contrasts).sum(), len(contrasts)
+
+    sample = Sample(y, np.empty((n, 0)), np.empty((n, 0)), None, Design(d == 1, stratum))
+    arms, counts = [np.flatnonzero(d == k) for k in (0, 1)], sample.design_counts
+    sums = [score_sums(scores[a, None], sample.rows.take(a), k, counts) for k, a in enumerate(arms)]
+    covariance = design_covariance(sums, [np.eye(1)] * 2, counts)
+    assert covariance[0, 0] == pytest.approx(within + pairs * n_pairs / (n_pairs - 1))
+    (error,) = GroupEffects(sample, [np.zeros(n, int)]).estimates().error
+    assert error**2 == pytest.approx(within + pairs * half / (half - 1))
