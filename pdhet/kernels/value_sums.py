@@ -1,76 +1,182 @@
-"""Kernel sums under weights and small clusters, through each draw's mass on each distinct value."""
+"""Kernel sums without covariates, from each draw's total weight on each distinct outcome value.
+
+This pays when the outcome has many ties, or when most clusters hold a single value.
+"""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from pdhet.arrays import Bools, Floats
+from pdhet.arrays import Bools, Floats, Ints
+from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.kernels.features import EXACT, shifted_products, sorted_features
+from pdhet.kernels.features import EXACT, row_products, shifted_products, sorted_features
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
 _FEWEST_ROWS = 2000
+#: Counting identical rows pays from this many rows, and this many for each distinct one.
+_FEWEST_COUNTED_ROWS, _ROWS_PER_GROUP = 500, 8
+#: Up to this size, a dense matrix multiplies faster than a sparse one.
+_MOST_DENSE_ENTRIES = 10_000
 
 
-def mixed_units(sample: Sample, y: Floats) -> Bools:
-    """Which units have rows with different values."""
-    design, any_one = sample.design, np.empty(sample.design.size)
-    any_one[design.to_rows(np.arange(design.size))] = y
-    return design.to_units((y != design.to_rows(any_one)).astype(int)) > 0
-
-
-def suits_value_sums(sample: Sample, y: Floats) -> bool:
-    """Whether rows are many, and most are in units that hold one value."""
+def value_sums(sample: Sample, request: Request, y: Floats) -> "ValueSums | None":
+    """The engine for this outcome, or None where summing by value would save nothing."""
+    if (group := _identical_rows(sample, y)) is not None:
+        return ValueSums(sample, request, y, group)
     design = sample.design
     if sample.size < _FEWEST_ROWS or (design.unit is None and sample.arm_weights is None):
-        return False
+        return None
     if design.unit is None:
-        return len(np.unique(y)) < sample.size / 2
-    return bool(design.to_rows(mixed_units(sample, y)).mean() < 0.5)
+        pays = len(np.unique(y)) < sample.size / 2
+    else:
+        pays = bool(design.to_rows(_mixed_units(design, y)).mean() < 0.5)
+    return ValueSums(sample, request, y) if pays else None
+
+
+def _identical_rows(sample: Sample, y: Floats) -> Ints | None:
+    """Each row's group of rows with the same outcome and weights, if such groups are few."""
+    if sample.design.unit is not None or sample.size < _FEWEST_COUNTED_ROWS:
+        return None
+    group = np.zeros(sample.size, np.int64)
+    for column in (y, sample.weights, sample.design.share):
+        if column is not None:
+            codes, distinct = pd.factorize(column)
+            group, groups = pd.factorize(group * len(distinct) + codes)
+            if not 1 < len(groups) <= sample.size / _ROWS_PER_GROUP:
+                return None
+    return group
+
+
+def _mixed_units(design: Design, y: Floats) -> Bools:
+    """Which units have rows with different values."""
+    one_value = np.empty(design.size)
+    one_value[design.to_rows(np.arange(design.size))] = y
+    return design.to_units((y != design.to_rows(one_value)).astype(int)) > 0
+
+
+class _RowGroups:
+    """Groups of identical rows. A draw matters only through how many of each are in each arm."""
+
+    def __init__(self, group: Ints) -> None:
+        # The largest group goes last, since its count follows from the others'.
+        group = np.argsort(np.argsort(np.bincount(group), kind="stable"))[group]
+        self.sizes, order = np.bincount(group), np.argsort(group, kind="stable")
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.first_rows, self.counted_rows = order[self.starts], order[: self.starts[-1]]
+
+    def representatives(self, sample: Sample) -> Sample:
+        """The sample with one row for each group."""
+        rows, share = self.first_rows, sample.design.share
+        design = Design(sample.treated[rows], share=None if share is None else share[rows])
+        weights = None if sample.weights is None else sample.weights[rows]
+        return Sample(
+            sample.y[rows], sample.covariates[rows], sample.controls[rows], weights, design
+        )
+
+    def members(self, batch: Batch) -> list[Floats]:
+        """For each arm, its rows in each group: groups by draws."""
+        if batch.copies is not None:
+            return [self._count(batch.members(arm)) for arm in (0, 1)]
+        treated = self._count(batch.treated)
+        return [self.sizes[:, None] - treated, treated]
+
+    def _count(self, members: Floats) -> Floats:
+        counts = np.add.reduceat(
+            members.take(self.counted_rows, axis=1), self.starts[:-1], axis=1, dtype=float
+        )
+        if members.dtype == bool:
+            # This is several times as fast as a sum along an axis.
+            totals = np.array([np.count_nonzero(draw) for draw in members])
+        else:
+            totals = members.sum(axis=1)
+        return np.vstack([counts.T, totals - counts.sum(axis=1)])
 
 
 class ValueSums(KernelSums):
-    """A unit with one value has R = a·S, with S the kernel sum there: such units add by value."""
+    """The Gaussian kernel on one outcome, evaluated once at each distinct value.
 
-    def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
+    A unit with a single value v has R = a·S(v), where S is the arm's kernel sum, so such units
+    add up by value. Only the mixed units, clusters with several values, are taken one by one.
+
+    `group` numbers the groups of identical rows. Each then acts as one unit in many copies.
+    """
+
+    description = "exactly"
+
+    def __init__(
+        self, sample: Sample, request: Request, y: Floats, group: Ints | None = None
+    ) -> None:
+        self.groups, cost = None, float(sample.size)
+        if group is not None:
+            self.groups, cost = _RowGroups(group), cost / _ROWS_PER_GROUP
+            sample, y = self.groups.representatives(sample), y[self.groups.first_rows]
         super().__init__(sample, request)
+        self.cost, design = cost, sample.design
         values, place = np.unique(y, return_inverse=True)
         self.values = values / request.bandwidths[0]
         self.features = [sorted_features(values / h, EXACT) for h in request.bandwidths]
-        unit, mixed = sample.design.to_rows(np.arange(sample.design.size)), mixed_units(sample, y)
+        unit, mixed = design.to_rows(np.arange(design.size)), _mixed_units(design, y)
         self.mixed = np.flatnonzero(mixed)
-        #: By arm: Σ w, then Σ a² and Σ a·q of the unmixed units, each by value; units in columns.
+        #: For each arm, units in columns and three blocks of rows by value: the weight, then a²
+        #: and a·q of the unmixed units.
         self.by_value = []
+        #: For each arm, the weight on each value: mixed units by values.
         self.mixed_masses = []
+        places = (place + len(values) * np.arange(3)[:, None]).ravel()
         for w, table in zip(self.weights, self.unit_tables, strict=True):
-            masses = sparse.csc_array((w, (place, unit)), (len(values), len(mixed)))
-            scaled = [masses.multiply(table[:, moment] * ~mixed) for moment in (0, 1)]
-            self.by_value.append(sparse.vstack([masses, *scaled], format="csc"))
-            self.by_value[-1].eliminate_zeros()
-            self.mixed_masses.append(masses[:, self.mixed].T.tocsr())
+            entries = w * np.vstack([np.ones(len(w)), (table[:, :2].T * ~mixed)[:, unit]])
+            by_value = _summed(entries.ravel(), places, np.tile(unit, 3), 3 * len(values))
+            self.by_value.append(by_value)
+            self.mixed_masses.append(
+                by_value[:, self.mixed][: len(values)].T if mixed.any() else None
+            )
+
+    def _members(self, batch: Batch) -> list[Floats]:
+        """For each arm, how many times each unit is in it: units by draws."""
+        if self.groups is not None:
+            return self.groups.members(batch)
+        treated = np.ascontiguousarray(batch.treated.T)
+        if batch.copies is None:
+            return [(~treated).astype(float), treated.astype(float)]
+        return [~treated * batch.copies.T, treated * batch.copies.T]
 
     def __call__(self, batch: Batch) -> Sums:
-        totals, moments, first, means = self.blank(batch), [], [], []
-        treated = np.ascontiguousarray(batch.treated.T)
-        for arm, inside in enumerate((~treated, treated)):
-            members = inside.astype(float) if batch.copies is None else inside * batch.copies.T
+        totals, moments, means, first_sums = self.blank(batch), [], [], []
+        for arm, members in enumerate(self._members(batch)):
             moments.append(members.T @ self.unit_tables[arm])
-            masses, by_a, by_q = np.split((self.by_value[arm] @ members).T, 3, axis=1)
-            means.append(masses @ self.values / moments[arm][:, 0])
-            mixed, table = members[self.mixed].T, self.unit_tables[arm][self.mixed]
+            masses, by_a, by_q = (self.by_value[arm] @ members).reshape(3, len(self.values), -1)
+            means.append(self.values @ masses / moments[arm][:, 0])
             for k, features in enumerate(self.features):
-                sums = features.sums(masses)
-                first += [sums] * (k == 0)
-                totals[0, arm, k] = np.einsum("ij,ij->i", sums, sums)
-                if self.request.studentize:
-                    smoothed = np.vstack([b.matrix @ sums[:, b.nodes].T for b in features.blocks])
-                    weighted = by_a.T * smoothed
-                    totals[1, arm, k] = np.einsum("ji,ji->i", weighted, smoothed)
-                    totals[2:, arm, k] = weighted.sum(axis=0), np.einsum("ji,ij->i", smoothed, by_q)
+                sums = features.sums(masses.T)
+                if k == 0:
+                    first_sums.append(sums)
+                totals[0, arm, k] = row_products(sums, sums)
+                if not self.request.studentize:
+                    continue
+                smoothed = np.vstack([b.matrix @ sums[:, b.nodes].T for b in features.blocks])
+                weighted = by_a * smoothed
+                totals[1, arm, k] = np.einsum("ji,ji->i", weighted, smoothed)
+                totals[2:, arm, k] = weighted.sum(axis=0), np.einsum("ji,ji->i", smoothed, by_q)
+                if len(self.mixed):
                     pair_sums = (self.mixed_masses[arm] @ smoothed).T
-                    self.add_units(totals[:, arm, k], pair_sums, mixed, table)
+                    table = self.unit_tables[arm][self.mixed]
+                    self.add_units(totals[:, arm, k], pair_sums, members[self.mixed].T, table)
         cross: Floats | float = 0.0
         if self.request.cross:
             nodes = self.features[0].nodes
-            cross = shifted_products(first[1], first[0], nodes, means[1] - means[0])
+            cross = shifted_products(first_sums[1], first_sums[0], nodes, means[1] - means[0])
         return self.finish(np.stack(moments), totals, cross)
+
+
+def _summed(entries: Floats, rows: Ints, columns: Ints, n_rows: int) -> Any:
+    """The matrix with `entries` added up at their places; sparse unless it is small."""
+    shape = (n_rows, int(columns.max()) + 1)
+    if shape[0] * shape[1] <= _MOST_DENSE_ENTRIES:
+        return np.bincount(rows * shape[1] + columns, entries, shape[0] * shape[1]).reshape(shape)
+    matrix = sparse.csc_array((entries, (rows, columns)), shape)
+    matrix.eliminate_zeros()
+    return matrix

@@ -17,8 +17,7 @@ from pdhet.kernels.fourier_sums import FourierSums
 from pdhet.kernels.rough_sums import rough_sums
 from pdhet.kernels.smoothers import has_linear_smoother
 from pdhet.kernels.sums import DirectSums, KernelSums, Request, Sums, studentized
-from pdhet.kernels.tied_sums import TiedSums, tied_groups
-from pdhet.kernels.value_sums import ValueSums, suits_value_sums
+from pdhet.kernels.value_sums import value_sums
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import (
@@ -77,10 +76,8 @@ class KernelStatistic(ResidualStatistic):
             if not self.null.has_slopes:
                 if self._may_round and (rough := rough_sums(sample, request, y)) is not None:
                     return rough
-                if (group := tied_groups(sample, y)) is not None:
-                    return TiedSums(sample, request, y, group)
-                if suits_value_sums(sample, y):
-                    return ValueSums(sample, request, y)
+                if (by_value := value_sums(sample, request, y)) is not None:
+                    return by_value
                 return FactorizedSums(sample, request, y)
             rank = 1 + self.sample.covariates.shape[1]
             influences = self.null.residuals if schedule.scores is None else schedule.scores.control

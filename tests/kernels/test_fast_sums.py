@@ -12,7 +12,7 @@ from pdhet.estimation.refit import JointRefit, LinearRefit
 from pdhet.kernels import fourier_sums
 from pdhet.kernels.fourier_sums import FourierSums, spectrum
 from pdhet.kernels.sums import DirectSums, Request, studentized
-from pdhet.kernels.value_sums import ValueSums
+from pdhet.kernels.value_sums import ValueSums, value_sums
 
 REQUEST = Request([1.5, 0.375, 6.0], 2.0, True, True)
 
@@ -30,7 +30,9 @@ def households(df, y):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("resampled", [False, True])
-def test_sums_by_value(kind, resampled):
+@pytest.mark.parametrize("dense_entries", [0, 10**7])
+def test_sums_by_value(kind, resampled, dense_entries, monkeypatch):
+    monkeypatch.setattr("pdhet.kernels.value_sums._MOST_DENSE_ENTRIES", dense_entries)
     df = experiment(150, kind)
     y = df.y.to_numpy()
     sample, batch = households(df, y)
@@ -40,6 +42,24 @@ def test_sums_by_value(kind, resampled):
         )
     slow = DirectSums(sample, REQUEST, Schedule(y, y), LinearRefit(sample, sample.covariates))
     for ours, theirs in zip(ValueSums(sample, REQUEST, y)(batch), slow(batch), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("resampled", [False, True])
+def test_identical_rows_are_counted(weighted, resampled):
+    df, nothing = experiment(600, "tied"), np.empty((600, 0))
+    y, design, weights = df.y.to_numpy(), Design(df.D.to_numpy() == 1), None
+    if weighted:
+        share = df.groupby("g").D.transform("mean").to_numpy()
+        design = Design(design.treated, df.g.factorize()[0], share=share)
+        weights = 1 + df.x2.to_numpy()
+    sample, treated = Sample(y, nothing, nothing, weights, design), assign(design, 0, 0, 5)
+    copies = np.random.default_rng(0).poisson(1.0, treated.shape) * 1.0 if resampled else None
+    fast, batch = value_sums(sample, REQUEST, y), Batch(treated, copies)
+    assert fast.groups is not None
+    slow = DirectSums(sample, REQUEST, Schedule(y, y), LinearRefit(sample, nothing))
+    for ours, theirs in zip(fast(batch), slow(batch), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 

@@ -176,7 +176,7 @@ def test_counting_tied_rows_gives_the_same_draws(monkeypatch, method, design, in
     with monkeypatch.context() as patch:
         patch.delattr("pdhet.statistics.characteristic.FactorizedSums")
         counted = run("y ~ D", df, **options)
-    monkeypatch.setattr("pdhet.statistics.characteristic.tied_groups", lambda *_: None)
+    monkeypatch.setattr("pdhet.statistics.characteristic.value_sums", lambda *_: None)
     by_row = run("y ~ D", df, **options)
     np.testing.assert_allclose(counted.null_distribution, by_row.null_distribution, atol=1e-12)
     assert counted.pvalue == by_row.pvalue
