@@ -105,7 +105,7 @@ class BinnedSums(KernelSums):
             return Sums(*(np.concatenate(parts) for parts in zip(*halves, strict=True)))
         bins += n_bins * batch.shared("histogram", lambda: self._histogram_rows(batch))
         histograms = self._histograms(bins.ravel(), fraction.ravel(), batch, n_bins)
-        totals, cross = self.blank(batch), np.zeros(n_draws)
+        totals, cross = self.zero_totals(batch), np.zeros(n_draws)
         for k, (grid, height) in enumerate(zip(features, self.heights, strict=True)):
             sums = grid.sums(histograms)
             totals[0, :, k] = height * np.einsum("ij,ij->i", sums, sums).reshape(2, -1)

@@ -8,7 +8,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import row_arms, row_masses
+from pdhet.data.schedule import row_arms
 from pdhet.kernels.features import EXACT, Features, row_products, shifted_products, sorted_features
 from pdhet.kernels.smoothers import kernel_matrix, smooth
 from pdhet.kernels.sums import KernelSums, Request, Sums
@@ -48,7 +48,7 @@ class FactorizedSums(KernelSums):
     def __call__(self, batch: Batch) -> Sums:
         if self.order is not None:
             batch = batch.reordered(self.order)
-        moments, totals = self.moments(batch), self.blank(batch)
+        moments, totals = self.moments(batch), self.zero_totals(batch)
         complementary = self.plain and batch.copies is None
         cross: Floats | float = 0.0
         for k in range(len(self.request.bandwidths)):
@@ -112,14 +112,13 @@ class MatrixSums(KernelSums):
         self.cost = sample.size**2 / (1 if request.cross and request.theta != 2 else 100)
 
     def __call__(self, batch: Batch) -> Sums:
-        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
-        totals, arms = self.blank(batch), row_arms(self.sample, batch)
+        masses, totals = self.masses(batch), self.zero_totals(batch)
         for k, kernel in enumerate(self.kernels):
             smoothed = masses @ kernel
             totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
             if self.request.studentize:
-                self.add_rows(totals[:, :, k], np.where(arms > 0, smoothed[1], smoothed[0]), batch)
-        cross = self._cross(masses, arms) if self.request.cross else 0.0
+                self.add_own_arm(totals[:, :, k], smoothed, batch)
+        cross = self._cross(masses, row_arms(self.sample, batch)) if self.request.cross else 0.0
         return self.finish(self.moments(batch), totals, cross)
 
     def _cross(self, masses: Floats, arms: Floats) -> Floats:

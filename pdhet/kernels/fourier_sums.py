@@ -14,7 +14,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
+from pdhet.data.schedule import Refit, Schedule
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
 #: At the first bandwidth, where D needs them; a narrower gets a quarter, and a wider an eighth.
@@ -89,8 +89,7 @@ class FourierSums(KernelSums):
         return sums, smoothed
 
     def __call__(self, batch: Batch) -> Sums:
-        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
-        totals, cross, arms = self.blank(batch), np.zeros(len(batch)), row_arms(self.sample, batch)
+        masses, totals, cross = self.masses(batch), self.zero_totals(batch), np.zeros(len(batch))
         if self.refit is None:
             means = masses @ self.points / masses.sum(axis=2, keepdims=True)
             shifts = means[1] - means[0]
@@ -106,7 +105,7 @@ class FourierSums(KernelSums):
                 sums, smoothed = (np.stack(parts, axis=1) for parts in zip(*each, strict=True))
             totals[0, :, k] = sums**2 @ own.weights
             if self.request.studentize:
-                self.add_rows(totals[:, :, k], np.where(arms > 0, smoothed[1], smoothed[0]), batch)
+                self.add_own_arm(totals[:, :, k], smoothed, batch)
             if k == 0:
                 cosines, sines = np.split(sums, 2, axis=2)
                 control, treated = cosines + 1j * sines

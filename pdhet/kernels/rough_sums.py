@@ -71,7 +71,7 @@ class RoughSums(KernelSums):
         members = batch.shared(
             "single", lambda: np.stack([~batch.treated, batch.treated]).astype(np.float32)
         )
-        totals, cross = self.blank(batch), np.zeros(len(batch))
+        totals, cross = self.zero_totals(batch), np.zeros(len(batch))
         sizes = self.sample.design.counts.sum(axis=0).astype(float)
         for k, features in enumerate(self.features):
             everyone, treated = features.sum(axis=1), members[1] @ features.T

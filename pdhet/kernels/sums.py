@@ -61,7 +61,7 @@ class KernelSums:
     def __call__(self, batch: Batch) -> Sums:
         raise NotImplementedError
 
-    def blank(self, batch: Batch) -> Floats:
+    def zero_totals(self, batch: Batch) -> Floats:
         """Σ R, Σ R², Σ R·a and Σ R·q by arm, bandwidth and draw; a is Σ w and q is Σ w²."""
         return np.zeros((4, 2, len(self.request.bandwidths), len(batch)))
 
@@ -76,6 +76,15 @@ class KernelSums:
         for arm, table in enumerate(self.unit_tables):
             pair_sums = self.sample.design.to_units(smoothed * self.weights[arm])
             self.add_units(totals[:, arm], pair_sums, batch.members(arm), table)
+
+    def add_own_arm(self, totals: Floats, smoothed: Floats, batch: Batch) -> None:
+        """`add_rows` from each row's sums over both arms: arms by draws by rows."""
+        treated = row_arms(self.sample, batch) > 0
+        self.add_rows(totals, np.where(treated, smoothed[1], smoothed[0]), batch)
+
+    def masses(self, batch: Batch) -> Floats:
+        """The weight that each row carries: arms by draws by rows."""
+        return np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
 
     def moments(self, batch: Batch) -> Floats:
         return np.stack([batch.members(arm) @ table for arm, table in enumerate(self.unit_tables)])
@@ -112,14 +121,13 @@ class DirectSums(KernelSums):
 
     def __call__(self, batch: Batch) -> Sums:
         residuals = self.refit.residuals(self.schedule, batch)
-        masses = np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
-        totals, cross = self.blank(batch), np.zeros(len(batch))
+        masses = self.masses(batch)
+        totals, cross = self.zero_totals(batch), np.zeros(len(batch))
         for k, bandwidth in enumerate(self.request.bandwidths):
             smoothed = smooth(residuals / bandwidth, masses, self.request.theta)
             totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
             if k == 0:
                 cross = np.einsum("ij,ij->i", smoothed[0], masses[1])
             if self.request.studentize:
-                own = np.where(row_arms(self.sample, batch) > 0, smoothed[1], smoothed[0])
-                self.add_rows(totals[:, :, k], own, batch)
+                self.add_own_arm(totals[:, :, k], smoothed, batch)
         return self.finish(self.moments(batch), totals, cross)

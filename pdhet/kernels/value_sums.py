@@ -145,7 +145,7 @@ class ValueSums(KernelSums):
         return [~treated * batch.copies.T, treated * batch.copies.T]
 
     def __call__(self, batch: Batch) -> Sums:
-        totals, moments, means, first_sums = self.blank(batch), [], [], []
+        totals, moments, means, first_sums = self.zero_totals(batch), [], [], []
         for arm, members in enumerate(self._members(batch)):
             moments.append(members.T @ self.unit_tables[arm])
             masses, by_a, by_q = (self.by_value[arm] @ members).reshape(3, len(self.values), -1)
