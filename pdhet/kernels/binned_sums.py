@@ -53,6 +53,7 @@ def _without_wide_gaps(schedule: Schedule, reach: float) -> Schedule:
 
 
 class BinnedSums(KernelSums):
+    description = "on a fine grid"
     exact = False
 
     def __init__(

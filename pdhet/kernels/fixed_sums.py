@@ -17,6 +17,8 @@ from pdhet.kernels.sums import KernelSums, Request, Sums
 class FactorizedSums(KernelSums):
     """The Gaussian kernel on one outcome, through local features."""
 
+    description = "exactly"
+
     def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
         super().__init__(sample, request)
         design, order = sample.design, np.argsort(y)
@@ -104,6 +106,8 @@ class FactorizedSums(KernelSums):
 
 class MatrixSums(KernelSums):
     """Any exponent, or several outcomes, through the n-by-n kernel matrix."""
+
+    description = "exactly"
 
     def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
         super().__init__(sample, request)

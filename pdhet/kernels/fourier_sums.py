@@ -58,6 +58,8 @@ def spectrum(dimension: int, scale: float) -> Spectrum:
 class FourierSums(KernelSums):
     """`refit` is None where it would only shift each arm, which is a phase."""
 
+    description = "from a fixed set of Fourier frequencies"
+
     def __init__(
         self, sample: Sample, request: Request, schedule: Schedule, refit: Refit | None
     ) -> None:

@@ -49,6 +49,8 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
 class RoughSums(KernelSums):
     """`places` has the rows at each bandwidth, and `steps` the distance between its frequencies."""
 
+    description = "to about five digits"
+
     def __init__(
         self, sample: Sample, request: Request, y: Floats, places: Floats, steps: Floats
     ) -> None:

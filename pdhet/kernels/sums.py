@@ -44,8 +44,11 @@ def studentized(difference: Floats, variance: Floats) -> Floats:
 class KernelSums:
     """Subclasses fill in pair sums; this turns them into statistics."""
 
-    #: Work a draw, in array elements, which sets the size of a batch.
+    #: Completes "Kernel sums were computed ..." in a methods paragraph.
+    description: str
+    #: The work for one draw, in array elements, which sets the size of a batch.
     cost: float
+    #: If not, the observed statistic is recomputed by `DirectSums` before it is reported.
     exact = True
 
     def __init__(self, sample: Sample, request: Request) -> None:
@@ -112,6 +115,8 @@ class KernelSums:
 
 class DirectSums(KernelSums):
     """Any exponent, any dimension and any refit, exactly: the fallback for the faster ways."""
+
+    description = "exactly"
 
     def __init__(self, sample: Sample, request: Request, schedule: Schedule, refit: Refit) -> None:
         super().__init__(sample, request)

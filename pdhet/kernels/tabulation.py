@@ -61,6 +61,8 @@ def _locate(x: Floats) -> tuple[Ints, Floats]:
 class KernelTable:
     """Arrays have the control arm first. Distances are in bandwidths."""
 
+    description = "by polynomial interpolation on a fine grid"
+
     def __init__(
         self, moments: Sequence[Keyed], weight: Floats, own: Floats, scales: Sequence[float]
     ) -> None:

@@ -11,7 +11,8 @@ from pdhet.data.schedule import Schedule
 from pdhet.estimation.refit import JointRefit, LinearRefit
 from pdhet.kernels import fourier_sums
 from pdhet.kernels.fourier_sums import FourierSums, spectrum
-from pdhet.kernels.sums import DirectSums, Request, studentized
+from pdhet.kernels.sums import DirectSums, KernelSums, Request, studentized
+from pdhet.kernels.tabulation import KernelTable
 from pdhet.kernels.value_sums import ValueSums, value_sums
 
 REQUEST = Request([1.5, 0.375, 6.0], 2.0, True, True)
@@ -98,6 +99,11 @@ def test_the_frequencies_stand_for_the_gaussian_kernel():
     np.testing.assert_allclose(
         studentized(*fast[2:])[:, ::2], studentized(*exact[2:])[:, ::2], atol=0.2
     )
+
+
+def test_every_engine_describes_itself():
+    for engine in [*KernelSums.__subclasses__(), KernelTable]:
+        assert vars(engine)["description"], engine
 
 
 def test_a_joint_test_has_no_row_limit():
