@@ -22,10 +22,12 @@ def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: boo
 
 
 def rounding_noise(level: float, spread: float) -> float:
+    """The rounding error in the residuals of an outcome with this size and sd."""
     return 4e-15 * abs(level) + 1e-12 * spread
 
 
 def tally_bandwidth(arms: Sequence[Tally]) -> float:
+    """`residual_bandwidth` from each arm's tallied residuals."""
     bandwidth = median_distance(arms)
     if bandwidth == 0:
         raise UntestableError(

@@ -20,7 +20,7 @@ _MAX_BINS = 1 << 22
 
 
 def grid_step(residuals: Floats, movement: float, request: Request, clipped: bool) -> float | None:
-    """The cell width to bin with, or None when residuals are too scattered or bunched for it.
+    """The cell width to bin with, or None if residuals are too scattered or bunched for a grid.
 
     `movement` is roughly how far a residual moves from one draw to the next. A `clipped` refit
     moves it too little to average the binning errors out.
@@ -29,30 +29,37 @@ def grid_step(residuals: Floats, movement: float, request: Request, clipped: boo
     if narrowest > 4 * residuals.std():
         return None
     gaps = np.diff(np.sort(residuals))
+    # The length, in bandwidths, of the part of the line that the draws' residuals will cover.
     occupied = (np.minimum(gaps, 6 * movement + narrowest).sum() + 6 * movement) / narrowest
     # Binning errors average out over distinct values, but add up over tied ones.
     tied = np.count_nonzero(gaps < narrowest * 1e-3 / n) > n / 4
-    fewest = 24 if tied else 6 if len(request.bandwidths) > 1 else 24 if clipped else 16
-    if occupied * fewest > 24 * n + 2000:
+    # Accuracy sets the fewest cells in a bandwidth. More are used where they cost little.
+    fewest_cells = 24 if tied else 6 if len(request.bandwidths) > 1 else 24 if clipped else 16
+    if occupied * fewest_cells > 24 * n + 2000:
         return None
-    return narrowest / max([fewest, *(k for k in (12, 24, 48) if k * occupied <= n / 2)])
+    return narrowest / max([fewest_cells, *(k for k in (12, 24, 48) if k * occupied <= n / 2)])
 
 
 def _without_wide_gaps(schedule: Schedule, reach: float) -> Schedule:
-    """Bring far outliers in. A refit on bounded scores never moves them within reach of others."""
+    """Shorten the gaps to far outliers, which keeps the grid small and changes no kernel sum.
+
+    A refit on bounded scores cannot move two rows across such a gap to within `reach`.
+    """
     assert schedule.scores is not None
     y, widest = schedule.control, reach + 4 * np.abs(schedule.scores.control).max()
     order, middle = np.argsort(y), len(y) // 2
     gaps = np.diff(y[order], prepend=y[order[0]])
     if gaps.max() <= widest:
         return schedule
-    places, closer = np.cumsum(np.minimum(gaps, widest)), np.empty(len(y))
-    closer[order] = places - places[middle] + y[order[middle]]
-    treated = closer if schedule.treated is y else closer + (schedule.treated - y)
-    return Schedule(closer, treated, schedule.scores)
+    places, compressed = np.cumsum(np.minimum(gaps, widest)), np.empty(len(y))
+    compressed[order] = places - places[middle] + y[order[middle]]
+    treated = compressed if schedule.treated is y else compressed + (schedule.treated - y)
+    return Schedule(compressed, treated, schedule.scores)
 
 
 class BinnedSums(KernelSums):
+    """Linear binning, with cells of width `step`. Distances within the class are in cells."""
+
     description = "on a fine grid"
     exact = False
 
@@ -61,7 +68,7 @@ class BinnedSums(KernelSums):
     ) -> None:
         super().__init__(sample, request)
         self.schedule, self.refit = schedule.map(lambda y: y / step), refit
-        # Linear binning widens the kernel by 2/3 of a squared cell; narrow it to match.
+        # Linear binning adds 2/3 to the kernel's squared width, so start from a narrower kernel.
         widths = np.array(request.bandwidths) / step
         self.widths = np.sqrt(widths**2 - 2 / 3)
         self.heights = widths / self.widths
@@ -70,14 +77,16 @@ class BinnedSums(KernelSums):
             self.schedule = _without_wide_gaps(self.schedule, 5 * widths.max())
 
     def _features(self, pages: Ints) -> list[Features]:
+        """At each bandwidth, the features of these pages' bins."""
         points = ((pages[:, None] << _PAGE_BITS) + np.arange(_PAGE_POINTS)).ravel()
         return [sorted_features(points / width, COARSE) for width in self.widths]
 
     def _place(self, cells: Ints) -> tuple[Ints, int, list[Features]]:
-        """Each residual's left bin, the number of bins, and their features."""
+        """Each residual's left bin, the number of bins, and their features. Overwrites `cells`."""
         pages = cells >> _PAGE_BITS
         low, high = int(pages.min()) & ~3, int(pages.max()) | 3
         if high - low < 96:
+            # A short range keeps its empty pages too, so that batches can share their features.
             if (low, high) not in self._grids:
                 self._grids[low, high] = self._features(np.arange(low, high + 1))
             cells += pages
@@ -123,19 +132,22 @@ class BinnedSums(KernelSums):
                     squares = np.einsum("ij,ij->i", smoothed, histograms[:, points])
                     totals[1, :, k] += squares.reshape(2, -1)
             else:
-                line = np.hstack([sums[:, at] @ matrix.T for _, at, matrix in grid.blocks]).ravel()
-                left = line.take(bins)
+                at_bins = np.hstack(
+                    [sums[:, at] @ matrix.T for _, at, matrix in grid.blocks]
+                ).ravel()
+                left = at_bins.take(bins)
                 self.add_rows(
-                    totals[:, :, k], left + fraction * (line[1:].take(bins) - left), batch
+                    totals[:, :, k], left + fraction * (at_bins[1:].take(bins) - left), batch
                 )
         return self.finish(batch.shared("moments", lambda: self.moments(batch)), totals, cross)
 
     def _histogram_rows(self, batch: Batch) -> Ints:
+        """Draws by rows: the histogram that each residual is added to."""
         arms = row_arms(self.sample, batch).astype(np.int64)
         return arms * len(batch) + np.arange(len(batch))[:, None]
 
     def _histograms(self, bins: Ints, fraction: Floats, batch: Batch, n_bins: int) -> Floats:
-        """Controls' draws, then the treated's, by bins."""
+        """The weight in each bin: a row for each draw, first for controls and then treated."""
         size, masses = 2 * len(batch) * n_bins, None
         if self.sample.arm_weights is not None or batch.copies is not None:
             masses = (row_masses(self.sample, batch, 0) + row_masses(self.sample, batch, 1)).ravel()

@@ -20,6 +20,8 @@ _SHORT_BLOCK = 128
 
 
 class Precision(NamedTuple):
+    """The grid of nodes, which sets how closely the features reproduce the kernel."""
+
     #: The distance between nodes, in bandwidths. The error is about 2 exp(-π² / (4 step²)).
     step: float
     #: Nodes kept on each side of a point.
@@ -27,6 +29,7 @@ class Precision(NamedTuple):
 
     @property
     def height(self) -> float:
+        """The constant in f_g that makes the kernel one at zero."""
         return math.sqrt(2 * self.step / math.sqrt(math.pi))
 
 
@@ -51,7 +54,10 @@ def row_products(left: Floats, right: Floats) -> Floats:
 
 
 def local_features(x: Floats, precision: Precision) -> tuple[Ints, Floats]:
-    """For each point, the number of its first node and its value there and at the next ones."""
+    """For points in bandwidths, each one's first node g, and f_g(x) from that node on.
+
+    The features are on a new last axis, of length 2 · radius.
+    """
     step, radius = precision
     node, fraction = whole_part(x / step)
     values: Floats = fraction[..., None] - np.arange(1 - radius, radius + 1)
@@ -77,7 +83,9 @@ def banded(first: Ints, values: Floats) -> Any:
     return sparse.csr_array((values.ravel(), columns, np.arange(n + 1) * width), shape)
 
 
-class Block(NamedTuple):
+class FeatureBlock(NamedTuple):
+    """The features of a run of points at the nodes near them: points by nodes."""
+
     points: slice
     nodes: slice
     matrix: Any
@@ -87,7 +95,7 @@ class Block(NamedTuple):
 class Features:
     """A points-by-nodes matrix in blocks that are small and dense enough for BLAS."""
 
-    blocks: list[Block]
+    blocks: list[FeatureBlock]
     #: Each column's node number on the full grid.
     nodes: Ints
 
@@ -107,6 +115,7 @@ def sorted_features(
     width = values.shape[1]
     if weights is not None:
         values *= weights[:, None]
+    # Nodes that are near no point get no column.
     first = close_gaps(start, width)
     columns = np.arange(first[-1] + width)
     owner = first.searchsorted(columns, "right") - 1
@@ -115,7 +124,9 @@ def sorted_features(
         matrix = (membership(groups) @ banded(first, values)).tocsr()
         parts = [(slice(a, a + 512), matrix[a : a + 512]) for a in range(0, matrix.shape[0], 512)]
         dense = len(nodes) <= 16 * width
-        blocks = [Block(at, slice(None), part.toarray() if dense else part) for at, part in parts]
+        blocks = [
+            FeatureBlock(at, slice(None), part.toarray() if dense else part) for at, part in parts
+        ]
         return Features(blocks, nodes)
     blocks, a = [], 0
     while a < len(x):
@@ -125,7 +136,7 @@ def sorted_features(
         matrix = np.zeros((b - a, first[b - 1] - first[a] + width))
         corners = np.arange(b - a) * matrix.shape[1] + first[a:b] - first[a]
         _windows(matrix.ravel(), width)[corners] = values[a:b]
-        blocks.append(Block(slice(a, b), slice(first[a], first[b - 1] + width), matrix))
+        blocks.append(FeatureBlock(slice(a, b), slice(first[a], first[b - 1] + width), matrix))
         a = b
     return Features(blocks, nodes)
 
@@ -138,10 +149,12 @@ def _windows(flat: Floats, width: int) -> Floats:
 def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -> Floats:
     """Σ_ij k(a_i - b_j - shift) for each draw, from the two sides' `EXACT` feature sums.
 
-    Whole steps of a shift renumber nodes. The rest is a phase, since the sums are band-limited.
+    `left` and `right` are draws by `nodes`. A shift by whole steps of the grid only renumbers the
+    nodes. The sums are band-limited, so the rest of it is a phase in their Fourier transform.
     """
     from scipy import fft
 
+    # Draws are grouped by shift, so that what is left after renumbering is at most `span` steps.
     span = 32
     steps = shifts / EXACT.step
     centres = 2 * span * whole_part(steps / (2 * span) + 0.5)[0]
@@ -152,8 +165,8 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
         reach = int(np.abs(rest).max()) + 2
         moved = nodes - centre
         sides = [
-            (left, moved, _near(moved, nodes, reach)),
-            (right, nodes, _near(nodes, moved, reach)),
+            (left, moved, _runs_within_reach(moved, nodes, reach)),
+            (right, nodes, _runs_within_reach(nodes, moved, reach)),
         ]
         used = np.union1d(*(numbers[keep] for _, numbers, keep in sides))
         if len(used) == 0:
@@ -168,6 +181,7 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
         terms[:] = np.exp(2j * np.pi * rest / length)[:, None]
         terms[:, 0] = 1
         np.cumprod(terms, axis=1, out=terms)
+        # In Parseval's sum for a real signal, the zero and Nyquist frequencies count half.
         terms[:, 0] = 0.5
         if length % 2 == 0:
             terms[:, -1] /= 2
@@ -176,7 +190,7 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
     return products
 
 
-def _near(nodes: Ints, others: Ints, reach: int) -> Ints:
+def _runs_within_reach(nodes: Ints, others: Ints, reach: int) -> Ints:
     """The unbroken runs of nodes that come within reach of the others.
 
     Sums die away at the ends of a run; cut anywhere else, they would not be band-limited.

@@ -30,18 +30,22 @@ class FactorizedSums(KernelSums):
             return [sorted_features(y[order] / h, EXACT, w, groups) for h in request.bandwidths]
 
         control = features(0)
+        #: By arm and bandwidth: units by nodes, with the arm's weights included.
         self.features = [control, control if self.same_weights else features(1)]
         self.cost = max(design.size, *(len(f.nodes) for f in control))
-        self.everyone = [f.sums(np.ones((1, design.size))) for f in control]
+        #: By bandwidth, the features' sums over both arms.
+        self.pooled_sums = [f.sums(np.ones((1, design.size))) for f in control]
         if self.plain and request.studentize:
             #: By bandwidth and block, each row's kernel sum over both arms.
-            self.wholes = [
+            self.pooled_pair_sums = [
                 [b.matrix @ total[0, b.nodes] for b in f.blocks]
-                for f, total in zip(control, self.everyone, strict=True)
+                for f, total in zip(control, self.pooled_sums, strict=True)
             ]
+        #: For each arm, the units' weighted outcome totals, in bandwidths.
         self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
         # Subtracting from a total that holds an outlier would cost the other arm its precision.
-        self.modest = self.same_weights and np.abs(self.outcomes[0]).max() < 1e4
+        self.can_subtract = self.same_weights and np.abs(self.outcomes[0]).max() < 1e4
+        #: Without clusters, the features' rows are sorted by outcome, so the draws' must be too.
         self.order = order if groups is None else None
         if self.order is not None:
             self.unit_tables = [table[order] for table in self.unit_tables]
@@ -51,16 +55,16 @@ class FactorizedSums(KernelSums):
         if self.order is not None:
             batch = batch.reordered(self.order)
         moments, totals = self.moments(batch), self.zero_totals(batch)
-        complementary = self.plain and batch.copies is None
+        unweighted_permutation = self.plain and batch.copies is None
         cross: Floats | float = 0.0
         for k in range(len(self.request.bandwidths)):
             treated = self.features[1][k].sums(batch.members(1))
             if self.same_weights and batch.copies is None:
-                control = self.everyone[k] - treated
+                control = self.pooled_sums[k] - treated
             else:
                 control = self.features[0][k].sums(batch.members(0))
             totals[0, :, k] = [row_products(sums, sums) for sums in (control, treated)]
-            if self.request.studentize and complementary:
+            if self.request.studentize and unweighted_permutation:
                 totals[1, :, k] = self._plain_squares(k, treated, batch.members(1))
                 totals[2:, :, k] = totals[0, :, k]
             elif self.request.studentize:
@@ -78,7 +82,8 @@ class FactorizedSums(KernelSums):
         return self.finish(moments, totals, cross)
 
     def _arm_totals(self, batch: Batch) -> Floats:
-        if not self.modest or batch.copies is not None:
+        """The weighted sum of the outcome: arms by draws."""
+        if not self.can_subtract or batch.copies is not None:
             return np.stack([batch.members(arm) @ self.outcomes[arm] for arm in (0, 1)])
         treated = batch.members(1) @ self.outcomes[1]
         return np.stack([self.outcomes[1].sum() - treated, treated])
@@ -86,21 +91,25 @@ class FactorizedSums(KernelSums):
     def moments(self, batch: Batch) -> Floats:
         if not self.plain or batch.copies is not None:
             return super().moments(batch)
+        # With a = q = 1 for every unit, each moment is the arm's size.
         n_treated = batch.members(1) @ self.weights[1]
         return np.stack([self.sample.size - n_treated, n_treated])[:, :, None].repeat(6, axis=2)
 
     def _plain_squares(self, k: int, treated: Floats, members: Floats) -> Floats:
-        """Σ R² in each arm from one product: as a control, a row's R is its total less this one."""
+        """Σ R², arms by draws, for unweighted rows.
+
+        One product serves both arms: a control's R is its pooled sum minus that over the treated.
+        """
         inside, outside = np.zeros((2, len(members)))
         for (units, nodes, matrix), whole in zip(
-            self.features[0][k].blocks, self.wholes[k], strict=True
+            self.features[0][k].blocks, self.pooled_pair_sums[k], strict=True
         ):
             pair_sums = treated[:, nodes] @ matrix.T
             own = pair_sums * members[:, units]
             inside += row_products(own, own)
             pair_sums -= own
             outside += row_products(pair_sums, pair_sums) - pair_sums @ (2 * whole)
-        squares = np.concatenate(self.wholes[k]) ** 2
+        squares = np.concatenate(self.pooled_pair_sums[k]) ** 2
         return np.stack([outside + (squares.sum() - members @ squares), inside])
 
 
@@ -126,17 +135,21 @@ class MatrixSums(KernelSums):
         return self.finish(self.moments(batch), totals, cross)
 
     def _cross(self, masses: Floats, arms: Floats) -> Floats:
+        """For each draw, Σ w_i w_j k(y_i - y_j - s) over treated i and control j.
+
+        s is the draw's difference in means.
+        """
         means = masses @ self.y / masses.sum(axis=2, keepdims=True)
         shifts = means[1] - means[0]
         cross, direct = np.empty(len(shifts)), np.ones(len(shifts), bool)
         if self.request.theta == 2:
-            # k(a - b - s) = k(a - b) exp(2 s·a) exp(-2 s·b) exp(-s²), while that stays in range.
-            tilts, lengths = 2 * shifts @ self.y.T, (shifts**2).sum(axis=1)
-            direct = (np.abs(tilts).max(axis=1) > 150) | (lengths > 100)
-            scale = np.exp(tilts[~direct])
+            # k(a - b - s) = k(a - b) exp(2 s·a) exp(-2 s·b) exp(-s²), unless that overflows.
+            exponents, squared_shifts = 2 * shifts @ self.y.T, (shifts**2).sum(axis=1)
+            direct = (np.abs(exponents).max(axis=1) > 150) | (squared_shifts > 100)
+            scale = np.exp(exponents[~direct])
             left, right = masses[1, ~direct] * scale, masses[0, ~direct] / scale
             products = np.einsum("ij,ij->i", left @ self.kernels[0], right)
-            cross[~direct] = products * np.exp(-lengths[~direct])
+            cross[~direct] = products * np.exp(-squared_shifts[~direct])
         if direct.any():
             moved = self.y - arms[direct, :, None] * shifts[direct, None]
             moved = moved[..., 0] if moved.shape[2] == 1 else moved

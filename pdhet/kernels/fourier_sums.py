@@ -17,7 +17,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
-#: At the first bandwidth, where D needs them; a narrower gets a quarter, and a wider an eighth.
+#: The number at D's bandwidth. A narrower one gets a quarter as many, and a wider one an eighth.
 _FREQUENCIES = 512
 _MOST_STORED_ENTRIES = 30_000_000
 #: In bandwidths. Farther points need double precision for their phases.
@@ -29,24 +29,24 @@ _BLOCK_ROWS: dict[type, int] = {np.float64: 4096, np.float32: 256}
 class Spectrum(NamedTuple):
     #: Outcomes by frequencies, in units of the first bandwidth.
     frequencies: Floats
-    #: Of each cosine and then each sine. Each half sums to one, as the kernel at zero does.
+    #: The cosines' weights and then the sines'. Each half sums to one, as the kernel at zero does.
     weights: Floats
 
 
 @cache
 def spectrum(dimension: int, scale: float) -> Spectrum:
-    """For the kernel exp(-|u / scale|²), from evenly spread points."""
+    """Frequencies for exp(-|u / scale|²): Sobol points for the law N(0, 2 I / scale²)."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
     size = _FREQUENCIES // (1 if scale == 1 else 4 if scale < 1 else 8)
     normal = ndtri(qmc.Sobol(dimension, seed=0).random(size).clip(1e-9, 1 - 1e-9))
-    # With exactly the law's second moments, no direction counts for more than another.
+    # Whitening matches the law's covariance exactly, so that no direction is favoured.
     left, _, right = np.linalg.svd(normal, full_matrices=False)
     frequencies, weights = left @ right * np.sqrt(2 * max(size, dimension)) / scale, np.ones(size)
     if scale < 1:
         # A narrow kernel would spend its frequencies where the data have no signal. Half of them
-        # move in, and all are weighted to stand for the same law.
+        # are shrunk towards zero, and importance weights restore the law.
         frequencies[: size // 2] *= np.sqrt(scale)
         log_ratio = (
             -dimension * np.log(scale) / 2 - (frequencies**2).sum(axis=1) * (scale - scale**2) / 4
@@ -56,7 +56,7 @@ def spectrum(dimension: int, scale: float) -> Spectrum:
 
 
 class FourierSums(KernelSums):
-    """`refit` is None where it would only shift each arm, which is a phase."""
+    """Pass `refit=None` if it would only centre each arm: a shift just changes the phases."""
 
     description = "from a fixed set of Fourier frequencies"
 
@@ -79,7 +79,7 @@ class FourierSums(KernelSums):
         return _Waves(points, own.frequencies, keep, self.dtype)
 
     def _at_bandwidth(self, k: int, points: Floats, masses: Floats) -> tuple[Floats, Floats]:
-        """For each row of masses: its sums of the waves, and its kernel sum at every point."""
+        """For each row of `masses`, the weighted sums of the waves, and S at every point."""
         own = self.spectra[k]
         blocks = self._waves(points, own) if self.stored is None else self.stored[k]
         sums = np.zeros((len(masses), len(own.weights)))
@@ -117,7 +117,7 @@ class FourierSums(KernelSums):
 
 
 class _Waves:
-    """Cosines and then sines by blocks of rows, kept if they fit and otherwise made anew."""
+    """cos(ω·x) above sin(ω·x), for one block of points after another. `keep` caches them."""
 
     def __init__(self, points: Floats, frequencies: Floats, keep: bool, dtype: type) -> None:
         self.points, self.frequencies, self.dtype = points, frequencies, dtype

@@ -1,7 +1,7 @@
 """Kernel sums to five digits, for the thousands of small, plain tests of a power simulation.
 
-On a bounded range the Gaussian kernel is a short cosine series, so a batch of draws takes two
-products in single precision, and shifting an arm turns its phases.
+On a bounded range the Gaussian kernel is a short cosine series. A batch of draws then takes two
+matrix products in single precision, and shifting an arm only changes its phases.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from pdhet.data.sample import Sample
 from pdhet.kernels.features import row_products
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
-#: In bandwidths. Past this distance, and past twice this frequency, the kernel is about 1e-5.
+#: The kernel falls to 1e-5 at this many bandwidths, and its spectrum at twice this frequency.
 _REACH = 3.4
 #: With more rows D is too small for five digits, and with more frequencies nothing is saved.
 _MOST_ROWS, _MOST_FREQUENCIES = 5000, 250
@@ -21,7 +21,10 @@ _FEWEST_VALUES, _ROWS_PER_VALUE = 100, 4
 
 
 def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None":
-    """For draws that treat as many rows as the experiment did; None where it does not suit."""
+    """The engine for this outcome, or None where it would be slower or too imprecise.
+
+    Every draw must treat as many rows as the experiment did.
+    """
     design, n = sample.design, len(y)
     plain = sample.arm_weights is None and design.unit is None and design.given is None
     if not plain or n > _MOST_ROWS:
@@ -31,6 +34,7 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
     gaps = ordered[1:] - ordered[:-1]
     if np.count_nonzero(gaps) < max(_FEWEST_VALUES, n / _ROWS_PER_VALUE):
         return None
+    # No draw's difference in means can be larger than this.
     largest_shift = max(
         ordered[k:].sum() / (n - k) - ordered[:k].sum() / k for k in (n_treated, n - n_treated)
     )
@@ -47,7 +51,11 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
 
 
 class RoughSums(KernelSums):
-    """`places` has the rows at each bandwidth, and `steps` the distance between its frequencies."""
+    """The Gaussian kernel on one unweighted outcome, in single precision.
+
+    `places` is bandwidths by rows: the outcome in bandwidths, with its wide gaps closed. `steps`
+    is the spacing of the frequencies at each bandwidth.
+    """
 
     description = "to about five digits"
 
@@ -76,12 +84,12 @@ class RoughSums(KernelSums):
         totals, cross = self.zero_totals(batch), np.zeros(len(batch))
         sizes = self.sample.design.counts.sum(axis=0).astype(float)
         for k, features in enumerate(self.features):
-            everyone, treated = features.sum(axis=1), members[1] @ features.T
-            control = everyone - treated
+            pooled, treated = features.sum(axis=1), members[1] @ features.T
+            control = pooled - treated
             totals[0, :, k] = row_products(control, control), row_products(treated, treated)
             if self.request.studentize:
                 inside = treated @ features
-                outside = everyone @ features - inside
+                outside = pooled @ features - inside
                 inside *= members[1]
                 outside *= members[0]
                 totals[1, :, k] = row_products(outside, outside), row_products(inside, inside)
@@ -92,6 +100,7 @@ class RoughSums(KernelSums):
         return self.finish(np.broadcast_to(sizes[:, None, None], (2, 1, 6)), totals, cross)
 
     def _shifted_products(self, left: Floats, right: Floats, shifts: Floats) -> Floats:
+        """Σ_ij k(a_i - b_j - shift) for each draw, from the two sides' feature sums."""
         angles = shifts[:, None] * self.frequencies[0].astype(np.float32)
         cos, sin, half = np.cos(angles), np.sin(angles), angles.shape[1]
         real, imaginary = left[:, :half], left[:, half:]

@@ -1,4 +1,4 @@
-"""Exact kernel sums at each point: f_i = Σ_j mass_j k(x_i - x_j), for points that move."""
+"""Exact kernel sums S_i = Σ_j mass_j k(x_i - x_j), for points that differ from draw to draw."""
 
 import numpy as np
 
@@ -10,11 +10,15 @@ _TIED = 1e-11
 
 
 def has_linear_smoother(theta: float, x: Floats) -> bool:
+    """Whether `smooth` can avoid comparing all pairs of these points."""
     return x.ndim == 1 and theta in (1, 2)
 
 
 def smooth(x: Floats, masses: Floats, theta: float) -> Floats:
-    """For `x` (draws, points[, dimensions]) in bandwidths and `masses` (sets, draws, points)."""
+    """S at every point, in the shape of `masses`, which is (sets, draws, points).
+
+    `x` is in bandwidths, and is (draws, points) or (draws, points, dimensions).
+    """
     if not has_linear_smoother(theta, x[0]):
         return _dense(x, masses, theta)
     order = np.argsort(x, axis=1)
@@ -25,6 +29,7 @@ def smooth(x: Floats, masses: Floats, theta: float) -> Floats:
 
 
 def _gaussian(x: Floats, masses: Floats) -> Floats:
+    """θ = 2 on sorted points: F (F' masses), with F the sparse matrix of local features."""
     start, values = local_features(x, EXACT)
     width = values.shape[-1]
     # Lay the draws end to end on one line, out of each other's reach.
@@ -35,7 +40,11 @@ def _gaussian(x: Floats, masses: Floats) -> Floats:
 
 
 def _laplace(x: Floats, masses: Floats) -> Floats:
-    """exp(-|u|) splits at every point in between, so each side is a scan, here by doubling."""
+    """θ = 1 on sorted points.
+
+    For a < b < c, k(c - a) = k(c - b) k(b - a). The sums from the left and from the right are
+    therefore prefix scans, which take log₂ n steps of doubling length.
+    """
     left, right = masses.copy(), masses.copy()
     distance = 1
     while distance < x.shape[1]:
@@ -60,6 +69,7 @@ def kernel_matrix(a: Floats, b: Floats, theta: float) -> Floats:
 
 
 def _dense(x: Floats, masses: Floats, theta: float) -> Floats:
+    """Any θ and dimension, over all pairs."""
     sums, n = np.zeros(masses.shape), x.shape[1]
     for draw, points in enumerate(x):
         mass = masses[:, draw]

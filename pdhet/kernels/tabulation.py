@@ -1,7 +1,7 @@
 """Each arm's kernel sums as piecewise polynomials, from one pass over the rows.
 
-The pass reduces an arm's residuals to masses on a few points in every occupied cell of a grid,
-which reproduce smooth sums to about 1e-11.
+The pass replaces an arm's residuals by masses on the Chebyshev points of each occupied cell of a
+grid. Those match the cell's first moments, so they reproduce smooth sums to about 1e-11.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,12 +37,13 @@ class KernelAt(NamedTuple):
 
 
 class ShapeFeatures(NamedTuple):
-    """The local features whose means carry D."""
+    """Local features. D is the sum of the squared differences between the arms' means of them."""
 
     nodes: Floats
     height: float
 
     def at(self, x: Floats, factor: float) -> Floats:
+        """Points by nodes: `factor` times each feature."""
         features = x - self.nodes[:, None]
         features *= features
         np.minimum(features, 100, out=features)
@@ -53,20 +54,26 @@ class ShapeFeatures(NamedTuple):
 
 
 def _locate(x: Floats) -> tuple[Ints, Floats]:
-    """Each point's cell, and its position there."""
+    """Each point's cell, and its position there, from -1 to 1."""
     cells, fraction = whole_part(x * _CELLS_PER_BANDWIDTH)
     return cells, 2 * fraction - 1
 
 
 class KernelTable:
-    """Arrays have the control arm first. Distances are in bandwidths."""
+    """L, D and each arm's kernel sum as a function of the residual.
+
+    Arrays have the control arm first. Distances are in bandwidths.
+    """
 
     description = "by polynomial interpolation on a fine grid"
 
     def __init__(
-        self, moments: Sequence[Keyed], weight: Floats, own: Floats, scales: Sequence[float]
+        self, moments: Sequence[Keyed], weight: Floats, self_pairs: Floats, scales: Sequence[float]
     ) -> None:
-        """`weight` is each arm's Σ w, and `own` its Σ w²."""
+        """`moments` has each arm's Σ column · position^p by cell, for p = 0, 1, and so on.
+
+        `weight` is each arm's Σ w, and `self_pairs` its Σ w². `scales` multiply the bandwidth.
+        """
         self.cells = cells = np.union1d(moments[0].keys, moments[1].keys)
         if len(cells) > MAX_CELLS:
             raise UntestableError(
@@ -88,9 +95,9 @@ class KernelTable:
         #: Arms by powers by bandwidths by cells.
         self.polynomials = np.ascontiguousarray(polynomials.transpose(0, 2, 3, 1))
         pair_sums = np.einsum("ap,apk->ak", masses, smoothed)
-        self.weight, self.pairs, self.scales = weight, weight**2 - own, scales
-        #: Of the kernel over distinct rows, arms by bandwidths.
-        self.means = (pair_sums - own[:, None]) / self.pairs[:, None]
+        self.weight, self.pairs, self.scales = weight, weight**2 - self_pairs, scales
+        #: The kernel's mean over pairs of distinct rows: arms by bandwidths.
+        self.means = (pair_sums - self_pairs[:, None]) / self.pairs[:, None]
         within = pair_sums[:, 0] / weight**2
         self.L = within[1] - within[0]
         self.D = within.sum() - 2 * masses[1] @ smoothed[0, :, 0] / weight.prod()
@@ -111,24 +118,32 @@ class KernelTable:
         return KernelAt(value.T, slope.T * _STRETCH, second_derivative.T * (2 * _STRETCH**2))
 
     def shape_features(self, precision: Precision | None) -> ShapeFeatures:
-        """Centred on the most populated nodes; none without a precision."""
+        """The features at the nodes that hold the most mass; none if `precision` is None."""
         if precision is None:
             return ShapeFeatures(np.zeros(0), 1.0)
         start, values = local_features(self.points, precision)
         nodes = (start[:, None] + np.arange(values.shape[1])).ravel()
         masses = (self.masses.T / self.weight).sum(axis=1)
-        load = Keyed.of(nodes, (masses[:, None] * values**2).reshape(-1, 1))
-        loads = load.sums[:, 0]
-        # A threshold and not a count, so that nodes of equal load stay or go together.
-        floor = np.sort(loads)[-_MAX_SHAPE_FEATURES] if len(loads) > _MAX_SHAPE_FEATURES else 0
-        floor = max(floor * 1.001, (1e-18 if precision is EXACT else 1e-7) * loads.max())
-        return ShapeFeatures(load.keys[loads > floor] * precision.step, precision.height)
+        by_node = Keyed.of(nodes, (masses[:, None] * values**2).reshape(-1, 1))
+        node_masses = by_node.sums[:, 0]
+        # A threshold and not a count, so that nodes of equal mass stay or go together.
+        floor = (
+            np.sort(node_masses)[-_MAX_SHAPE_FEATURES]
+            if len(node_masses) > _MAX_SHAPE_FEATURES
+            else 0
+        )
+        floor = max(floor * 1.001, (1e-18 if precision is EXACT else 1e-7) * node_masses.max())
+        return ShapeFeatures(by_node.keys[node_masses > floor] * precision.step, precision.height)
 
 
 def tabulate_kernel(
     points: Callable[[Rows, int], tuple[Floats, Floats]], weight: Floats, scales: Sequence[float]
 ) -> Algorithm[KernelTable]:
-    """`points` gives a block's residuals in bandwidths, and columns, the first their weights."""
+    """Build the table in one pass.
+
+    `points` gives a block's residuals in bandwidths, and the columns to tabulate (rows by columns),
+    of which the first is the weight.
+    """
 
     def reduce(rows: Rows, arm: int) -> Any:
         x, columns = points(rows, arm)
@@ -140,5 +155,5 @@ def tabulate_kernel(
             powers.data *= position
         return Keyed(keys, np.hstack(sums)), columns[:, 0] @ columns[:, 0]
 
-    moments, own = zip(*(yield Pass(reduce)), strict=True)
-    return KernelTable(moments, weight, np.array(own), scales)
+    moments, self_pairs = zip(*(yield Pass(reduce)), strict=True)
+    return KernelTable(moments, weight, np.array(self_pairs), scales)
