@@ -9,7 +9,7 @@ from pdhet.arrays import Bools, Floats
 
 #: Past this many distinct values, an arm is summarized by order statistics.
 MAX_DISTINCT = 4096
-#: This many rows of an arm tell its quantiles as well as those order statistics do.
+#: A sample of this many rows estimates an arm's quantiles as well as those order statistics do.
 ENOUGH_ROWS = 250_000
 _LONGEST_STRIDE, _FEWEST_PICKS = 16, 200
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -23,7 +23,7 @@ class Tally(NamedTuple):
 
 
 def tally(values: Floats, weights: Floats | None = None, noise: float = 0.0) -> Tally:
-    """Values that differ by rounding alone, their own or `noise`, count as one."""
+    """Sort and count. Neighbours within rounding error, or within `noise`, count as one value."""
     if weights is None:
         values, weights = np.sort(values), np.ones(len(values))
     else:
@@ -49,7 +49,11 @@ def is_two_valued(y: Floats, treated: Bools) -> bool:
 
 
 def thin(full: Tally) -> Tally:
-    """Evenly spaced order statistics, by weight and by rank, so that rare values survive ties."""
+    """Reduce a tally to at most `MAX_DISTINCT` values, each with the weight of its neighbours.
+
+    Half are evenly spaced by weight and half by rank, so that a heavy tie cannot crowd out the
+    other values.
+    """
     values, weights = full
     if len(values) <= MAX_DISTINCT:
         return full
@@ -62,9 +66,10 @@ def thin(full: Tally) -> Tally:
 
 
 def sparing(values: Floats, weights: Floats | None, arm_rows: int) -> tuple[Floats, Floats | None]:
-    """A block of a huge arm, or a sample of it if that has no ties, which could hide rare values.
+    """A block's values and weights, or a systematic sample of them if the arm is huge.
 
-    Sorting every row would take a tenth of an asymptotic test, to settle a fourth digit.
+    Sorting every row would take a tenth of an asymptotic test's time, to settle a fourth digit.
+    A block with ties is tallied in full, since a sample of it could miss its rare values.
     """
     stride = min(arm_rows // ENOUGH_ROWS, _LONGEST_STRIDE)
     if stride < 2:
@@ -79,7 +84,7 @@ def sparing(values: Floats, weights: Floats | None, arm_rows: int) -> tuple[Floa
 
 
 def merged_tally(parts: Sequence[Any], noise: float = 0.0) -> Tally:
-    """One thinned tally of several, or of raw values, whose weights are None."""
+    """One thinned tally from (values, weights) pairs. Raw values have None for their weights."""
     values, weights = zip(*parts, strict=True)
     counts = None if weights[0] is None else np.concatenate(weights)
     return thin(tally(np.concatenate(values), counts, noise))
@@ -87,7 +92,7 @@ def merged_tally(parts: Sequence[Any], noise: float = 0.0) -> Tally:
 
 def median_difference(left: Tally, right: Tally) -> float:
     """The Hodges-Lehmann shift: the weighted median of left minus right."""
-    return _select([(left, right)], left.weights.sum() * right.weights.sum() / 2)
+    return _select_difference([(left, right)], left.weights.sum() * right.weights.sum() / 2)
 
 
 def median_distance(arms: Sequence[Tally]) -> float:
@@ -96,29 +101,33 @@ def median_distance(arms: Sequence[Tally]) -> float:
     tied = sum(arm.weights @ arm.weights for arm in arms)
     if all(len(arm.values) == 1 for arm in arms):
         return 0.0
-    return _select([(arm, arm) for arm in arms], pairs - (pairs - tied) / 4)
+    # Differences are symmetric about zero, so this is the upper quartile of the non-zero ones.
+    return _select_difference([(arm, arm) for arm in arms], pairs - (pairs - tied) / 4)
 
 
-def _select(sets: Sequence[tuple[Tally, Tally]], rank: float) -> float:
-    """The difference at which cumulative weight reaches `rank`; the midpoint if it does exactly."""
+def _select_difference(tallies: Sequence[tuple[Tally, Tally]], rank: float) -> float:
+    """`weighted_select` over the differences a_i - b_j of each (a, b), with weights w_i w_j.
+
+    Bisection narrows the range until few differences are inside it, and only those are formed.
+    """
     slack = 1e-13 * rank
-    tails = [np.concatenate([np.cumsum(b.weights[::-1])[::-1], [0]]) for _, b in sets]
+    tails = [np.concatenate([np.cumsum(b.weights[::-1])[::-1], [0]]) for _, b in tallies]
 
     def cut(value: float) -> tuple[list[Floats], float, int]:
-        # For each left value, where the right values that give a difference <= value begin.
+        """Each a_i's first j with a_i - b_j <= value, those pairs' weight, and the rest's count."""
         edges, weight, above = [], 0.0, 0
-        for (a, b), tail in zip(sets, tails, strict=True):
+        for (a, b), tail in zip(tallies, tails, strict=True):
             edges.append(edge := b.values.searchsorted(a.values - value))
             weight, above = weight + a.weights.dot(tail[edge]), above + np.add.reduce(edge)
         return edges, weight, above
 
-    low = min(a.values[0] - b.values[-1] for a, b in sets)
-    high = max(a.values[-1] - b.values[0] for a, b in sets)
-    stops = [np.full(len(a.values), len(b.values)) for a, b in sets]
-    starts = [np.zeros(len(a.values), int) for a, _ in sets]
-    below, few = 0.0, 1000 + 2 * sum(len(a.values) for a, _ in sets)
-    above_low, above_high = sum(len(a.values) * len(b.values) for a, b in sets), 0
-    while above_low - above_high > few:
+    low = min(a.values[0] - b.values[-1] for a, b in tallies)
+    high = max(a.values[-1] - b.values[0] for a, b in tallies)
+    stops = [np.full(len(a.values), len(b.values)) for a, b in tallies]
+    starts = [np.zeros(len(a.values), int) for a, _ in tallies]
+    below, few_enough = 0.0, 1000 + 2 * sum(len(a.values) for a, _ in tallies)
+    above_low, above_high = sum(len(a.values) * len(b.values) for a, b in tallies), 0
+    while above_low - above_high > few_enough:
         middle = (low + high) / 2
         if not low < middle < high:
             return float(high)
@@ -128,15 +137,16 @@ def _select(sets: Sequence[tuple[Tally, Tally]], rank: float) -> float:
         elif weight > rank + slack:
             high, starts, above_high = middle, edges, above
         else:
+            # The rank falls exactly here, so only the differences on either side are needed.
             starts = [np.maximum(edge - 1, 0) for edge in edges]
             stops = [
-                np.minimum(e + 1, len(b.values)) for e, (_, b) in zip(edges, sets, strict=True)
+                np.minimum(e + 1, len(b.values)) for e, (_, b) in zip(edges, tallies, strict=True)
             ]
-            parts = zip(sets, tails, stops, strict=True)
+            parts = zip(tallies, tails, stops, strict=True)
             below = sum(a.weights @ tail[stop] for (a, _), tail, stop in parts)
             break
     differences, weights = [], []
-    for (a, b), start, stop in zip(sets, starts, stops, strict=True):
+    for (a, b), start, stop in zip(tallies, starts, stops, strict=True):
         counts = stop - start
         i = np.repeat(np.arange(len(counts)), counts)
         j = np.arange(len(i)) - (np.cumsum(counts) - counts - start)[i]
@@ -148,6 +158,10 @@ def _select(sets: Sequence[tuple[Tally, Tally]], rank: float) -> float:
 
 
 def weighted_select(values: Floats, weights: Floats, rank: float, slack: float) -> float:
+    """The value at which the cumulative weight reaches `rank`.
+
+    If it does so exactly, to within `slack`, this is the midpoint of that value and the next.
+    """
     order = np.argsort(values)
     places = np.cumsum(weights[order]).searchsorted([rank - slack, rank + slack])
     return float(values[order[np.minimum(places, len(values) - 1)]].sum() / 2)

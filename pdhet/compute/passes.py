@@ -22,6 +22,8 @@ BLOCK_ROWS = 1 << 14
 
 @dataclass(frozen=True)
 class Pass:
+    """One reading of all the rows."""
+
     #: Sums over a block of one arm's rows, given the block and the arm.
     block: Callable[[Rows, int], Any]
     #: Shrinks one arm's sums before they leave a partition, and again whenever some are merged.
@@ -47,7 +49,7 @@ def distinct_keys(keys: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True)
 class Keyed:
-    """Rows of sums under sorted, distinct integer keys."""
+    """Sums by group: `sums[i]` belongs to `keys[i]`, and the keys are sorted and distinct."""
 
     keys: Ints
     sums: Floats
@@ -68,7 +70,7 @@ class Keyed:
 
 
 def add(left: Any, right: Any) -> Any:
-    """Tuples, named or not, add entry by entry, lists join, and None is nothing."""
+    """Merge two blocks' sums. Tuples add entry by entry, lists join, and None is skipped."""
     if left is None or right is None:
         return right if left is None else left
     if isinstance(left, tuple):
@@ -82,6 +84,7 @@ def total(parts: Iterable[Any]) -> Any:
     pending: list[Any] = []
     for count, part in enumerate(parts, 1):
         pending.append(part)
+        # One merge for each trailing zero bit of the count, like the carries of a binary counter.
         for _ in range((count & -count).bit_length() - 1):
             pending[-2:] = [add(*pending[-2:])]
     while len(pending) > 1:
@@ -90,7 +93,7 @@ def total(parts: Iterable[Any]) -> Any:
 
 
 def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 0) -> Any:
-    """One pass over rows in memory."""
+    """One pass over rows in memory, which gives the controls' sums and the treated's."""
 
     def block(start: int) -> tuple[Any, ...]:
         treated = rows.treated[start : start + BLOCK_ROWS]
@@ -105,7 +108,7 @@ def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 
 
 
 def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:
-    """Drive an algorithm over rows in memory; each pass advances the bar by `worth`."""
+    """Drive an algorithm over rows in memory; each pass adds `worth` to the progress bar."""
     try:
         step = next(algorithm)
         while True:
@@ -115,7 +118,7 @@ def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, wor
 
 
 def through(change: Callable[[Rows], Rows], algorithm: Algorithm[T]) -> Algorithm[T]:
-    """Run an algorithm on changed rows."""
+    """Run an algorithm with `change` applied to each block of rows."""
 
     def changed(step: Pass) -> Pass:
         return Pass(lambda rows, arm: step.block(change(rows), arm), step.finish)

@@ -9,7 +9,11 @@ _ROUNDINGS = 4
 
 
 def relative_precision(values: Floats) -> float:
-    """Single precision's, if the values have been stored in it. Whole numbers are exact there."""
+    """A bound on the values' relative rounding error.
+
+    It is that of single precision if they seem to have been stored in it, unless they are all whole
+    numbers, which it holds exactly.
+    """
     with np.errstate(over="ignore"):
         single = (values.astype(np.float32) == values).all() and (values % 1).any()
     return _ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
@@ -18,7 +22,8 @@ def relative_precision(values: Floats) -> float:
 def shifted_with_ties(y: Floats, shift: Floats) -> Floats:
     """`y - shift`, with results that differ only by rounding made equal.
 
-    Neighbours merge only if their whole run is that narrow, so dense, distinct values stay apart.
+    A run of close neighbours merges only if the whole run is no wider than the rounding error, so
+    that dense but distinct values stay apart.
     """
     order = np.argsort(shifted := y - shift)
     ordered = shifted[order]

@@ -7,13 +7,13 @@ import numpy as np
 
 
 def global_state() -> tuple[Any, ...]:
-    """Reading it changes nothing."""
+    """A snapshot of the global generator's state. Taking it draws nothing."""
     state: Any = np.random.get_state(legacy=False)  # noqa: NPY002
     return tuple(np.asarray(part).tobytes() for part in state["state"].values())
 
 
 def seed_everything(value: Any, seed: int, depth: int = 8) -> None:
-    """Give a seed to each object within that has none, such as a splitter inside a search."""
+    """Set every unset `random_state` in or under `value`, such as a grid search's splitter's."""
     if isinstance(value, dict):
         parts = list(value.values())
     elif isinstance(value, list | tuple):

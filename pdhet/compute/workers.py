@@ -13,7 +13,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _QUIET_SECONDS = 2.0
-#: A call that is on course to take this long says so, once its pace has had time to show.
+#: A call prints a notice if its pace over `_PACE_SECONDS` or more predicts `_LONG_SECONDS` to go.
 _LONG_SECONDS, _PACE_SECONDS = 120.0, 3.0
 
 
@@ -21,16 +21,16 @@ class Progress:
     """A bar over `total` tests that appears, by default, only once the work proves long."""
 
     def __init__(self, total: float, show: bool | None, remedy: str = "") -> None:
-        self._remedy, self._may_speak = remedy, show is not False
+        self._remedy, self._may_notify = remedy, show is not False
         self._first: tuple[float, float] | None = None
         self._total, self._done, self._bar = total, 0.0, None
-        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self._wanted = watched if show is None else show
+        interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._wanted = interactive if show is None else show
         self._appears = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
 
     def advance(self, amount: float) -> None:
         self._done = min(self._done + amount, self._total)
-        if self._may_speak and amount:
+        if self._may_notify and amount:
             self._say_if_long()
         if self._bar is None and self._wanted and time.monotonic() >= self._appears:
             self._bar = self._open()
@@ -38,13 +38,13 @@ class Progress:
             self._bar.update(self._done - self._bar.n)
 
     def _say_if_long(self) -> None:
-        # The pace counts from the first step, so that setting up does not pass for it.
+        # The pace is measured from the first step, which leaves out the time spent setting up.
         since, before = self._first = self._first or (time.monotonic(), self._done)
         elapsed = time.monotonic() - since
         if elapsed >= _PACE_SECONDS and self._done > before:
             left = elapsed * (self._total - self._done) / (self._done - before)
             if left >= _LONG_SECONDS:
-                self._may_speak = False
+                self._may_notify = False
                 notice = f"pdhet: about {left / 60:.0f} more minutes at this pace. {self._remedy}"
                 print(notice.rstrip(), file=sys.stderr)
 
@@ -61,6 +61,8 @@ class Progress:
 
 
 class Workers:
+    """Runs tasks on a pool of threads, or in the caller's, and reports their progress."""
+
     def __init__(
         self, pool: ThreadPoolExecutor | None = None, progress: Progress | None = None
     ) -> None:
@@ -79,6 +81,7 @@ class Workers:
 def workers(
     n_jobs: int | None, progress: bool | None, total: float, remedy: str = ""
 ) -> Iterator[Workers]:
+    """The workers for a call of `total` tests. `remedy` is the advice to print if it is slow."""
     n_threads = 1
     if n_jobs is not None or "joblib" in sys.modules:
         from joblib import effective_n_jobs
@@ -105,7 +108,7 @@ def _blas() -> Any:
 
 
 class _SingleThreadedBlas:
-    """Products here are small, so BLAS threads only fight ours and make rounding vary.
+    """Limits BLAS to one thread. On small products more only compete, and make rounding vary.
 
     The limit is process-wide: the last call to leave restores it.
     """

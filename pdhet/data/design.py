@@ -54,7 +54,7 @@ class Design:
 
     @cached_property
     def n_assignments(self) -> float:
-        """How many distinct assignments the design allows; infinite when past counting."""
+        """How many distinct assignments the design allows; infinity if it is sure to pass 2⁶⁴."""
         if self.given is not None:
             return len({row.tobytes() for row in np.vstack([self.given, self.treated])})
         if self.counts.min(axis=1).sum() > 64:
@@ -80,6 +80,7 @@ class Design:
 
 
 def count_cells(treated: Bools, stratum: Ints | None, n_strata: int = 0) -> Ints:
+    """The number of units: strata by arms."""
     if stratum is None:
         n_treated = np.count_nonzero(treated)
         return np.array([[len(treated) - n_treated, n_treated]])

@@ -60,6 +60,8 @@ class Batch:
 
 @dataclass(frozen=True)
 class Draws:
+    """`size` draws, of which `batch(start, stop)` makes a range."""
+
     size: int
     observed: Batch
     batch: Callable[[int, int], Batch]
@@ -98,9 +100,10 @@ def assign(design: Design, seed: int, start: int, stop: int) -> Bools:
     if design.key is not None:
         keys = keys.take(design.key, axis=1)
     n_treated, sizes = design.counts[:, 1], design.counts.sum(axis=1)
-    last = np.cumsum(sizes) - sizes + n_treated - 1
+    # With units sorted by stratum and then by key, the place of each stratum's cut-off.
+    last_treated = np.cumsum(sizes) - sizes + n_treated - 1
     if design.stratum is None:
-        treated = keys <= np.partition(keys, last[0], axis=1)[:, last]
+        treated = keys <= np.partition(keys, last_treated[0], axis=1)[:, last_treated]
     elif design.size >= _LARGE_STRATUM * len(sizes):
         strata = np.split(keys.take(design.by_stratum, axis=1), np.cumsum(sizes)[:-1], axis=1)
         cuts = [
@@ -109,10 +112,10 @@ def assign(design: Design, seed: int, start: int, stop: int) -> Bools:
         treated = keys <= np.column_stack(cuts).take(design.stratum, axis=1)
     else:
         ranked = keys + (design.stratum.astype(np.int64) << 32)
-        treated = ranked <= np.sort(ranked, axis=1)[:, last].take(design.stratum, axis=1)
+        treated = ranked <= np.sort(ranked, axis=1)[:, last_treated].take(design.stratum, axis=1)
     if np.count_nonzero(treated) != n_treated.sum() * len(treated):
         # Two keys tied at a cut-off: the earlier unit wins.
-        pattern = np.arange(design.size) <= np.repeat(last, sizes)
+        pattern = np.arange(design.size) <= np.repeat(last_treated, sizes)
         for draw in np.flatnonzero(treated.sum(axis=1) != n_treated.sum()):
             treated[draw, np.lexsort((keys[draw], design.stratum_codes))] = pattern
     return treated
@@ -151,6 +154,7 @@ def resample(group: Ints, picks: Ints, seed: int, start: int, stop: int) -> Floa
     sizes = np.bincount(group)
     pick_group = np.repeat(np.arange(len(sizes)), picks)
     words = _random_words([seed, 2**31], len(pick_group), start, stop)
+    # This maps a 32-bit word to one of the group's units.
     within = (words * sizes[pick_group].astype(np.int64)) >> 32
     units = np.argsort(group, kind="stable")[within + (np.cumsum(sizes) - sizes)[pick_group]]
     units += len(group) * np.arange(stop - start)[:, None]

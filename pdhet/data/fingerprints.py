@@ -1,4 +1,4 @@
-"""Whether two results came from the same people, told without keeping any of their rows.
+"""Row fingerprints, which show whether two results came from the same people but keep no rows.
 
 Equal treatment columns do not show it: subgroups of one size, each sorted by arm, have them too.
 """
@@ -15,7 +15,7 @@ from pdhet.data.draws import digest
 from pdhet.formulas.columns import native
 from pdhet.formulas.model import Model
 
-#: A column's name, a digest of some of its values, and whether those can tell people apart.
+#: For each column: its name, a digest of some of its values, and whether those identify people.
 RowFingerprint: TypeAlias = tuple[tuple[str, str, bool], ...]
 
 _ROWS, _COLUMNS = 24, 60
@@ -30,7 +30,7 @@ def _values_at(column: pd.Series, rows: Ints) -> list[object]:
 
 
 def row_fingerprint(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> RowFingerprint:
-    """Marks of the index and of the first columns, at some evenly spaced control rows."""
+    """Digests of the index, the model's columns and the first columns, at a few control rows."""
     controls = np.flatnonzero(kept)[arm == 0]
     rows = controls[np.linspace(0, len(controls) - 1, _ROWS).astype(int)]
     used = frame.columns.isin(model.columns)
@@ -38,19 +38,20 @@ def row_fingerprint(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -
     design = set(map(str, model.design_columns))
     columns = {str(frame.columns[j]): _values_at(frame.iloc[:, j], rows) for j in places}
     columns[_INDEX] = frame.index[rows].tolist()
+    # A default index, like a column of the design, can be the same for different people.
     if columns[_INDEX] == rows.tolist():
         design.add(_INDEX)
 
     def digested(name: str, values: list[object]) -> tuple[str, str, bool]:
         texts = ["nan" if value is pd.NA else str(value).removesuffix(".0") for value in values]
-        telling = len(set(texts)) > 1 and name not in design
-        return name, digest("|".join(texts).encode(errors="replace")), telling
+        identifying = len(set(texts)) > 1 and name not in design
+        return name, digest("|".join(texts).encode(errors="replace")), identifying
 
     return tuple(itertools.starmap(digested, columns.items()))
 
 
 def same_rows(frames: Iterable[RowFingerprint]) -> bool:
-    """Whether, in every pair, telling columns that agree outnumber or match those that differ.
+    """Whether each pair has at least as many matching identifying columns as differing columns.
 
     A loop may overwrite a column between calls, so one that differs does not settle it.
     """

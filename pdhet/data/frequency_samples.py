@@ -1,4 +1,4 @@
-"""Groups of like rows as a small sample, in which a draw is how many of each group it treats."""
+"""Frequency-weighted samples, where a draw is how many of each group's identical rows it treats."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pdhet.data.sample import Sample
 
 
 def frequency_sample(y: Floats, weights: Floats | None, share: Floats | None) -> Sample:
-    """From one entry a group. Each group stands once in each arm, the controls first."""
+    """A sample with two rows for each group, one in each arm. The controls come first."""
 
     def twice(values: Floats | None) -> Floats | None:
         return None if values is None else np.tile(values, 2)
@@ -19,7 +19,7 @@ def frequency_sample(y: Floats, weights: Floats | None, share: Floats | None) ->
 
 
 def frequency_batch(control: Floats, treated: Floats) -> Batch:
-    """From each arm's rows, draws by groups."""
+    """Draws for a `frequency_sample`, from each arm's counts of rows: draws by groups."""
     copies = np.hstack([control, treated])
     return Batch(np.broadcast_to(_arms(control.shape[1]), copies.shape), copies)
 

@@ -1,4 +1,4 @@
-"""The schedule of potential outcomes under the null, and what a draw makes of each row."""
+"""The schedule of potential outcomes under the null, and each row's arm and weight in a draw."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Schedule:
 
     control: Floats
     treated: Floats
-    #: What a refit regresses, if not the outcomes themselves.
+    #: What a robust refit regresses in place of the outcomes, such as clipped residuals.
     scores: "Schedule | None" = None
 
     def __iter__(self) -> Iterator[Floats]:
@@ -35,6 +35,7 @@ class Refit(Protocol):
 
 
 def row_members(sample: Sample, batch: Batch, arm: int) -> Floats:
+    """Draws by rows: how many times each row is in the arm."""
     return batch.shared(("rows", arm), lambda: sample.design.to_rows(batch.members(arm)))
 
 
