@@ -1,4 +1,4 @@
-"""L and D with the covariance of their influence, that through the fitted coefficients included."""
+"""L and D with their asymptotic covariance, from influence functions that allow for the fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,7 +27,8 @@ class Influence:
     #: At each bandwidth, treated minus control mean of the kernel over distinct rows, less the
     #: bias that fitting slopes gives it.
     difference: Floats
-    #: Of those differences, then of the differences in mean features whose squares sum to D.
+    #: The joint covariance of those differences, followed by the differences in the features'
+    #: means, whose squares sum to D.
     covariance: Floats
     #: The part of D's null mean that lies in features too rare to be among those.
     remainder: float
@@ -37,10 +38,12 @@ class Influence:
 
 
 class _Covariances(NamedTuple):
+    #: The covariance of the differences in the kernel's and the features' means.
     means: Floats
+    #: The covariance of the regression's coefficients.
     coefficients: Floats
     #: The kernel means' variances, were the coefficients known.
-    unfitted: Floats
+    known_slopes: Floats
 
 
 class _SecondOrder(NamedTuple):
@@ -57,17 +60,21 @@ def influence(
     shape: bool,
 ) -> Algorithm[Influence]:
     """L is taken at `bandwidth` times each of `scales`, the first being 1. `shape` adds D."""
-    flat, heaped = bandwidth > 2 * summary.sd, summary.modal_share > HEAVY_TIE
+    flat, heavily_tied = bandwidth > 2 * summary.sd, summary.modal_share > HEAVY_TIE
     residuals = Residuals(fit, design_counts, bandwidth, scales)
     precision = (EXACT if flat else _ROUGH) if shape else None
     # Under a flat kernel or around a heavy tie, a variance is too small to take from the grid.
-    sums = sums_on_grid if suits_grid(fit, design_counts) and not (flat or heaped) else sums_by_row
+    sums = (
+        sums_on_grid
+        if suits_grid(fit, design_counts) and not (flat or heavily_tied)
+        else sums_by_row
+    )
     table, arms = yield from sums(residuals, precision)
     covariances = _covariances(arms, fit, design_counts, len(scales))
     bias, excess = _second_order(arms, fit, covariances.coefficients)
     k, covariance = len(scales), covariances.means
-    # Around a heavy tie the second-order term is far from normal, and the excess pays for that.
-    if not heaped:
+    # Around a heavy tie the second-order term is far from normal, so its excess stays as a margin.
+    if not heavily_tied:
         share = _largest_ratio(np.diag(excess), np.diag(covariance)[:k])
         covariance[:k, :k] -= excess * MAX_VARIANCE_CORRECTION / max(share, MAX_VARIANCE_CORRECTION)
     return Influence(
@@ -76,18 +83,23 @@ def influence(
         difference=table.means[1] - table.means[0] - bias,
         covariance=covariance,
         remainder=max(arms[0].remainder + arms[1].remainder, 0) if shape else 0.0,
-        second_order_ratio=_largest_ratio(np.diag(excess), covariances.unfitted),
+        second_order_ratio=_largest_ratio(np.diag(excess), covariances.known_slopes),
     )
 
 
-def _largest_ratio(tops: Floats, bottoms: Floats) -> float:
-    return float((tops / np.maximum(bottoms, 1e-300)).max())
+def _largest_ratio(numerators: Floats, denominators: Floats) -> float:
+    return float((numerators / np.maximum(denominators, 1e-300)).max())
 
 
 def _covariances(
     arms: Sequence[ArmSums], fit: Fit, design_counts: DesignCounts, k: int
 ) -> _Covariances:
-    # Residuals fall by regressors times the error in the coefficients, in both arms.
+    """The design's covariance of the rows' influences, with `k` bandwidths.
+
+    A row's influence on an arm's mean of g(e) is g(e) - E g - E[g'(e) X'] (E XX')⁻¹ X e. Each arm's
+    map forms it from the columns of `ArmSums.scores`.
+    """
+    # An error δ in the coefficients lowers the residuals by Xδ, in both arms.
     sensitivity = arms[1].gradient @ fit.maps[1] - arms[0].gradient @ fit.maps[0]
     n_means, maps = len(sensitivity), []
     for sign, sums, arm_map, weight in zip((-1, 1), arms, fit.maps, fit.arm_weight, strict=True):
@@ -101,25 +113,27 @@ def _covariances(
     return _Covariances(
         means=joint[:n_means, :n_means],
         coefficients=joint[n_means:-k, n_means:-k],
-        unfitted=np.diag(joint)[-k:],
+        known_slopes=np.diag(joint)[-k:],
     )
 
 
 def _second_order(arms: Sequence[ArmSums], fit: Fit, errors: Floats) -> _SecondOrder:
     """The bias that the slopes' errors give the differences, and the variance they overstate.
 
-    A mean of the kernel bends with the slopes, with Hessian H = 2 E[k''] Cov(X). Its gradient at
-    the fitted slopes therefore counts that term's variance, tr(HΣHΣ) / 2, twice. On skewed
-    outcomes that makes the test conservative even at a few thousand rows.
+    As a function of the slopes, a mean of the kernel has Hessian 2 E[k''] Cov(X). Let H be the
+    difference between the arms' Hessians, and Σ the coefficients' covariance, `errors`. The
+    second-order term has mean tr(HΣ) / 2 and variance tr(HΣHΣ) / 2. A gradient taken at the fitted
+    slopes counts that variance twice, which on skewed outcomes makes the test conservative even
+    at a few thousand rows.
     """
 
     def hessian_times_errors(arm: int) -> Floats:
         gram, arm_map = fit.grams[arm] / fit.arm_weight[arm], fit.maps[arm]
         spread = arm_map.T @ (gram - np.outer(gram[0], gram[0])) @ arm_map
-        return 2 * arms[arm].curvature[:, None, None] * (spread @ errors)
+        return 2 * arms[arm].second_derivative[:, None, None] * (spread @ errors)
 
     hessian_gaps = hessian_times_errors(1) - hessian_times_errors(0)
     return _SecondOrder(
-        bias=arms[1].drift - arms[0].drift + np.einsum("kii->k", hessian_gaps) / 2,
+        bias=arms[1].leverage_bias - arms[0].leverage_bias + np.einsum("kii->k", hessian_gaps) / 2,
         excess_variance=np.einsum("kij,lji->kl", hessian_gaps, hessian_gaps) / 2,
     )

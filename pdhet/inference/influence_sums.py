@@ -1,7 +1,7 @@
 """The sums over each arm's rows behind the asymptotic test.
 
 One pass tabulates the arm's kernel sums as smooth functions, and a second adds up each row's
-influence. In a large, plain sample the table's grid stands in for the rows, which saves the second.
+influence. In a large, plain sample the table's grid replaces the rows, which saves the second pass.
 """
 
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _MOST_GRID_COLUMNS = 30
 
 
 class Residuals(NamedTuple):
-    """Whose sums are wanted, and at which bandwidths."""
+    """The fit whose residuals are summed, and the bandwidth with its multiples `scales`."""
 
     fit: Fit
     design_counts: DesignCounts
@@ -35,7 +35,10 @@ class Residuals(NamedTuple):
         return self.fit.residuals(rows, arm) / self.bandwidth, self.fit.base(rows)
 
     def self_influence(self, weighted: Floats, arm: int) -> Floats:
-        """How far each row moves its own fitted value through the slopes, for a residual of one."""
+        """Each row's leverage through the slopes, times its weight.
+
+        `weighted` is the weight times (1, X, controls).
+        """
         hat = self.fit.maps[arm] @ self.fit.inverse_gram @ self.fit.maps[arm].T
         return np.einsum("ji,ji->i", hat[1:].T @ weighted.T[1:], weighted.T)
 
@@ -48,16 +51,18 @@ class ArmSums(NamedTuple):
     #: The means' derivatives as residuals move along each column of (1, X, controls).
     gradient: Floats
     feature_means: Floats
+    #: The arm's part of D's null mean that the features leave out.
     remainder: float
     #: The mean of the kernel's second derivative, at each bandwidth.
-    curvature: Floats
-    #: The bias from each row's own pull on the slopes, at each bandwidth.
-    drift: Floats
+    second_derivative: Floats
+    #: The bias from each row's own influence on the slopes, at each bandwidth.
+    leverage_bias: Floats
 
 
 class _Points(NamedTuple):
-    """Rows, or points of the grid with the masses that stand in for rows."""
+    """Rows, or points of the grid with the masses that replace the rows."""
 
+    #: The residuals, in bandwidths.
     x: Floats
     #: The weight times (1, X, controls).
     weighted: Floats
@@ -68,7 +73,10 @@ class _Points(NamedTuple):
 def sums_by_row(
     residuals: Residuals, shape: Precision | None
 ) -> Algorithm[tuple[KernelTable, Sequence[ArmSums]]]:
-    """`shape` is the precision of D's features, if D is wanted."""
+    """The table and each arm's sums, in two passes.
+
+    `shape` is the precision of D's features, or None if D is not wanted.
+    """
 
     def with_weights(rows: Rows, arm: int) -> tuple[Floats, Floats]:
         return residuals.of(rows, arm)[0], row_weights(rows)[:, None]
@@ -90,7 +98,7 @@ def sums_by_row(
 
 
 def suits_grid(fit: Fit, design_counts: DesignCounts) -> bool:
-    """Whether rows are many, and have no weights, strata or clusters to tell them apart."""
+    """Whether rows are many, and there are no weights, strata or clusters and few columns."""
     plain = (
         len(design_counts.counts) == 1
         and design_counts.cluster_stratum is None
@@ -102,7 +110,11 @@ def suits_grid(fit: Fit, design_counts: DesignCounts) -> bool:
 def sums_on_grid(
     residuals: Residuals, shape: Precision | None
 ) -> Algorithm[tuple[KernelTable, Sequence[ArmSums]]]:
-    """As `sums_by_row`. All but the regression's own sums are smooth in the residual."""
+    """`sums_by_row` in one pass.
+
+    Every sum but the regression's own is of a smooth function of the residual, so it can be taken
+    over the table's grid.
+    """
 
     def with_columns(rows: Rows, arm: int) -> tuple[Floats, Floats]:
         x, base = residuals.of(rows, arm)
@@ -136,16 +148,27 @@ def sums_on_grid(
 def _smooth_sums(
     points: _Points, w: Floats | float, arm: int, table: KernelTable, shape: ShapeFeatures
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats, float, Floats, Floats]]:
-    """The means' scores at each point for a row of weight `w`, and the sums that need no design."""
+    """The kernel's and the features' scores at each point, and the other fields of `ArmSums`.
+
+    A row of weight `w` has the kernel score 2 (S(x) - w - (W - w) U) / pairs, where S is the arm's
+    kernel sum, W its total weight and U the kernel's mean over its pairs of distinct rows.
+    """
     x, weighted, squared_weight, self_influence = points
     weight, pairs = table.weight[arm], table.pairs[arm]
     kernel, features = table.at(x, arm), shape.at(x, 1 / weight)
-    spread = 2 * (kernel.value - w - (weight - w) * table.means[arm]) / pairs
+    kernel_scores = 2 * (kernel.value - w - (weight - w) * table.means[arm]) / pairs
     by_scaled, by_weighted = np.hsplit(features.T @ np.vstack([weighted.T * x, weighted.T]).T, 2)
     feature_gradient = -4 * (by_scaled - shape.nodes[:, None] * by_weighted)
     gradient = np.vstack([kernel.slope.T @ weighted * (2 / pairs), feature_gradient])
     remainder = squared_weight @ (weight**-2 - np.einsum("ij,ij->i", features, features))
+    # This takes out each row's pair with itself, for which k''(0) = -2 / scale².
     own_second_derivative = 2 * squared_weight.sum() / np.square(table.scales)
-    curvature = (weighted[:, 0] @ kernel.second_derivative + own_second_derivative) / pairs
-    drift = -2 * (self_influence * x) @ kernel.slope / pairs
-    return (spread, features), (gradient, by_weighted[:, 0], remainder, curvature, drift)
+    second_derivative = (weighted[:, 0] @ kernel.second_derivative + own_second_derivative) / pairs
+    leverage_bias = -2 * (self_influence * x) @ kernel.slope / pairs
+    return (kernel_scores, features), (
+        gradient,
+        by_weighted[:, 0],
+        remainder,
+        second_derivative,
+        leverage_bias,
+    )

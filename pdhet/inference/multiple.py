@@ -11,6 +11,7 @@ WESTFALL_YOUNG = "westfall-young"
 
 
 def check_adjustment(adjust: object) -> str | None:
+    """`adjust`, if it is None, one of ours or a method of statsmodels' `multipletests`."""
     if adjust is None or adjust in ("auto", WESTFALL_YOUNG, "holm"):
         return adjust  # type: ignore[return-value]
     from statsmodels.stats.multitest import multipletests, multitest_methods_names
@@ -26,7 +27,11 @@ def check_adjustment(adjust: object) -> str | None:
 
 
 def westfall_young(pvalues: Floats, extremities: Sequence[Floats], exhaustive: bool) -> Floats:
-    """Step-down min-p on shared draws; in each row of `extremities` the observed comes first."""
+    """Westfall and Young's step-down min-p adjustment, on shared draws.
+
+    `extremities` has a row for each test: the observed value and then the draws', on a common
+    scale where larger is more extreme. `exhaustive` draws already include the observed assignment.
+    """
     table = np.array(extremities)
     order = np.argsort(table[:, 0], kind="stable")
     most_extreme = np.maximum.accumulate(table[order], axis=0)[:, int(exhaustive) :]
@@ -37,6 +42,7 @@ def westfall_young(pvalues: Floats, extremities: Sequence[Floats], exhaustive: b
 
 
 def adjust_pvalues(pvalues: Floats, adjust: str) -> Floats:
+    """The p-values adjusted by a method of statsmodels' `multipletests`."""
     from statsmodels.stats.multitest import multipletests
 
     # Šidák's correction takes log(0) at a p-value of one, and gets the right answer from it.
