@@ -1,7 +1,7 @@
-"""Regression for errors with humps, heaps or edges, which locate it far better than their mean.
+"""Pairwise-difference regression, far more precise than least squares on some errors.
 
-It maximizes Σᵢⱼ exp(-((eᵢ - eⱼ) / b)²) over the coefficients, at ever smaller widths b, for as
-long as the errors' own shape promises a much more precise estimate.
+Those are errors with sharp modes, ties or edges. It maximizes Σᵢⱼ exp(-((eᵢ - eⱼ) / b)²) over the
+coefficients, at ever smaller widths b, for as long as that lowers the estimate's variance by much.
 """
 
 import numpy as np
@@ -11,7 +11,8 @@ from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
 from pdhet.thresholds import PAIRWISE_GAIN
 
 #: Widths tried at each step, as shares of the last one.
-_RUNGS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
+_SHRINK_FACTORS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
+#: In robust sds, the width at which narrowing stops.
 _NARROWEST = 1 / 32
 _ITERATIONS = 12
 
@@ -30,17 +31,21 @@ class _Smoother:
 
 
 def _influence(residuals: Floats, width: float, weights: Floats) -> tuple[Floats, float]:
-    """Each row's pull on the estimate, and an upper limit for the mean of its square."""
+    """Each row's influence ψ on the estimate, and an upper confidence limit for E[ψ²].
+
+    ψ is the objective's derivative in the row's residual, over its mean second derivative. If that
+    mean may be zero, the limit is infinite and ψ must not be used.
+    """
     smoother, shares = _Smoother(residuals / width), weights / weights.sum()
     score = smoother.slopes @ (smoother.features.T @ weights)
     # A row's pair with itself is left out.
     second_derivative = smoother.slopes @ (smoother.slopes.T @ weights) - 2 * weights
     mean = shares @ second_derivative
-    # Two standard errors of a mean over pairs, lest chance pass for a hump.
-    least = mean - 4 * np.sqrt(shares**2 @ (second_derivative - mean) ** 2)
-    if least <= 0:
+    # Two standard errors of a mean over pairs, so that noise is not taken for a mode.
+    lower_limit = mean - 4 * np.sqrt(shares**2 @ (second_derivative - mean) ** 2)
+    if lower_limit <= 0:
         return score, np.inf
-    return -width * score / mean, float(width**2 * (shares @ score**2) / least**2)
+    return -width * score / mean, float(width**2 * (shares @ score**2) / lower_limit**2)
 
 
 def _maximize(columns: Floats, residuals: Floats, width: float, weights: Floats) -> Floats:
@@ -49,9 +54,9 @@ def _maximize(columns: Floats, residuals: Floats, width: float, weights: Floats)
     for _ in range(_ITERATIONS):
         smoother = _Smoother((residuals - columns @ change) / width)
         totals, sums = smoother.features.T @ weights, smoother.features.T @ weighted
-        own = (weighted.T * (smoother.features @ totals)) @ columns
-        # The ridge holds still what no pair within reach can tell, the constant included.
-        gram = own - sums.T @ sums + 1e-4 * own
+        diagonal_part = (weighted.T * (smoother.features @ totals)) @ columns
+        # The ridge fixes the directions that nearby pairs do not identify, such as the intercept.
+        gram = diagonal_part - sums.T @ sums + 1e-4 * diagonal_part
         step = np.linalg.solve(gram, (smoother.slopes @ totals) @ weighted) * (-width / 2)
         change += step
         if np.abs(columns @ step).mean() < 2e-3 * width:
@@ -59,14 +64,14 @@ def _maximize(columns: Floats, residuals: Floats, width: float, weights: Floats)
     return change
 
 
-def _widest_below(
+def _widest_that_improves(
     residuals: Floats, weights: Floats, width: float, variance: float
 ) -> tuple[float, Floats, float] | None:
-    """The first narrower width that promises less than `variance`, with its `_influence`."""
-    for narrower in width * np.array(_RUNGS):
-        influence, promised = _influence(residuals, narrower, weights)
-        if promised < variance:
-            return narrower, influence, promised
+    """The first narrower width whose variance limit is under `variance`, and its `_influence`."""
+    for narrower in width * np.array(_SHRINK_FACTORS):
+        influence, variance_limit = _influence(residuals, narrower, weights)
+        if variance_limit < variance:
+            return narrower, influence, variance_limit
     return None
 
 
@@ -75,24 +80,30 @@ def pairwise_difference_fit(
 ) -> Floats | None:
     """The change in the coefficients of `columns`, or None if the first fit is as good.
 
-    `scale` is the residuals' robust sd, and `variance` stands for theirs in the first fit's.
+    `residuals` are the first fit's, `scale` is their robust sd, and `variance` is that fit's mean
+    squared influence, as from `huber.relative_variance`.
     """
     weights = np.ones(len(residuals)) if weights is None else weights
     change, width = None, 2 * scale
     while width > _NARROWEST * scale:
-        if (found := _widest_below(residuals, weights, width, variance / PAIRWISE_GAIN)) is None:
+        if (
+            found := _widest_that_improves(residuals, weights, width, variance / PAIRWISE_GAIN)
+        ) is None:
             break
-        width, _, promised = found
+        width, _, variance_limit = found
         step = _maximize(columns, residuals, width, weights)
         change, residuals = step if change is None else change + step, residuals - columns @ step
-        variance = min(promised, _influence(residuals, width, weights)[1])
+        variance = min(variance_limit, _influence(residuals, width, weights)[1])
     return change
 
 
 def pairwise_scores(
     residuals: Floats, weights: Floats | None, scale: float, variance: float
 ) -> Floats | None:
-    """Each row's pull at the widest width that is far better than `variance`, if any is."""
+    """Each row's influence at the widest width that gains `PAIRWISE_GAIN`² or more on `variance`.
+
+    None if no width does. The arguments are those of `pairwise_difference_fit`.
+    """
     weights = np.ones(len(residuals)) if weights is None else weights
-    found = _widest_below(residuals, weights, 2 * scale, variance / PAIRWISE_GAIN**2)
+    found = _widest_that_improves(residuals, weights, 2 * scale, variance / PAIRWISE_GAIN**2)
     return None if found is None else found[1]

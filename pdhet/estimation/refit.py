@@ -56,7 +56,7 @@ class LinearRefit:
         return batch.shared(("precise", id(spread), arm), lambda: masses / spread**2)
 
     def gram(self, masses: Floats) -> Floats:
-        """Draws by basis vectors by basis vectors."""
+        """B' diag(masses) B for the basis B: draws by basis vectors by basis vectors."""
         i, j = _upper_triangle(self.rank)
         if len(i) * self.sample.size > _MAX_STORED_PRODUCTS:
             return np.stack([(self.basis.T * mass) @ self.basis for mass in masses])
@@ -69,13 +69,13 @@ class LinearRefit:
     def inverse_gram(self, batch: Batch, arm: int) -> Floats:
         def invert() -> Floats:
             gram = self.gram(self.masses(batch, arm))
-            # The ridge only settles columns that the arm lacks, which leave its residuals alone.
+            # The ridge matters only for columns that the arm lacks, so it changes no residual.
             return np.linalg.inv(gram + 1e-11 * gram[:, :1, :1] * np.eye(self.rank))
 
         return batch.shared((id(self._columns), id(self.spread), arm), invert)
 
     def coefficients(self, y: Floats, batch: Batch, arm: int) -> Floats:
-        """Draws by basis vectors, for `y` of one value a row or draws by rows."""
+        """The arm's fit: draws by basis vectors. `y` is a vector over rows, or draws by rows."""
         masses = self.masses(batch, arm)
         moments = masses @ (self.basis * y[:, None]) if y.ndim == 1 else (masses * y) @ self.basis
         if self.rank == 1:
@@ -83,6 +83,7 @@ class LinearRefit:
         return (self.inverse_gram(batch, arm) @ moments[:, :, None])[:, :, 0]
 
     def residuals(self, schedule: Schedule, batch: Batch) -> Floats:
+        """Draws by rows: each row's outcome in its arm, minus that arm's fitted value."""
         targets = schedule.scores or schedule
         control, treated = (self.coefficients(y, batch, arm) for arm, y in enumerate(targets))
         residuals = np.dot(control - treated, self.basis.T)

@@ -19,12 +19,15 @@ MAX_SCALE = 1e120
 class Fit:
     """Arm d's regressors are `base(rows) @ maps[d]`, where base is (1, X, controls), centred."""
 
+    #: The weighted means of (X, controls).
     centre: Floats
+    #: Each arm's weighted mean outcome, which is subtracted before the fit.
     levels: Floats
     n_covariates: int
     maps: tuple[Floats, Floats]
     #: Where each kept regressor stands in (1, X, controls, D, D·X).
     kept: list[int]
+    #: (Z'WZ)⁻¹ for the kept regressors Z.
     inverse_gram: Floats
     coefficients: Floats
     arm_rows: tuple[int, int]
@@ -34,6 +37,7 @@ class Fit:
     grams: tuple[Floats, Floats]
 
     def base(self, rows: Rows) -> Floats:
+        """Rows by (1, X, controls), centred."""
         return rows.shared(self, lambda: _base(rows, self.centre))
 
     def regressors(self, rows: Rows, treatment: Floats) -> Floats:
@@ -83,7 +87,7 @@ def row_weights(rows: Rows) -> Floats:
 
 
 def _base(rows: Rows, centre: Floats) -> Floats:
-    # Long columns make each later step a few long loops, and not many short ones.
+    # Column-major order gives NumPy a few long loops in later steps, and not many short ones.
     base, k = np.empty((1 + len(centre), len(rows.y))), rows.covariates.shape[1]
     base[0] = 1
     np.subtract(rows.covariates.T, centre[:k, None], out=base[1 : 1 + k])
@@ -102,7 +106,7 @@ def independent_columns(gram: Floats) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Products:
+class _CrossProducts:
     """Weighted cross-products of (1, X, controls, y), about an origin near their means."""
 
     n_rows: int
@@ -111,7 +115,7 @@ class _Products:
     gram: Floats
 
     @classmethod
-    def of(cls, rows: Rows, arm: int) -> "_Products":
+    def of(cls, rows: Rows, arm: int) -> "_CrossProducts":
         w = row_weights(rows)
         origin = np.concatenate([w @ rows.covariates, w @ rows.controls, [w @ rows.y]]) / w.sum()
         table = np.vstack([_base(rows, origin[:-1]).T, rows.y - origin[-1]])
@@ -123,14 +127,15 @@ class _Products:
         )
 
     def about(self, origin: Floats) -> Floats:
+        """The cross-products about another origin."""
         step = np.append(0, self.origin - origin)
         moved = np.outer(step, self.gram[0] + step * self.gram[0, 0] / 2)
         return self.gram + (moved + moved.T)
 
-    def __add__(self, other: "_Products") -> "_Products":
+    def __add__(self, other: "_CrossProducts") -> "_CrossProducts":
         share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
         origin = self.origin + share * (other.origin - self.origin)
-        return _Products(
+        return _CrossProducts(
             self.n_rows + other.n_rows,
             self.weighted,
             origin,
@@ -139,7 +144,8 @@ class _Products:
 
 
 def fit_regression(n_covariates: int) -> Algorithm[Fit]:
-    arms = yield Pass(_Products.of)
+    """Weighted least squares in one pass, on scaled columns. Redundant ones are dropped."""
+    arms = yield Pass(_CrossProducts.of)
     weight = np.array([arm.gram[0, 0] for arm in arms])
     levels, centre = np.array([arm.origin[-1] for arm in arms]), (arms[0] + arms[1]).origin[:-1]
     products = [arm.about(np.append(centre, arm.origin[-1])) for arm in arms]
@@ -204,7 +210,7 @@ def _fit_means(rows: Rows) -> Fit:
         np.array([[0.5, 0.5], [-1, 1]]),
     )
     inverse = from_means / weight @ from_means.T
-    left_over = np.bincount(rows.treated, weights * deviations) / weight
+    rounding_error = np.bincount(rows.treated, weights * deviations) / weight
     return Fit(
         np.empty(0),
         levels,
@@ -212,7 +218,7 @@ def _fit_means(rows: Rows) -> Fit:
         maps,
         [0, 1],
         inverse,
-        from_means @ left_over,
+        from_means @ rounding_error,
         arm_rows,
         weight,
         rows.weight is not None,
@@ -221,7 +227,7 @@ def _fit_means(rows: Rows) -> Fit:
 
 
 def _check_scales(outcome_sd: float, column_sds: Floats) -> None:
-    """Variances hold the squares of the outcome's products and ratios with each column."""
+    """Refuse scales at which the square of the outcome times, or over, a column may overflow."""
     orders = abs(np.log10(outcome_sd or 1)) + np.abs(np.log10(column_sds)).max()
     if orders > np.log10(MAX_SCALE):
         raise UntestableError(

@@ -1,4 +1,8 @@
-"""A small, fixed-size picture of each arm's residuals, kept on results for plotting."""
+"""Each arm's residual quantiles, in a small form that results keep for plotting.
+
+A sketch cuts the sorted residuals into slices of about equal weight, and holds each one's mean and
+share of the weight.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +15,12 @@ from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
 
-#: Slices of an arm that a result keeps, and that a block of rows passes on.
-_KEPT, _PASSED = 200, 1000
+#: The number of slices in a result's sketch, and in those that are merged to make it.
+_RESULT_SLICES, _BLOCK_SLICES = 200, 1000
 
 
 class ResidualQuantiles(NamedTuple):
-    """Each arm once the effect under the null is removed, and that effect's mean."""
+    """Each arm's sketch once the effect under the null is removed, and that effect's mean."""
 
     #: Arms by (values, shares) by slices.
     sketches: Floats
@@ -24,21 +28,22 @@ class ResidualQuantiles(NamedTuple):
 
 
 def _sketch(parts: Sequence[tuple[Floats, Floats | None]], size: int) -> Tally:
-    """The means of about `size` slices. A heap is a slice of its own, so that it hides nothing."""
+    """About `size` slices of these (values, weights). A heavy tie gets a slice to itself."""
     values = np.concatenate([part[0] for part in parts])
     given = [weights for _, weights in parts if weights is not None]
     values, weights = tally(values, np.concatenate(given) if given else None)
     if len(values) <= size:
         return Tally(values, weights)
-    heap = weights > weights.sum() / size
-    before = np.cumsum(weights * ~heap) - weights * ~heap
+    heavy = weights > weights.sum() / size
+    before = np.cumsum(weights * ~heavy) - weights * ~heavy
     slices = np.floor(before * (size / before[-1]))
-    starts = np.flatnonzero(np.r_[True, (np.diff(slices) > 0) | heap[1:] | heap[:-1]])
+    starts = np.flatnonzero(np.r_[True, (np.diff(slices) > 0) | heavy[1:] | heavy[:-1]])
     masses = np.add.reduceat(weights, starts)
     return Tally(np.add.reduceat(values * weights, starts) / masses, masses)
 
 
 def _stacked(arms: Sequence[Tally]) -> Floats:
+    """Arms by (values, shares) by slices. The shorter arm is padded with empty slices."""
     length = max(len(arm.values) for arm in arms)
     return np.array(
         [
@@ -52,28 +57,38 @@ def _stacked(arms: Sequence[Tally]) -> Floats:
 
 
 def residual_sketches(fit: Fit) -> Algorithm[Floats]:
+    """Both arms' sketches of the fit's residuals, in one pass."""
+
     def block(rows: Rows, arm: int) -> Any:
         return [
-            _sketch([sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])], _PASSED)
+            _sketch(
+                [sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])], _BLOCK_SLICES
+            )
         ]
 
-    arms = yield Pass(block, lambda parts: [_sketch(parts, _PASSED)])
-    return _stacked([_sketch(parts, _KEPT) for parts in arms])
+    arms = yield Pass(block, lambda parts: [_sketch(parts, _BLOCK_SLICES)])
+    return _stacked([_sketch(parts, _RESULT_SLICES) for parts in arms])
 
 
 def arm_sketches(values: Floats, rows: Rows) -> Floats:
-    """The same of values in memory."""
+    """Both arms' sketches of values that are in memory."""
     arms, w = (~rows.treated, rows.treated), rows.weight
-    return _stacked([_sketch([(values[a], None if w is None else w[a])], _KEPT) for a in arms])
+    return _stacked(
+        [_sketch([(values[a], None if w is None else w[a])], _RESULT_SLICES) for a in arms]
+    )
 
 
 def quantiles(sketch: Floats, levels: Floats) -> Floats:
+    """The quantiles at `levels`, from one arm's sketch."""
     values, shares = sketch
     return values[np.minimum(np.cumsum(shares).searchsorted(levels), len(values) - 1)]
 
 
 def effective_sizes(fit: Fit, sketches: Floats) -> Algorithm[tuple[float, float]]:
-    """For each arm, the independent rows of equal weight that would tell its ranks as well."""
+    """Each arm's effective sample size for its distribution function F, given weights and clusters.
+
+    It is Σ F(1 - F) / Σ Var(F) over five quantiles, and at most Kish's.
+    """
     cuts = [quantiles(sketch, np.linspace(0.1, 0.9, 5)) for sketch in sketches]
 
     def block(rows: Rows, arm: int) -> Any:
@@ -84,10 +99,10 @@ def effective_sizes(fit: Fit, sketches: Floats) -> Algorithm[tuple[float, float]
 
     sizes = []
     for totals, squares, by_cluster in (yield Pass(block)):
-        shares, kish = totals[:-1], squares[-1]
+        shares, squared_weights = totals[:-1], squares[-1]
         if by_cluster is None:
-            variance = squares[:-1] @ (1 - 2 * shares) + kish * (shares @ shares)
+            variance = squares[:-1] @ (1 - 2 * shares) + squared_weights * (shares @ shares)
         else:
             variance = ((by_cluster.sums[:, :-1] - by_cluster.sums[:, -1:] * shares) ** 2).sum()
-        sizes.append(float(1 / max(kish, variance / max(shares @ (1 - shares), 1e-9))))
+        sizes.append(float(1 / max(squared_weights, variance / max(shares @ (1 - shares), 1e-9))))
     return sizes[0], sizes[1]

@@ -1,4 +1,4 @@
-"""The scale of a sample's residuals, and what would make an approximation to it fail."""
+"""The scale of a sample's residuals, and the signs that the asymptotic test may fail on it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,18 +14,17 @@ from pdhet.kernels.bandwidth import rounding_noise, tally_bandwidth
 
 @dataclass(frozen=True)
 class ResidualSummary:
-    """What the residuals look like."""
-
+    #: The median non-zero distance between residuals of the same arm.
     bandwidth: float
     sd: float
-    #: The fewest rows of an arm that are off its most common outcome.
+    #: The number of rows that differ from their arm's mode, in the arm that has fewer.
     off_mode: float
     #: The largest share of an arm that is at its most common outcome.
     modal_share: float
     two_valued: bool
     #: The largest share of an arm's sum of squares that one row holds.
     dominance: float
-    #: Kish's effective number of rows, in the arm that has fewer.
+    #: Kish's effective sample size, in the arm where it is smaller.
     effective_rows: float
     #: Each arm's distinct outcomes.
     outcomes: list[Tally]

@@ -20,6 +20,7 @@ MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
 
 
 def _scores(fit: Fit, rows: Rows, arm: int) -> tuple[Floats, Floats]:
+    """x = (1, X, controls) and the regression's scores w·e·x, both rows by columns."""
     base = fit.base(rows)
     return base, base * (row_weights(rows) * fit.residuals(rows, arm))[:, None]
 
@@ -51,9 +52,10 @@ def average_effect_se(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]
 
 
 def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
-    """By what factor fitted columns shrink the blocked variance, were the errors all alike.
+    """The true variance over the blocked estimate's expectation, under homoskedastic errors.
 
-    A column costs only what the strata do not absorb, so dummies for the strata cost nothing.
+    Fitted columns shrink the residuals, and so the estimate. A column counts only as far as the
+    strata do not absorb it, so dummies for the strata change nothing.
     """
     if len(fit.kept) == 2:
         return 1.0
@@ -72,14 +74,16 @@ def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Alg
         return totals, score_sums(base * influence[:, None], rows, arm, design_counts)
 
     totals, sums = zip(*(yield Pass(block)), strict=True)
-    true, unfitted = totals[0] + totals[1]
-    lost = np.trace(
+    true_variance, before_fitting = totals[0] + totals[1]
+    absorbed = np.trace(
         design_covariance(sums, [arm_map @ whiten for arm_map in fit.maps], design_counts)
     )
-    return float(true / max(unfitted - lost, true / design_counts.counts.sum()))
+    expected = max(before_fitting - absorbed, true_variance / design_counts.counts.sum())
+    return float(true_variance / expected)
 
 
 def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
+    """A block's Σ ψ² / (1 - h), for rows with influence ψ on the average effect and leverage h."""
     base, w, solved = fit.base(rows).T, row_weights(rows), fit.maps[arm] @ fit.inverse_gram
     leverage = np.einsum("ji,ji->i", solved @ fit.maps[arm].T @ base, base) * w
     influence = solved @ fit.effect_map[0] @ base * w * fit.residuals(rows, arm)
@@ -88,6 +92,7 @@ def _hc2(fit: Fit, rows: Rows, arm: int) -> float:
 
 
 def _cr2(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
+    """The average effect's CR2 variance, from each cluster's scores and Gram matrix."""
     width = len(fit.centre) + 1
     if design_counts.counts.sum() * width**2 > MAX_CLUSTER_GRAM_ENTRIES:
         # So many clusters that none has leverage to speak of, and too many to hold a matrix each.
@@ -104,6 +109,7 @@ def _cr2(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
     variance = 0.0
     for arm_map, clusters in zip(fit.maps, (yield Pass(by_cluster)), strict=True):
         solved = arm_map @ fit.inverse_gram
+        # `root` takes x to coordinates z in which the hat matrix is zz'.
         values, vectors = np.linalg.eigh(solved @ arm_map.T)
         spanned = values > 1e-14 * values.max()
         root = vectors[:, spanned] * np.sqrt(values[spanned])
