@@ -26,7 +26,10 @@ class Shares(NamedTuple):
 
 
 class _Gap(NamedTuple):
-    """F(leading arm) - F(other arm), with F at a cut counted with or without its ties."""
+    """F(leading arm) - F(other arm) at each cut y.
+
+    The leading arm's F is P(Y ≤ y). The other's is that too if `other_with_ties`, else P(Y < y).
+    """
 
     leading: int
     other_with_ties: bool
@@ -37,10 +40,12 @@ _GAPS = (_Gap(0, True), _Gap(1, True), _Gap(1, False), _Gap(0, False))
 
 
 class ShareBounds:
+    """Makarov's bounds, with margins calibrated by multiplier draws."""
+
     def __init__(
         self, sample: Sample, y: Floats, threshold: float, fitted: Floats | None = None
     ) -> None:
-        """`fitted` is taken off both arms, which leaves each person's effect as it is."""
+        """`fitted` is subtracted in both arms, which leaves each person's effect as it is."""
         self.design, treated = sample.design, sample.treated
         y = shifted_with_ties(y, threshold * treated)
         bins, n_cuts = _bins(y if fitted is None else y - fitted)
@@ -50,8 +55,8 @@ class ShareBounds:
         #: Arms by bins: the distribution function just below each cut, and at it, in turn.
         self.cdf = np.bincount(cells, shares, 2 * self.width).reshape(2, -1).cumsum(axis=1)
         self.by_arm = binned(self.design, cells, 2 * self.width, shares)
-        #: Each arm's part in the variance of a gap.
-        self.parts = np.bincount(treated, shares**2) / (shares @ shares)
+        #: Each arm's share of the variance of a gap.
+        self.variance_shares = np.bincount(treated, shares**2) / (shares @ shares)
         chance = self.design.to_rows(self.design.chances)
         sampled = sample.sampling_weights
         self.pooled_cdf = np.bincount(bins, sampled, self.width).cumsum() / sampled.sum()
@@ -59,20 +64,25 @@ class ShareBounds:
             self.design, bins, self.width, sampled / np.sqrt(chance * (1 - chance))
         )
 
-    def _sides(self, arms: Floats, gap: _Gap) -> tuple[Floats, Floats]:
+    def _at_cuts(self, arms: Floats, gap: _Gap) -> tuple[Floats, Floats]:
         """The two arms' entries at each cut, which run along the second axis."""
         other = slice(int(gap.other_with_ties), -1, 2)
         return arms[gap.leading, 1:-1:2], arms[1 - gap.leading, other]
 
     def _scale(self, leading: Floats, other: Floats, gap: _Gap) -> Floats:
-        own = self.parts[gap.leading]
+        """The gap's standard error, up to a constant, given the two distribution functions."""
+        own = self.variance_shares[gap.leading]
         return np.sqrt(
             own * leading * (1 - leading) + (1 - own) * other * (1 - other) + SHARE_VARIANCE_FLOOR
         )
 
     def statistic(self) -> BatchStatistic:
-        """Each gap's largest scaled error; then those of the first two were there no effect."""
-        scales = [1 / self._scale(*self._sides(self.cdf, gap), gap)[:, None] for gap in _GAPS]
+        """Six columns for each draw, each a maximum over the cuts.
+
+        The first four are the scaled errors of `_GAPS`. The last two are the randomization test's
+        statistics for the first two gaps, under the null of no effect.
+        """
+        scales = [1 / self._scale(*self._at_cuts(self.cdf, gap), gap)[:, None] for gap in _GAPS]
         pooled = self.pooled_cdf[1:-1:2, None]
 
         def evaluate(batch: Batch) -> Floats:
@@ -80,7 +90,7 @@ class ShareBounds:
             errors = (self.by_arm @ signs).reshape(2, self.width, -1).cumsum(axis=1)
             errors -= self.cdf[:, :, None] * errors[:, -1:]
             largest = [
-                (np.add(*self._sides(errors, gap)) * scale * (1 - 2 * gap.leading)).max(axis=0)
+                (np.add(*self._at_cuts(errors, gap)) * scale * (1 - 2 * gap.leading)).max(axis=0)
                 for gap, scale in zip(_GAPS, scales, strict=True)
             ]
             sums = (self.pooled @ signs).cumsum(axis=0)
@@ -91,17 +101,18 @@ class ShareBounds:
 
         return BatchStatistic(evaluate, self.design.size + 4 * self.width)
 
-    def lower_limit(self, values: Floats, place: int, alpha: float) -> float:
-        gap, critical = _GAPS[place], critical_value(values[1:, place], alpha)
+    def lower_limit(self, values: Floats, gap_index: int, alpha: float) -> float:
+        """The lower confidence limit for the share that `_GAPS[gap_index]` bounds."""
+        gap, critical = _GAPS[gap_index], critical_value(values[1:, gap_index], alpha)
         if not np.isfinite(critical):
             return 0.0
         # A share above zero needs the randomization test of no effect to reject, which is exact.
         if gap.other_with_ties:
-            exact = values[:, len(_GAPS) + place]
+            exact = values[:, len(_GAPS) + gap_index]
             if exact[0] <= critical_value(exact[1:], alpha) + 1e-9 * abs(exact[0]):
                 return 0.0
-        leading, other = self._sides(self.cdf, gap)
-        own, margin = self.parts[gap.leading], np.zeros(len(leading))
+        leading, other = self._at_cuts(self.cdf, gap)
+        own, margin = self.variance_shares[gap.leading], np.zeros(len(leading))
         critical *= self._small_sample_factor(alpha)
         for _ in range(6):
             # The variance is that at the limit itself, as in a score interval.
@@ -110,7 +121,7 @@ class ShareBounds:
         return float(np.clip((leading - other - margin).max(), 0, 1))
 
     def _small_sample_factor(self, alpha: float) -> float:
-        """Few clusters give an uncertain variance; that of rows is known from the shares."""
+        """A t correction for clusters. Without them, the variance follows from F itself."""
         from scipy.special import ndtri, stdtrit
 
         if self.design.unit is None:
@@ -119,6 +130,8 @@ class ShareBounds:
         return float(stdtrit(units - 1, alpha) / ndtri(alpha) * np.sqrt(units / (units - 1)))
 
     def limits(self, values: Floats, alpha: float) -> Shares:
+        """Intervals for both shares, from the values of `statistic`."""
+
         def interval(lower: int, upper: int) -> tuple[float, float]:
             def at(level: float) -> tuple[float, float]:
                 return self.lower_limit(values, lower, level), 1 - self.lower_limit(
@@ -127,17 +140,21 @@ class ShareBounds:
 
             low, high = at(alpha)
             least, most = (
-                np.subtract(*self._sides(self.cdf, _GAPS[k])).max() for k in (lower, upper)
+                np.subtract(*self._at_cuts(self.cdf, _GAPS[k])).max() for k in (lower, upper)
             )
             # Where the bounds nearly meet, either end can miss (Imbens and Manski).
-            close = 1 - most - least < (high - low) / 3
-            return at(alpha / 2) if close else (low, high)
+            nearly_meet = 1 - most - least < (high - low) / 3
+            return at(alpha / 2) if nearly_meet else (low, high)
 
         return Shares(interval(0, 2), interval(1, 3))
 
 
 def _bins(y: Floats) -> tuple[Floats, int]:
-    """Bin 2j + 1 holds the rows at cut j, and bin 2j those just below it."""
+    """Each row's bin, and the number of cuts.
+
+    Bin 2j + 1 holds the rows at cut j, and bin 2j those between it and the cut before. With many
+    distinct values, half of the cuts are evenly spaced over the rows and half over the values.
+    """
     ranks = np.unique(y, return_inverse=True)[1]
     cuts = np.arange(ranks.max() + 1)
     if len(cuts) > _MAX_CUTS:

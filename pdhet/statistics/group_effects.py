@@ -13,7 +13,8 @@ from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import critical_value
 from pdhet.thresholds import BORROWED_UNITS
 
-_ONE_UNIT = 1.001
+#: A variance needs an effective sample size above one, by more than rounding error.
+_MIN_EFFECTIVE_UNITS = 1.001
 _MOST_DENSE_ENTRIES = 20_000_000
 
 
@@ -26,7 +27,7 @@ class Contrast(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """By group: the difference in means, Neyman's error for it, and its skewness."""
+    """By group: the difference in means, its Neyman standard error, and its skewness."""
 
     effect: Floats
     error: Floats
@@ -39,17 +40,24 @@ def _to_normal(t: Floats, df: Floats) -> Floats:
 
 
 def _from_normal(z: float, df: Floats) -> Floats:
+    """The inverse of `_to_normal`."""
     with np.errstate(over="ignore"):
         return np.sqrt(df * np.expm1((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
 
 
 class GroupEffects:
-    """`sample.y` is aligned on a constant effect. `codes` has a term's groups, or -1, by row."""
+    """Differences in means within the groups of several terms.
+
+    `sample.y` is aligned on a constant effect. `codes` has an array for each term, with each row's
+    group, or -1 where the term is missing. Below, a is a unit's weight in a group, and b its
+    weighted sum of the outcome there.
+    """
 
     def __init__(self, sample: Sample, codes: list[Ints]) -> None:
         self.design = design = sample.design
         weights = sample.sampling_weights
         centred = sample.y - np.average(sample.y, weights=weights)
+        #: The whole sample's variance, which small groups borrow from.
         self.pooled = (design.to_units(weights * centred) ** 2).sum() / (
             design.to_units(weights) ** 2
         ).sum()
@@ -70,13 +78,16 @@ class GroupEffects:
         return np.bincount(self.group, values, self.size)
 
     def _weighted(self, arm: int) -> tuple[Floats, Floats]:
-        """By the inverse of the chance of the arm, where chances differ."""
+        """a and b, divided by the chance of being in the arm where those chances differ."""
         share = self.design.share
         chance = 1.0 if share is None else (share if arm else 1 - share)[self.unit]
         return self.mass / chance, self.total / chance
 
     def _moments(self, arm: int) -> Any:
-        """Units in columns, and in rows each group's sums, for one moment after another."""
+        """A column for each unit, and a block of rows by group for each of a, b, b², a² and ab.
+
+        The last two are left out when every a is one.
+        """
         a, b = self._weighted(arm)
         parts = [a, b, b * b] + ([] if (a == 1).all() else [a * a, a * b])
         rows = self.group + self.size * np.arange(len(parts))[:, None]
@@ -87,13 +98,20 @@ class GroupEffects:
         return table.toarray() if np.prod(shape) <= _MOST_DENSE_ENTRIES else table.tocsr()
 
     def _contrast(self, sums: list[Floats]) -> Contrast:
+        """From each arm's sums of `_moments`, a row for each draw.
+
+        An arm's effective sample size is (Σ a)² / Σ a². The degrees of freedom are Welch's, as if
+        the arms had equal variances.
+        """
         means, variances, units = [], [], []
         with np.errstate(all="ignore"):
             for own in sums:
                 a, b, bb, *rest = np.hsplit(own, own.shape[1] // self.size)
                 aa, ab = rest or (a, b)
                 mean, count = b / a, a**2 / aa
-                count = np.where((count > _ONE_UNIT) & (a > self.negligible), count, np.nan)
+                count = np.where(
+                    (count > _MIN_EFFECTIVE_UNITS) & (a > self.negligible), count, np.nan
+                )
                 spread = np.maximum(bb - 2 * mean * ab + mean**2 * aa, 0) / aa * count
                 borrowed = (spread + BORROWED_UNITS * self.pooled) / (count - 1 + BORROWED_UNITS)
                 means.append(mean)
@@ -111,38 +129,44 @@ class GroupEffects:
         def evaluate(batch: Batch) -> Floats:
             members = batch.members(1).T
             treated = (of_treated @ members).T
-            lost = treated if of_controls is of_treated else (of_controls @ members).T
-            return np.hstack(self._contrast([whole - lost, treated]))
+            not_controls = treated if of_controls is of_treated else (of_controls @ members).T
+            return np.hstack(self._contrast([whole - not_controls, treated]))
 
         return BatchStatistic(evaluate, self.design.size)
 
     def half_widths(self, values: Floats, observed: Estimates, alpha: float) -> Floats:
-        """From the draws' largest t, and never below what Šidák's correction gives."""
+        """Each group's half-width, for intervals that hold simultaneously at level `alpha`.
+
+        `values` are those of `statistic`. The critical value is from the draws' largest t over the
+        groups, and never below Šidák's.
+        """
         from scipy.special import ndtri
 
         effect, variance, df = np.hsplit(values, 3)
         usable = np.isfinite(variance) & (variance > 0)
         squares = np.divide(effect**2, variance, out=np.zeros(effect.shape), where=usable)
-        gain = np.ones(self.size)
+        variance_ratio = np.ones(self.size)
         if self.design.stratum is not None:
-            # What blocking saves, as the draws show it.
+            # The variance over the blocked draws, as a share of the unblocked estimate of it.
             blocked, plain = (np.where(usable, v, 0)[1:].sum(axis=0) for v in (effect**2, variance))
-            gain = np.divide(blocked, plain, out=gain, where=blocked > 1e-9 * plain).clip(max=1)
-        largest = np.where(usable, _to_normal(np.sqrt(squares / gain), df), 0)[1:, usable[0]].max(
-            axis=1, initial=0
-        )
+            variance_ratio = np.divide(
+                blocked, plain, out=variance_ratio, where=blocked > 1e-9 * plain
+            ).clip(max=1)
+        largest = np.where(usable, _to_normal(np.sqrt(squares / variance_ratio), df), 0)[
+            1:, usable[0]
+        ].max(axis=1, initial=0)
         sidak = -ndtri((1 - (1 - alpha) ** (1 / max(usable[0].sum(), 1))) / 2)
         critical = max(critical_value(largest, alpha), sidak)
-        widths = _from_normal(critical, df[0]) * np.sqrt(gain * variance[0])
+        widths = _from_normal(critical, df[0]) * np.sqrt(variance_ratio * variance[0])
         if self.design.stratum is None or np.isinf(critical):
             return widths
         # Draws mix the arms, so they overstate what blocking saves if the smaller one is noisier.
-        # Neyman's error does not, but each stratum costs it a degree of freedom in that arm.
-        fewer = self.design.counts.min(axis=1)
-        blocked_df = np.maximum(df[0] * np.maximum(fewer - 1, 1).sum() / fewer.sum(), 1)
+        # Neyman's standard error does not, but loses a degree of freedom to each stratum.
+        smaller_arm = self.design.counts.min(axis=1)
+        blocked_df = np.maximum(df[0] * np.maximum(smaller_arm - 1, 1).sum() / smaller_arm.sum(), 1)
         # The second-order Edgeworth term of a two-sided t interval, as no draws calibrate this one.
-        skewed = 1 + observed.skewness**2 * (critical**4 + 2 * critical**2 - 3) / 18
-        return np.maximum(widths, _from_normal(critical, blocked_df) * skewed * observed.error)
+        skew_factor = 1 + observed.skewness**2 * (critical**4 + 2 * critical**2 - 3) / 18
+        return np.maximum(widths, _from_normal(critical, blocked_df) * skew_factor * observed.error)
 
     def estimates(self) -> Estimates:
         """Each group's observed difference in means, with its standard error under the design.
@@ -163,7 +187,9 @@ class GroupEffects:
             mass = self._by_group(a)
             with np.errstate(all="ignore"):
                 mean, units = self._by_group(b) / mass, mass**2 / self._by_group(a * a)
-                factor = np.where(units > _ONE_UNIT, np.sqrt(units / (units - 1)) / mass, np.nan)
+                factor = np.where(
+                    units > _MIN_EFFECTIVE_UNITS, np.sqrt(units / (units - 1)) / mass, np.nan
+                )
             effect += sign * mean
             scores = sign * (b - a * mean[self.group]) * factor[self.group]
             squares.append(self._by_group(scores**2 * bessel_factor(counts, arm)[stratum]))

@@ -9,7 +9,10 @@ _TWENTIETHS = np.arange(2, 19)
 
 
 def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
-    """The log ratio of the arms' variances, its standard error, and the larger kurtosis."""
+    """log(s₁² / s₀²), its standard error, and the larger of the arms' kurtoses κ.
+
+    The squared standard error is (κ₁ - 1) / n₁ + (κ₀ - 1) / n₀.
+    """
     variances, kurtoses, sizes = [], [], []
     for arm in (y[~treated], y[treated]):
         if np.ptp(arm) == 0:
@@ -27,7 +30,10 @@ def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
 
 
 def centred_quantile_effects(y: Floats, treated: Bools) -> Floats:
-    """Q1(q) - Q0(q) less the difference in means, at q = 0.10, ..., 0.90; a sample a row."""
+    """Q₁(u) - Q₀(u) minus the difference in means, at u = 0.10, 0.15, ..., 0.90.
+
+    `y` and `treated` are samples by rows, and the result is samples by levels.
+    """
     centred = []
     for arm in (~treated, treated):
         count = arm.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""A sum's sampling error, imitated by the design's own draws."""
+"""A multiplier bootstrap whose multipliers are the design's own re-randomizations."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from pdhet.data.draws import Batch
 
 
 def multipliers(design: Design, batch: Batch) -> Floats:
-    """Units by draws, with mean zero and variance one, and summing to zero in each stratum."""
+    """(D - p) / √(p(1 - p)), units by draws, where p is the chance of treatment.
+
+    They have mean zero and variance one, and sum to zero in each stratum.
+    """
 
     def compute() -> Floats:
         chance = design.chances[:, None]
@@ -21,7 +24,7 @@ def multipliers(design: Design, batch: Batch) -> Floats:
 
 
 def binned(design: Design, bins: Ints, n_bins: int, values: Floats) -> Any:
-    """The bins-by-units matrix of the rows' values."""
+    """The rows' values summed by bin and unit, as a sparse bins-by-units matrix."""
     units = design.to_rows(np.arange(design.size))
     return sparse.csc_array((values, (bins, units)), (n_bins, design.size))
 

@@ -1,7 +1,8 @@
 """Quantile effects, with a band that holds at all the quantiles at once.
 
-The limits are differences of order statistics, at the worst way of sharing one critical value
-between the two arms' ranks. That suits ties, jumps and tails alike.
+With k the critical value and s an arm's standard error in rank, the limits at level u are the
+extremes over φ of Q₁(u ± k s₁ sin φ) - Q₀(u ∓ k s₀ cos φ). They are differences of order
+statistics and need no density, so they suit ties, jumps and tails alike.
 """
 
 import numpy as np
@@ -21,12 +22,13 @@ _ANGLES = 13
 class QuantileBand:
     def __init__(self, sample: Sample, y: Floats) -> None:
         self.design, weights = sample.design, row_weights(sample.rows)
-        rare = np.average(y > y.min(), weights=sample.weights)
+        above_floor = np.average(y > y.min(), weights=sample.weights)
         #: Where nine rows in ten are at the floor, the usual levels would show nothing else.
-        self.levels = 1 - (1 - LEVELS) * 2 * rare if 0 < rare < RARE_SHARE else LEVELS
+        self.levels = 1 - (1 - LEVELS) * 2 * above_floor if 0 < above_floor < RARE_SHARE else LEVELS
         # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
         shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
         order, ranks, shares = np.lexsort([shuffled, y]), *np.empty((2, sample.size))
+        #: For each arm, its sorted outcomes and their cumulative shares of its weight.
         self.arms = []
         for arm in (0, 1):
             rows = order[sample.treated[order] == arm]
@@ -40,7 +42,7 @@ class QuantileBand:
         self.sizes = self._effective_sizes(ranks, shares, sample.treated)
 
     def _effective_sizes(self, ranks: Floats, shares: Floats, treated: Floats) -> Floats:
-        """Arms by levels: the independent rows that would tell a rank as well."""
+        """Arms by levels: the effective sample size u(1 - u) / Var(F) at each level u."""
         sizes = np.empty((2, len(self.levels)))
         for arm, units in enumerate(self.design.counts.sum(axis=0)):
             inside = shares * (treated == arm)
@@ -48,17 +50,19 @@ class QuantileBand:
             # Weights that go with the outcome make some ranks far less precise than others.
             if self.design.unit is not None or np.ptp(shares[treated == arm]) > 0:
                 sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in self.levels]
-                inflation = (
+                variances = (
                     np.square(sums).sum(axis=1)
                     * units
                     / (units - 1)
                     / (self.levels * (1 - self.levels))
                 )
                 # One level's estimate is noisy, so it may not fall below the average.
-                sizes[arm] = 1 / np.maximum(inflation, max(inflation.mean(), inside @ inside))
+                sizes[arm] = 1 / np.maximum(variances, max(variances.mean(), inside @ inside))
         return sizes
 
     def statistic(self) -> BatchStatistic:
+        """For each draw and level, a multiplier draw of both arms' summed errors in rank."""
+
         def evaluate(batch: Batch) -> Floats:
             sums = (self.by_arm @ multipliers(self.design, batch)).reshape(2, self.width, -1)
             sums = sums.sum(axis=0).cumsum(axis=0)
@@ -71,18 +75,24 @@ class QuantileBand:
         return values[np.minimum(ends.searchsorted(levels - 1e-12), len(values) - 1)]
 
     def table(self, values: Floats, alpha: float, extra_error: float = 0.0) -> Floats:
-        """Rows of level, effect, lower and upper, at the levels that the arms' sizes can bound."""
+        """Rows of (level, effect, lower, upper), at the levels that the arms' sizes can bound.
+
+        `values` are those of `statistic`. `extra_error` is a further standard error, which widens
+        both sides in quadrature.
+        """
         from scipy.special import ndtr, stdtrit
 
         errors = values[1:] / np.maximum(np.sqrt(np.mean(values[1:] ** 2, axis=0)), 1e-300)
         critical = critical_value(np.abs(errors).max(axis=1), alpha)
         if self.design.unit is not None and np.isfinite(critical):
             critical = stdtrit(self.design.counts.sum() - 2, ndtr(critical))
-        reach = critical * np.sqrt(self.levels * (1 - self.levels) / self.sizes) + 0.5 / self.sizes
-        bounded = (reach < np.minimum(self.levels, 1 - self.levels)).all(axis=0)
-        levels, reach = self.levels[bounded], reach[:, bounded]
+        rank_margins = (
+            critical * np.sqrt(self.levels * (1 - self.levels) / self.sizes) + 0.5 / self.sizes
+        )
+        bounded = (rank_margins < np.minimum(self.levels, 1 - self.levels)).all(axis=0)
+        levels, rank_margins = self.levels[bounded], rank_margins[:, bounded]
         angles = np.linspace(0, np.pi / 2, _ANGLES)[:, None]
-        steps = reach[0] * np.cos(angles), reach[1] * np.sin(angles)
+        steps = rank_margins[0] * np.cos(angles), rank_margins[1] * np.sin(angles)
         low, middle, high = (
             self._quantiles(1, levels + side * steps[1])
             - self._quantiles(0, levels - side * steps[0])

@@ -1,8 +1,8 @@
 """Score tests on the effect's coefficients, with variances estimated under each null.
 
-The sandwich of an unrestricted fit has no variance for a category with one row in each arm, and
-too little for many covariates. Residuals of the restricted fit hold the contrast being tested, so
-a few rows can never make a large statistic.
+The sandwich estimate from an unrestricted fit is zero for a category with one row in each arm, and
+too small with many covariates. The restricted fit's residuals still contain the contrast being
+tested, so a few rows can never make a large statistic.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from pdhet.estimation.regression import Fit, independent_columns, row_weights
 
 
 class ScoreTests:
-    """In the interacted regression with a level for each stratum, leverage-adjusted as CR2 is."""
+    """Tests in the interacted regression with stratum fixed effects, using CR2 covariances."""
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
         rows, self.unit = sample.rows, sample.design.unit
@@ -29,14 +29,14 @@ class ScoreTests:
         table = np.column_stack([*columns, rows.y - levels[rows.treated.astype(int)]])
         stratum = sample.design.to_rows(sample.design.stratum_codes)
         table = demean(table, stratum, weights) * np.sqrt(weights)[:, None]
-        #: Each row's entry in the unit vector of its stratum's level.
+        #: Each row's entry in its stratum's dummy, weighted and scaled to unit length.
         self.level = np.sqrt(weights / np.bincount(stratum, weights)[stratum])
         gram = table[:, :width].T @ table[:, :width]
         absorbed = np.diag(gram) < 1e-11 * weights.sum()
         gram[absorbed] = gram[:, absorbed] = 0
         kept = independent_columns(gram)
         self.basis, triangle = np.linalg.qr(table[:, kept])
-        #: What the effect multiplies; `basis` is its fit on the offer, when the two differ.
+        #: The regressors in these coordinates. With partial take-up, `basis` is their instruments.
         self.regressors = self.basis
         if sample.takeup is not None:
             received = table[:, width:-1][:, kept]
@@ -53,14 +53,14 @@ class ScoreTests:
     def statistic(self, contrasts: Floats) -> float:
         """χ² for the null that these combinations of the effect's coefficients are all zero.
 
-        It is NaN if the units are too few to tell their covariance.
+        It is NaN if the units are too few to estimate their covariance.
         """
         directions = contrasts @ self.to_effect
         if len(independent_columns(directions @ directions.T)) < len(directions):
             return np.nan
         axes, triangle = np.linalg.qr(directions.T)
         estimate, tested = np.linalg.solve(triangle.T, contrasts @ self.effect), self.basis @ axes
-        restricted = self._adjusted(
+        restricted = self._leverage_adjusted(
             self.residuals + self.regressors @ (axes @ estimate), tested, axes
         )
         scores = tested * restricted[:, None]
@@ -71,9 +71,10 @@ class ScoreTests:
         return float(estimate @ np.linalg.solve(covariance, estimate))
 
     def variance_curve(self, contrast: Floats) -> Floats:
-        """A combination's estimate, and the variance under the null that it lies d below that.
+        """(estimate, a, b, c) for one combination of the effect's coefficients.
 
-        The variance is a + 2bd + cd², so the last three entries give tests and intervals alike.
+        Under the null that the combination equals estimate - d, the estimate's variance is
+        a + 2bd + cd². That gives both its test and its confidence interval.
         """
         direction = contrast @ self.to_effect
         length = np.linalg.norm(direction)
@@ -82,19 +83,23 @@ class ScoreTests:
         axes = direction[:, None] / length
         tested, sums = self.basis @ axes, []
         for residuals in (self.residuals * length, self.regressors @ axes[:, 0]):
-            scores = tested[:, 0] * self._adjusted(residuals, tested, axes)
+            scores = tested[:, 0] * self._leverage_adjusted(residuals, tested, axes)
             sums.append(scores if self.unit is None else np.bincount(self.unit, scores))
         return np.array(
             [contrast @ self.effect, sums[0] @ sums[0], sums[0] @ sums[1], sums[1] @ sums[1]]
         )
 
-    def _adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
-        """Each unit's residuals times (I - H)^(-1/2), with H its block of the restricted hat."""
+    def _leverage_adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
+        """Each unit's residuals times (I - H)^(-1/2), with H its block of the hat matrix.
+
+        That is the restricted fit's, which lacks the columns `tested`, or `basis @ axes`.
+        """
         if self.unit is None:
             return residuals * hc2_factor(self.leverage - np.einsum("ij,ij->i", tested, tested))
         fitted = np.column_stack([self.level, self.basis - tested @ axes.T])
         order, sizes = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
         adjusted = np.empty(len(residuals))
+        # Clusters of the same size are decomposed in one batch.
         for size in np.unique(sizes):
             rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
             vectors, singular_values, _ = np.linalg.svd(fitted[rows], full_matrices=False)
@@ -102,7 +107,10 @@ class ScoreTests:
         return adjusted
 
     def effective_units(self, contrast: Floats) -> float:
-        """How many equally informative units a combination of the coefficients rests on."""
+        """The effective number of units behind a combination of the coefficients.
+
+        It is (Σ v)² / Σ v², where v is a unit's part of the variance under homoskedastic errors.
+        """
         squares = (self.basis @ (contrast @ self.to_effect)) ** 2
         squares = squares if self.unit is None else np.bincount(self.unit, squares)
         return float(squares.sum() ** 2 / (squares @ squares))
