@@ -205,10 +205,8 @@ def _fit_means(rows: Rows) -> Fit:
     deviations = rows.y - np.where(rows.treated, levels[1], levels[0])
     _check_scales(np.sqrt(weights @ deviations**2 / sum(weight)), np.ones(1))
     _check_size(min(arm_rows), sum(arm_rows) - 2, 0)
-    maps, from_means = (
-        (np.array([[1, -0.5]]), np.array([[1, 0.5]])),
-        np.array([[0.5, 0.5], [-1, 1]]),
-    )
+    maps = np.array([[1, -0.5]]), np.array([[1, 0.5]])
+    from_means = np.array([[0.5, 0.5], [-1, 1]])
     inverse = from_means / weight @ from_means.T
     rounding_error = np.bincount(rows.treated, weights * deviations) / weight
     return Fit(

@@ -34,19 +34,14 @@ class CountedDraws:
         each half is split again until single cells are left.
         """
         low, high = self.edges[:-1], self.edges[1:]
-        treated, by_cell = (
-            self.n_treated[:, None].repeat(n_draws, 1),
-            np.empty((self.n_cells, n_draws)),
-        )
+        treated = self.n_treated[:, None].repeat(n_draws, 1)
+        by_cell = np.empty((self.n_cells, n_draws))
         while len(low):
             middle = (low + high) // 2
             below, above = np.diff(self.before[[low, middle, high]], axis=0)[:, :, None]
             first = rng.hypergeometric(below, above, treated)
-            low, high, treated = (
-                np.r_[low, middle],
-                np.r_[middle, high],
-                np.vstack([first, treated - first]),
-            )
+            low, high = np.r_[low, middle], np.r_[middle, high]
+            treated = np.vstack([first, treated - first])
             single = high - low == 1
             by_cell[low[single]] = treated[single]
             low, high, treated = low[~single], high[~single], treated[~single]

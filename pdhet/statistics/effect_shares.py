@@ -134,9 +134,8 @@ class ShareBounds:
 
         def interval(lower: int, upper: int) -> tuple[float, float]:
             def at(level: float) -> tuple[float, float]:
-                return self.lower_limit(values, lower, level), 1 - self.lower_limit(
-                    values, upper, level
-                )
+                complement = self.lower_limit(values, upper, level)
+                return self.lower_limit(values, lower, level), 1 - complement
 
             low, high = at(alpha)
             least, most = (
@@ -159,9 +158,7 @@ def _bins(y: Floats) -> tuple[Floats, int]:
     cuts = np.arange(ranks.max() + 1)
     if len(cuts) > _MAX_CUTS:
         steps = np.linspace(0, 1, _MAX_CUTS // 2)
-        by_rows, by_values = (
-            np.sort(ranks)[(steps * (len(y) - 1)).astype(int)],
-            (steps + 0.5 / len(steps)) * cuts[-1],
-        )
+        by_rows = np.sort(ranks)[(steps * (len(y) - 1)).astype(int)]
+        by_values = (steps + 0.5 / len(steps)) * cuts[-1]
         cuts = np.union1d(by_rows, np.minimum(by_values.astype(int), cuts[-1]))
     return cuts.searchsorted(ranks) + cuts.searchsorted(ranks, "right"), len(cuts)

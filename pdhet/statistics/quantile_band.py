@@ -99,8 +99,6 @@ class QuantileBand:
             for side in (-1, 0, 1)
         )
         effects, extra = middle[0], np.nan_to_num(critical) * extra_error
-        below, above = (
-            np.hypot(effects - low.min(axis=0), extra),
-            np.hypot(high.max(axis=0) - effects, extra),
-        )
+        below = np.hypot(effects - low.min(axis=0), extra)
+        above = np.hypot(high.max(axis=0) - effects, extra)
         return np.column_stack([levels, effects, effects - below, effects + above])

@@ -22,10 +22,8 @@ class ScoreTests:
         weights, width = row_weights(rows), len(fit.kept)
         columns, levels = [fit.regressors(rows, rows.treated)], fit.levels
         if sample.takeup is not None:
-            columns, levels = (
-                [*columns, fit.regressors(rows, sample.takeup)],
-                0 * levels + levels.mean(),
-            )
+            columns.append(fit.regressors(rows, sample.takeup))
+            levels = np.full(2, levels.mean())
         table = np.column_stack([*columns, rows.y - levels[rows.treated.astype(int)]])
         stratum = sample.design.to_rows(sample.design.stratum_codes)
         table = demean(table, stratum, weights) * np.sqrt(weights)[:, None]
