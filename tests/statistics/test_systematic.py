@@ -40,7 +40,7 @@ def test_a_category_with_one_row_in_each_arm_proves_nothing(n_rare):
     df = experiment(600).assign(D=np.arange(600) % 2)
     df.loc[: 2 * n_rare - 1, "g"] = np.repeat(["x", "z"], 2)[: 2 * n_rare]
     df.loc[1, "y"] = 4.0
-    with pytest.warns(HetWarning, match=r"decide the slope on g\[T.x\]"):
+    with pytest.warns(HetWarning, match=r"decides the slope on g\[T.x\]"):
         result = df.het.decompose("y ~ D | g")
     assert result.pvalue > 0.05 and result.tidy().set_index("term").pvalue["g[T.x]"] > 0.2
     assert result.wald_pvalue < 1e-10 if n_rare == 1 else np.isnan(result.statistic)
