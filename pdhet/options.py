@@ -17,7 +17,6 @@ class Options:
     n_resamples: int = DEFAULT_RESAMPLES
     grid_size: int | None = None
     seed: int = 0
-    proportional: bool = False
     #: Whether draws may be counts of rows, where the data allow it.
     countable: bool = False
     #: Whether five digits of a statistic will do, as where only a rate of rejection is wanted.

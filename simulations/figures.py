@@ -15,7 +15,7 @@ from manual import DOCS, markdown, publish
 from run import runner
 from studies import SCENARIOS, comparison_rates
 
-from pdhet.statistics.table import support_table
+from pdhet.inference.methods import support_table
 
 
 def support(output):

@@ -12,7 +12,7 @@ import matplotlib
 import pytest
 
 import pdhet
-from pdhet.statistics.table import support_table
+from pdhet.inference.methods import support_table
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
@@ -39,8 +39,17 @@ LAYERS = [
         "compute",
         "kernels",
     ),
-    *("estimation", "statistics", "inference", "distributed", "render", "results", "pipeline"),
-    *("api", "simulate", "accessor", "__init__"),
+    *(
+        "estimation",
+        "statistics",
+        "nulls",
+        "inference",
+        "distributed",
+        "render",
+        "results",
+        "pipeline",
+    ),
+    *("analyses", "api", "simulate", "accessor", "__init__"),
 ]
 
 

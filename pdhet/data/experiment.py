@@ -170,16 +170,27 @@ class Experiment:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
         return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
 
-    def covariate_cost(
-        self, arm: int, outcome: int | None, observed: Bools, subgroup: Subgroup
-    ) -> list[Note]:
-        """On the rows that only covariates or controls cost the outcome at this place, or all."""
+    def outcome(self, place: int | None) -> Floats:
+        """One outcome on the complete rows; under None, all of them side by side."""
+        return np.column_stack(self.data.outcomes) if place is None else self.data.outcomes[place]
+
+    def observed(self, place: int | None) -> Bools:
+        missing = np.isnan(self.outcome(place))
+        return ~missing if missing.ndim == 1 else np.asarray(~missing.any(axis=1))
+
+    def arm_rows(self, subgroup: Subgroup) -> Ints:
+        """The subgroup's complete rows in each arm."""
+        arm = self.arm if subgroup.rows is None else self.arm[subgroup.rows[self.data.kept]]
+        return np.bincount(arm, minlength=len(self.arms.levels))
+
+    def covariate_cost(self, arm: int, place: int | None, subgroup: Subgroup) -> list[Note]:
+        """On the rows with this outcome that lack only a covariate or a control."""
         if not self.data.lacking_terms.any():
             return []
-        rows = observed & ((self.arm == 0) | (self.arm == arm))
+        rows = self.observed(place) & ((self.arm == 0) | (self.arm == arm))
         rows = rows if subgroup.rows is None else rows & subgroup.rows[self.data.kept]
         losses = count_losses(self.data, subgroup.rows)
-        return covariate_cost_note(losses, self.arms, arm, outcome, int(rows.sum()))
+        return covariate_cost_note(losses, self.arms, arm, place, int(rows.sum()))
 
     def _units(self, rows: Bools) -> tuple[Any, Ints | None]:
         """An index of one row for each unit, and each row's unit if units are not rows."""

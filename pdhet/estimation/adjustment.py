@@ -19,6 +19,7 @@ from pdhet.estimation.atoms import Atom, shared_atom
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
 from pdhet.estimation.robust import has_heavy_tails, refit_spread, robust_fit
+from pdhet.plan import Estimator, Plan
 from pdhet.thresholds import LOOSE_CLIP
 
 
@@ -26,13 +27,13 @@ def plain_fit(sample: Sample) -> Fit:
     return run(fit_regression(sample.covariates.shape[1]), sample.rows)
 
 
-def aligned(sample: Sample, y: Floats) -> tuple[Floats, float]:
-    """`y` less its robust constant effect, and that effect."""
+def constant_effect(sample: Sample, y: Floats) -> tuple[float, Plan]:
+    """The robust estimate of a constant effect on `y`, without covariates or controls."""
     bare = replace(
         sample, y=y, covariates=sample.covariates[:, :0], controls=sample.controls[:, :0]
     )
-    effect = float(align(bare.rows, plain_fit(bare)).effect[0])
-    return y - effect * sample.treated, effect
+    alignment = align(bare.rows, plain_fit(bare))
+    return float(alignment.effect[0]), alignment.plan
 
 
 def weighted_atom(sample: Sample, fit: Fit) -> Atom | None:
@@ -56,15 +57,19 @@ def _distinct_rows(sample: Sample, columns: Floats) -> _DistinctRows:
     return _DistinctRows(np.unique(place, return_index=True)[1], place, weights / weights.mean())
 
 
-def common_fit(sample: Sample, columns: Floats) -> Floats:
+def residualize(sample: Sample, columns: Floats) -> Floats:
+    return sample.y - common_fit(sample, columns)[0]
+
+
+def common_fit(sample: Sample, columns: Floats) -> tuple[Floats, Estimator | None]:
     """One robust fit for both arms. Taking it off the outcome leaves each person's effect alone."""
     if columns.shape[1] == 0:
-        return np.zeros(sample.size)
+        return np.zeros(sample.size), None
     first, place, weights = _distinct_rows(sample, columns)
     basis, y = orthonormal_basis(columns[first])[:, 1:], sample.y[first]
     table = np.column_stack([np.ones(len(y)), sample.treated[first] - 0.5, basis])
     fit = robust_fit(table, y - median(y, weights), weights, threshold=LOOSE_CLIP)
-    return (basis @ fit.coefficients[2:])[place]
+    return (basis @ fit.coefficients[2:])[place], fit.estimator
 
 
 class Unexplained(NamedTuple):
@@ -76,6 +81,18 @@ class Unexplained(NamedTuple):
     n_slopes: int = 0
     #: What the slopes' errors add to the standard error of a quantile effect.
     slope_error: float = 0.0
+    estimator: Estimator | None = None
+
+    def error(self, sample: Sample) -> float:
+        """What the slopes' errors and that of the covariates' mean add to a quantile effect's.
+
+        For the mean, the rows of a cluster are taken to be all alike.
+        """
+        weights = sample.sampling_weights
+        of_mean = np.linalg.norm(weights * self.removed) / weights.sum()
+        return float(
+            np.hypot(of_mean * np.sqrt(sample.size / sample.design.size), self.slope_error)
+        )
 
     def unshrunk(self, sample: Sample) -> Floats:
         """Fitting shrinks the smaller arm's residuals more, which must not pass for an effect."""
@@ -95,12 +112,12 @@ def at_mean_covariates(sample: Sample) -> Unexplained:
         return Unexplained(sample.y, np.zeros(sample.size))
     first, place, weights = _distinct_rows(sample, columns)
     basis, treated = orthonormal_basis(columns[first]), sample.treated[first]
-    (common, half_gap), spread = _arm_slopes(sample.y[first], treated, basis, weights)
+    (common, half_gap), estimator, spread = _arm_slopes(sample.y[first], treated, basis, weights)
     centred = basis[place] - np.average(basis[place], axis=0, weights=sample.weights)
     fitted = centred @ common + np.where(sample.treated, 1, -1) * (centred @ half_gap)
     y = sample.y - fitted
     error = 0.0 if spread is None else _slope_error(sample, y, basis[place], spread[place])
-    return Unexplained(y, 2 * centred @ half_gap, basis.shape[1] - 1, error)
+    return Unexplained(y, 2 * centred @ half_gap, basis.shape[1] - 1, error, estimator)
 
 
 def _slope_error(sample: Sample, y: Floats, basis: Floats, spread: Floats) -> float:
@@ -120,8 +137,8 @@ def _slope_error(sample: Sample, y: Floats, basis: Floats, spread: Floats) -> fl
 
 def _arm_slopes(
     y: Floats, treated: Floats, basis: Floats, weights: Floats
-) -> tuple[Floats, Floats | None]:
-    """The arms' mean coefficients and half their gap; and any spread that weighted the rows.
+) -> tuple[Floats, Estimator, Floats | None]:
+    """The arms' mean coefficients and half their gap, their estimator, and any rows' spreads.
 
     By least squares, unless tails or modes make a robust or a weighted fit far more precise.
     """
@@ -131,9 +148,11 @@ def _arm_slopes(
     table, coefficients = table[:, kept], np.zeros(table.shape[1])
     found = weighted_least_squares(table, y, weights)
     robust, spread = robust_fit(table, y, weights, threshold=LOOSE_CLIP), None
+    estimator: Estimator = "least squares"
     if robust.estimator != "Huber" or has_heavy_tails(y - table @ found, weights):
-        found = robust.coefficients
+        found, estimator = robust
         if (spread := refit_spread(y - table @ found, basis)) is not None:
             found = weighted_least_squares(table, y, weights / spread**2)
+            estimator = "precision-weighted least squares"
     coefficients[kept] = found
-    return coefficients.reshape(2, -1), spread
+    return coefficients.reshape(2, -1), estimator, spread

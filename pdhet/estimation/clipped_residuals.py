@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Bools, Floats
-from pdhet.compute.groups import membership
+from pdhet.compute.groups import demean
 from pdhet.compute.order_statistics import median
 from pdhet.data.sample import Sample
 from pdhet.estimation.huber import huber
 from pdhet.estimation.refit import orthonormal_basis
 from pdhet.estimation.robust import robust_sd
+from pdhet.plan import Plan
 from pdhet.thresholds import (
     CLIP_BESIDE_ATOM,
     CLIP_WINDOWS,
@@ -28,9 +29,17 @@ class ClippedResiduals(NamedTuple):
     values: Floats
     #: The rows that would move with an error in the constant effect.
     unclipped: Bools
+    plan: Plan
 
 
-def clipped_residuals(sample: Sample, candidates: list[Floats], has_atom: bool) -> ClippedResiduals:
+class Candidates(NamedTuple):
+    """Columns that may enter the outcome's fit, and the term that each belongs to."""
+
+    columns: Floats
+    terms: list[str]
+
+
+def clipped_residuals(sample: Sample, rounds: list[Candidates], has_atom: bool) -> ClippedResiduals:
     """`sample.y` is already roughly aligned, and with an atom, exactly.
 
     Clipping is harmless while both arms have one law. Where they differ, it would cost them
@@ -38,25 +47,30 @@ def clipped_residuals(sample: Sample, candidates: list[Floats], has_atom: bool) 
     """
     y, everyone = sample.y - median(sample.y), np.ones(sample.size, bool)
     if has_atom:
-        # Huber's fit would be flat, so the tails go first.
-        low, high = np.quantile(
-            np.r_[0, y[y != 0]], [CLIP_BESIDE_ATOM, 1 - CLIP_BESIDE_ATOM], method="nearest"
-        )
-        tamed = np.clip(y, min(low, 0), max(high, 0))
-        found = ClippedResiduals(_residuals(sample, tamed, candidates, robust=False), everyone)
+        # Huber's fit would be flat on an outcome that is mostly one value, so it is clipped first.
+        window = (CLIP_BESIDE_ATOM, 1 - CLIP_BESIDE_ATOM)
+        low, high = np.quantile(np.r_[0, y[y != 0]], window, method="nearest")
+        residuals, plan = _residuals(sample, np.clip(y, min(low, 0), max(high, 0)), rounds, False)
+        plan |= Plan(clipping="beside the atom", clip_quantiles=window)
+        found = ClippedResiduals(residuals, everyone, plan)
     else:
-        residuals = _residuals(sample, y, candidates, robust=True)
-        windows = np.quantile(residuals, CLIP_WINDOWS)
-        clipped = np.clip(residuals, *min(windows, key=lambda w: _imprecision(residuals, *w)))
+        residuals, plan = _residuals(sample, y, rounds, robust=True)
+        ends = np.quantile(residuals, CLIP_WINDOWS)
+        best = int(np.argmin([_imprecision(residuals, *own) for own in ends]))
+        clipped = np.clip(residuals, *ends[best])
+        plan |= Plan(clipping="residuals", clip_quantiles=CLIP_WINDOWS[best])
         centre = np.average(clipped, weights=sample.weights)
-        found = ClippedResiduals(clipped - centre, clipped == residuals)
+        found = ClippedResiduals(clipped - centre, clipped == residuals, plan)
     if found.values.any() and not _spreads_differ(sample, found.values):
         return found
-    return ClippedResiduals(_residuals(sample, y, candidates, robust=False), everyone)
+    residuals, plan = _residuals(sample, y, rounds, robust=False)
+    return ClippedResiduals(residuals, everyone, plan | Plan(clipping="none"))
 
 
-def _residuals(sample: Sample, y: Floats, candidates: list[Floats], robust: bool) -> Floats:
-    """Of one fit for both arms, on the controls and the best of each block of candidates."""
+def _residuals(
+    sample: Sample, y: Floats, rounds: list[Candidates], robust: bool
+) -> tuple[Floats, Plan]:
+    """Of one fit for both arms, on the controls and the best of each round's candidates."""
     threshold = HUBER_CLIP if robust else _NO_THRESHOLD
 
     def fit(columns: Floats) -> tuple[Floats, Floats]:
@@ -64,13 +78,18 @@ def _residuals(sample: Sample, y: Floats, candidates: list[Floats], robust: bool
         return basis, huber(basis, y, sample.weights, sample.rows.stratum, threshold).residuals
 
     chosen = np.column_stack([sample.treated, sample.controls])
+    entered: set[str] = set()
     basis, residuals = fit(chosen)
-    for block in candidates:
+    for columns, terms in rounds:
         cutoff = threshold * robust_sd(residuals)
-        if len(best := _most_related(sample, block, basis, np.clip(residuals, -cutoff, cutoff))):
-            chosen = np.column_stack([chosen, block[:, best]])
+        if len(best := _most_related(sample, columns, basis, np.clip(residuals, -cutoff, cutoff))):
+            chosen = np.column_stack([chosen, columns[:, best]])
+            entered.update(terms[j] for j in best)
             basis, residuals = fit(chosen)
-    return residuals * (np.abs(residuals) > 1e-10 * median(np.abs(np.r_[y[y != 0], 0])))
+    # Residuals that are only rounding error are zero.
+    residuals = residuals * (np.abs(residuals) > 1e-10 * median(np.abs(np.r_[y[y != 0], 0])))
+    names = tuple(term for term in dict.fromkeys(rounds[0].terms) if term in entered)
+    return residuals, Plan(adjusted_for=names)
 
 
 def _spreads_differ(sample: Sample, residuals: Floats) -> bool:
@@ -89,7 +108,7 @@ def _most_related(sample: Sample, block: Floats, basis: Floats, scores: Floats) 
     """The places of the columns that would add most to the fit."""
     own = block - basis @ (basis.T @ block) / sample.size
     if (stratum := sample.rows.stratum) is not None:
-        own -= (membership(stratum) @ own / np.bincount(stratum)[:, None])[stratum]
+        own = demean(own, stratum)
     sizes = np.linalg.norm(own, axis=0)
     new = sizes > 1e-6 * np.linalg.norm(block, axis=0)
     strength = np.abs((scores - scores.mean()) @ own) / np.where(new, sizes, np.inf)

@@ -24,12 +24,12 @@ from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
 from pdhet.inference.counted_draws import CountedDraws
+from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import infer, replay
 from pdhet.inference.pvalues import COUNTED, Inference, too_few_draws
 from pdhet.kernels.bandwidth import tally_bandwidth
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.table import METHODS
 
 #: Bins in a bandwidth: so many that distinct values stay apart, if those are few; else enough to
 #: change a statistic by parts in ten thousand.

@@ -1,6 +1,7 @@
 """From samples to p-values: set each method up and hand it to its inference."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
@@ -13,21 +14,21 @@ from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
+from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
 from pdhet.notes import Note, warning
+from pdhet.nulls.additive import Additive
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import TestStatistic
-from pdhet.statistics.proportional import ProportionalStatistic
-from pdhet.statistics.table import METHODS
 from pdhet.thresholds import MIN_COUNTED_ROWS, MIN_ROWS_PER_CELL
 
 MAX_RESAMPLED_ROWS = 2_000_000
 
 
 def set_up(
-    sample: Sample, fits: list[Fit], options: Options, workers: Workers
+    sample: Sample, fits: list[Fit], options: Options, null: Additive, workers: Workers
 ) -> TestStatistic | Inference:
     """The finished inference, or a test that awaits permutations, which several can share."""
     if options.method == "variance_ratio":
@@ -46,9 +47,7 @@ def set_up(
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
     assert make is not None
-    if options.proportional:
-        return ProportionalStatistic(sample, fits, options, make)
-    test = make(sample, fits, options)
+    test = null.statistic(make, sample, fits, options)
     test.plan |= tried
     if options.inference in ("bootstrap", "ci"):
         infer = bootstrap if options.inference == "bootstrap" else berger_boos
@@ -86,17 +85,21 @@ def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference 
         return [outcome for test in tests for outcome in permute([test], workers)]
 
 
-def conclude(samples: Sequence[Sample], options: Options) -> list[Inference | UntestableError]:
-    """Start to finish, for samples of one design."""
-    workers = Workers()
+def infer_together(
+    samples: Sequence[tuple[Sample, list[Fit] | None]],
+    options: Options,
+    null: Additive,
+    workers: Workers,
+) -> list[Inference | UntestableError]:
+    """Start to finish, for samples of one design. Each comes with its fits, if it has any yet."""
 
-    def started(sample: Sample) -> TestStatistic | Inference | UntestableError:
+    def started(sample: Sample, fits: list[Fit] | None) -> Any:
         try:
-            return set_up(sample, fit_sample(sample), options, workers)
+            return set_up(sample, fits or fit_sample(sample), options, null, workers)
         except UntestableError as error:
             return error
 
-    found = [started(sample) for sample in samples]
+    found = [started(*pair) for pair in samples]
     waiting = [test for test in found if isinstance(test, TestStatistic)]
     permuted = iter(permute(waiting, workers) if waiting else [])
     return [next(permuted) if isinstance(test, TestStatistic) else test for test in found]

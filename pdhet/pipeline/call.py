@@ -13,6 +13,8 @@ from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model
 from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
+from pdhet.nulls.additive import Additive
+from pdhet.nulls.table import asked_nulls, null_of, null_settings
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers
@@ -20,19 +22,22 @@ from pdhet.thresholds import MANY_ROWS
 
 _DEFAULTS = defaults(FamilyArguments)
 _MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights", "takeup", "by")
-_OPTIONS = (*MethodArguments.__annotations__, "effect", "n_resamples", "rng")
+_OPTIONS = (*MethodArguments.__annotations__, "n_resamples", "rng")
 
 
 @dataclass(frozen=True)
 class Call:
     model: Model
     options: Options
+    null: Additive
     assignments: Any
     n_jobs: int | None
     progress: bool | None
     adjust: str | None
     #: Whether the outcomes came as a list, which asks for a collection however few they are.
     listed: bool
+    #: The outcomes of a joint test.
+    joint: tuple[str, ...]
 
     @property
     def remedy(self) -> str:
@@ -71,6 +76,8 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     if model.by and is_dask(data):
         raise HetError("by= needs a pandas DataFrame. On Dask, filter each group and use combine.")
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
+    settings = null_settings(arguments, model)
+    asked |= {null.feature: True for null in asked_nulls(settings)}
     options = check_options(
         model,
         {name for name, wanted in asked.items() if wanted},
@@ -87,5 +94,13 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         )
     adjust = check_adjustment(arguments["adjust"])
     return Call(
-        model, options, assignments, n_jobs, progress, adjust, arguments["outcomes"] is not None
+        model,
+        options,
+        null_of(settings),
+        assignments,
+        n_jobs,
+        progress,
+        adjust,
+        arguments["outcomes"] is not None,
+        tuple(outcome.text for outcome in model.outcomes) if joint else (),
     )

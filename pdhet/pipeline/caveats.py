@@ -1,22 +1,11 @@
 """What an outcome's own distribution changes in the reading of a result."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.notes import Note, caveat
-from pdhet.options import Options
 from pdhet.thresholds import MAX_ROW_SHARE_OF_VARIANCE, MIN_ROWS_FOR_DOMINANCE
 
-BINARY_NOTE = caveat(
-    "two_values",
-    "The outcome takes two values, so any non-zero average effect already implies that effects "
-    "vary, and the test only repeats that the average effect is not zero.",
-)
-FLOOR_NOTE = caveat(
-    "floor",
-    "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
-    "effect='proportional' tests for the same percentage.",
-)
 #: For each kind of caveat, what a joint test says before the list of its outcomes that have it.
 _JOINTLY = {
     "two_values": "Two values only, so that any non-zero average effect makes the null false",
@@ -25,19 +14,12 @@ _JOINTLY = {
 }
 
 
-def find_caveats(
-    outcome: Descriptives, smaller_arm: int, options: Options, pvalue: float
-) -> list[Note]:
-    if np.isnan(pvalue):
-        return []
-    caveats = [BINARY_NOTE] * (outcome.two_valued and not options.proportional)
-    caveats += [FLOOR_NOTE] * (outcome.has_floor and not options.proportional and pvalue <= 0.05)
-    return caveats + dominance_note(outcome, smaller_arm)
-
-
-def joint_caveats(by_outcome: dict[str, list[Note]]) -> list[Note]:
+def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list[Note]:
     """A joint test has one row in its table, so its caveats name their outcomes."""
-    kinds = {name: {note.kind for note in notes} for name, notes in by_outcome.items()}
+    kinds = {
+        name: {note.kind for note in notes}
+        for name, notes in zip(outcomes, by_outcome, strict=True)
+    }
     return [
         caveat(kind, text + ": {outcomes}.", outcomes=names)
         for kind, text in _JOINTLY.items()

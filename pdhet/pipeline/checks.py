@@ -8,8 +8,8 @@ import numpy as np
 
 from pdhet.errors import HetError
 from pdhet.formulas.model import Model
+from pdhet.inference.methods import CONFLICTS, COUNTABLE, FEATURES, METHODS
 from pdhet.options import Options
-from pdhet.statistics.table import CONFLICTS, COUNTABLE, FEATURES, METHODS
 
 MAX_RESAMPLES = 1_000_000
 MAX_GRID = 1001
@@ -88,7 +88,6 @@ def check_options(
     learner: Any,
     n_resamples: Any,
     grid_size: Any,
-    effect: Any,
     rng: Any,
 ) -> Options:
     """`inference` stays "auto" only where the data decide between permutation and asymptotic."""
@@ -110,8 +109,6 @@ def check_options(
         "kernel": learner == "kernel",
         "regressor": not isinstance(learner, str),
         "paper": recipe == "paper",
-        "takeup": model.takeup is not None,
-        "proportional": one_of(effect, "effect", ("additive", "proportional")) != "additive",
     }
     features = extra_features | {name for name, wanted in asked.items() if wanted}
     _check_conflicts(features)
@@ -140,7 +137,6 @@ def check_options(
         whole_number(n_resamples, "n_resamples", 1, MAX_RESAMPLES),
         grid_size,
         seed_from(rng),
-        effect == "proportional",
         countable and many_rows,
     )
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pdhet.caller import guarding_warning_filters, warn
-from pdhet.compute.workers import workers
 from pdhet.data.experiment import Experiment
 from pdhet.data.fingerprints import RowFingerprint, row_fingerprint, same_rows
 from pdhet.errors import HetError
@@ -15,8 +14,9 @@ from pdhet.inference.multiple import WESTFALL_YOUNG, adjust_pvalues, westfall_yo
 from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
+from pdhet.pipeline.contrast import is_alone, issue_warnings
 from pdhet.pipeline.frames import compare_in_memory
-from pdhet.pipeline.recording import record
+from pdhet.pipeline.recording import add_test_notes, het_result
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 
@@ -25,32 +25,32 @@ def run_tests(
     formula: str, data: Any, arguments: Mapping[str, Any], joint: bool
 ) -> HetResult | HetResults:
     call = check_call(formula, data, arguments, joint)
-    model, options, adjust = call.model, call.options, call.adjust
-    if joint and len(model.outcomes) < 2:
+    if joint and len(call.joint) < 2:
         raise HetError("joint_test needs several outcomes, as in 'y1 + y2 ~ D'. For one, use test.")
-    if adjust == WESTFALL_YOUNG:
-        options = _with_shared_draws(options, is_dask(data))
+    if call.adjust == WESTFALL_YOUNG:
+        call = replace(call, options=_with_shared_draws(call.options, is_dask(data)))
+
     source: str | None = None
     fingerprint: RowFingerprint = ()
+    n_ungrouped = 0
     if is_dask(data):
         from pdhet.pipeline.partitions import compare_in_partitions
 
-        comparisons = compare_in_partitions(data, call)
+        contrasts = compare_in_partitions(data, call)
     else:
-        experiment = Experiment(data, model, call.assignments)
-        n_tests = (1 if joint else len(model.outcomes)) * (len(experiment.arms.levels) - 1)
-        n_tests *= len(experiment.subgroups)
-        with workers(call.n_jobs, call.progress, n_tests, call.remedy) as pool:
-            comparisons = compare_in_memory(experiment, options, pool, joint)
-        if any(c.inferred and c.inferred.draws_source not in (None, COUNTED) for c in comparisons):
-            source = experiment.fingerprint
+        experiment = Experiment(data, call.model, call.assignments)
+        contrasts = compare_in_memory(experiment, call)
+        n_ungrouped = len(data) - sum(subgroup.n_rows for subgroup in experiment.subgroups)
+        if any(c.found and c.found.draws_source not in (None, COUNTED) for c in contrasts):
+            source, kept = experiment.fingerprint, experiment.data.kept
             with guarding_warning_filters:
-                fingerprint = row_fingerprint(data, model, experiment.data.kept, experiment.arm)
-    alone = len(comparisons) == 1 and not model.by and (joint or not call.listed)
-    results = record(
-        comparisons, model, options, alone, source, fingerprint, call.assignments is not None
-    )
-    return results[0] if alone else adjusted_family(results, adjust)
+                fingerprint = row_fingerprint(data, call.model, kept, experiment.arm)
+
+    for contrast in contrasts:
+        add_test_notes(contrast, call)
+    issue_warnings(contrasts, call)
+    results = [het_result(c, call, n_ungrouped, source, fingerprint) for c in contrasts]
+    return results[0] if is_alone(contrasts, call) else adjusted_family(results, call.adjust)
 
 
 def _with_shared_draws(options: Options, dask: bool) -> Options:
@@ -67,7 +67,7 @@ def _with_shared_draws(options: Options, dask: bool) -> Options:
 def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
     tested = [result for result in tests if not np.isnan(result.pvalue)]
     sources = {result._draws_source for result in tested}
-    counted = any(source and source.startswith(COUNTED) for source in sources)
+    counted = any(result._choice("draws") == "counted" for result in tested)
     if adjust == WESTFALL_YOUNG and counted and None not in sources:
         warn(
             "These tests counted their draws and so share none: the adjustment is Holm's. One call "

@@ -8,6 +8,7 @@ import numpy as np
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress, Workers
 from pdhet.data.sample import DesignCounts
+from pdhet.data.subgroups import Subgroup
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
@@ -18,14 +19,15 @@ from pdhet.inference.counted import counted
 from pdhet.inference.pvalues import Inference
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
-from pdhet.pipeline.recording import Comparison, open_comparisons
+from pdhet.pipeline.contrast import Contrast, each_contrast
+from pdhet.pipeline.driver import refusing
 from pdhet.plan import Plan
 
 #: One to survey the labels, one to fit the regression, and two or three for the test.
 N_PASSES = 5
 
 
-def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
+def compare_in_partitions(frame: Any, call: Call) -> list[Contrast]:
     model, bar = call.model, Progress(N_PASSES, call.progress)
     # In the frame's own order, since another would cost a copy of every partition in every pass.
     needed = [name for name in frame.columns if name in model.columns]
@@ -35,42 +37,30 @@ def compare_in_partitions(frame: Any, call: Call) -> list[Comparison]:
         bar.advance(1)
         coding, counts = Coding(survey, model), np.array(list(survey.cells.values()))
         arm_rows = np.bincount(coding.cell_arm, counts[:, -1]).astype(int)
-        comparisons, running = [], []
-        for place, outcome in enumerate(model.outcomes):
-            for comparison in open_comparisons(
-                outcome.label, coding.arms, arm_rows, survey.n_rows, coding.notes
-            ):
-                comparisons.append(comparison)
-                try:
-                    subsample = coding.subsample(place, comparison.arm, counts)
-                except UntestableError as error:
-                    comparison.refuse(error)
-                else:
-                    running.append((subsample, _test(comparison, subsample, coding, call)))
-        _drive(running, partitions, coding, bar)
+        everyone = [(Subgroup(None, None, survey.n_rows), arm_rows)]
+        contrasts, running = list(each_contrast(call, coding.arms, everyone, coding.notes)), []
+        for contrast in contrasts:
+            assert contrast.place is not None
+            with refusing(contrast):
+                subsample = coding.subsample(contrast.place, contrast.arm, counts)
+                running.append((subsample, _test(contrast, subsample, coding, call)))
+        _advance_together(running, partitions, coding, bar)
     finally:
         bar.close()
-    return comparisons
+    return contrasts
 
 
-def _test(
-    comparison: Comparison, subsample: Subsample, coding: Coding, call: Call
-) -> Algorithm[None]:
-    comparison.design_counts, comparison.arm_rows = design_counts, _ = (
-        subsample.design_counts,
-        subsample.arm_rows,
-    )
-    comparison.notes += subsample.notes
+def _test(contrast: Contrast, subsample: Subsample, coding: Coding, call: Call) -> Algorithm[None]:
+    contrast.design_counts, contrast.arm_rows = subsample.design_counts, subsample.arm_rows
+    contrast.notes += subsample.notes
     covariates, controls = coding.book.column_names()
-    try:
+    with refusing(contrast):
         fit = yield from fit_regression(len(covariates))
         if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
-        described = comparison.describe(fit, design_counts, covariates + controls)
-        _, inferred = yield from together(described, _infer(fit, design_counts, call))
-        comparison.finish(inferred)
-    except UntestableError as error:
-        comparison.refuse(error)
+        described = contrast.describe(fit, covariates + controls, for_plots=True)
+        _, inferred = yield from together(described, _infer(fit, subsample.design_counts, call))
+        contrast.finish_test(inferred)
 
 
 def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference]:
@@ -124,7 +114,7 @@ def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
     )
 
 
-def _drive(
+def _advance_together(
     running: list[tuple[Subsample, Algorithm[None]]],
     partitions: Partitions,
     coding: Coding,

@@ -70,11 +70,11 @@ def _thresholds(stars: Any) -> tuple[float, ...]:
 
 
 def frame_table(frame: pd.DataFrame, style: Style) -> Table:
-    """A frame's first column, which names the rows, and the chosen ones of the rest."""
+    """The chosen columns, after the first and any "group", which name the rows."""
     chosen = frame.columns.tolist() if style.columns is None else style.columns
     if (unknown := [name for name in chosen if name not in frame]) or not chosen:
         raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(frame.columns)}.")
-    names = list(dict.fromkeys([frame.columns[0], *chosen]))
+    names = list(dict.fromkeys([frame.columns[0], *frame.columns.intersection(["group"]), *chosen]))
 
     def cell(name: str, value: Any) -> Cell:
         if frame[name].dtype.kind not in "iuf":

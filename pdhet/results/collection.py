@@ -19,8 +19,8 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import plain_key
-from pdhet.results.noted import Noted
-from pdhet.results.reported_design import ReportedDesign, WithDesign, arms_compared, design_sentence
+from pdhet.results.reported import Reported
+from pdhet.results.reported_design import arms_compared, design_sentence
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Member(Noted, WithDesign, Tabulated):
+class Member(Reported, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any
@@ -137,7 +137,7 @@ class Collection(Stored, Tabulated, Generic[R]):
         keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
         cells += [{}] * len(self.refusals)
         named = 1 + self._several_arms
-        designs = [ReportedDesign(*r._setting) for r in self if r._setting]
+        designs = [r._reported_design for r in self if r._reported_design]
         notes += [design_sentence(designs, style.name)] if designs else []
         remarks = [r._typed_notes for r in self]
         remarks += [[verbatim(f"Not computed: {why}.")] for *_, why in self.refusals]

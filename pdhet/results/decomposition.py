@@ -58,9 +58,7 @@ class Decomposition(DecompositionRecord, Member):
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "First stage": f"{decimal(self.first_stage, style.digits)} on {style.name(self.takeup)}"
             * bool(self.takeup),
-            "Compliers' effect" if self.takeup else "Average effect": style.with_error(
-                self.ate, self.ate_se
-            ),
+            self._wording.estimand_title: style.with_error(self.ate, self.ate_se),
             "Systematic variation": test if self.df else "",
             "Explained effect sd": str(style.amount(self._sd)),
             "Unexplained effect sd": f"{span(self.sd_bounds)} (lower bound biased upward)",
@@ -148,7 +146,7 @@ class Decomposition(DecompositionRecord, Member):
     def _row(self, style: Style) -> dict[Column, Cell]:
         return {
             Column("N", latex="$N$"): count(self.nobs),
-            Column("LATE" if self.takeup else "ATE"): style.amount(self.ate, self.ate_se),
+            Column(self._wording.estimand): style.amount(self.ate, self.ate_se),
             Column("Explained sd"): style.amount(self.explained_sd),
             Column("From", spanner="R2"): decimal(self.r2_bounds[0], style.digits, False),
             Column("To", spanner="R2"): decimal(self.r2_bounds[1], style.digits, False),

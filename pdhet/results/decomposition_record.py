@@ -8,7 +8,7 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.results.stored import Stored
+from pdhet.results.reported import Reported
 
 
 def chi2_tail(statistic: float, df: int) -> float:
@@ -18,7 +18,7 @@ def chi2_tail(statistic: float, df: int) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DecompositionRecord(Stored):
+class DecompositionRecord(Reported):
     outcome: Any
     statistic: float
     df: int
@@ -28,7 +28,6 @@ class DecompositionRecord(Stored):
     nobs: int
     n_dropped: int
     explained_variance: float
-    notes: tuple[str, ...]
     _names: tuple[str, ...]
     _params: Floats
     _covariance: Floats
@@ -45,7 +44,6 @@ class DecompositionRecord(Stored):
     #: Each term's score statistic and degrees of freedom.
     _terms: tuple[tuple[str, float, int], ...] = ()
     control: Any = None
-    _notes: tuple[tuple[Any, ...], ...] = ()
     _setting: tuple[Any, ...] = ()
     #: The distance between take-up's two codes. The variances are of the effect of all of it.
     _full_dose: float = 1.0

@@ -14,9 +14,7 @@ from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import count_range, namer
-from pdhet.results.noted import Noted
-from pdhet.results.reported_design import WithDesign
-from pdhet.results.stored import Stored
+from pdhet.results.reported import Reported
 from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
@@ -32,7 +30,7 @@ def _rate(pvalues: Floats, alpha: float) -> Floats:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PlaceboResult(Stored, Noted, WithDesign, Tabulated):
+class PlaceboResult(Reported, Tabulated):
     """How often a test rejects on this data when nothing happened.
 
     Attributes
@@ -50,11 +48,9 @@ class PlaceboResult(Stored, Noted, WithDesign, Tabulated):
     alpha: float
     nobs: int
     pvalues: Floats
-    notes: tuple[str, ...]
     #: What sets the null apart from a constant effect of the treatment, if anything.
     null: str = ""
     _setting: tuple[Any, ...] = ()
-    _notes: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def n_simulations(self) -> int:
@@ -144,7 +140,7 @@ class PlaceboResult(Stored, Noted, WithDesign, Tabulated):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PowerResult(Stored, Noted, WithDesign, Tabulated):
+class PowerResult(Reported, Tabulated):
     """What this sample and design could have detected.
 
     Attributes
@@ -165,13 +161,11 @@ class PowerResult(Stored, Noted, WithDesign, Tabulated):
     alpha: float
     nobs: int
     outcome_sd: float
-    notes: tuple[str, ...]
     #: What sets the null apart from a constant effect of the treatment, if anything.
     null: str = ""
     #: Alternatives by sizes by simulations.
     _pvalues: Floats
     _setting: tuple[Any, ...] = ()
-    _notes: tuple[tuple[Any, ...], ...] = ()
 
     @property
     def power(self) -> pd.DataFrame:
@@ -206,7 +200,8 @@ class PowerResult(Stored, Noted, WithDesign, Tabulated):
         facts = {
             "Outcome": f"{style.name(self.outcome)} (sd {sd}, {self.nobs:,} rows)",
             "Test": f"{self.method}, at the {100 * self.alpha:g}% level",
-            "Null": self.null + " (sds are in logs)" * self.null.startswith("proportional"),
+            "Null": self.null
+            + f" (sds are of the {self._wording.scale})" * bool(self._wording.scale),
             "Simulations": f"{count_range(self.tidy().n_simulations.tolist())} a cell",
         }
         columns = [

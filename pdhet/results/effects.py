@@ -15,7 +15,6 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import namer
 from pdhet.results.collection import Collection, Member
-from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +27,7 @@ _NEVER_SHOWN = (
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Effects(Stored, Member):
+class Effects(Member):
     """How much individual effects vary, and how many people gain or lose.
 
     Each interval, and the band as a whole, holds with confidence 1 - `alpha`.
@@ -59,13 +58,11 @@ class Effects(Stored, Member):
     n_dropped: int
     n_resamples: int
     seed: int
-    notes: tuple[str, ...]
     #: Rows of level, effect, lower and upper.
     _band: Floats
     #: The best constant effect, on the scale of the band.
     _constant: float
     _setting: tuple[Any, ...] = ()
-    _notes: tuple[tuple[Any, ...], ...] = ()
     #: Whether the quantile effects use the covariates, if there are any.
     _net_of_covariates: bool = True
 

@@ -1,5 +1,6 @@
 """The result of `moderators`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,24 +17,24 @@ from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import Namer, level_name, namer
 from pdhet.results.collection import Member
 from pdhet.results.reported_design import ReportedDesign, arm_texts
-from pdhet.results.stored import Stored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARGINAL = (
-    "Each term is tested alone, so one that is correlated with a true moderator shows up too."
+    "No test holds fixed how the effect varies with the other terms, so a term that is correlated "
+    "with a true moderator shows up too."
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Moderators(Stored, Member):
+class Moderators(Member):
     """Whether the effect varies with any of the covariates, with which, and by how much.
 
     Attributes
     ----------
     pvalue : float
-        One test that the effect is constant, against its varying with any of the terms.
+        The omnibus test that the effect is constant, against its varying with any of the terms.
     pvalue_se : float
         Its Monte Carlo error.
     ate, ate_se, nobs, n_dropped, outcome, treatment, control, n_resamples, seed, notes
@@ -52,7 +53,6 @@ class Moderators(Stored, Member):
     n_dropped: int
     n_resamples: int
     seed: int
-    notes: tuple[str, ...]
     #: Each term's name, rows, p-value and adjusted p-value.
     _terms: tuple[tuple[str, int, float, float], ...]
     #: Each group's term, label and rows.
@@ -60,7 +60,6 @@ class Moderators(Stored, Member):
     #: Each group's effect, error and interval.
     _estimates: Floats
     _setting: tuple[Any, ...] = ()
-    _notes: tuple[tuple[Any, ...], ...] = ()
 
     def tidy(self) -> pd.DataFrame:
         """One row a term: `term`, `nobs`, `pvalue`, and `pvalue_adj` for all the terms."""
@@ -81,6 +80,13 @@ class Moderators(Stored, Member):
         others = ReportedDesign(*self._setting).arm_levels if self._setting else ()
         return level_name(term, group, name, arm_texts(self.treatment, self.control, *others))
 
+    def _choosable(self, columns: Sequence[str]) -> pd.DataFrame:
+        """A row for each group if a column of `groups` is asked for, and else for each term."""
+        terms = self.tidy()
+        if set(columns) <= set(terms):
+            return terms
+        return self.groups.merge(terms.drop(columns="nobs"), on="term")
+
     def _named(self, style: Style) -> list[str]:
         found = sorted((row for row in self._terms if row[3] <= self.alpha), key=lambda row: row[3])
         return [style.name(row[0]) for row in found]
@@ -89,7 +95,9 @@ class Moderators(Stored, Member):
         level = f"At the {100 * self.alpha:g}% level"
         if named := self._named(style):
             found = f"{level}, adjusting for all the terms, the effect varies with {listed(named)}."
-            return found + " The one test of all terms falls short." * (self.pvalue > self.alpha)
+            return found + " The omnibus test of all terms falls short." * (
+                self.pvalue > self.alpha
+            )
         if self.pvalue <= self.alpha:
             return f"{level} the effect varies with the terms together, but no one stands out."
         return f"{level} the data do not show that the effect varies with these terms."
@@ -130,7 +138,8 @@ class Moderators(Stored, Member):
             self._finding(style),
             "A p-value tests that the effect does not vary with its term. Adjusted p-values cover "
             f"all the terms, and the intervals all the groups. {_MARGINAL} "
-            "The tests may clip outlying outcomes; the groups' effects are plain means.",
+            + "The tests clip outlying outcomes; the groups' effects are plain means."
+            * (self._choice("clipping") != "none"),
             *self._design(style.name),
             *self._worded_notes(style.name, prefix),
             *style.legend,

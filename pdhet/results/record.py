@@ -7,12 +7,12 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.results.noted import Noted
-from pdhet.results.stored import Stored
+from pdhet.results.reported import Reported
+from pdhet.results.reported_design import ReportedDesign
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Record(Stored, Noted):
+class Record(Reported):
     formula: str
     outcome: Any
     treatment_name: str
@@ -51,10 +51,8 @@ class Record(Stored, Noted):
     joint: tuple[str, ...] = ()
     null_distribution: Floats | None = None
     null_zvalues: Floats | None = None
-    notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
-    _notes: tuple[tuple[Any, ...], ...] = ()
     subgroup: Any = None
     effect: str = "additive"
     ratio: float = np.nan
@@ -88,6 +86,19 @@ class Record(Stored, Noted):
     @property
     def nobs(self) -> int:
         return self.n_treated + self.n_control
+
+    @property
+    def _is_adjusted(self) -> bool:
+        """Whether the test fitted any covariate or control. An atom leaves them out."""
+        return bool(self.covariates or self.controls) and self._choice("adjustment") != "none"
+
+    @property
+    def _tested_covariates(self) -> tuple[str, ...]:
+        return self.covariates if self._is_adjusted else ()
+
+    @property
+    def _reported_design(self) -> ReportedDesign:
+        return ReportedDesign(*(getattr(self, field) for field in ReportedDesign._fields))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """The confidence interval for L, from `method="L", inference="asymptotic"`."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from pdhet.nulls.additive import Wording
 from pdhet.prose import listed
 from pdhet.render.levels import flat
 from pdhet.render.words import Namer, count_range, level_name
@@ -20,8 +21,37 @@ class ReportedDesign(NamedTuple):
     #: Of the treatment, as text. Older pickles lack them.
     arm_levels: tuple[str, ...] = ()
 
+    @property
+    def error_kind(self) -> str:
+        """Of the average effect's standard error."""
+        if self.n_strata > 1:
+            return "stratified, clustered" if self.cluster else "stratified"
+        return "cluster-robust (CR2)" if self.cluster else "HC2"
+
+
+def null_claim(
+    wording: Wording,
+    treatment: str,
+    outcome: str,
+    covariates: Sequence[str],
+    is_linear: bool,
+    name: Namer,
+) -> str:
+    """The null hypothesis, to follow "that" or a colon. `outcome` is already in words."""
+    subject = f"of {name(wording.cause or treatment)} on {outcome}"
+    moved = f" whom {name(treatment)} moves" * bool(wording.cause)
+    if not covariates:
+        return f"the effect {subject} is {wording.constant} for everyone{moved}"
+    among, how = f"among those{moved}, " * bool(moved), f", {wording.linearly} in these terms"
+    terms = listed(map(name, covariates))
+    return f"{among}the {wording.effect} {subject} varies only with {terms}{how * is_linear}"
+
 
 def design_sentence(settings: Sequence[ReportedDesign], name: Namer = str) -> str:
+    return f"Design: {design_phrase(settings, name)}."
+
+
+def design_phrase(settings: Sequence[ReportedDesign], name: Namer = str) -> str:
     """For settings that differ only in their numbers of strata and clusters."""
     first = settings[0]
 
@@ -40,7 +70,7 @@ def design_sentence(settings: Sequence[ReportedDesign], name: Namer = str) -> st
         text = f"complete randomization of {units}"
     text += f", weighted by {name(first.weights)}" if first.weights else ""
     text += f", controlling for {listed(map(name, first.controls))}" if first.controls else ""
-    return f"Design: {text}."
+    return text
 
 
 def arm_texts(*levels: Any) -> tuple[str, ...]:
@@ -63,17 +93,3 @@ def arms_compared(treatment_name: str, treatment: Any, control: Any, name: Namer
     unlabelled = arm_label(treatment_name, treatment, name) == str(treatment)
     bare = unlabelled and not isinstance(treatment, str | tuple)
     return f"{name(treatment_name)} {arms}".lstrip() if bare else arms
-
-
-class WithDesign:
-    """A result other than a test's. One of the first release does not know its setting."""
-
-    #: The fields of a `ReportedDesign`, as pickles hold only built-in values.
-    _setting: tuple[Any, ...]
-
-    @property
-    def _treatment_name(self) -> str:
-        return ReportedDesign(*self._setting).treatment_name if self._setting else ""
-
-    def _design(self, name: Namer) -> list[str]:
-        return [design_sentence([ReportedDesign(*self._setting)], name)] if self._setting else []

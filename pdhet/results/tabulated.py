@@ -35,7 +35,8 @@ class TableOptions(TypedDict, total=False):
         True marks p-values at or below 0.1, 0.05 and 0.01.
     columns : sequence of str
         Which columns of `tidy()` to show, in order. Tests also have "control_mean", "control_sd",
-        "treated_sd", "pvalue_spread", "pvalue_shape" and "pvalue_zeros".
+        "treated_sd", "pvalue_spread", "pvalue_shape" and "pvalue_zeros", and moderators have those
+        of `groups`.
     probability : {"pvalue", "cumulative"}
         For tests, "cumulative" shows the percentage of draws below the statistic,
         as the paper does.
@@ -68,11 +69,15 @@ class Tabulated:
         """What goes into a paper, if that is not the summary."""
         return self._layout(style)
 
+    def _choosable(self, columns: Sequence[str]) -> pd.DataFrame:
+        """The frame that `columns=` picks from."""
+        return self.tidy()
+
     def _tables(self, style: Style) -> list[Table]:
         tables = self._printed(replace(style, columns=None))
         if style.columns is None:
             return tables
-        chosen = frame_table(self.tidy(), style)
+        chosen = frame_table(self._choosable(style.columns), style)
         notes = list(dict.fromkeys(tables[-1].notes + chosen.notes))
         return [*tables[:-1], replace(chosen, notes=notes, caption=tables[-1].caption)]
 

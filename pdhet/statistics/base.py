@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import Lattice, align, find_lattice
+from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import ResidualQuantiles
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.notes import Note
 from pdhet.options import Options
 from pdhet.plan import Plan
+
+ModelMaker: TypeAlias = Callable[[Sample, Fit, Options], NullModel]
 
 
 class BatchStatistic(NamedTuple):
@@ -74,7 +77,10 @@ class TestStatistic:
     #: What plots show of the residuals that were tested, if not least squares'.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
 
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
+        """`model` gives an outcome under the null, for the statistics that take any null."""
         self.sample, self.fits, self.options = sample, fits, options
         self.notes: list[Note] = []
         self.plan = Plan()

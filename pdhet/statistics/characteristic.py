@@ -8,6 +8,7 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule
 from pdhet.errors import UntestableError
+from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import check_resolution
@@ -23,6 +24,7 @@ from pdhet.plan import Plan
 from pdhet.statistics.base import (
     BatchStatistic,
     Component,
+    ModelMaker,
     Replicates,
     gamma_neg_log_p,
     normal_neg_log_p,
@@ -38,7 +40,9 @@ class KernelStatistic(ResidualStatistic):
     #: L and D mean something as numbers, so they stay exact for as long as they can.
     most_exact_joint_rows = MAX_DENSE_ROWS
 
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
         joint = sample.y.ndim > 1 and options.theta == 2 and options.robust
         self.fourier = joint and sample.size > self.most_exact_joint_rows
         linear = self.fourier or has_linear_smoother(options.theta, sample.y)
@@ -48,7 +52,7 @@ class KernelStatistic(ResidualStatistic):
                 f"{what} compares all pairs of rows and is limited to {MAX_DENSE_ROWS:,}; there "
                 f"are {sample.size:,}. The default theta and recipe have no such limit"
             )
-        super().__init__(sample, fits, options)
+        super().__init__(sample, fits, options, model)
         self.request = request = self._request()
         # A set bandwidth may dwarf the outcome, and leave the statistics past the fifth digit.
         from_data = options.robust and options.bandwidth is None
@@ -91,7 +95,7 @@ class KernelStatistic(ResidualStatistic):
 
     def _statistic(self, sums: KernelSums) -> BatchStatistic:
         self._exact = sums.exact
-        self.plan |= Plan(kernel_sums=getattr(sums, "description", None))
+        self.plan |= Plan(kernel_sums=sums.description)
         return BatchStatistic(lambda batch: self._columns(sums(batch)), sums.cost)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
@@ -163,8 +167,10 @@ class AdaptiveStatistic(KernelStatistic):
 
     most_exact_joint_rows = MAX_EXACT_JOINT_ROWS
 
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
-        super().__init__(sample, fits, options)
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
+        super().__init__(sample, fits, options, model)
         # On two values the draws take so few values that a 5% test would reject about 2% of nulls.
         self.mid_p = sample.y.ndim == 1 and is_two_valued(sample.y, sample.treated)
         # Two values have no spread apart from their mean, and near an even split the studentized

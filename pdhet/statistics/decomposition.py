@@ -6,7 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.data.sample import Sample
-from pdhet.estimation.regression import Fit, row_weights
+from pdhet.estimation.regression import Fit, independent_columns, row_weights
 
 
 class Variances(NamedTuple):
@@ -96,3 +96,12 @@ def _bounds(explained: float, *arms: _Law) -> Variances:
         arms[0].variance + arms[1].variance,
         _mean_square_gap(treated, w1, control[::-1], w0[::-1]),
     )
+
+
+def wald_statistic(slopes: Floats, covariance: Floats) -> float:
+    """b′V⁻¹b, or NaN where V is singular."""
+    if not 0 < len(independent_columns(covariance)) == len(slopes):
+        return np.nan
+    scale = np.sqrt(np.diag(covariance))
+    z = slopes / scale
+    return float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z))

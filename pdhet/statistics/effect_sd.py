@@ -13,6 +13,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
+from pdhet.statistics.effect_shares import ShareBounds
 from pdhet.thresholds import PLANNED_SCALE_CHANGE, SD_TRIMS
 
 
@@ -109,3 +110,12 @@ def upper_limit(sample: Sample, residuals: Floats, bound: float, alpha: float) -
     skewness = max((influence**3).sum() / (error**3 or 1), 0)
     margin = critical + skewness * (2 * critical**2 + 1) / 6
     return float(bound * np.exp(margin * error * (1 + 4 * error)))
+
+
+def two_valued_lower_limit(
+    sample: Sample, shares: ShareBounds, values: Floats, alpha: float
+) -> float:
+    """On two values, a share δ who change at all makes the variance at least δ(1 - δ)."""
+    low = max(shares.lower_limit(values, direction, alpha / 2) for direction in (0, 1))
+    high = min(2 * abs(shares.cdf[1, 1] - shares.cdf[0, 1]) - low, 1)
+    return float(np.ptp(sample.y) * np.sqrt(max(min(low * (1 - low), high * (1 - high)), 0)))

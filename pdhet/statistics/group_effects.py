@@ -18,7 +18,7 @@ _MIN_EFFECTIVE_UNITS = 1.001
 _MOST_DENSE_ENTRIES = 20_000_000
 
 
-class Contrast(NamedTuple):
+class GroupDifferences(NamedTuple):
     """Draws by groups. NaN where an arm has too few units."""
 
     effect: Floats
@@ -26,7 +26,7 @@ class Contrast(NamedTuple):
     df: Floats
 
 
-class Estimates(NamedTuple):
+class GroupEstimates(NamedTuple):
     """By group: the difference in means, its Neyman standard error, and its skewness."""
 
     effect: Floats
@@ -97,7 +97,7 @@ class GroupEffects:
         )
         return table.toarray() if np.prod(shape) <= _MOST_DENSE_ENTRIES else table.tocsr()
 
-    def _contrast(self, sums: list[Floats]) -> Contrast:
+    def _contrast(self, sums: list[Floats]) -> GroupDifferences:
         """From each arm's sums of `_moments`, a row for each draw.
 
         An arm's effective sample size is (Σ a)² / Σ a². The degrees of freedom are Welch's, as if
@@ -118,7 +118,7 @@ class GroupEffects:
                 units.append(count)
                 variances.append(np.maximum(spread / (count - 1), borrowed) / count)
             df = sum(1 / m for m in units) ** 2 / sum(1 / (m**2 * (m - 1)) for m in units)
-        return Contrast(means[1] - means[0], variances[0] + variances[1], np.maximum(df, 1))
+        return GroupDifferences(means[1] - means[0], variances[0] + variances[1], np.maximum(df, 1))
 
     def statistic(self) -> BatchStatistic:
         """Each group's difference in means, its unblocked variance and its degrees of freedom."""
@@ -134,7 +134,7 @@ class GroupEffects:
 
         return BatchStatistic(evaluate, self.design.size)
 
-    def half_widths(self, values: Floats, observed: Estimates, alpha: float) -> Floats:
+    def half_widths(self, values: Floats, observed: GroupEstimates, alpha: float) -> Floats:
         """Each group's half-width, for intervals that hold simultaneously at level `alpha`.
 
         `values` are those of `statistic`. The critical value is from the draws' largest t over the
@@ -168,7 +168,7 @@ class GroupEffects:
         skew_factor = 1 + observed.skewness**2 * (critical**4 + 2 * critical**2 - 3) / 18
         return np.maximum(widths, _from_normal(critical, blocked_df) * skew_factor * observed.error)
 
-    def estimates(self) -> Estimates:
+    def estimates(self) -> GroupEstimates:
         """Each group's observed difference in means, with its standard error under the design.
 
         The variance differs from `design_covariance` only in its degrees of freedom. A group's
@@ -203,4 +203,4 @@ class GroupEffects:
         variance = shrinkage[0] * terms.control + shrinkage[1] * terms.treated + terms.singletons
         error = np.sqrt(np.maximum(variance, 0))
         skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
-        return Estimates(effect, error, skewness.clip(-1, 1))
+        return GroupEstimates(effect, error, skewness.clip(-1, 1))

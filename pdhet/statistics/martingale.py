@@ -8,10 +8,11 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import align
+from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.base import BatchStatistic, TestStatistic
+from pdhet.statistics.base import BatchStatistic, ModelMaker, TestStatistic
 from pdhet.thresholds import MAX_TIES_FOR_DENSITY
 
 MAX_ROWS = 5000
@@ -68,7 +69,9 @@ def transformed_gap(treated: Floats, control: Floats) -> Floats:
 
 
 class MartingaleStatistic(TestStatistic):
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
         super().__init__(sample, fits, options)
         if sample.size > MAX_ROWS:
             raise UntestableError(

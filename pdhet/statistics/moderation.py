@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.groups import membership
+from pdhet.compute.groups import demean
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
-from pdhet.estimation.clipped_residuals import clipped_residuals
+from pdhet.estimation.clipped_residuals import Candidates, clipped_residuals
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
 from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
@@ -60,18 +60,25 @@ def is_unbalanced(term: Moderator, design: Design) -> bool:
     )
 
 
-def _levels(terms: list[Moderator], each: list[TermFeatures]) -> list[Floats]:
-    """Candidates for the outcome's level: first the terms as they are, then their curves too."""
-    plain = []
+def _candidates(terms: list[Moderator], each: list[TermFeatures]) -> list[Candidates]:
+    """For the outcome's fit: first the terms as they are, and then their curves too."""
+    plain, curves = [], []
     for term, own in zip(terms, each, strict=True):
         if term.levels is not None:
-            plain.append(own.values)
+            plain.append((term.name, own.values))
         else:
-            plain.append(np.where(term.known, term.values - np.nanmedian(term.values), 0))
+            centred = np.where(term.known, term.values - np.nanmedian(term.values), 0)
+            plain.append((term.name, centred[:, None]))
+            curves.append((term.name, own.values))
         if not term.known.all():
-            plain.append(~term.known)
-    curves = [own.values for term, own in zip(terms, each, strict=True) if term.levels is None]
-    return [np.column_stack(plain), np.column_stack(plain + curves)]
+            plain.append((term.name, ~term.known[:, None]))
+    return [
+        Candidates(
+            np.hstack([columns for _, columns in blocks]),
+            [name for name, columns in blocks for _ in columns.T],
+        )
+        for blocks in (plain, plain + curves)
+    ]
 
 
 class Moderation:
@@ -80,7 +87,8 @@ class Moderation:
     def __init__(self, sample: Sample, terms: list[Moderator], has_atom: bool) -> None:
         design, each = sample.design, [features(term) for term in terms]
         self.chance = design.chances
-        residuals = clipped_residuals(sample, _levels(terms, each), has_atom)
+        residuals = clipped_residuals(sample, _candidates(terms, each), has_atom)
+        self.plan = residuals.plan
         weights = sample.sampling_weights
         # Centred like this, no score moves with an error in the constant effect.
         slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
@@ -92,7 +100,7 @@ class Moderation:
         scores = design.to_units(np.vstack(columns)).T
         size = np.abs(scores).max(axis=0)
         stratum, units = design.stratum_codes, design.counts.sum(axis=1)
-        scores = scores - (membership(stratum) @ scores / units[:, None])[stratum]
+        scores = demean(scores, stratum)
         #: Units by features.
         self.scores = scores / np.where(np.abs(scores).max(axis=0) > 1e-9 * size, size, np.inf)
         self.squares = self.scores**2 * (units / (units - 1))[stratum, None]

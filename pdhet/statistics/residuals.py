@@ -19,12 +19,11 @@ from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, arm_sketches
 from pdhet.estimation.robust import is_bimodal
-from pdhet.estimation.takeup import null_model
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
 from pdhet.notes import Note, warning
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.base import TestStatistic
+from pdhet.statistics.base import ModelMaker, TestStatistic
 from pdhet.thresholds import MAX_TIES
 
 
@@ -50,10 +49,12 @@ class Bandwidth(NamedTuple):
     warnings: list[Note]
 
 
-def linear_null(sample: Sample, fits: list[Fit], options: Options) -> NullData:
+def linear_null(
+    sample: Sample, fits: list[Fit], options: Options, make_model: ModelMaker
+) -> NullData:
     robust = options.robust
     models = [
-        null_model(one, fit, options) for one, fit in zip(sample.by_outcome, fits, strict=True)
+        make_model(one, fit, options) for one, fit in zip(sample.by_outcome, fits, strict=True)
     ]
     schedules, distances = [model.schedule() for model in models], []
     for model, schedule in zip(models, schedules, strict=True):
@@ -143,14 +144,16 @@ def _residual_quantiles(null: NullData, sample: Sample, options: Options) -> Res
 class ResidualStatistic(TestStatistic):
     """`sample` and `fits` are what is left to test: less any learner's fit or needless columns."""
 
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
         given = sample
         if options.learner_kind == "regressor":
             sample, fits = cross_fitted(sample, options)
         if options.learner_kind == "kernel":
             null = kernel_null(sample, fits[0], options.robust)
         else:
-            null = linear_null(sample, fits, options)
+            null = linear_null(sample, fits, options, model)
         if len(null.models) == 1:
             sample, fits = null.models[0].sample, [null.models[0].fit]
         super().__init__(sample, fits, options)
@@ -164,7 +167,7 @@ class ResidualStatistic(TestStatistic):
         self.notes += bandwidth.warnings
         if sample.y.ndim == 1:
             self.residual_quantiles = partial(_residual_quantiles, null, sample, options)
-        self.notes += [note for model in null.models for note in model.notes]
+        self.notes += [note for each in null.models for note in each.notes]
         self.plan = null.plan
         if options.learner_kind == "regressor":
             self.plan |= Plan(adjustment="all", pooled_fit="cross-fitting")

@@ -5,13 +5,14 @@ from pdhet.compute.order_statistics import largest_tie, median
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
+from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.base import BatchStatistic, Interval, TestStatistic
+from pdhet.statistics.base import BatchStatistic, Interval, ModelMaker, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
 from pdhet.thresholds import MAX_TIES
 
@@ -19,7 +20,9 @@ from pdhet.thresholds import MAX_TIES
 class ShiftedKS(TestStatistic):
     interval = Interval(gamma=1e-4, size=151, fisher=True)
 
-    def __init__(self, sample: Sample, fits: list[Fit], options: Options) -> None:
+    def __init__(
+        self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
+    ) -> None:
         super().__init__(sample, fits, options)
         self.plan = Plan(alignment="least squares")
         self.refit = LinearRefit(sample, sample.covariates)

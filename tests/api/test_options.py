@@ -12,7 +12,7 @@ from samples import KINDS, experiment, outcome, shuffles
 from sklearn.linear_model import Ridge
 
 import pdhet
-from pdhet.statistics.table import METHODS
+from pdhet.inference.methods import METHODS
 
 DF = experiment(120).assign(c=lambda d: d.index // 2 * 2 + d.D, T=lambda d: d.D * (d.w > 1))
 ASKING = {

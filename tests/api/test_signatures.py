@@ -9,8 +9,8 @@ import pytest
 from samples import experiment
 
 import pdhet
+from pdhet.inference.methods import METHODS
 from pdhet.pipeline.arguments import InferenceName, MethodName
-from pdhet.statistics.table import METHODS
 
 HET = experiment().het
 CALLS = [name for name in dir(HET) if not name.startswith("_")]

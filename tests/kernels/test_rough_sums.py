@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from samples import experiment
 
+from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
-from pdhet.inference.engine import conclude
+from pdhet.inference.engine import infer_together
+from pdhet.nulls.additive import Additive
 from pdhet.options import Options
 
 OPTIONS = Options(n_resamples=199, seed=1)
@@ -24,7 +26,10 @@ def sample(kind, n=400, strata=False, weights=False):
 
 def both(sample, **changes):
     options = replace(OPTIONS, **changes)
-    return [conclude([sample], replace(options, rough=rough))[0] for rough in (False, True)]
+    return [
+        infer_together([(sample, None)], replace(options, rough=rough), Additive(), Workers())[0]
+        for rough in (False, True)
+    ]
 
 
 @pytest.mark.parametrize("method", ["adaptive", "L", "D"])

@@ -13,9 +13,9 @@ from pdhet.data.draws import reassignments
 from pdhet.data.moderators import Moderator
 from pdhet.estimation.clipped_residuals import clipped_residuals
 from pdhet.pipeline.call import check_call
-from pdhet.pipeline.single import single_sample
+from pdhet.pipeline.driver import only_case
 from pdhet.statistics import group_effects
-from pdhet.statistics.moderation import Moderation, _levels, features
+from pdhet.statistics.moderation import Moderation, _candidates, features
 
 matplotlib.use("Agg")
 FAST = {"rng": 1, "n_resamples": 199}
@@ -41,7 +41,7 @@ def trial(n=480, effect=lambda df: 1 + 1.5 * df.x, seed=0):
 
 
 def some_draws(df, design):
-    sample = single_sample(df, check_call("y ~ D", df, design), "").sample
+    sample = only_case(df, check_call("y ~ D", df, design), "").sample
     draws = reassignments(sample.design, 6, 0)
     return sample, draws.observed.followed_by(draws.batch(0, 6))
 
@@ -55,7 +55,7 @@ def test_a_terms_statistic_is_its_weighted_sum_of_studentized_scores(design):
         Moderator("site", pd.factorize(df.site)[0] * 1.0, list("abc")),
     ]
     each = [features(term) for term in terms]
-    psi, inside = clipped_residuals(sample, _levels(terms, each), False)
+    psi, inside, _ = clipped_residuals(sample, _candidates(terms, each), False)
     w = df.w if "weights" in design else 1
     stratum, unit = df.s * ("strata" in design), df.c if "cluster" in design else df.index
     p = df.D.groupby(stratum).transform("mean")

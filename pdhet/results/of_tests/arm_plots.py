@@ -50,10 +50,8 @@ def _levels(sketches: Floats, margin: float) -> Floats:
 
 
 def _outcome_axis(result: Record) -> str:
-    scale = "Log of positive outcomes" if result.effect == "proportional" else "Outcome"
-    return (
-        "Residual" if result.covariates or result.controls else f"{scale}, centred, less the effect"
-    )
+    scale = result._wording.scale.capitalize() or "Outcome"
+    return "Residual" if result._is_adjusted else f"{scale}, centred, less the effect"
 
 
 def difference(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
@@ -105,16 +103,15 @@ def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str,
         np.minimum(levels + margin, outermost[1]),
     )
     half = sum(smoothed(arm, above) - smoothed(arm, below) for arm in (0, 1)) / 4
-    ax.fill_between(
-        levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=_BAND
-    )
+    # On two values a quantile effect is all or nothing, and no band of this kind would cover it.
+    if not result._two_valued:
+        ax.fill_between(
+            levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=_BAND
+        )
     ax.plot(levels, effects, color=BLUE, label="Quantile effect, smoothed")
     ax.axhline(constant, color=ORANGE, ls="--", label="Constant effect")
-    net, in_logs = (
-        bool(result.covariates or result.controls or result.takeup),
-        result.effect == "proportional",
-    )
-    return "Quantile" + " of the residual" * net, "Effect" + " on the log of positives" * in_logs
+    net, scale = result._is_adjusted or bool(result._wording.cause), result._wording.scale
+    return "Quantile" + " of the residual" * net, "Effect" + f" on the {scale}" * bool(scale)
 
 
 def characteristic_functions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:

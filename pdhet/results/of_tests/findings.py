@@ -35,9 +35,8 @@ def average_effect(result: Record) -> str:
 
 
 def verdict(result: Record) -> str:
-    varies = "vary beyond what the covariates explain" if result.covariates else "vary"
-    varies += " in percentage terms" * (result.effect == "proportional")
-    varies += " among the compliers" * bool(result.takeup)
+    varies = "vary" + " beyond what the covariates explain" * bool(result._tested_covariates)
+    varies += result._wording.variation
     if result.pvalue <= 0.05:
         return f"The null is rejected at the 5% level: effects {varies}."
     return f"The null is not rejected at the 5% level. {_NOT_CONSTANT}"
@@ -45,8 +44,10 @@ def verdict(result: Record) -> str:
 
 def spread(result: Record) -> str:
     """Which arm is the more spread out, where a constant effect would leave them alike."""
-    sds, net = np.array(result._residual_sds), bool(result.covariates or result.controls)
-    if result._two_valued or result.takeup or result.effect != "additive" or not (sds > 0).all():
+    net = result._is_adjusted
+    sds = np.array(result._residual_sds if net else (result.control_sd, result.treated_sd))
+    # Under any other null the arms' sds may differ.
+    if result._two_valued or result._null or not (sds > 0).all():
         return ""
     wider = int(sds[1] > sds[0])
     arm, ratio = ("control", "treated")[wider], sds[wider] / sds[1 - wider]
@@ -75,8 +76,7 @@ def next_calls(result: Record) -> str:
             "Next: df.het.power says what this sample could have detected, and df.het.moderators "
             "is more powerful against variation with covariates."
         )
-    dull = "" if result.takeup else " If only some took the treatment up, pass takeup= first."
     calls = "df.het.effects says how much and for how many, and df.het.moderators for whom"
-    if result.covariates:
+    if result._tested_covariates:
         calls = "df.het.decompose says how much they explain, and df.het.effects what is left"
-    return f"Next: {calls}.{dull}"
+    return f"Next: {calls}.{result._wording.advice}"

@@ -1,16 +1,20 @@
 """The null, the design and the draws of results, in words."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.inference.methods import METHODS
 from pdhet.prose import listed
 from pdhet.render.words import Namer
 from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.record import Record
-from pdhet.results.reported_design import ReportedDesign, arm_label, design_sentence
-from pdhet.statistics.table import METHODS
+from pdhet.results.reported_design import (
+    arm_label,
+    design_phrase,
+    null_claim,
+)
 
 HOW_TO_READ = (
     "A rejection shows that effects vary. No rejection does not show that they are constant, "
@@ -45,26 +49,18 @@ def null_hypothesis(result: Record, name: Namer = str, subject: str | None = Non
         if result.joint
         else subject or name(result.outcome)
     )
-    cause = name(result.takeup or result.treatment_name)
-    proportional = result.effect == "proportional"
-    effect = f"effect of {cause} on {outcome}"
-    moved = f" whom {name(result.treatment_name)} moves" * bool(result.takeup)
-    if not result.covariates:
-        same = "the same percentage" if proportional else "the same"
-        return f"Null hypothesis: the {effect} is {same} for everyone{moved}."
-    effect = f"the proportional {effect}" if proportional else f"the {effect}"
-    how = ", linearly in these terms" if result.learner == "ols" else ""
-    how = ", log-linearly in these terms" if proportional else how
-    among = f"among those{moved}, " * bool(moved)
-    terms = listed(map(name, result.covariates))
-    return f"Null hypothesis: {among}{effect} varies only with {terms}{how}."
+    return null_claim(
+        result._wording,
+        result.treatment_name,
+        outcome,
+        result._tested_covariates,
+        result.learner == "ols",
+        name,
+    )
 
 
 def design(results: Sequence[Record], name: Namer = str) -> str:
-    settings = [
-        ReportedDesign(*(getattr(r, field) for field in ReportedDesign._fields)) for r in results
-    ]
-    return design_sentence(settings, name)
+    return design_phrase([result._reported_design for result in results], name)
 
 
 def draws(result: Record) -> str:
@@ -90,17 +86,8 @@ def procedure(result: Record) -> str:
 
 
 def standard_errors(result: Record) -> str:
-    kind = "HC2" if result.n_strata < 2 else "stratified"
-    if result.cluster:
-        kind = "cluster-robust (CR2)" if result.n_strata < 2 else "stratified, clustered"
     fit = "regression-adjusted " if result.covariates or result.controls else ""
-    if result.takeup:
-        return (
-            f"LATE is the compliers' {fit}average effect by two-stage least squares, with its "
-            f"{kind} standard error in parentheses. It presumes that the offer acts through "
-            "take-up alone."
-        )
-    return f"ATE is the {fit}average effect; its {kind} standard error is in parentheses."
+    return result._wording.estimator.format(fit=fit, error=result._reported_design.error_kind)
 
 
 def adjustment(adjust: str, n_tests: int) -> str:
@@ -114,7 +101,18 @@ def tested(results: Sequence[Record]) -> list[Record]:
     return [result for result in results if not np.isnan(result.pvalue)]
 
 
-def _sentences(results: Sequence[Record], name: Namer) -> list[list[str]]:
+class _Sentence(NamedTuple):
+    head: str
+    body: str
+
+    def text(self, whose: str = "") -> str:
+        """`whose` names the columns that it holds for, if not all."""
+        if self.head:
+            return f"{self.head}{f' for {whose}' * bool(whose)}: {self.body}."
+        return f"{whose}: " * bool(whose) + self.body
+
+
+def _sentences(results: Sequence[Record], name: Namer) -> list[list[_Sentence]]:
     """Each result's null, design and procedure. Results of one design share its sentence."""
     subject = None if len({str(result.outcome) for result in results}) == 1 else "the outcome"
 
@@ -125,14 +123,18 @@ def _sentences(results: Sequence[Record], name: Namer) -> list[list[str]]:
         k: design([r for r in results if kind(r) == k], name) for k in set(map(kind, results))
     }
     return [
-        [null_hypothesis(r, name, subject), designs[kind(r)], *map(procedure, tested([r]))]
+        [
+            _Sentence("Null hypothesis", null_hypothesis(r, name, subject)),
+            _Sentence("Design", designs[kind(r)]),
+            *(_Sentence("", procedure(own)) for own in tested([r])),
+        ]
         for r in results
     ]
 
 
 def by_row(results: Sequence[Record], name: Namer = str) -> tuple[list[str], list[list[str]]]:
     """The sentences that hold for every tested result, and each result's others."""
-    each = _sentences(results, name)
+    each = [[sentence.text() for sentence in own] for own in _sentences(results, name)]
     live = [own for own, r in zip(each, results, strict=True) if tested([r])] or each
     common = [text for text in live[0] if all(text in own for own in live)]
     return common, [[text for text in own if text not in common] for own in each]
@@ -142,18 +144,11 @@ def by_column(columns: dict[str, list[Record]], name: Namer) -> list[str]:
     """Each sentence once, with the titles of its columns unless it holds for all of them."""
     titles = [title for title, own in columns.items() for _ in own]
     each = _sentences([result for own in columns.values() for result in own], name)
-    whose: dict[str, dict[str, None]] = {}
+    whose: dict[_Sentence, dict[str, None]] = {}
     for place in range(3):
         for title, own in zip(titles, each, strict=True):
-            for text in own[place : place + 1]:
-                whose.setdefault(text, {})[title] = None
+            for sentence in own[place : place + 1]:
+                whose.setdefault(sentence, {})[title] = None
     return [
-        text if len(own) == len(columns) else _of(listed(own), text) for text, own in whose.items()
+        sentence.text(listed(own) * (len(own) < len(columns))) for sentence, own in whose.items()
     ]
-
-
-def _of(titles: str, sentence: str) -> str:
-    for head in ("Null hypothesis", "Design"):
-        if sentence.startswith(f"{head}:"):
-            return sentence.replace(head, f"{head} for {titles}", 1)
-    return sentence if sentence.startswith(f"{titles} ") else f"{titles}: {sentence}"

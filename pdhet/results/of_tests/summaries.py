@@ -29,7 +29,7 @@ def single_summary(result: Record) -> Summary:
             f"{result.nobs:,} ({result.n_treated:,} treated, {result.n_control:,} control); "
             f"{result.n_dropped:,} dropped"
         ),
-        "Compliers' effect" if result.takeup else "Average effect": findings.average_effect(result),
+        result._wording.estimand_title: findings.average_effect(result),
         "Control mean": str(amount(result.control_mean, result.ate_se)),
         "First stage": f"{decimal(result.first_stage, 3)} on {result.takeup}" * bool(result.takeup),
         "Ratio": str(decimal(result.ratio, 3)),

@@ -31,12 +31,9 @@ _MEANINGS = {
 
 def _optional(results: Sequence[Record]) -> list[str]:
     """The fields that only some calls fill."""
-    wanted = {
-        "subgroup": any(result.subgroup is not None for result in results),
-        "first_stage": any(result.takeup for result in results),
-        "ratio": any(result.effect == "proportional" for result in results),
-    }
-    return [name for name, present in wanted.items() if present]
+    filled = {column for result in results for column in result._wording.columns}
+    grouped = any(result.subgroup is not None for result in results)
+    return ["subgroup"] * grouped + [name for name in COLUMNS if name in filled]
 
 
 def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
@@ -135,8 +132,9 @@ def results_table(
         remarks = [
             [*map(verbatim, own), *notes] for own, notes in zip(particular, remarks, strict=True)
         ]
-    if all(result.takeup for result in results):
-        heads = [head._replace(header="LATE") if head.header == "ATE" else head for head in heads]
+    if len(estimands := {result._wording.estimand for result in results}) == 1:
+        ate = column("ate")
+        heads = [h._replace(header=min(estimands)) if h.header == ate.header else h for h in heads]
     firsts = [next(iter(line.values())) for line in lines]
     if grouped:
         head, cells, said = _subgroup_column(firsts, style)

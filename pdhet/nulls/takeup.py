@@ -1,11 +1,14 @@
 """The null with partial take-up: Y = Y(0) + τ(X)·T, so Y - τ(X)·T does not depend on the offer."""
 
+from typing import Any
+
 import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import median
 from pdhet.compute.rounding import shifted_with_ties
 from pdhet.data.sample import Sample
+from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import Alignment, Lattice
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
@@ -13,10 +16,88 @@ from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
 from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.robust import is_bimodal
-from pdhet.estimation.two_stage import two_stage
-from pdhet.notes import warning
+from pdhet.estimation.two_stage import complier_effect, two_stage
+from pdhet.formulas.model import Model
+from pdhet.notes import info, warning
+from pdhet.nulls.additive import Additive, Estimates, Slopes, Untreated, Wording
 from pdhet.options import Options
 from pdhet.plan import Plan
+from pdhet.statistics.decomposition import complier_variances
+
+
+class TakeUp(Additive):
+    """The formula's treatment is an offer, and the effect is that of the treatment received."""
+
+    argument = feature = "takeup"
+    phrase = "takeup="
+    inferences = ("permutation", "ci")
+
+    @staticmethod
+    def setting(value: Any, model: Model) -> str | None:
+        return None if model.takeup is None else model.takeup.text
+
+    @property
+    def wording(self) -> Wording:
+        plain, column = super().wording, self.settings["takeup"]
+        return plain._replace(
+            names=(*plain.names, f"take-up {column}"),
+            cause=column,
+            variation=plain.variation + " among the compliers",
+            estimand="LATE",
+            estimand_title="Compliers' effect",
+            estimator="LATE is the compliers' {fit}average effect by two-stage least squares, with "
+            "its {error} standard error in parentheses. It presumes that the offer acts through "
+            "take-up alone.",
+            columns=(*plain.columns, "first_stage"),
+            advice="",
+            methods=(*plain.methods, info("takeup", _METHOD, column=column)),
+        )
+
+    def estimates(self, sample: Sample, fit: Fit, of_the_offer: Estimates) -> Estimates:
+        found = complier_effect(sample, fit)
+        return (
+            super()
+            .estimates(sample, fit, of_the_offer)
+            ._replace(
+                ate=found.effect,
+                ate_se=found.se,
+                first_stage=found.first_stage,
+                first_stage_f=found.first_stage_f,
+                smallest_dose=float(np.diff(np.unique(sample.received)).min()),
+                notes=tuple(found.notes),
+            )
+        )
+
+    def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
+        """Take-up that is the offer itself needs no model of its own."""
+        if sample.has_partial_takeup:
+            return TakeupModel(sample, fit, options)
+        return super().model(sample, fit, options)
+
+    def slopes(self, sample: Sample, fit: Fit) -> Slopes:
+        if not sample.has_binary_takeup:
+            raise UntestableError(
+                "decompose needs take-up with two values; a dose has no compliers' law"
+            )
+        effect, covariance, residuals = two_stage(sample, fit)
+        variances = complier_variances(sample, fit.effect_at(sample.covariates, effect), residuals)
+        return Slopes(effect, covariance, variances)
+
+    def untreated(self, sample: Sample, fit: Fit) -> Untreated:
+        untreated = super().untreated(sample, fit)
+        if not sample.has_partial_takeup:
+            return untreated
+        return untreated._replace(
+            takeups=takeup_in_each_arm(sample, untreated.sample.y),
+            unit_dose=sample.full_dose if sample.has_binary_takeup else np.sign(sample.full_dose),
+        )
+
+
+_METHOD = (
+    "The random offer is an instrument for {column:label}, through which alone it is presumed to "
+    "act, so the average effect is the compliers', by two-stage least squares (Angrist, Imbens and "
+    "Rubin 1996)."
+)
 
 
 class TakeupModel(NullModel):
@@ -82,8 +163,3 @@ class TakeupModel(NullModel):
 
     def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
         return align_compliers(sample, fit, self.atom, bool(self.plan.atom_set_aside), self.spread)
-
-
-def null_model(sample: Sample, fit: Fit, options: Options) -> NullModel:
-    """Take-up that is the offer itself needs no model of its own."""
-    return (TakeupModel if sample.has_partial_takeup else NullModel)(sample, fit, options)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pdhet.nulls.table import NULLS
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
 from pdhet.statistics.martingale import MartingaleStatistic
@@ -22,8 +23,7 @@ FEATURES = {
     "regressor": "a regressor as learner",
     "paper": "recipe='paper'",
     "joint": "joint_test",
-    "takeup": "takeup=",
-    "proportional": "effect='proportional'",
+    **{null.feature: null.phrase for null in NULLS},
     "dask": "a Dask DataFrame",
 }
 
@@ -34,7 +34,7 @@ CONFLICTS = {
 }
 #: The same for the other nulls.
 _NOT_WITH_OTHER_NULLS = {"kernel", "regressor", "paper", "joint"}
-CONFLICTS |= dict.fromkeys(("takeup", "proportional"), _NOT_WITH_OTHER_NULLS)
+CONFLICTS |= dict.fromkeys((null.feature for null in NULLS), _NOT_WITH_OTHER_NULLS)
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,15 @@ _LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
 #: What counted draws allow, in the methods that have an asymptotic test and a permutation one.
 COUNTABLE = frozenset({"covariates", "controls", "strata", "bandwidth", "dask"})
 _FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
-_KERNEL = {
-    "permutation": _LINEAR
-    | {"assignments", "theta", "kernel", "regressor", "joint", "takeup", "proportional"},
+_ADDITIVE = {
+    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint"},
     "bootstrap": _LINEAR | {"theta"},
-    "ci": _LINEAR | {"assignments", "theta", "takeup"},
+    "ci": _LINEAR | {"assignments", "theta"},
     "asymptotic": _LINEAR | {"dask"},
+}
+_KERNEL = {
+    inference: has | {null.feature for null in NULLS if inference in null.inferences}
+    for inference, has in _ADDITIVE.items()
 }
 
 

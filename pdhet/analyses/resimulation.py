@@ -1,31 +1,28 @@
 """Simulations on the user's own outcomes and design, which `placebo` and `power` share."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.compute.rounding import shifted_with_ties
-from pdhet.compute.workers import workers
+from pdhet.compute.workers import Workers, workers
 from pdhet.data.design import Design
 from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
-from pdhet.data.schedule import Schedule
 from pdhet.errors import UntestableError
-from pdhet.estimation.instrumented import takeup_in_each_arm
-from pdhet.estimation.regression import Fit
-from pdhet.estimation.takeup import null_model
-from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, conclude
+from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, caveat, warnings_among
-from pdhet.options import Options
+from pdhet.nulls.additive import Additive, Untreated
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
-from pdhet.pipeline.single import Single, naming, require_pandas, single_sample
-from pdhet.statistics.proportional import fit_logs, logs_of_positives, without_residue
+from pdhet.pipeline.driver import Case, only_case, require_pandas
+from pdhet.pipeline.recording import provenance, reported_design
+from pdhet.plan import Plan
 from pdhet.thresholds import MANY_ROWS
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
@@ -35,7 +32,7 @@ _FIRST_ROUND, _ROUND = 40, 10
 #: Tests that share their draws are in memory together, and some hold every pair of rows.
 _PAIRS_AT_ONCE = 5_000_000
 
-Effects = Callable[[np.random.Generator], Floats]
+EffectMaker = Callable[[np.random.Generator], Floats]
 
 
 def set_up_simulation(
@@ -45,79 +42,62 @@ def set_up_simulation(
     n_resamples: int | None,
     name: str,
     halved: bool = False,
-) -> tuple[Call, Single]:
+) -> tuple[Call, Case]:
     require_pandas(data, name)
     if n_resamples is not None:
         options = {**options, "n_resamples": n_resamples}
     call = check_call(formula, data, options)
-    single = single_sample(data, call, name)
-    if call.options.proportional:
-        sample, notes = without_residue(single.sample)
-        single = single._replace(sample=sample, notes=single.notes + notes)
+    case = only_case(data, call, name)
     resamples = call.options.inference in ("permutation", "bootstrap", "ci")
     if (resamples or (call.options.inference == "auto" and "n_resamples" in options)) and not (
         halved or call.options.countable
     ):
-        with naming(single.outcome):
-            check_resampled_rows(single.sample.size)
+        with naming(case.contrast.outcome):
+            check_resampled_rows(case.sample.size)
     # A large sample keeps the default, under which "auto" picks what the real test would.
-    may_be_asymptotic = call.options.inference == "auto" and single.sample.size >= MANY_ROWS
+    may_be_asymptotic = call.options.inference == "auto" and case.sample.size >= MANY_ROWS
     if "n_resamples" not in options and not may_be_asymptotic:
         call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
-    return call, single
+    return call, case
 
 
-class Untreated(NamedTuple):
-    """The user's rows had nobody been treated, and how a fake assignment would treat them."""
-
-    sample: Sample
-    #: Each row's take-up in each arm; None where everyone complies.
-    takeups: Schedule | None
-    proportional: bool
-    #: The take-up that gets one whole effect.
-    unit_dose: float = 1.0
-
-    def under(self, design: Design, effects: Floats) -> Sample:
-        """`effects` are in logs under the proportional null."""
-        offered, takeup = design.to_rows(design.treated), None
-        if self.takeups is not None:
-            takeup = np.where(offered, self.takeups.treated, self.takeups.control)
-        gain = (offered if takeup is None else takeup / self.unit_dose) * effects
-        y = self.sample.y * np.exp(gain) if self.proportional else self.sample.y + gain
-        return replace(self.sample, y=y, design=design, takeup=takeup)
+@contextmanager
+def naming(outcome: Any) -> Iterator[None]:
+    try:
+        yield
+    except UntestableError as error:
+        raise error.about(outcome) from None
 
 
-def without_effect(single: Single, proportional: bool) -> Untreated:
-    sample, y = single.sample, single.sample.y.copy()
-    if proportional:
-        logs, _ = logs_of_positives(sample)
-        y[y > 0] /= np.exp(_gains(logs, fit_logs(logs)))
-    else:
-        y = shifted_with_ties(y, _gains(sample, single.fit))
-    takeups = takeup_in_each_arm(sample, y) if sample.has_partial_takeup else None
-    unit_dose = sample.full_dose if sample.has_binary_takeup else np.sign(sample.full_dose)
-    return Untreated(replace(sample, y=y), takeups, proportional, unit_dose)
+def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> dict[str, Any]:
+    """The fields that the results of `placebo` and `power` share."""
+    contrast, options = replace(case.contrast, notes=case.contrast.notes + notes), call.options
+    asked = {
+        name: getattr(options, name) for name in ("recipe", "inference", "n_resamples", "seed")
+    }
+    return {
+        "outcome": contrast.outcome,
+        "method": options.method,
+        "null": ", ".join(call.null.wording.names),
+        "_setting": reported_design(contrast, call),
+        **provenance(contrast, call, plan, **asked),
+    }
 
 
-def _gains(sample: Sample, fit: Fit) -> Floats:
-    model = null_model(sample, fit, Options())
-    return model.exposure * model.effect
-
-
-def null_name(call: Call) -> str:
-    """For the summaries of `placebo` and `power`; empty for the plain null."""
-    takeup = call.model.takeup
-    parts = [
-        "proportional effects" * call.options.proportional,
-        f"take-up {takeup.text}" if takeup else "",
-    ]
-    return ", ".join(filter(None, parts))
+def _treated(untreated: Untreated, null: Additive, design: Design, effects: Floats) -> Sample:
+    """The sample under a fake assignment. `effects` are on the null's own scale."""
+    offered, takeup = design.to_rows(design.treated), None
+    if untreated.takeups is not None:
+        takeup = np.where(offered, untreated.takeups.treated, untreated.takeups.control)
+    gains = (offered if takeup is None else takeup / untreated.unit_dose) * effects
+    y = null.with_gains(untreated.sample.y, gains)
+    return replace(untreated.sample, y=y, design=design, takeup=takeup)
 
 
 def simulated_pvalues(
     untreated: Untreated,
     call: Call,
-    cells: list[Effects],
+    cells: list[EffectMaker],
     n_simulations: int,
     unsettled: Callable[[Floats], Bools] | None = None,
 ) -> tuple[Floats, list[Note]]:
@@ -128,12 +108,12 @@ def simulated_pvalues(
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
     if untreated.sample.size > MAX_RESAMPLED_ROWS:
         # A refusal that the size alone decides should not wait for every simulation.
-        ((pvalue, texts),) = _simulate(untreated, call.options, cells[:1], 0)
+        ((pvalue, texts),) = _simulate(untreated, call, cells[:1], 0)
         if np.isnan(pvalue):
             raise UntestableError(texts[0])
 
     def simulate(job: tuple[Ints, int]) -> list[tuple[float, list[str]]]:
-        return _simulate(untreated, call.options, [cells[c] for c in job[0]], job[1])
+        return _simulate(untreated, call, [cells[c] for c in job[0]], job[1])
 
     pvalues, going = np.full((len(cells), n_simulations), np.nan), np.ones(len(cells), bool)
     done, at_once = np.zeros(len(cells), int), max(_PAIRS_AT_ONCE // untreated.sample.size**2, 1)
@@ -168,22 +148,23 @@ def simulated_pvalues(
 
 
 def _simulate(
-    untreated: Untreated, options: Options, cells: list[Effects], number: int
+    untreated: Untreated, call: Call, cells: list[EffectMaker], number: int
 ) -> list[tuple[float, list[str]]]:
     """Each cell's p-value and warnings in one simulation, or NaN and the refusal.
 
     Cells share the fake assignment and the draws, which makes a power curve smooth.
     """
-    rng, design = np.random.default_rng([options.seed, number, 1]), untreated.sample.design
+    rng, design = np.random.default_rng([call.options.seed, number, 1]), untreated.sample.design
     fake_seed, test_seed = rng.integers(2**63, size=2).tolist()
     fake = assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
     design, state, trials = replace(design, treated=fake), rng.bit_generator.state, []
     for effects in cells:
         rng.bit_generator.state = state
-        trials.append(untreated.under(design, effects(rng)))
+        trials.append((_treated(untreated, call.null, design, effects(rng)), None))
+    options = replace(call.options, seed=test_seed)
     return [
         (found.pvalue, list(map(str, warnings_among(found.notes))))
         if isinstance(found, Inference)
         else (np.nan, [str(found)])
-        for found in conclude(trials, replace(options, seed=test_seed))
+        for found in infer_together(trials, options, call.null, Workers())
     ]

@@ -1,6 +1,9 @@
 """The proportional null: the same rows are zero in both arms, and the others' logs shift alike."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +12,12 @@ from pdhet.compute.rounding import relative_precision
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
-from pdhet.errors import UntestableError
+from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.descriptives import Descriptives
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.notes import Note, caveat
+from pdhet.formulas.model import Model
+from pdhet.notes import Note, caveat, info, warning
+from pdhet.nulls.additive import Additive, Estimates, Wording
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import (
@@ -22,10 +28,88 @@ from pdhet.statistics.base import (
     normal_neg_log_p,
     standardize,
 )
-from pdhet.thresholds import RESIDUE_GAP, RESIDUE_ROUNDINGS, ZEROS_WEIGHT
+from pdhet.thresholds import RESIDUE_GAP, RESIDUE_ROUNDINGS, WEAK_F, ZEROS_WEIGHT
 
 
-def without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
+class Proportional(Additive):
+    """The treatment multiplies everyone's outcome by one factor."""
+
+    argument, feature = "effect", "proportional"
+    phrase = "effect='proportional'"
+    inferences = ("permutation",)
+
+    @staticmethod
+    def setting(value: Any, model: Model) -> str | None:
+        if not isinstance(value, str) or value not in ("additive", "proportional"):
+            raise HetError(f"effect={value!r} is not known. Use one of 'additive', 'proportional'.")
+        return None if value == "additive" else value
+
+    @property
+    def wording(self) -> Wording:
+        inner = super().wording
+        return inner._replace(
+            names=("proportional effects", *inner.names),
+            effect="proportional effect",
+            constant="the same percentage",
+            linearly="log-linearly",
+            variation=" in percentage terms" + inner.variation,
+            columns=(*inner.columns, "ratio"),
+            scale="log of positive outcomes",
+            methods=(*inner.methods, info("proportional", _METHOD)),
+        )
+
+    def prepared(self, sample: Sample) -> tuple[Sample, list[Note]]:
+        sample, notes = super().prepared(sample)
+        sample, own = _without_residue(sample)
+        return sample, notes + own
+
+    def estimates(self, sample: Sample, fit: Fit, of_the_offer: Estimates) -> Estimates:
+        """With the ratio: the geometric mean of the factors among the positive rows."""
+        in_levels, logs = super().estimates(sample, fit, of_the_offer), _logs(sample)[0]
+        try:
+            of_logs = _fit_logs(logs)
+            in_logs = super().estimates(logs, of_logs, Estimates(float(of_logs.effect[0])))
+        except UntestableError:
+            return in_levels
+        notes = in_levels.notes
+        if logs.size < sample.size and in_logs.first_stage_f < WEAK_F:
+            notes += (warning("weak_ratio", _WEAK_RATIO, f=in_logs.first_stage_f, least=WEAK_F),)
+        with np.errstate(over="ignore"):
+            return in_levels._replace(ratio=float(np.exp(in_logs.ate)), notes=notes)
+
+    def caveats(self, outcome: Descriptives, pvalue: float) -> list[Note]:
+        """Zeros, and two values of which one is zero, are what this null allows for."""
+        return []
+
+    def statistic(
+        self, make: type[TestStatistic], sample: Sample, fits: list[Fit], options: Options
+    ) -> TestStatistic:
+        return ProportionalStatistic(sample, fits, options, partial(super().statistic, make))
+
+    def on_its_scale(self, y: Floats) -> tuple[Floats, Bools]:
+        return np.log(y[y > 0]), y > 0
+
+    def with_gains(self, y: Floats, gains: Floats) -> Floats:
+        return y * np.exp(gains)
+
+    def without_effect(self, sample: Sample, fit: Fit) -> tuple[Floats, Plan]:
+        y, logs = sample.y.copy(), _logs(sample)[0]
+        gains, plan = self._gains(logs, _fit_logs(logs))
+        y[y > 0] /= np.exp(gains)
+        return y, plan
+
+
+_METHOD = (
+    "A proportional effect leaves the same rows at zero, so the steps that follow apply to the "
+    "logs of the positive outcomes."
+)
+_WEAK_RATIO = (
+    "Among the positive outcomes the first stage is weak (F = {f:.2g}, under {least}), so the "
+    "ratio is unreliable."
+)
+
+
+def _without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
     """With zero for what arithmetic such as 0.1 + 0.2 - 0.3 leaves, whose log would be huge."""
     sizes = np.abs(sample.y)
     if not sizes.any():
@@ -44,7 +128,7 @@ def without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
     return replace(sample, y=np.where(residue, 0.0, sample.y)), [note]
 
 
-def logs_of_positives(sample: Sample) -> tuple[Sample, Bools]:
+def _logs(sample: Sample) -> tuple[Sample, Bools]:
     """The positive rows as an experiment of their own, and which units have any."""
     if (negative := int(np.count_nonzero(sample.y < 0))) > 0:
         raise UntestableError(
@@ -55,7 +139,7 @@ def logs_of_positives(sample: Sample) -> tuple[Sample, Bools]:
     return replace(positives, y=np.log(positives.y)), units
 
 
-def fit_logs(logs: Sample) -> Fit:
+def _fit_logs(logs: Sample) -> Fit:
     if logs.design.counts.sum(axis=0).min() < 2:
         raise UntestableError("an arm has under two units with a positive outcome")
     return fit_sample(logs)[0]
@@ -68,15 +152,19 @@ class ProportionalStatistic(TestStatistic):
     """
 
     def __init__(
-        self, sample: Sample, fits: list[Fit], options: Options, of_logs: type[TestStatistic]
+        self,
+        sample: Sample,
+        fits: list[Fit],
+        options: Options,
+        of_logs: Callable[..., TestStatistic],
     ) -> None:
         super().__init__(sample, fits, options)
-        logs, self.units = logs_of_positives(sample)
+        logs, self.units = _logs(sample)
         self.zeros = None if logs.size == sample.size else 1.0 * (sample.y == 0)
         self.logs: TestStatistic | None = None
         try:
             # Rough sums need draws that all treat equally many of these rows.
-            self.logs = of_logs(logs, [fit_logs(logs)], replace(options, rough=False))
+            self.logs = of_logs(logs, [_fit_logs(logs)], replace(options, rough=False))
         except UntestableError as error:
             if self.zeros is None:
                 raise

@@ -1,0 +1,1 @@
+"""What each call other than the tests computes, from one contrast to its result."""

@@ -1,0 +1,74 @@
+"""The test's rejections under fake assignments."""
+
+import numpy as np
+import pandas as pd
+
+from pdhet.analyses.resimulation import naming, simulated_pvalues, simulation_fields
+from pdhet.data.design import Design, count_cells, unequal_shares
+from pdhet.data.experiment import check_arms
+from pdhet.data.sample import Sample
+from pdhet.errors import HetError
+from pdhet.nulls.additive import Untreated
+from pdhet.pipeline.call import Call
+from pdhet.pipeline.driver import Case
+from pdhet.results.diagnostics import PlaceboResult
+
+
+def run_placebos(
+    case: Case, call: Call, source: str, n_simulations: int, alpha: float
+) -> PlaceboResult:
+    with naming(case.contrast.outcome):
+        untreated = Untreated(case.sample)
+        if source == "aligned" or case.sample.has_partial_takeup:
+            untreated = call.null.untreated(case.sample, case.fit)
+        if source == "control":
+            untreated = _control_arm(untreated)
+        size = untreated.sample.size
+        pvalues, notes = simulated_pvalues(
+            untreated, call, [lambda rng: np.zeros(size)], n_simulations
+        )
+    return PlaceboResult(
+        **simulation_fields(case, call, untreated.plan, notes),
+        recipe=call.options.recipe,
+        source=source,
+        alpha=alpha,
+        nobs=size,
+        pvalues=pvalues[0],
+    )
+
+
+def _control_arm(untreated: Untreated) -> Untreated:
+    """The control units, to be split in each stratum as the experiment split all of them."""
+    sample, design = untreated.sample, untreated.sample.design
+    if design.given is not None:
+        raise HetError("source='control' cannot follow assignments=; use source='aligned'.")
+    stratum = design.stratum_codes
+    n_controls = design.counts[:, 0]
+    units = np.flatnonzero(~design.treated & (n_controls[stratum] > 1))
+    if len(units) < 4:
+        raise HetError(
+            "source='control' needs strata with two control units or more, which pairs lack; "
+            "use source='aligned'."
+        )
+    n_fake = np.round(n_controls * design.counts[:, 1] / design.counts.sum(axis=1))
+    place = pd.Series(units).groupby(stratum[units]).cumcount().to_numpy()
+    treated = place < np.clip(n_fake, 1, np.maximum(n_controls - 1, 1))[stratum[units]]
+    stratum = np.unique(stratum[units], return_inverse=True)[1]
+    counts = count_cells(treated, stratum)
+    check_arms(counts, design.unit is not None)
+    rows = np.isin(design.to_rows(np.arange(design.size)), units)
+    shares = unequal_shares(counts)
+    controls = Sample(
+        sample.y[rows],
+        sample.covariates[rows],
+        sample.controls[rows],
+        None if sample.weights is None else sample.weights[rows],
+        Design(
+            treated,
+            stratum if len(counts) > 1 else None,
+            None if design.unit is None else units.searchsorted(design.unit[rows]),
+            None if shares is None else shares[stratum],
+        ),
+    )
+    takeups = untreated.takeups and untreated.takeups.map(lambda takeup: takeup[rows])
+    return untreated._replace(sample=controls, takeups=takeups)

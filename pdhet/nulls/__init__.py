@@ -1,0 +1,1 @@
+"""The null hypotheses: one file each, and the table that joins them."""

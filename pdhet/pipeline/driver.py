@@ -1,0 +1,178 @@
+"""The one loop over a pandas frame's outcomes, subgroups and arms, which every call runs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pdhet.arrays import Bools
+from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers, workers
+from pdhet.data.experiment import Experiment, Subset
+from pdhet.data.sample import Sample
+from pdhet.errors import HetError, UntestableError
+from pdhet.estimation.descriptives import describe_outcome
+from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.pipeline.call import Call, is_dask
+from pdhet.pipeline.caveats import dominance_note
+from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
+from pdhet.results.collection import Collection, Member
+
+R = TypeVar("R", bound=Member)
+
+#: Rows times outcomes held in prepared form at once.
+_ROWS_AT_ONCE = 200_000
+
+
+class Case(NamedTuple):
+    """A contrast with its data."""
+
+    contrast: Contrast
+    sample: Sample
+    #: One for each outcome.
+    fits: list[Fit]
+    experiment: Experiment
+    #: Which of the experiment's complete rows the sample has.
+    rows: Bools
+
+    @property
+    def fit(self) -> Fit:
+        return self.fits[0]
+
+
+def drive(
+    experiment: Experiment,
+    call: Call,
+    analyse: Callable[[list[Case], Workers], None],
+    for_plots: bool = False,
+) -> list[Contrast]:
+    """Every contrast, analysed or refused.
+
+    `analyse` gets contrasts that have the same rows together, so that they can share their draws.
+    """
+    subgroups = [(group, experiment.arm_rows(group)) for group in experiment.subgroups]
+    contrasts = list(each_contrast(call, experiment.arms, subgroups, experiment.notes))
+    with_same_rows: dict[Any, list[Contrast]] = {}
+    for contrast in contrasts:
+        rows = np.packbits(experiment.observed(contrast.place)).tobytes()
+        with_same_rows.setdefault((id(contrast.subgroup), contrast.arm, rows), []).append(contrast)
+    with workers(call.n_jobs, call.progress, len(contrasts), call.remedy) as pool:
+        for group in with_same_rows.values():
+            for cases in _prepared(group, experiment, call, pool, for_plots):
+                analyse(cases, pool)
+    return contrasts
+
+
+def _prepared(
+    group: list[Contrast], experiment: Experiment, call: Call, pool: Workers, for_plots: bool
+) -> Iterator[list[Case]]:
+    """The group's contrasts that can be fitted, a few at a time."""
+    first = group[0]
+    try:
+        subset = experiment.subset(first.arm, experiment.observed(first.place), first.subgroup)
+    except UntestableError as error:
+        for contrast in group:
+            contrast.refuse(error)
+        return
+    n_rows, options = int(subset.rows.sum()), call.options
+    holds_pairs = options.theta != 2 or options.learner_kind == "kernel"
+    size = max(1, _ROWS_AT_ONCE // (n_rows + holds_pairs * n_rows**2 // 50))
+    for start in range(0, len(group), size):
+        cases = []
+        for contrast in group[start : start + size]:
+            with refusing(contrast):
+                cases.append(_case(contrast, subset, experiment, call, pool, for_plots))
+        yield cases
+
+
+def _case(
+    contrast: Contrast,
+    subset: Subset,
+    experiment: Experiment,
+    call: Call,
+    pool: Workers,
+    for_plots: bool,
+) -> Case:
+    contrast.notes += subset.notes
+    contrast.notes += experiment.covariate_cost(contrast.arm, contrast.place, contrast.subgroup)
+    sample, notes = call.null.prepared(subset.sample(experiment.outcome(contrast.place)))
+    n_treated = int(np.count_nonzero(sample.treated))
+    contrast.notes += notes
+    contrast.design_counts = sample.design_counts
+    contrast.arm_rows = sample.size - n_treated, n_treated
+    fits = fit_sample(sample, pool)
+    if call.joint:
+        contrast.descriptives = [
+            run(describe_outcome(fit), one.rows, pool)
+            for one, fit in zip(sample.by_outcome, fits, strict=True)
+        ]
+    else:
+        names = experiment.covariates.names + experiment.controls.names
+        run(contrast.describe(fits[0], names, for_plots), sample.rows, pool)
+        contrast.estimates = call.null.estimates(sample, fits[0], contrast.estimates)
+        contrast.notes += contrast.estimates.notes
+        if call.null.wording.scale:
+            # These are of the outcome itself, which is not what this null is tested on.
+            contrast.residual_quantiles = None
+    return Case(contrast, sample, fits, experiment, subset.rows)
+
+
+@contextmanager
+def refusing(contrast: Contrast) -> Iterator[None]:
+    """A contrast that cannot be analysed spares the others."""
+    try:
+        yield
+    except UntestableError as error:
+        contrast.refuse(error)
+
+
+def require_pandas(data: Any, name: str) -> None:
+    if is_dask(data):
+        raise HetError(f"{name} needs a pandas DataFrame: call .compute(), on a sample if need be.")
+
+
+def for_each(data: Any, call: Call, analyse: Callable[[Case, Workers], R]) -> R | Collection[R]:
+    """For a call that takes one contrast at a time: its result, or a collection of them."""
+    contrasts = _one_by_one(Experiment(data, call.model, call.assignments), call, analyse)
+    refused = [(c, c.refusal) for c in contrasts if c.refusal is not None]
+    if len(refused) == len(contrasts):
+        raise refused[0][1].about(contrasts[0].outcome)
+    if is_alone(contrasts, call):
+        return contrasts[0].found
+    return Collection(
+        tuple(contrast.found for contrast in contrasts if contrast.refusal is None),
+        tuple((contrast.outcome, contrast.treatment, str(why)) for contrast, why in refused),
+    )
+
+
+def only_case(data: Any, call: Call, name: str) -> Case:
+    """For a call that takes one outcome and two arms."""
+    model = call.model
+    if len(model.outcomes) > 1:
+        raise HetError(f"{name} takes one outcome at a time; loop over them.")
+    experiment = Experiment(data, model, call.assignments)
+    if len(experiment.arms.levels) > 2:
+        control, arm = experiment.arms.levels[:2]
+        raise HetError(
+            f"{name} compares two arms. Keep the control and one other first, as in "
+            f"df[df[{model.treatment.label!r}].isin({[control, arm]})]."
+        )
+    quiet = replace(call, listed=False, progress=False)
+    return _one_by_one(experiment, quiet, lambda case, _: case)[0].found
+
+
+def _one_by_one(
+    experiment: Experiment, call: Call, analyse: Callable[[Case, Workers], Any]
+) -> list[Contrast]:
+    def each(cases: list[Case], pool: Workers) -> None:
+        for case in cases:
+            contrast = case.contrast
+            contrast.notes += dominance_note(contrast.descriptives[0], min(contrast.arm_rows))
+            with refusing(contrast):
+                contrast.found = analyse(case, pool)
+
+    contrasts = drive(experiment, call, each)
+    issue_warnings(contrasts, call)
+    return contrasts

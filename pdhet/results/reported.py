@@ -1,0 +1,71 @@
+"""What every result of one contrast records of how it came about."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pdhet.notes import Level, Note, in_order, verbatim, worded
+from pdhet.nulls.additive import Wording
+from pdhet.nulls.table import null_of
+from pdhet.render.words import Namer
+from pdhet.results.migrations import recovered_fields
+from pdhet.results.reported_design import ReportedDesign, design_sentence
+from pdhet.results.stored import Stored
+
+
+def note_fields(notes: Iterable[Note]) -> dict[str, Any]:
+    """Strings for the result's readers, and values for its tables."""
+    ordered = in_order(notes)
+    return {"notes": tuple(dict.fromkeys(map(str, ordered))), "_notes": tuple(ordered)}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Reported(Stored):
+    """Results of 0.2.0 and before have only `notes`, and what `_migrate` can tell."""
+
+    notes: tuple[str, ...] = ()
+    #: The fields of each `Note`.
+    _notes: tuple[tuple[Any, ...], ...] = ()
+    #: The null's settings, and the plan with the options that no other field holds, as pairs.
+    _null: tuple[tuple[str, Any], ...] = ()
+    _recorded: tuple[tuple[str, Any], ...] = ()
+
+    @property
+    def _reported_design(self) -> ReportedDesign | None:
+        """Results of 0.1.0 do not know it, but for those of tests."""
+        stored = getattr(self, "_setting", ())
+        return ReportedDesign(*stored) if stored else None
+
+    @property
+    def _treatment_name(self) -> str:
+        return self._reported_design.treatment_name if self._reported_design else ""
+
+    def _design(self, name: Namer) -> list[str]:
+        return [design_sentence([self._reported_design], name)] if self._reported_design else []
+
+    @property
+    def _wording(self) -> Wording:
+        return null_of(dict(self._null)).wording
+
+    def _choice(self, name: str) -> Any:
+        """An entry of the plan, or None."""
+        return dict(self._recorded).get(name)
+
+    @property
+    def _typed_notes(self) -> list[Note]:
+        if self._notes:
+            return [Note(*fields) for fields in self._notes]
+        return [verbatim(text, self._level_of(text)) for text in self.notes]
+
+    def _level_of(self, text: str) -> Level:
+        if text in getattr(self, "warnings", ()):
+            return "warning"
+        return "caveat" if text in getattr(self, "caveats", ()) else "info"
+
+    def _worded_notes(self, name: Namer, prefix: str = "") -> list[str]:
+        return [prefix + worded([note], name) for note in self._typed_notes]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_recorded" not in state["fields"]:
+            vars(self).update(recovered_fields(state["fields"]))
