@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.groups import demean
 from pdhet.compute.order_statistics import median, tally, thin
 from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
@@ -110,6 +111,18 @@ def at_mean_covariates(sample: Sample) -> Unexplained:
         columns = atom.reduced(sample.rows).covariates
     if columns.shape[1] == 0:
         return Unexplained(sample.y, np.zeros(sample.size))
+    found = _fit_arms(sample, columns)
+    if (stratum := sample.rows.stratum) is None:
+        return found
+    # Strata's levels are noise to the slopes but not to the draws, so fit again without them.
+    weights = row_weights(sample.rows)
+    residuals = demean(found.y[:, None], sample.treated.astype(int), weights)
+    levels = (residuals - demean(residuals, stratum, weights))[:, 0]
+    found = _fit_arms(replace(sample, y=sample.y - levels), columns)
+    return found._replace(y=found.y + levels)
+
+
+def _fit_arms(sample: Sample, columns: Floats) -> Unexplained:
     first, place, weights = _distinct_rows(sample, columns)
     basis, treated = orthonormal_basis(columns[first]), sample.treated[first]
     (common, half_gap), estimator, spread = _arm_slopes(sample.y[first], treated, basis, weights)

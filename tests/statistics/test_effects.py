@@ -195,3 +195,11 @@ def test_the_plot_says_net_of_covariates_only_if_they_were_used(kind, is_net):
     ax = Figure().subplots()
     experiment(400, kind).het.effects("y ~ D | x1", **FAST).plot(ax=ax)
     assert ("net of" in ax.get_xlabel()) == is_net
+
+
+def test_levels_of_strata_do_not_hide_a_skewed_baseline_from_the_slopes():
+    df = experiment(400, share=0.5).assign(x1=lambda d: np.exp(d.x1), s=np.arange(400) // 50)
+    df = df.assign(y=df.x1 * (df.y + df.D) + 3 * df.s)
+    found = df.het.effects("y ~ D | x1", strata="s", **FAST)
+    assert found.fit_options["slopes"] != "least squares"
+    assert found.sd_interval[0] == 0
