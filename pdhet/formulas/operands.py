@@ -22,7 +22,7 @@ def as_given(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if kind in ("i", "u", "integer"):
-        top = column.abs().max() if column.notna().any() else 0
+        top = column.dropna().abs().max() if column.notna().any() else 0
         return column.astype("Int64" if column.hasnans else "int64") if top < 2**63 else column
     if kind == "f":
         if not isinstance(column.dtype, np.dtype) and not column.hasnans:

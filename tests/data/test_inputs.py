@@ -365,3 +365,12 @@ def test_limits_refuse_before_allocating():
     for options in ({"theta": 0.5}, {"learner": "kernel"}, {"n_resamples": 10**10}):
         with pytest.raises(HetError, match="limit"):
             run(big, **options)
+
+
+@pytest.mark.parametrize("gap", [None, np.nan, pd.NA])
+@pytest.mark.parametrize("term", ["k", "C(k)", "I(k * 2)"])
+def test_whole_numbers_held_as_objects_may_have_gaps(term, gap):
+    df = experiment(120).assign(k=np.arange(120) % 3)
+    held = df.assign(k=pd.Series([gap, *df.k[1:].tolist()], dtype=object))
+    found, wanted = (d.het.decompose(f"y ~ D | {term}") for d in (held, df[1:]))
+    assert (found.nobs, found.ate) == (119, pytest.approx(wanted.ate))
