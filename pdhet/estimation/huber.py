@@ -6,6 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import demean, membership
+from pdhet.compute.normal_equations import solve_normal_equations
 from pdhet.compute.order_statistics import median
 
 MAD_TO_SD = 1.482602218505602
@@ -49,7 +50,7 @@ def huber(
         within = table if stratum is None else demean(table, stratum, robust_weights, strata)
         x, target = within[:, :-1], within[:, -1]
         weighted = (x if instruments is None else instruments).T * robust_weights
-        coefficients += np.linalg.solve(
+        coefficients += solve_normal_equations(
             weighted @ x + ridge, weighted @ (target - x @ coefficients)
         )
         previous, residuals = residuals, target - x @ coefficients

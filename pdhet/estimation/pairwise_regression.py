@@ -7,6 +7,7 @@ coefficients, at ever smaller widths b, for as long as that lowers the estimate'
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.normal_equations import solve_normal_equations
 from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
 from pdhet.thresholds import PAIRWISE_GAIN
 
@@ -57,7 +58,7 @@ def _maximize(columns: Floats, residuals: Floats, width: float, weights: Floats)
         diagonal_part = (weighted.T * (smoother.features @ totals)) @ columns
         # The ridge fixes the directions that nearby pairs do not identify, such as the intercept.
         gram = diagonal_part - sums.T @ sums + 1e-4 * diagonal_part
-        step = np.linalg.solve(gram, (smoother.slopes @ totals) @ weighted) * (-width / 2)
+        step = solve_normal_equations(gram, (smoother.slopes @ totals) @ weighted) * (-width / 2)
         change += step
         if np.abs(columns @ step).mean() < 2e-3 * width:
             break

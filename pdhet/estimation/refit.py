@@ -8,6 +8,7 @@ from operator import itemgetter
 import numpy as np
 
 from pdhet.arrays import Floats
+from pdhet.compute.normal_equations import solve_normal_equations
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule, row_arms, row_masses
@@ -34,7 +35,7 @@ def orthonormal_basis(columns: Floats) -> Floats:
 def weighted_least_squares(table: Floats, y: Floats, weights: Floats | None) -> Floats:
     """The coefficients on `table`'s columns, which are independent and of similar size."""
     weighted = table.T if weights is None else table.T * weights
-    return np.linalg.solve(weighted @ table, weighted @ y)
+    return solve_normal_equations(weighted @ table, weighted @ y)
 
 
 class LinearRefit:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from samples import experiment, null_model, shuffles
 
@@ -157,3 +158,9 @@ def test_size_on_two_humps_and_power_on_a_long_tail():
 
     assert rate(two_humps, 250).rejection_rate[0] < 0.09
     assert rate(long_tailed, 60).rejection_rate[0] > 0.6
+
+
+def test_rows_that_are_fitted_exactly_do_not_break_the_robust_fit():
+    df = pd.DataFrame({"y": [1, 0, 1, 0, 1, 1, 1, 0], "D": [0, 0, 1, 1] * 2})
+    df = df.assign(x=[0, 0, 0, 0, 0.160652, 0.969925, 0.516069, 0.115866])
+    assert 0 < df.het.test("y ~ D | x", n_resamples=19, rng=1).pvalue <= 1
