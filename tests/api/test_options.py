@@ -154,24 +154,11 @@ DESIGNS = [
     {"recipe": "paper"},
     {"theta": 1},
 ]
+CALLS = [(m, i) for m in METHODS for i in METHODS[m].supports] + [("adaptive", "auto")] * 9
 
 
-@settings(max_examples=600, derandomize=True, deadline=None, database=None)
-@given(
-    n=st.sampled_from([0, 3, 5, 8, 20, 60, 60, 60]),
-    kind=st.sampled_from([*KINDS, "binary", "currency"]),
-    odd=st.dictionaries(
-        st.sampled_from(list("yDxzcw")), st.sampled_from(list(ODDITIES)), max_size=2
-    ),
-    left=st.sampled_from(["y", "y", "y + v", "np.sqrt(y)", "I(y > 0)"]),
-    terms=st.lists(st.sampled_from(TERMS), max_size=2),
-    design=st.sampled_from(DESIGNS),
-    call=st.sampled_from(
-        [(m, i) for m in METHODS for i in METHODS[m].supports] + [("adaptive", "auto")] * 9
-    ),
-    seed=st.integers(0, 99),
-)
-def test_any_frame_gives_a_result_or_a_het_error(n, kind, odd, left, terms, design, call, seed):
+def is_answered(n, kind, odd, left, terms, design, call, seed):
+    """Whether the call gives a p-value. If not, it must refuse cleanly."""
     rng, rows = np.random.default_rng(seed), np.arange(n)
     columns = {
         "y": outcome(kind, n, rng),
@@ -189,9 +176,43 @@ def test_any_frame_gives_a_result_or_a_het_error(n, kind, odd, left, terms, desi
                 formula, method=call[0], inference=call[1], n_resamples=19, rng=seed, **design
             )
         except pdhet.HetError as error:
+            result = None
             assert not re.search(r"_column_[0-9a-f]|\x1b", str(error))
         else:
             for row in result.tidy().itertuples():
                 assert 0 <= row.pvalue <= 1 or row.note.startswith("Not tested")
             assert str(result.summary()) and result.to_latex()
     pd.testing.assert_frame_equal(df, before)
+    return result is not None and result.tidy().pvalue.notna().any()
+
+
+def test_any_frame_gives_a_result_or_a_het_error():
+    answers = []
+
+    @settings(max_examples=600, derandomize=True, deadline=None, database=None)
+    @given(
+        n=st.sampled_from([0, 3, 5, 8, 20, 60, 60, 60]),
+        kind=st.sampled_from([*KINDS, "binary", "currency"]),
+        odd=st.dictionaries(
+            st.sampled_from(list("yDxzcw")), st.sampled_from(list(ODDITIES)), max_size=2
+        ),
+        left=st.sampled_from(["y", "y", "y + v", "np.sqrt(y)", "I(y > 0)"]),
+        terms=st.lists(st.sampled_from(TERMS), max_size=2),
+        design=st.sampled_from(DESIGNS),
+        call=st.sampled_from(CALLS),
+        seed=st.integers(0, 99),
+    )
+    def sweep(**case):
+        answers.append(is_answered(**case))
+
+    sweep()
+    # Refusing everything would pass every other check.
+    assert np.mean(answers) > 0.25
+
+
+@pytest.mark.parametrize(
+    ("call", "design"),
+    [(call, {}) for call in dict.fromkeys(CALLS)] + [(("L", "auto"), d) for d in DESIGNS if d],
+)
+def test_a_sound_frame_is_answered_under_each_option_of_the_sweep(call, design):
+    assert is_answered(60, "continuous", {}, "y", [], design, call, 0)
