@@ -27,5 +27,9 @@ class Options:
         return self.recipe == "robust"
 
     @property
+    def learner_name(self) -> str:
+        return self.learner if isinstance(self.learner, str) else type(self.learner).__name__
+
+    @property
     def learner_kind(self) -> str:
         return self.learner if isinstance(self.learner, str) else "regressor"

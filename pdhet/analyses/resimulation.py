@@ -75,6 +75,9 @@ def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> 
     asked = {
         name: getattr(options, name) for name in ("recipe", "inference", "n_resamples", "seed")
     }
+    asked["learner"] = options.learner_name
+    if options.inference == "auto" and case.sample.size < MANY_ROWS:
+        asked["inference"] = "permutation"
     return {
         "outcome": contrast.outcome,
         "method": options.method,

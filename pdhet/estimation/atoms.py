@@ -40,7 +40,7 @@ class Atom:
 
     @property
     def plan(self) -> Plan:
-        values = float(self.values[0]), float(self.values[1])
+        values = float(self.values[0]) + 0.0, float(self.values[1]) + 0.0
         if len(self.fit.centre) == 0:
             return Plan(atom=values)
         return Plan(atom=values, adjustment="some" if self.free.size else "none")

@@ -132,7 +132,7 @@ def _conclude(
         alignment="least squares",
         components=tuple(name for name, *_, weight in inferred.components if weight) or None,
         asymptotic_conditions_met=True if margin else None,
-        second_order_correction=summary.modal_share <= HEAVY_TIE if has_columns else None,
+        second_order_correction=bool(summary.modal_share <= HEAVY_TIE) if has_columns else None,
     )
     if margin:
         template = "inference='auto' chose the asymptotic test for a sample this large."

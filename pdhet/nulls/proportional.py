@@ -100,8 +100,8 @@ class Proportional(Additive):
 
 
 _METHOD = (
-    "A proportional effect leaves the same rows at zero, so the steps that follow apply to the "
-    "logs of the positive outcomes."
+    "A proportional effect leaves the same rows at zero, so the positive outcomes are tested "
+    "in logs, and the ratio is their factor's geometric mean."
 )
 _WEAK_RATIO = (
     "Among the positive outcomes the first stage is weak (F = {f:.2g}, under {least}), so the "

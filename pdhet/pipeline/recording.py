@@ -6,6 +6,7 @@ import numpy as np
 
 from pdhet.data.design import unequal_shares
 from pdhet.data.fingerprints import RowFingerprint
+from pdhet.data.subgroups import plain_name
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.formulas.model import bound_text
 from pdhet.inference.pvalues import Inference
@@ -41,10 +42,12 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
     design = contrast.design_counts
     if design is not None and len(design.counts) > 1:
         options["unequal_shares"] = unequal_shares(design.counts) is not None
+    elif any(note.kind == "uneven_chances" for note in contrast.notes):
+        options["unequal_shares"] = True
     recorded = {
         "version": VERSION,
-        "treatment": str(contrast.treatment),
-        "control": str(contrast.control),
+        "treatment": plain_name(contrast.treatment),
+        "control": plain_name(contrast.control),
         "covariates": tuple(map(bound_text, call.model.covariates)),
         **options,
         **plan.choices(),
@@ -106,7 +109,7 @@ def het_result(
     outcome = contrast.descriptives[0] if len(contrast.descriptives) == 1 else Descriptives()
     estimates, quantiles = contrast.estimates, contrast.residual_quantiles
     # A far asymptotic tail underflows, but no p-value is zero.
-    learner, pvalue = options.learner, float(np.maximum(inferred.pvalue, 1e-300))
+    pvalue = float(np.maximum(inferred.pvalue, 1e-300))
     notes = in_order(contrast.notes)
     return HetResult(
         formula=model.formula,
@@ -129,7 +132,7 @@ def het_result(
         n_dropped=contrast.n_dropped,
         bandwidth=inferred.bandwidth,
         theta=options.theta,
-        learner=learner if isinstance(learner, str) else type(learner).__name__,
+        learner=options.learner_name,
         n_resamples=0 if inferred.null_distribution is None else len(inferred.null_distribution),
         exhaustive=inferred.exhaustive,
         seed=options.seed,

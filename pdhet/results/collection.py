@@ -1,9 +1,8 @@
 """The results of one call for several outcomes or arms, in one table."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import plain_key
 from pdhet.results.reported import Reported
 from pdhet.results.reported_design import arms_compared, design_sentence
-from pdhet.results.stored import Stored
+from pdhet.results.several import Several
 from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ R = TypeVar("R", bound=Member)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Collection(Stored, Tabulated, Generic[R]):
+class Collection(Several[R]):
     """Results for several outcomes or arms.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
@@ -78,11 +77,9 @@ class Collection(Stored, Tabulated, Generic[R]):
     results: tuple[R, ...]
     refusals: tuple[tuple[Any, Any, str], ...] = ()
 
-    def __len__(self) -> int:
-        return len(self.results)
-
-    def __iter__(self) -> Iterator[R]:
-        return iter(self.results)
+    @property
+    def _adjustment(self) -> str | None:
+        return "holm" if hasattr(self.results[0], "pvalue") else None
 
     def __getitem__(self, key: Any) -> Any:
         """One result, or a `Collection` of an outcome's arms."""

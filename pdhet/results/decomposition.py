@@ -9,10 +9,12 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import namer
+from pdhet.render.words import Namer, namer
 from pdhet.results.collection import Member
 from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
 from pdhet.results.decomposition_record import DecompositionRecord, chi2_tail
+from pdhet.results.methods.of_estimates import decomposition_steps
+from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported_design import ReportedDesign
 
 if TYPE_CHECKING:
@@ -37,6 +39,13 @@ class Decomposition(DecompositionRecord, Member):
     ate, ate_se, takeup, first_stage, nobs, n_dropped, outcome, notes
         As in `HetResult`. With take-up, the slopes and bounds are the compliers'.
     """
+
+    def _own_options(self) -> dict[str, Any]:
+        terms = tuple(term for term, *_ in self._terms) or self._names[1:]
+        return {"covariates": terms, "slope_test": "Wald" if self._curves is None else "score"}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return decomposition_steps(self.fit_options, outcome, name)
 
     @property
     def _stratified(self) -> bool:

@@ -13,7 +13,9 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import amount, count, decimal, probability_digits
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
-from pdhet.render.words import count_range, namer
+from pdhet.render.words import Namer, count_range, namer
+from pdhet.results.methods.of_simulations import MEANINGS, placebo_steps, power_steps
+from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported import Reported
 from pdhet.results.tabulated import Tabulated
 
@@ -90,6 +92,12 @@ class PlaceboResult(Reported, Tabulated):
         return pd.DataFrame(
             [{n: getattr(self, n) for n in names} | {"ci_low": low, "ci_high": high}]
         )
+
+    def _own_options(self) -> dict[str, Any]:
+        return {"n_simulations": len(self.pvalues)}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return placebo_steps(self.fit_options, outcome, name)
 
     def _layout(self, style: Style) -> list[Table]:
         """The rate, its interval and what it means."""
@@ -194,6 +202,12 @@ class PowerResult(Reported, Tabulated):
         table["mc_se"] = np.sqrt(table["power"] * (1 - table["power"]) / tested)
         return table[["alternative", "size", "power", "mc_se"]].assign(n_simulations=tested)
 
+    def _own_options(self) -> dict[str, Any]:
+        return {"sizes": tuple(self.sizes.tolist()), "n_simulations": self._pvalues.shape[2]}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return power_steps(self.fit_options, outcome, name)
+
     def _layout(self, style: Style) -> list[Table]:
         """Power by size, and the smallest size detected 80% of the time."""
         sd = style.amount(self.outcome_sd)
@@ -222,11 +236,7 @@ class PowerResult(Reported, Tabulated):
             "not reached" if np.isnan(s) else style.amount(s) for s in self.minimum_detectable
         )
         rows.append(["Smallest with 80% power", *smallest])
-        meanings = {
-            "scale": "the effect grows with the unit's own outcome",
-            "random": "normal effects, independent of the outcome",
-            "responders": f"{self.responder_share:.0%} of units respond and the rest do not",
-        }
+        meanings = {k: text.format(share=self.responder_share) for k, text in MEANINGS.items()}
         notes = [
             "; ".join(f"{name}: {meanings[name]}" for name in self.alternatives) + ".",
             *["A size below the smallest one tried is only a guess: try smaller sizes=."]

@@ -13,8 +13,10 @@ from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import amount, count, decimal, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import namer
+from pdhet.render.words import Namer, namer
 from pdhet.results.collection import Collection, Member
+from pdhet.results.methods.of_estimates import effects_steps
+from pdhet.results.methods.paragraph import Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,6 +90,9 @@ class Effects(Member):
         for name, (lower, upper) in intervals.items():
             row |= {f"{name}_lower": lower, f"{name}_upper": upper}
         return pd.DataFrame([row])
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return effects_steps(self.fit_options, outcome, name)
 
     def _verbs(self) -> tuple[str, str]:
         if self.threshold == 0:

@@ -16,6 +16,8 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import Namer, level_name, namer
 from pdhet.results.collection import Member
+from pdhet.results.methods.of_estimates import moderators_steps
+from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported_design import ReportedDesign, arm_texts
 
 if TYPE_CHECKING:
@@ -79,6 +81,12 @@ class Moderators(Member):
     def _group_name(self, term: str, group: str, name: Namer) -> str:
         others = ReportedDesign(*self._setting).arm_levels if self._setting else ()
         return level_name(term, group, name, arm_texts(self.treatment, self.control, *others))
+
+    def _own_options(self) -> dict[str, Any]:
+        return {"covariates": tuple(term for term, *_ in self._terms)}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return moderators_steps(self.fit_options, outcome, name)
 
     def _choosable(self, columns: Sequence[str]) -> pd.DataFrame:
         """A row for each group if a column of `groups` is asked for, and else for each term."""

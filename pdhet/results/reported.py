@@ -1,13 +1,17 @@
 """What every result of one contrast records of how it came about."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from types import MappingProxyType
+from typing import Any, ClassVar
 
+from pdhet.data.subgroups import plain_name
 from pdhet.notes import Level, Note, in_order, verbatim, worded
 from pdhet.nulls.additive import Wording
 from pdhet.nulls.table import null_of
 from pdhet.render.words import Namer
+from pdhet.results.methods.paragraph import Steps, paper_names, paragraph
+from pdhet.results.methods.shared import software
 from pdhet.results.migrations import recovered_fields
 from pdhet.results.reported_design import ReportedDesign, design_sentence
 from pdhet.results.stored import Stored
@@ -29,6 +33,54 @@ class Reported(Stored):
     #: The null's settings, and the plan with the options that no other field holds, as pairs.
     _null: tuple[tuple[str, Any], ...] = ()
     _recorded: tuple[tuple[str, Any], ...] = ()
+
+    #: The public fields that `fit_options` repeats, where a result has them.
+    _OPTIONS: ClassVar[tuple[str, ...]] = (
+        *("outcome", "treatment", "control", "covariates", "joint", "subgroup", "nobs"),
+        *("n_dropped", "method", "recipe", "inference", "bandwidth", "theta", "learner"),
+        *("n_resamples", "seed", "alpha", "threshold", "source", "alternatives", "responder_share"),
+    )
+
+    @property
+    def fit_options(self) -> Mapping[str, Any]:
+        """What ran, as a read-only mapping of plain values: your options and the data's choices."""
+        design = self._reported_design
+        options: dict[str, Any] = {name: getattr(self, name, None) for name in self._OPTIONS}
+        options |= {**(design._asdict() if design else {}), "effect": "additive", "takeup": None}
+        options |= {**self._own_options(), **dict(self._null), **dict(self._recorded)}
+        options.pop("arm_levels", None)
+        for name in ("outcome", "treatment", "control"):
+            options[name] = None if options[name] is None else plain_name(options[name])
+        if "by_outcome" in options:
+            each = {outcome: MappingProxyType(dict(own)) for outcome, own in options["by_outcome"]}
+            options["by_outcome"] = MappingProxyType(each)
+        given = {k: v for k, v in options.items() if v is not None or k not in self._OPTIONS}
+        return MappingProxyType(given)
+
+    def methods(self, labels: Any = None) -> str:
+        """A paragraph for a paper: what ran on this data, with every choice that the data made.
+
+        `labels` gives display names, as in tables.
+        """
+        name = paper_names(labels)
+        subgroup = self._subgroup_phrase(name)
+        subject = self._outcome_phrase(name) + f" in the subgroup {subgroup}" * bool(subgroup)
+        steps = [*self._steps(subject, name), software(self.fit_options)]
+        return paragraph([steps], [[subject]], name)
+
+    def _own_options(self) -> dict[str, Any]:
+        """What `fit_options` has beyond the fields of that name."""
+        return {}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        """The sentences of `methods()`, but for the software's. `outcome` is already in words."""
+        raise NotImplementedError
+
+    def _outcome_phrase(self, name: Namer) -> str:
+        return name(self.fit_options["outcome"])
+
+    def _subgroup_phrase(self, name: Namer) -> str:
+        return ""
 
     @property
     def _reported_design(self) -> ReportedDesign | None:

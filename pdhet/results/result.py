@@ -3,12 +3,18 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from pdhet.prose import listed
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
+from pdhet.render.words import Namer
+from pdhet.results.methods import of_tests
+from pdhet.results.methods.paragraph import Steps
 from pdhet.results.of_tests.plots import plot_result
+from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.of_tests.summaries import single_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
 from pdhet.results.record import Record
@@ -65,6 +71,8 @@ class HetResult(Record, Tabulated):
         Those of `notes` that are reasons for doubt. Tables print them.
     caveats : tuple of str
         Those of `notes` that change how the numbers are read. Tables print them too.
+    fit_options : mapping
+        What ran, with every choice that the data made. `methods()` puts it into words.
     """
 
     @property
@@ -105,6 +113,19 @@ class HetResult(Record, Tabulated):
             Display names of the outcome, the treatment, its arms and the subgroup.
         """
         return plot_result(self, kind, ax, labels)
+
+    def _own_options(self) -> dict[str, Any]:
+        enumerated = {"draws": "enumerated"} if self.exhaustive else {}
+        return {"tested": not np.isnan(self.pvalue), **enumerated}
+
+    def _steps(self, outcome: str, name: Namer) -> Steps:
+        return of_tests.steps(self.fit_options, outcome, name)
+
+    def _outcome_phrase(self, name: Namer) -> str:
+        return f"{listed(map(name, self.joint))} jointly" if self.joint else name(self.outcome)
+
+    def _subgroup_phrase(self, name: Namer) -> str:
+        return subgroup_name(self, name, with_columns=True)
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,5 @@
 """The results of several tests. Pickles name this module, so it keeps its place."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +15,14 @@ from pdhet.results.of_tests.plots import plot_family, plot_panels
 from pdhet.results.of_tests.summaries import family_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
 from pdhet.results.result import HetResult
-from pdhet.results.stored import Stored
-from pdhet.results.tabulated import Tabulated
+from pdhet.results.several import Several
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HetResults(Stored, Tabulated):
+class HetResults(Several[HetResult]):
     """Tests of several outcomes, arms or methods, with p-values adjusted as one family.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
@@ -42,11 +40,9 @@ class HetResults(Stored, Tabulated):
     results: tuple[HetResult, ...]
     adjust: str | None = None
 
-    def __len__(self) -> int:
-        return len(self.results)
-
-    def __iter__(self) -> Iterator[HetResult]:
-        return iter(self.results)
+    @property
+    def _adjustment(self) -> str | None:
+        return self.adjust
 
     def __contains__(self, key: Any) -> bool:
         return any(key is result for result in self) or bool(matching(self.results, key))

@@ -109,6 +109,18 @@ def test_the_first_stored_format_opens_whole():
     for result in stored:
         assert "<table" in result._repr_html_()
         assert result.plot().has_data()
+        assert "0.2.0 or earlier" in result.methods()
+
+
+def test_the_second_releases_results_open_whole():
+    stored = pickle.loads(STORED.with_name("format1_second_release.pickle").read_bytes())
+    atom, takeup, by_region, moderators, effects = stored
+    assert (atom.nobs, len(by_region), len(moderators.tidy()), len(effects)) == (200, 3, 2, 2)
+    assert (takeup.fit_options["takeup"], by_region.fit_options["effect"]) == ("T", "proportional")
+    assert "adjusts for no covariate" in " ".join(atom.to_latex().split())
+    for result in stored:
+        assert "tabular" in result.to_latex() and str(result.summary())
+        assert "0.2.0 or earlier" in result.methods()
 
 
 def test_a_newer_format_is_refused(results):

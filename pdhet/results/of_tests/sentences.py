@@ -90,8 +90,12 @@ def standard_errors(result: Record) -> str:
     return result._wording.estimator.format(fit=fit, error=result._reported_design.error_kind)
 
 
+def adjustment_name(adjust: str) -> str:
+    return _ADJUSTMENTS.get(adjust, f"the {adjust} correction")
+
+
 def adjustment(adjust: str, n_tests: int) -> str:
-    how = _ADJUSTMENTS.get(adjust, f"the {adjust} correction")
+    how = adjustment_name(adjust)
     # A two-stage procedure estimates the share of true nulls at the level that it is run at.
     level = ", and hold at the 5% level only" * adjust.lower().startswith(("fdr_ts", "fdr_2s"))
     return f"Adjusted p-values cover the {n_tests} tests by {how}{level}."

@@ -1,0 +1,1 @@
+"""The paragraph of `methods()`, written from `fit_options` alone."""

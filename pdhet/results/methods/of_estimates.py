@@ -1,0 +1,159 @@
+"""The sentences about `effects`, `moderators` and `decompose`."""
+
+from pdhet.notes import Note, info, verbatim
+from pdhet.render.words import Namer
+from pdhet.results.methods import shared
+from pdhet.results.methods.paragraph import FitOptions, Steps
+
+
+def _cause(options: FitOptions, name: Namer) -> str:
+    return name(shared.wording_of(options).cause or options.get("treatment_name", "the treatment"))
+
+
+def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    aim = info(
+        "aim",
+        "We bounded how the individual effects of {cause} on {outcome} vary, with {level} "
+        "confidence for each statement.",
+        cause=_cause(options, name),
+        outcome=outcome,
+        level=f"{100 * (1 - options['alpha']):g}%",
+    )
+    sd = "The standard deviation of effects"
+    sd += " that {covariates} leave unexplained" * bool(options["covariates"])
+    if "sd_trim" in options:
+        sd += " is bounded below by a linear contrast of the quantile effects"
+        sd += " that ignores {trim:.0%} of each tail" * bool(options["sd_trim"]) + ","
+    elif "version" in options:
+        sd += " is bounded below, as the outcome takes two values, by the share who must change,"
+    else:
+        sd += " is bounded below by the difference between the arms' distributions,"
+    sd += " and above by pairing opposite ranks (Ding, Feller and Miratrix 2019)."
+    shares = (
+        "The shares with an effect above and below {threshold:g} have the bounds of Makarov "
+        "(1981), less a margin for sampling error."
+    )
+    band = "The band for the quantile effects holds at all quantiles at once"
+    if "lowest_quantile" in options:
+        band += ", from quantile {lowest:.3g} up, as nearly all outcomes are at the floor"
+    return [
+        [aim],
+        shared.sample(options, name),
+        [info("sd", sd, covariates=options["covariates"], trim=options.get("sd_trim", 0))],
+        [info("shares", shares, threshold=options["threshold"])],
+        [info("band", band + ".", lowest=options.get("lowest_quantile", 0))],
+        _adjustment(options),
+        [_calibration(options, "Critical values come")],
+        shared.average_effect(options),
+    ]
+
+
+def _adjustment(options: FitOptions) -> list[Note]:
+    sentences = []
+    if "atom" in options:
+        sentences.append(
+            "Many observations share one value, so no fit was subtracted for the shares, and the "
+            "quantile effects are adjusted only for groups in which an arm lacks that value."
+            if "slopes" in options
+            else "Many observations share one value, so the shares and the quantile effects are "
+            "not adjusted for covariates or controls."
+        )
+    if "slopes" in options:
+        sentences.append(
+            "Quantile effects are at the covariates' mean, with each arm's slopes from "
+            f"{shared.ESTIMATORS[options['slopes']]}."
+        )
+    if "pooled_fit" in options:
+        sentences.append(
+            "The shares are tightened by one fit for both arms, from "
+            f"{shared.ESTIMATORS[options['pooled_fit']]}."
+        )
+    return list(map(verbatim, sentences))
+
+
+def _calibration(options: FitOptions, subject: str) -> Note:
+    return info("draws", f"{subject} from {shared.draws(options)}.", draws=options["n_resamples"])
+
+
+_CLIPPING = {
+    "residuals": "The residuals were clipped at their {low:.0%} and {high:.0%} quantiles, the most "
+    "precise of five choices.",
+    "beside the atom": "Before that fit, {low:.0%} of the other values were clipped at each end.",
+    "none": "Nothing was clipped, as the arms differ in spread or clipping would leave nothing.",
+}
+
+
+def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    aim = info(
+        "aim",
+        "We tested the null hypothesis that the effect of {cause} on {outcome} is constant, "
+        "against its varying with {terms}.",
+        cause=_cause(options, name),
+        outcome=outcome,
+        terms=options["covariates"],
+    )
+    scores = verbatim(
+        "Each term has a studentized score test on the outcome's residuals, with indicators for a "
+        "category and polynomials up to degree three in a number's normal scores."
+    )
+    fitted, clipping = [], []
+    if "clipping" in options:
+        columns = (
+            "the treatment",
+            *["the strata"] * (options["n_strata"] > 1),
+            *options["controls"],
+            *options["adjusted_for"],
+        )
+        how = shared.ESTIMATORS["Huber" if options["clipping"] == "residuals" else "least squares"]
+        template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"
+        template += (
+            "; terms enter it where they predict the outcome."
+            if options["adjusted_for"]
+            else "; no term predicted the outcome well enough to enter it."
+        )
+        fitted.append(info("fit", template, columns=columns))
+        low, high = options.get("clip_quantiles", (0, 0))
+        clipping.append(info("clipping", _CLIPPING[options["clipping"]], low=low, high=high))
+    tests = verbatim(
+        "The terms' p-values are adjusted by the step-down procedure of Westfall and Young (1993), "
+        "and the omnibus test joins them in a weighted harmonic mean."
+    )
+    groups = "Each category or third of a term has its difference in means"
+    groups += ", net of one fit on the controls" * bool(options.get("controls"))
+    groups += ", with {level} intervals that hold for all groups at once."
+    return [
+        [aim],
+        shared.sample(options, name),
+        shared.atom(options),
+        shared.alignment(options),
+        [scores],
+        fitted,
+        clipping,
+        [tests, _calibration(options, "All p-values come")],
+        [info("groups", groups, level=f"{100 * (1 - options['alpha']):g}%")],
+        shared.average_effect(options, with_covariates=False),
+    ]
+
+
+def decomposition_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    covariates = options.get("covariates", ())
+    aim = (
+        "Following Ding, Feller and Miratrix (2019), we split the variation in the effect of "
+        "{cause} on {outcome} into a part that is linear in {covariates} and a remainder, which "
+        "the data only bound."
+    )
+    tests = "The slopes have Wald tests."
+    if options["slope_test"] == "score":
+        tests = (
+            "The slopes have score tests with leverage-adjusted (CR2) variances"
+            + ", within strata" * (options.get("n_strata", 0) > 1)
+            + ", and the explained standard deviation is net of their sampling noise."
+        )
+    values = {"cause": _cause(options, name), "outcome": outcome}
+    return [
+        [info("aim", aim, **values, covariates=covariates or "the covariates")],
+        shared.sample(options, name),
+        list(shared.wording_of(options).methods),
+        [verbatim(tests)],
+        shared.average_effect(options),
+    ]

@@ -1,0 +1,160 @@
+"""The sentences about a test for heterogeneity."""
+
+from pdhet.notes import Note, info, verbatim
+from pdhet.render.words import Namer
+from pdhet.results.methods import shared
+from pdhet.results.methods.paragraph import FitOptions, Steps, paragraph
+from pdhet.thresholds import SPREAD_WEIGHT, ZEROS_WEIGHT
+
+_PAPER = 'Ramirez-Cuellar ("Testing for Idiosyncratic Treatment Effect Heterogeneity")'
+_STATISTICS = {
+    "adaptive": f"extends the characteristic-function tests of {_PAPER}",
+    "L": f"is the characteristic-function statistic L of {_PAPER}, which compares the arms' spread",
+    "HKZ": "is the distance between the arms' characteristic functions (Henze, Klar and Zhu 2005)",
+    "D": f"is the distance D between the arms' characteristic functions, from {_PAPER}",
+    "modulus": f"compares the squared moduli of the arms' characteristic functions, after {_PAPER}",
+    "frt": "is the shifted Kolmogorov-Smirnov distance of Ding, Feller and Miratrix (2016)",
+    "martingale": "is the martingale-transformed distance of Chung and Olivares (2021)",
+    "subsampling": "is the largest centred quantile effect (Chernozhukov and Fernández-Val 2005)",
+    "variance_ratio": "is the log of the ratio of the arms' variances, corrected for kurtosis",
+}
+_REFITS = {
+    "mean": "Each draw centres both arms on their means",
+    "least squares": "Each draw refits both arms by least squares",
+    "precision-weighted least squares": "Each draw refits both arms by least squares with those "
+    "precision weights",
+    "Huber": "As the tails are heavy, each draw refits both arms by one step of Huber's estimator, "
+    "clipped at {clip:.2g} robust standard deviations",
+    "pairwise-difference": "Each draw refits both arms by one step of the pairwise-difference "
+    "regression",
+    "kernel regression": "Each draw repeats that regression",
+}
+_VETOES = {
+    "covariates explain the spread": ", as a robust fit would silence the rows in which the "
+    "covariates make the noise large",
+    "too little gain": ", as a pairwise-difference refit would gain too little",
+}
+
+
+def steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    return [
+        [verbatim(f"We tested the null hypothesis that {shared.claim(options, outcome, name)}.")],
+        shared.sample(options, name),
+        list(shared.wording_of(options).methods),
+        *(_procedure(options, name) if options["tested"] else [[_NOT_TESTED], *[[]] * 7]),
+        [] if options.get("joint") or not options["tested"] else shared.average_effect(options),
+    ]
+
+
+_NOT_TESTED = info("not_tested", "The data did not allow the test.")
+
+
+def statistic(options: FitOptions) -> list[Note]:
+    template = "The statistic " + _STATISTICS[options["method"]]
+    if options.get("recipe") == "paper":
+        template += ", as published"
+    elif options["method"] == "L":
+        template += ", studentized"
+    return [info("statistic", template + ".")]
+
+
+def _procedure(options: FitOptions, name: Namer) -> Steps:
+    only_zeros = options.get("components") == ("zeros",)
+    if by_outcome := options.get("by_outcome"):
+        each = [_preparation({**options, **own}) for own in by_outcome.values()]
+        text = paragraph(each, [[name(outcome)] for outcome in by_outcome], name)
+        preparation: Steps = [[verbatim(text)], [], [], []]
+    else:
+        preparation = _preparation(options)
+    return [
+        ([] if only_zeros else statistic(options)) + _components(options),
+        _kernel(options),
+        *preparation,
+        _inference(options),
+        _details(options),
+    ]
+
+
+def _components(options: FitOptions) -> list[Note]:
+    parts, sentences = options.get("components", ()), []
+    if "spread" in parts:
+        sentences.append(
+            f"It spends {SPREAD_WEIGHT:.0%} of the level on the arms' spread (studentized L at "
+            "three bandwidths) and the rest on their shape (D)."
+        )
+    elif "shape" in parts:
+        sentences.append("As the outcome takes two values, it compares shape (D) alone.")
+    if parts == ("zeros",):
+        sentences.append("Only the arms' shares of zeros could be compared.")
+    elif "zeros" in parts:
+        sentences.append(
+            f"That test on the logs has {1 - ZEROS_WEIGHT:.0%} of the overall level, and the "
+            "difference in the arms' shares of zeros has the rest."
+        )
+    return list(map(verbatim, sentences))
+
+
+def _kernel(options: FitOptions) -> list[Note]:
+    if (bandwidth := options.get("bandwidth")) is None:
+        return []
+    kernel = "is Gaussian" if options["theta"] == 2 else "has exponent {theta:g}"
+    from_data = options["recipe"] == "robust" and options.get("bandwidth_given") is False
+    width = "each outcome's own bandwidth" if isinstance(bandwidth, tuple) else "bandwidth {h:,.4g}"
+    source = ", the median distance between two residuals of an arm" * from_data
+    shown = 0 if isinstance(bandwidth, tuple) else bandwidth
+    template = f"The kernel {kernel}, with {width}{source}."
+    return [info("kernel", template, theta=options["theta"], h=shown)]
+
+
+def _preparation(options: FitOptions) -> Steps:
+    """How one outcome was brought to the null, and what each draw does with it."""
+    removed, refit = [], []
+    if options.get("pooled_fit") == "cross-fitting":
+        template = "The test is on ten-fold cross-fitted residuals from {learner} in each arm."
+        removed.append(info("pooled_fit", template, learner=options["learner"]))
+    elif options.get("controls") and options.get("adjustment") == "all":
+        how = shared.ESTIMATORS[options.get("pooled_fit", "least squares")]
+        how += ", as the tails are heavy" * (
+            options.get("pooled_fit") == "Huber" and bool(options["heavy_tails"])
+        )
+        template = "One fit for both arms removes {controls}, by " + how + "."
+        removed.append(info("pooled_fit", template, controls=options["controls"]))
+    if "refit" in options:
+        template = _REFITS[options["refit"]] + _VETOES.get(options.get("refit_veto", ""), "") + "."
+        refit.append(info("refit", template, clip=options.get("clip", 0)))
+    if options.get("two_stage_refit"):
+        template = (
+            "That refit has two stages, with each row's take-up in the other arm taken from the "
+            "row of the same rank there."
+        )
+        refit.append(verbatim(template))
+    return [shared.atom(options), shared.alignment(options), removed, refit]
+
+
+def _inference(options: FitOptions) -> list[Note]:
+    source = {
+        "permutation": shared.draws(options),
+        "ci": shared.draws(options) + ", maximized over a confidence set for the effect (Berger "
+        "and Boos 1994)",
+        "bootstrap": "{draws:,} bootstrap resamples",
+        "subsampling": "{draws:,} subsamples",
+        "asymptotic": "the statistic's asymptotic distribution",
+    }[options["inference"]]
+    if options.get("second_order_correction"):
+        source += ", corrected to second order for the fitted slopes"
+    return [info("inference", f"The p-value comes from {source}.", draws=options["n_resamples"])]
+
+
+def _details(options: FitOptions) -> list[Note]:
+    sentences = []
+    if (met := options.get("asymptotic_conditions_met")) is not None:
+        sentences.append(
+            "The sample is large and meets the conditions for that approximation."
+            if met
+            else "Though large, the sample fails a condition for the asymptotic approximation."
+        )
+    if options.get("mid_p"):
+        sentences.append("Draws that tie with the observed statistic count half (the mid-p rule).")
+    if "kernel_sums" in options:
+        sentences.append(f"Kernel sums were computed {options['kernel_sums']}.")
+    return list(map(verbatim, sentences))

@@ -1,0 +1,160 @@
+"""The sentences that calls share: the sample, design, effect under the null, draws and version."""
+
+from typing import Any
+
+from pdhet.notes import Note, info, verbatim
+from pdhet.nulls.additive import Wording
+from pdhet.nulls.table import NULLS, null_of
+from pdhet.render.words import Namer
+from pdhet.results.methods.paragraph import FitOptions
+from pdhet.results.reported_design import ReportedDesign, arms_compared, null_claim
+from pdhet.thresholds import ATOM_SHARE
+
+ESTIMATORS = {
+    "least squares": "least squares",
+    "precision-weighted least squares": "least squares with each row weighted by its precision",
+    "Hodges-Lehmann": "the median difference between the arms (Hodges and Lehmann 1963)",
+    "Huber": "robust regression (Huber 1964)",
+    "precision-weighted Huber": "robust regression (Huber 1964), with each row weighted by its "
+    "precision because the noise varies with the covariates",
+    "pairwise-difference": "a regression on pairwise differences, since the residuals have modes, "
+    "heaps or a sharp edge",
+    "atom": "the distance between the two shared values",
+    "minimum distance": "minimizing the Cramér-von Mises distance between the arms, since the "
+    "outcome has two modes or a heap",
+    "tie-restoring": "the value that restores the most ties in the outcome",
+    "kernel regression": "leave-one-out kernel regression in each arm",
+}
+_ERRORS = {
+    "HC2": "an HC2 standard error (MacKinnon and White 1985)",
+    "cluster-robust (CR2)": "a CR2 cluster-robust standard error (Bell and McCaffrey 2002)",
+    "stratified": "Neyman's standard error for stratified designs",
+    "stratified, clustered": "Neyman's standard error for stratified designs, on cluster totals",
+}
+
+
+def wording_of(options: FitOptions) -> Wording:
+    asked = {null.argument: options.get(null.argument) for null in NULLS}
+    return null_of(
+        {k: value for k, value in asked.items() if value not in (None, "additive")}
+    ).wording
+
+
+def design_of(options: FitOptions) -> ReportedDesign | None:
+    if "treatment_name" not in options:
+        return None
+    return ReportedDesign(**{k: options[k] for k in ReportedDesign._fields if k in options})
+
+
+def claim(options: FitOptions, outcome: str, name: Namer) -> str:
+    treatment, covariates = (
+        options.get("treatment_name", "the treatment"),
+        options.get("covariates"),
+    )
+    is_linear = options.get("learner", "ols") == "ols"
+    return null_claim(wording_of(options), treatment, outcome, covariates or (), is_linear, name)
+
+
+def sample(options: FitOptions, name: Namer) -> list[Note]:
+    design, dropped = design_of(options), options.get("n_dropped", 0)
+    template, arms = "The analysis uses {rows:,} observations", ""
+    if design is not None and "treatment" in options:
+        template += " and compares {arms}"
+        arms = arms_compared(design.treatment_name, options["treatment"], options["control"], name)
+    template += ", leaving out {dropped:,} that lack a value or a comparison arm" * bool(dropped)
+    sentences = [info("sample", template + ".", rows=options["nobs"], dropped=dropped, arms=arms)]
+    if design is None:
+        return sentences
+    units = "{clusters:,} clusters ({cluster:label})" if design.cluster else "individual units"
+    how = "completely at random"
+    if design.strata:
+        how = "at random within {n_strata:,} strata ({strata})"
+    how = "as in the given re-randomizations" if design.own_assignments else how
+    values: dict[str, Any] = {"clusters": design.n_clusters, "cluster": design.cluster}
+    values |= {"n_strata": design.n_strata, "strata": design.strata}
+    sentences.append(info("design", f"Treatment was assigned to {units} {how}.", **values))
+    if design.weights:
+        template = "Observations are weighted by {weights:label}."
+        sentences.append(info("weights", template, weights=design.weights))
+    if options.get("unequal_shares"):
+        template = (
+            "As chances of treatment differ, each unit is weighted by the inverse of its arm's."
+        )
+        sentences.append(info("shares", template))
+    return sentences
+
+
+def atom(options: FitOptions) -> list[Note]:
+    if options.get("atom_set_aside"):
+        template = (
+            "A value that many observations share was not used to fix the effect, as it does not "
+            "appear to be the compliers'."
+        )
+        return [info("atom", template)]
+    if "atom" not in options:
+        return []
+    first, second = options["atom"]
+    groups = ("non-takers", "takers") if wording_of(options).cause else ("controls", "the treated")
+    template = (
+        "At least {share} of {one} share the value {first:g}, and as many of {other} the value "
+        "{second:g}"
+    )
+    consequence = {
+        "none": "; an effect linear in covariates would have scattered them, so it was taken to "
+        "be constant, without adjusting for any covariate or control",
+        "some": "; that fixes the effect except in groups where an arm lacks the value, so only "
+        "those groups were adjusted for",
+    }.get(options.get("adjustment", ""), "")
+    values = {"share": f"{ATOM_SHARE:.0%}", "first": first, "second": second}
+    return [info("atom", template + consequence + ".", **values, one=groups[0], other=groups[1])]
+
+
+def alignment(options: FitOptions) -> list[Note]:
+    if "alignment" not in options:
+        return []
+    template = "The effect under the null was estimated by " + ESTIMATORS[options["alignment"]]
+    if wording_of(options).cause and "Huber" in options["alignment"]:
+        template += ", with the offer as the instrument"
+    if options.get("weights_in_alignment") is False:
+        template += ", without the very unequal sampling weights"
+    if "lattice_step" in options:
+        template += ", and rounded to keep the outcome on its grid (steps of {step:.3g})"
+    return [info("alignment", template + ".", step=options.get("lattice_step", 0))]
+
+
+def draws(options: FitOptions) -> str:
+    """What a permutation is compared with, with a field for their number."""
+    return {
+        "enumerated": "all {draws:,} assignments that the design allows",
+        "given": "the {draws:,} given assignments",
+        "counted": "{draws:,} re-randomizations under the design, each drawn as the number of "
+        "treated at every value of the outcome",
+    }.get(options.get("draws", ""), "{draws:,} re-randomizations under the design")
+
+
+def average_effect(options: FitOptions, with_covariates: bool = True) -> list[Note]:
+    if (design := design_of(options)) is None:
+        return []
+    covariates = options.get("covariates", ()) if with_covariates else ()
+    estimate = "the difference in means"
+    if covariates:
+        estimate = "from a regression on the treatment interacted with {covariates} (Lin 2013)"
+        estimate += ", controlling for {controls}" * bool(design.controls)
+    elif design.controls:
+        estimate = "from a regression that controls for {controls}"
+    template = f"The average effect is {estimate}, with {_ERRORS[design.error_kind]}."
+    if wording_of(options).cause:
+        template = (
+            f"The offer's effects on the outcome and on take-up are each {estimate}, and their "
+            f"ratio has {_ERRORS[design.error_kind]}."
+        )
+    return [info("average", template, covariates=covariates, controls=design.controls)]
+
+
+def software(options: FitOptions) -> list[Note]:
+    seeded = options.get("n_resamples") and options.get("draws") not in ("enumerated", "given")
+    seed = f", with seed {options['seed']}" if seeded and "seed" in options else ""
+    if "version" in options:
+        return [verbatim(f"The software was pdhet {options['version']}{seed}.")]
+    unknown = "That release did not record every choice that the data made."
+    return [verbatim(f"The software was pdhet 0.2.0 or earlier{seed}."), verbatim(unknown)]
