@@ -65,7 +65,7 @@ def _measures(k, design, names, draws=199):
                 true = _true_group_effects(frame, groups)
                 missed = (groups.lower > true + 1e-9) | (groups.upper < true - 1e-9)
                 frame.attrs["found"] = {
-                    "one test": found.pvalue,
+                    "omnibus": found.pvalue,
                     "a false term": adjusted[int(frame.tau.nunique() > 1) :].min(),
                     "an interval misses": float(not missed.any()),
                 }
@@ -109,7 +109,7 @@ def moderators_size(run):
         ("skewed", 400, 5, {"design": "clusters"}),
         ("mostly zero", 200, 3, {"design": "weights"}),
     ]
-    return _table(run, cells, ("one test", "a false term", "an interval misses"))
+    return _table(run, cells, ("omnibus", "a false term", "an interval misses"))
 
 
 def moderators_naming(run):
@@ -121,7 +121,7 @@ def moderators_naming(run):
         ("skewed", 200, 5, {"effect": "x1", "design": "strata"}),
         ("normal", 400, 5, {"effect": "x1", "design": "clusters"}),
     ]
-    return _table(run, cells, ("one test", "a false term", "an interval misses"))
+    return _table(run, cells, ("omnibus", "a false term", "an interval misses"))
 
 
 def blocked(rng, size, shares, noise=3.0, outcome="normal", n=1000, cluster=1, weights=False):
@@ -189,7 +189,7 @@ def moderators_power(run):
         ("normal", "0.08 Σ x"),
     ]:
         setting = {"outcome": outcome, "n": 1000, "k": 10, "effect": effect}
-        tests = {"`moderators`": _measures(10, None, ["one test"], 399)["one test"], "Wald": _wald}
+        tests = {"`moderators`": _measures(10, None, ["omnibus"], 399)["omnibus"], "Wald": _wald}
         rates = run(experiment, [setting], tests).set_index("test").rejection_rate
         rows.append({"effect - 1": effect, "errors": outcome, **(100 * rates).map("{:.1f}".format)})
     return pd.DataFrame(rows)

@@ -23,7 +23,7 @@ class Rows:
     weight: Floats | None
     stratum: Ints | None
     cluster: Ints | None
-    #: The rows that each row stands for, where sampling weights are whole numbers.
+    #: Each row's frequency weight, where sampling weights are whole numbers.
     copies: Floats | None = None
 
     def take(self, rows: Ints) -> "Rows":
@@ -75,7 +75,7 @@ class Sample:
     copies: Floats | None = None
 
     def count(self, rows: Bools | slice = slice(None)) -> float:
-        """How many rows these stand for, which sets a variance's degrees of freedom."""
+        """The number of rows with their copies, which sets a variance's degrees of freedom."""
         return len(self.y[rows]) if self.copies is None else float(self.copies[rows].sum())
 
     @property

@@ -30,7 +30,7 @@ class Subsample:
     outcome: int
     arm: int
     design_counts: DesignCounts
-    #: From a stratum's code to its place in the layout, or -1 if it lacks an arm.
+    #: From a stratum's code to its row in the design's counts, or -1 if it lacks an arm.
     strata: Ints
     shares: Floats | None
     arm_rows: tuple[int, int]

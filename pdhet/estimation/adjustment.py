@@ -1,4 +1,4 @@
-"""An outcome net of its covariates and controls, for bounds, pictures and groups.
+"""An outcome net of its covariates and controls, for bounds, plots and groups.
 
 Fits here are on the distinct rows with their summed weights. So a whole-number weight and a
 repeated row give the same fit, though the choice of estimator depends on the number of rows.

@@ -1,4 +1,4 @@
-"""A regression that tails and humps do not mislead, and the refit of each draw to match."""
+"""A regression that heavy tails and modes do not mislead, and the refit of each draw to match."""
 
 from typing import NamedTuple
 
@@ -38,14 +38,19 @@ def robust_fit(
     stratum: Ints | None = None,
     threshold: float = 1.0,
 ) -> RobustFit:
-    """The sharpened estimate where the errors allow it; else Huber's, with the strata's levels.
+    """Pairwise-difference regression where it is more precise; else Huber's, with strata's levels.
 
     Shape is judged on the pooled rows, since the levels of small strata would hide it.
     """
     coefficients, residuals, scale = huber(regressors, y, weights, None, threshold)
-    # Pairs' differences do not locate a lone constant. Beside a heavy tie, rounding would move it.
-    adrift = len(coefficients) == 1 and tally(y).weights.max() > HEAVY_TIE * len(y)
-    if scale > 0 and len(y) >= PAIRWISE_ROWS_PER_COEFFICIENT * len(coefficients) and not adrift:
+    # A constant alone cancels in every pairwise difference, so beside a heavy tie only rounding
+    # errors would move it.
+    unidentified = len(coefficients) == 1 and tally(y).weights.max() > HEAVY_TIE * len(y)
+    if (
+        scale > 0
+        and len(y) >= PAIRWISE_ROWS_PER_COEFFICIENT * len(coefficients)
+        and not unidentified
+    ):
         variance = relative_variance(residuals, threshold * scale, weights)
         if (
             change := pairwise_difference_fit(regressors, residuals, weights, scale, variance)
@@ -86,7 +91,7 @@ def explained_spread(residuals: Floats, basis: Floats) -> float:
 
 
 def _explained_size(residuals: Floats, basis: Floats, rank: int) -> float:
-    """The same, adjusted for `rank` fitted coefficients."""
+    """`explained_spread`, adjusted for `rank` fitted coefficients."""
     sizes = np.minimum(np.abs(residuals), LOOSE_CLIP * robust_sd(residuals))
     sizes, n = sizes - sizes.mean(), len(sizes)
     unexplained = 1 - ((sizes @ basis) ** 2).sum() / max(n * (sizes @ sizes), 1e-300)
@@ -101,7 +106,7 @@ def fitted_spread(residuals: Floats, basis: Floats) -> Floats | None:
 
 
 def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
-    """The same, but None unless weighting by it makes the slopes far more precise.
+    """`fitted_spread`, but None unless weighting by it makes the slopes far more precise.
 
     Least squares is then decided by a few noisy rows, as with a skewed baseline for covariate.
     """
@@ -129,7 +134,7 @@ def _linear_spread(residuals: Floats, basis: Floats) -> Floats:
 def refit_threshold(rows_per_coefficient: float, is_pairwise: bool) -> float:
     """In robust sds, where a refit clips the residuals.
 
-    A tight clip blurs the draws least. But draws behave like the data only while the alignment is
+    A tight clip adds the least error to the draws. But draws behave like the data only while the alignment is
     more precise than the refit, which takes a loose one in a small arm.
     """
     return max(
@@ -145,7 +150,7 @@ def clipped_scores(residuals: Floats, weights: Floats | None, threshold: float) 
 
 
 def mode_scores(residuals: Floats, weights: Floats | None) -> Floats | None:
-    """The same for the pairwise fit: in effect, each residual less the centre of its hump."""
+    """`clipped_scores` for the pairwise fit: roughly, each residual less its nearest mode."""
     scale = robust_sd(residuals, weights)
     variance = relative_variance(residuals, LOOSE_CLIP * scale, weights)
     return pairwise_scores(residuals, weights, scale, variance) if scale else None

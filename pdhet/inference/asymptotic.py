@@ -37,7 +37,7 @@ from pdhet.thresholds import (
     SPREAD_WEIGHT,
 )
 
-#: The plan of a large sample that "auto" kept from the asymptotic test.
+#: Recorded when a sample is large, but "auto" found the asymptotic test unsafe.
 DECLINED = Plan(asymptotic_conditions_met=False)
 
 
@@ -117,7 +117,7 @@ def _conclude(
     if law.second_order_ratio > MAX_SECOND_ORDER_RATIO / (margin or 1):
         if margin:
             return None
-        reasons.append("errors in the fitted slopes blur its humps or the peak beside its tails")
+        reasons.append("errors in the fitted slopes blur its modes or the peak beside its tails")
     if options.method == "L":
         inferred = _spread(law, options.robust)
     elif options.method != "adaptive":

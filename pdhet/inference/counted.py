@@ -92,7 +92,7 @@ def counted(
 
 
 def _weighted_tallies() -> Algorithm[list[Tally] | None]:
-    """Each arm's outcomes as a picture of everyone's, where strata treat unequal shares."""
+    """Each arm's outcomes, weighted by inverse chances where strata treat unequal shares."""
     arms = yield Pass(
         lambda rows, arm: None if rows.weight is None else [(rows.y, rows.weight)],
         lambda parts: parts and [merged_tally(parts)],
@@ -106,7 +106,7 @@ def _unadjusted_quantiles() -> Algorithm[ResidualQuantiles]:
 
 
 def count_by_value(centre: float, effect: float, step: float) -> Algorithm[Cells]:
-    """Each bin stands at its rows' mean, which is exact if they are all alike."""
+    """A bin's value is the mean of its rows, which is exact if they are all equal."""
 
     def block(rows: Rows, arm: int) -> Keyed:
         aligned = rows.y - (centre + arm * effect)

@@ -121,7 +121,7 @@ class TakeupModel(NullModel):
             self.notes.append(
                 warning(
                     "takeup_modes",
-                    "The residuals have two humps, which errors in the compliers' slopes blur, and "
+                    "The residuals have two modes, which errors in the compliers' slopes blur, and "
                     "the test can then reject too often; inference='ci' allows for those errors.",
                 )
             )

@@ -1,4 +1,4 @@
-"""Axes and colours for every picture. matplotlib is imported only when one is drawn."""
+"""Axes and colours for every plot. matplotlib is imported only when one is drawn."""
 
 from typing import TYPE_CHECKING, Any
 

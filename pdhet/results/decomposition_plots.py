@@ -1,4 +1,4 @@
-"""Pictures of a decomposition."""
+"""Plots of a decomposition."""
 
 from typing import TYPE_CHECKING
 

@@ -100,7 +100,7 @@ class HetResult(Record, Tabulated):
         return single_summary(self)
 
     def plot(self, kind: str | None = None, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
-        """Draw one picture and return its axes. Needs the `plot` extra.
+        """Draw one plot and return its axes. Needs the `plot` extra.
 
         Parameters
         ----------

@@ -41,7 +41,7 @@ class Component(NamedTuple):
 
 @dataclass(frozen=True)
 class Replicates:
-    """Raw values made sense of. In each array the observed assignment comes first."""
+    """A statistic in the observed assignment, which comes first in each array, and in each draw."""
 
     #: What is compared: larger is more extreme, or either tail is when `equal_tails`.
     scores: Floats
@@ -67,7 +67,8 @@ class TestStatistic:
 
     bandwidth: float | tuple[float, ...] | None = None
     interval = Interval()
-    #: The shift over which raw values bend, if they are smooth enough in the effect to interpolate.
+    #: The change in the effect over which the statistic is nearly linear; None if it is too rough
+    #: to interpolate between effects.
     smoothness: float | None = None
     #: Whether the bootstrap resamples the data as observed and recentres, or resamples the null.
     recentred = False

@@ -127,7 +127,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
         return [
             warning(
                 "learner_modes",
-                "The residuals have two humps, which a flexible learner's errors blur, and the "
+                "The residuals have two modes, which a flexible learner's errors blur, and the "
                 "test can then reject too often; learner='ols' allows for them.",
             )
         ]

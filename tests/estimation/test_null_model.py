@@ -1,4 +1,4 @@
-"""The effect under the null on outcomes with atoms, humps and heavy tails."""
+"""The effect under the null on outcomes with atoms, modes and heavy tails."""
 
 import numpy as np
 import oracle
@@ -137,7 +137,7 @@ def test_very_unequal_weights_stay_out_of_the_alignment():
 
 def test_a_flexible_learner_warns_of_two_humps():
     df = experiment(200).assign(y=lambda d: d.y + 20 * (d.w > 1.75))
-    with pytest.warns(HetWarning, match="two humps"):
+    with pytest.warns(HetWarning, match="two modes"):
         df.het.test("y ~ D | x1", learner="kernel", **FAST)
 
 

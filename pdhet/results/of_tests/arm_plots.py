@@ -1,4 +1,4 @@
-"""Pictures of the two arms of one test, from the sketches that its result keeps."""
+"""Plots of the two arms of one test, from the sketches that its result keeps."""
 
 from typing import TYPE_CHECKING
 

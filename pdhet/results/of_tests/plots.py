@@ -1,4 +1,4 @@
-"""Pictures of one test and of a family."""
+"""Plots of one test and of a family."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
