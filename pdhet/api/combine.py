@@ -33,6 +33,10 @@ def combine(
         Westfall-Young when the tests share their draws (one frame, design and integer `rng`),
         and Holm otherwise. Every test given belongs to the family.
 
+    References
+    ----------
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
+
     Examples
     --------
     >>> import pdhet

@@ -19,14 +19,17 @@ def decompose(
 ) -> Decomposition | Collection[Decomposition]:
     """How much does the effect vary, and explained by what? `df.het.decompose` is this call.
 
-    The method is that of Ding, Feller and Miratrix (2019).
-
     Parameters
     ----------
     formula, data
         Several outcomes or arms give a `Collection`.
     **options
         The design, and any take-up.
+
+    References
+    ----------
+    Ding, P., Feller, A. and Miratrix, L. (2019). Decomposing treatment effect variation. Journal
+    of the American Statistical Association 114, 304-317.
 
     Examples
     --------

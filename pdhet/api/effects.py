@@ -45,6 +45,15 @@ def effects(
     Effects or Collection
         A collection for several outcomes or arms.
 
+    References
+    ----------
+    Ding, P., Feller, A. and Miratrix, L. (2019). Decomposing treatment effect variation. Journal
+    of the American Statistical Association 114, 304-317.
+
+    Makarov, G. D. (1981). Estimates for the distribution function of a sum of two random variables
+    when the marginal distributions are fixed. Theory of Probability and Its Applications 26,
+    803-806.
+
     Examples
     --------
     >>> import pdhet

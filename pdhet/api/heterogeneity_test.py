@@ -35,6 +35,16 @@ def heterogeneity_test(
     HetError
         For ambiguous data, and for options that do not work together.
 
+    References
+    ----------
+    Ramirez-Cuellar, J. Testing for Idiosyncratic Treatment Effect Heterogeneity.
+
+    Ding, P., Feller, A. and Miratrix, L. (2016). Randomization inference for treatment effect
+    variation. Journal of the Royal Statistical Society B 78, 655-671.
+
+    Henze, N., Klar, B. and Zhu, L.-X. (2005). Checking the adequacy of the multivariate
+    semiparametric location shift model. Journal of Multivariate Analysis 93, 238-256.
+
     Examples
     --------
     >>> import pdhet

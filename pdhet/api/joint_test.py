@@ -32,6 +32,13 @@ def joint_test(
     HetResult or HetResults
         One test for each treated arm.
 
+    References
+    ----------
+    Ramirez-Cuellar, J. Testing for Idiosyncratic Treatment Effect Heterogeneity.
+
+    Henze, N., Klar, B. and Zhu, L.-X. (2005). Checking the adequacy of the multivariate
+    semiparametric location shift model. Journal of Multivariate Analysis 93, 238-256.
+
     Examples
     --------
     >>> import pdhet

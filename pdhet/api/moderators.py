@@ -38,6 +38,13 @@ def moderators(
     Moderators or Collection
         A collection for several outcomes or arms.
 
+    References
+    ----------
+    Huber, P. J. (1964). Robust estimation of a location parameter. Annals of Mathematical
+    Statistics 35, 73-101.
+
+    Westfall, P. H. and Young, S. S. (1993). Resampling-Based Multiple Testing. Wiley.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd, pdhet

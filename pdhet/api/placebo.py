@@ -40,6 +40,11 @@ def placebo(
     **options
         The test to check, as in `heterogeneity_test`.
 
+    References
+    ----------
+    Bertrand, M., Duflo, E. and Mullainathan, S. (2004). How much should we trust
+    differences-in-differences estimates? Quarterly Journal of Economics 119, 249-275.
+
     Examples
     --------
     >>> import pdhet

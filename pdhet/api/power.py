@@ -58,6 +58,10 @@ def power(
     **options
         The test, as in `heterogeneity_test`.
 
+    References
+    ----------
+    Bloom, H. S. (1995). Minimum detectable effects. Evaluation Review 19, 547-556.
+
     Examples
     --------
     >>> import pdhet
