@@ -134,8 +134,8 @@ def _linear_spread(residuals: Floats, basis: Floats) -> Floats:
 def refit_threshold(rows_per_coefficient: float, is_pairwise: bool) -> float:
     """In robust sds, where a refit clips the residuals.
 
-    A tight clip adds the least error to the draws. But draws behave like the data only while the alignment is
-    more precise than the refit, which takes a loose one in a small arm.
+    Clipping tightly gives the draws least error. But they behave like the data only while the
+    alignment is more precise than the refit, which takes a loose clip in a small arm.
     """
     return max(
         TIGHT_CLIP if is_pairwise else LOOSE_CLIP, SMALL_ARM_CLIP / rows_per_coefficient**0.5
