@@ -1,6 +1,6 @@
 """Every constant that lets the data steer an analysis, in the order in which they are consulted.
 
-A change to one changes users' numbers. `tests/test_thresholds.py` holds data on either side of each
+A change to one changes users' numbers. `tests/thresholds/` holds data on either side of each
 threshold, and `tests/test_pinned.py` seeded results that rest on the other constants. Limits on
 size and numerical tolerances stay beside the code that they guard.
 """
