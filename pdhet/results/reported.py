@@ -49,6 +49,9 @@ class Reported(Stored):
         options |= {**(design._asdict() if design else {}), "effect": "additive", "takeup": None}
         options |= {**self._own_options(), **dict(self._null), **dict(self._recorded)}
         options.pop("arm_levels", None)
+        for note in self._typed_notes:
+            if note.kind == "rows_lost_to_terms":
+                options["n_lost_to_terms"] = dict(note.values)["lost"]
         for name in ("outcome", "treatment", "control"):
             options[name] = None if options[name] is None else plain_name(options[name])
         if "by_outcome" in options:

@@ -29,7 +29,7 @@ RECORDED = {
     "atom": ("adjustment", "none", "without adjusting for any covariate"),
     "atom in one group": ("adjustment", "some", "only those groups"),
     "heavy tails": ("clip", 2, "clipped at 2 robust"),
-    "heavy tails and an edge": ("clip", 1.2, "clipped at 1.2 robust"),
+    "heavy tails and an edge": ("clip", 1.2, "pairwise-difference fit, clipped at 1.2 robust"),
     "modes": ("refit", "pairwise-difference", "one step of the pairwise-difference"),
     "an edge": ("refit_veto", "too little gain", "would gain too little"),
     "clipping vetoed": ("refit_veto", "covariates explain the spread", "would silence"),
@@ -66,6 +66,17 @@ def test_a_paragraph_has_no_code_and_survives_a_pickle(name):
     assert not re.search(r"[_={}`\n]|\b(None|True|False|nan)\b", result.methods())
     copy = pickle.loads(pickle.dumps(result))
     assert (copy.methods(), copy.fit_options) == (result.methods(), result.fit_options)
+
+
+def test_the_null_is_the_one_that_was_tested():
+    assert "is the same for everyone." in run("atom").methods()
+    assert "varies only with x1 and x2" in run("least squares").methods()
+
+
+def test_a_paragraph_counts_the_rows_that_covariates_cost_and_writes_numbers_out():
+    df = frame(lambda d: 1e5 * d.y, x1=lambda d: d.x1.mask(d.index < 37))
+    text = df.het.test(X, **FAST).methods()
+    assert "37 lack only a covariate" in text and re.search(r"bandwidth [\d,]+0, ", text)
 
 
 def test_fit_options_are_read_only():

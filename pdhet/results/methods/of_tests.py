@@ -23,8 +23,8 @@ _REFITS = {
     "least squares": "Each draw refits both arms by least squares",
     "precision-weighted least squares": "Each draw refits both arms by least squares with those "
     "precision weights",
-    "Huber": "As the tails are heavy, each draw refits both arms by one step of Huber's estimator, "
-    "clipped at {clip:.2g} robust standard deviations",
+    "Huber": "As the tails are heavy, each draw refits both arms by one step of Huber's estimator "
+    "from a pooled {start} fit, clipped at {clip:.2g} robust standard deviations",
     "pairwise-difference": "Each draw refits both arms by one step of the pairwise-difference "
     "regression",
     "kernel regression": "Each draw repeats that regression",
@@ -99,9 +99,11 @@ def _kernel(options: FitOptions) -> list[Note]:
         return []
     kernel = "is Gaussian" if options["theta"] == 2 else "has exponent {theta:g}"
     from_data = options["recipe"] == "robust" and options.get("bandwidth_given") is False
-    width = "each outcome's own bandwidth" if isinstance(bandwidth, tuple) else "bandwidth {h:,.4g}"
-    source = ", the median distance between two residuals of an arm" * from_data
-    shown = 0 if isinstance(bandwidth, tuple) else bandwidth
+    width = (
+        "each outcome's own bandwidth" if isinstance(bandwidth, tuple) else "bandwidth {h:,.10g}"
+    )
+    source = ", the median non-zero distance between two residuals of an arm" * from_data
+    shown = 0 if isinstance(bandwidth, tuple) else float(f"{bandwidth:.4g}")
     template = f"The kernel {kernel}, with {width}{source}."
     return [info("kernel", template, theta=options["theta"], h=shown)]
 
@@ -121,7 +123,8 @@ def _preparation(options: FitOptions) -> Steps:
         removed.append(info("pooled_fit", template, controls=options["controls"]))
     if "refit" in options:
         template = _REFITS[options["refit"]] + _VETOES.get(options.get("refit_veto", ""), "") + "."
-        refit.append(info("refit", template, clip=options.get("clip", 0)))
+        start = options.get("pooled_fit") if options["refit"] == "Huber" else ""
+        refit.append(info("refit", template, clip=options.get("clip", 0), start=start))
     if options.get("two_stage_refit"):
         template = (
             "That refit has two stages, with each row's take-up in the other arm taken from the "

@@ -47,10 +47,8 @@ def design_of(options: FitOptions) -> ReportedDesign | None:
 
 
 def claim(options: FitOptions, outcome: str, name: Namer) -> str:
-    treatment, covariates = (
-        options.get("treatment_name", "the treatment"),
-        options.get("covariates"),
-    )
+    treatment = options.get("treatment_name", "the treatment")
+    covariates = () if options.get("adjustment") == "none" else options.get("covariates")
     is_linear = options.get("learner", "ols") == "ols"
     return null_claim(wording_of(options), treatment, outcome, covariates or (), is_linear, name)
 
@@ -63,16 +61,21 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
         arms = arms_compared(design.treatment_name, options["treatment"], options["control"], name)
     template += ", leaving out {dropped:,} that lack a value or a comparison arm" * bool(dropped)
     sentences = [info("sample", template + ".", rows=options["nobs"], dropped=dropped, arms=arms)]
+    if lost := options.get("n_lost_to_terms"):
+        template = "Of those left out, {lost:,} lack only a covariate or a control."
+        sentences.append(info("lost_to_terms", template, lost=lost))
     if design is None:
         return sentences
-    units = "{clusters:,} clusters ({cluster:label})" if design.cluster else "individual units"
+    units = "Individual units"
+    if design.cluster:
+        units = "The sample's {clusters:,} clusters ({cluster:label})"
     how = "completely at random"
     if design.strata:
         how = "at random within {n_strata:,} strata ({strata})"
     how = "as in the given re-randomizations" if design.own_assignments else how
     values: dict[str, Any] = {"clusters": design.n_clusters, "cluster": design.cluster}
     values |= {"n_strata": design.n_strata, "strata": design.strata}
-    sentences.append(info("design", f"Treatment was assigned to {units} {how}.", **values))
+    sentences.append(info("design", f"{units} were assigned to treatment {how}.", **values))
     if design.weights:
         template = "Observations are weighted by {weights:label}."
         sentences.append(info("weights", template, weights=design.weights))
