@@ -200,7 +200,13 @@ def _shape_alone(law: Influence) -> Inference:
 def _adaptive(law: Influence) -> Inference:
     k, inverse_se = len(law.difference), 1 / _standard_errors(law)
     spread = float(law.difference @ inverse_se)
-    spread_sd = np.sqrt(inverse_se @ law.covariance[:k, :k] @ inverse_se)
+    spread_variance = inverse_se @ law.covariance[:k, :k] @ inverse_se
+    if not spread_variance > 0:
+        raise UntestableError(
+            "the slopes' errors outweigh the first-order variance of L here; "
+            "use inference='permutation'"
+        )
+    spread_sd = np.sqrt(spread_variance)
     variances = _shape_variances(law)
     neg_log_ps = (
         normal_neg_log_p(spread / spread_sd),

@@ -227,3 +227,12 @@ def test_a_nearly_flat_kernel(formula, bandwidth):
     assert ours.pvalue == pytest.approx(limit.pvalue, abs=0.03)
     with pytest.raises(HetError, match="rounding decides"):
         df.het.test(formula, bandwidth=1e4)
+
+
+def test_a_variance_that_its_correction_makes_negative_is_refused():
+    df = experiment(600).assign(
+        D=np.repeat([0, 1], 300), x=np.random.default_rng(0).normal(size=600)
+    )
+    df["y"] = df.x + 1 - 2 * (df.index % 2)
+    with pytest.raises(HetError, match="outweigh the first-order variance"):
+        df.het.test("y ~ D | x", inference="asymptotic")
