@@ -140,7 +140,7 @@ def simulated_pvalues(
             done, going = goal, going if unsettled is None else unsettled(pvalues)
     reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
     if len(reasons) == len(finished):
-        raise UntestableError(reasons[0])
+        raise UntestableError(f"every simulated sample was refused, as {reasons[0]}")
     template = "{count} simulated samples were left out: {reason}."
     notes = [caveat("refused_samples", template, count=len(reasons), reason=r) for r in reasons[:1]]
     warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
