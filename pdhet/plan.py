@@ -56,6 +56,13 @@ class Plan:
     #: Whether the asymptotic law allows for the slopes' errors at second order.
     second_order_correction: bool | None = None
 
+    #: In the rank test: the highest polynomial,
+    rank_degree: int | None = None
+    #: the sd of the bell that each row was spread over,
+    rank_smoothing: float | None = None
+    #: and whether the conditions of its guarantee are met.
+    finite_sample_valid: bool | None = None
+
     #: In `moderators`: the terms that the outcome was adjusted for,
     adjusted_for: tuple[str, ...] | None = None
     #: how its residuals were clipped, and at which quantiles.

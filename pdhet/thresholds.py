@@ -99,6 +99,21 @@ ZEROS_WEIGHT = 0.4
 RESIDUE_ROUNDINGS = 100
 RESIDUE_GAP = 1000
 
+# ---- The rank test
+
+#: The statistic joins the chi-squares of this many polynomials in the ranks,
+RANK_DEGREES = (4, 8, 16, 32)
+#: each but the first only if the smaller arm has this many rows a polynomial.
+ROWS_PER_RANK_DEGREE = 6
+#: The degree times the largest heap's share must not pass this, or the heap would be resolved.
+HEAP_DEGREE = 0.3
+#: Normal scores are divided by this, which gives the tails more of the polynomials' waves.
+RANK_TAIL_STRETCH = 1.3
+#: Ranks are taken within strata if these have this many rows on average.
+MIN_ROWS_PER_RANKED_STRATUM = 20
+#: Residuals are smoothed by this many robust sds, times √(covariates / rows in the smaller arm).
+SLOPE_SMOOTHING = 1.5
+
 # ---- Moderators
 
 #: In robust sds, where the outcome's fit on the terms clips residuals: Huber's usual constant.

@@ -6,6 +6,7 @@ from samples import experiment
 X = "y ~ D | x1 + x2"
 TERMS = "y ~ D | x1 + x2 + g"
 TAKEUP = {"takeup": "T"}
+RANKS = {"method": "ranks"}
 RATIO = {"effect": "proportional"}
 
 
@@ -90,6 +91,9 @@ CALLS = {
         "y ~ D",
         TAKEUP,
     ),
+    "ranks": ("test", frame(normal), "y ~ D", RANKS),
+    "ranks on a lattice": ("test", frame(counts), "y ~ D", RANKS),
+    "ranks with covariates": ("test", frame(long_tail), X, RANKS),
     "moderators": ("moderators", frame(lambda d: long_tail(d) + d.x1 + d.D * d.x2 / 2), TERMS, {}),
     "moderators, atom": ("moderators", frame(zeros), TERMS, {}),
     "moderators, unequal spread": ("moderators", frame(lambda d: d.y * (1 + d.D)), TERMS, {}),

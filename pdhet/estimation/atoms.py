@@ -63,7 +63,7 @@ def tally_outcomes() -> Algorithm[list[Tally]]:
 
 def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Algorithm[Atom | None]:
     """Shares are of each arm's rows, or of its weight if `outcomes` were tallied `by_weight`."""
-    found = _candidate(outcomes)
+    found = atom_candidate(outcomes)
     if found is None:
         return None
     values, at_an_end = found
@@ -87,7 +87,7 @@ def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Alg
     return None if free is None else Atom(values, free, fit)
 
 
-def _candidate(outcomes: list[Tally]) -> tuple[tuple[float, float], bool] | None:
+def atom_candidate(outcomes: list[Tally]) -> tuple[tuple[float, float], bool] | None:
     """The arms' floors, ceilings or dominant values, and whether they are one of the first two."""
 
     def share(places: tuple[int, int]) -> float:

@@ -7,6 +7,7 @@ from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
 from pdhet.statistics.martingale import MartingaleStatistic
 from pdhet.statistics.modulus import ModulusStatistic
+from pdhet.statistics.ranks import RankStatistic
 from pdhet.statistics.sks import ShiftedKS
 
 #: Everything that a call can ask for, and how a message names it.
@@ -74,6 +75,9 @@ METHODS = {
     "L": Method("L (spread)", SpreadStatistic, _KERNEL),
     "HKZ": Method("HKZ (shape)", ShapeStatistic, _without("covariates", "kernel", "regressor")),
     "D": Method("D (shape)", ShapeStatistic, _KERNEL),
+    "ranks": Method(
+        "Rank", RankStatistic, {"permutation": _DESIGNS | {"covariates", "proportional"}}
+    ),
     "modulus": Method(
         "Squared modulus", ModulusStatistic, {"permutation": _LINEAR | {"assignments"}}
     ),

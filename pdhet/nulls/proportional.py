@@ -189,6 +189,9 @@ class ProportionalStatistic(TestStatistic):
         if self.zeros is None:
             return of_logs
         self.plan |= Plan(components=(*(self.plan.components or ()), "zeros"))
+        if self.plan.finite_sample_valid:
+            # The guarantee needs draws that all treat equally many of the ranked rows.
+            self.plan |= Plan(finite_sample_valid=False)
 
         def evaluate(batch: Batch) -> Floats:
             treated = batch.treated[:, self.units]

@@ -10,7 +10,16 @@ from pdhet.keywords import Keyword
 from pdhet.options import DEFAULT_RESAMPLES
 
 MethodName: TypeAlias = Literal[
-    "adaptive", "L", "HKZ", "D", "modulus", "frt", "martingale", "subsampling", "variance_ratio"
+    "adaptive",
+    "L",
+    "HKZ",
+    "D",
+    "ranks",
+    "modulus",
+    "frt",
+    "martingale",
+    "subsampling",
+    "variance_ratio",
 ]
 InferenceName: TypeAlias = Literal[
     "auto", "permutation", "bootstrap", "ci", "asymptotic", "subsampling"
@@ -109,7 +118,7 @@ class MethodArguments(TypedDict, total=False):
         Keyword(
             None,
             """str, optional
-            "adaptive" (the default), "L", "HKZ", "D", "modulus", "frt", "martingale",
+            "adaptive" (the default), "L", "HKZ", "D", "ranks", "modulus", "frt", "martingale",
             "subsampling" or "variance_ratio". Under `recipe="paper"` the default is "L", or "D"
             with covariates.""",
         ),

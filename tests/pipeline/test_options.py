@@ -56,9 +56,11 @@ def test_the_table_is_the_truth(method, inference):
         assert (result.method, result.inference) == (method, inference)
         assert 0 < result.pvalue <= 1
         draws = () if result.null_distribution is None else tuple(result.null_distribution)
-        # An option that changed nothing was ignored. Two comparators have only one recipe.
-        assert (result.statistic, result.pvalue, draws) not in seen or feature == "paper"
-        seen.add((result.statistic, result.pvalue, draws))
+        # An option that changed nothing, and gave no caveat, was ignored. Two comparators have only
+        # one recipe.
+        found = result.statistic, result.pvalue, draws, result.caveats
+        assert found not in seen or feature == "paper"
+        seen.add(found)
 
 
 @pytest.mark.parametrize(

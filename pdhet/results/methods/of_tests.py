@@ -12,6 +12,8 @@ _STATISTICS = {
     "L": f"is the characteristic-function statistic L of {_PAPER}, which compares the arms' spread",
     "HKZ": "is the distance between the arms' characteristic functions (Henze, Klar and Zhu 2005)",
     "D": f"is the distance D between the arms' characteristic functions, from {_PAPER}",
+    "ranks": "is a smooth test on the aligned outcomes' ranks (after Neyman 1937), minimized over "
+    "the effect",
     "modulus": f"compares the squared moduli of the arms' characteristic functions, after {_PAPER}",
     "frt": "is the shifted Kolmogorov-Smirnov distance of Ding, Feller and Miratrix (2016)",
     "martingale": "is the martingale-transformed distance of Chung and Olivares (2021)",
@@ -68,7 +70,7 @@ def _procedure(options: FitOptions, name: Namer) -> Steps:
         preparation = _preparation(options)
     return [
         ([] if only_zeros else statistic(options)) + _components(options),
-        _kernel(options),
+        _kernel(options) + _ranks(options),
         *preparation,
         _inference(options),
         _details(options),
@@ -106,6 +108,26 @@ def _kernel(options: FitOptions) -> list[Note]:
     shown = 0 if isinstance(bandwidth, tuple) else float(f"{bandwidth:.4g}")
     template = f"The kernel {kernel}, with {width}{source}."
     return [info("kernel", template, theta=options["theta"], h=shown)]
+
+
+def _ranks(options: FitOptions) -> list[Note]:
+    if "rank_degree" not in options:
+        return []
+    template = "It uses {degree} Legendre polynomials in the ranks"
+    if "rank_smoothing" in options:
+        template += ", averaged over noise with standard deviation {sd:,.10g}"
+    sd = float(f"{options.get('rank_smoothing', 0):.2g}")
+    sentences = [info("ranks", template + ".", degree=options["rank_degree"], sd=sd)]
+    if options.get("weights"):
+        sentences.append(verbatim("The ranks are not weighted."))
+    guarantee = (
+        "The outcome has no ties, ranks are taken within any strata, and the minimum is exact, so "
+        "the test is valid in a sample of any size."
+        if options["finite_sample_valid"]
+        else "Its finite-sample guarantee does not cover this design or outcome, so the evidence "
+        "for its size is simulation."
+    )
+    return [*sentences, verbatim(guarantee)]
 
 
 def _preparation(options: FitOptions) -> Steps:

@@ -115,7 +115,10 @@ def atom(options: FitOptions) -> list[Note]:
 def alignment(options: FitOptions) -> list[Note]:
     if "alignment" not in options:
         return []
-    template = "The effect under the null was estimated by " + ESTIMATORS[options["alignment"]]
+    template = "The effect under the null was estimated by "
+    if "rank_degree" in options:
+        template = "The search for that minimum starts from the effect estimated by "
+    template += ESTIMATORS[options["alignment"]]
     if wording_of(options).cause and "Huber" in options["alignment"]:
         template += ", with the offer as the instrument"
     if options.get("weights_in_alignment") is False:
