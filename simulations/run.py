@@ -16,12 +16,13 @@ from large_studies import STUDIES as LARGE
 from manual import markdown, publish
 from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
+from rank_studies import STUDIES as RANKS
 from studies import STUDIES as GENERAL
 from takeup_studies import STUDIES as TAKEUP
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | NULLS | TAKEUP | EFFECTS | MODERATORS | LARGE
+STUDIES = GENERAL | COVARIATES | RANKS | NULLS | TAKEUP | EFFECTS | MODERATORS | LARGE
 SEED = 1220
 
 

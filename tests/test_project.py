@@ -78,7 +78,10 @@ def test_the_manuals_table_of_methods_is_current():
             "simulations/run.py --quick takeup proportional_null subgroup_families slope_coverage",
             "family-wise",
         ),
-        ("simulations/run.py --quick takeup_shared_value effects_covariates", "two humps"),
+        (
+            "simulations/run.py --quick takeup_shared_value effects_covariates ranks_designs",
+            "two humps",
+        ),
     ],
 )
 def test_scripts_run(command, printed, tmp_path, monkeypatch, capsys):
