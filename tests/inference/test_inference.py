@@ -160,7 +160,7 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
         (
             lambda d: d.assign(y=d.y + 20 * (d.w > 2.3)),
             {"formula": "y ~ D | x1 + y2"},
-            "blur its humps",
+            "blur its modes",
         ),
         (lambda d: d.assign(w=np.exp(2 * d.x1)), {"weights": "w"}, "effective sample size is only"),
         (lambda d: d.assign(y=d.y * (d.w < 0.55)), {}, "differ from its usual value"),

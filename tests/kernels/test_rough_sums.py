@@ -10,7 +10,7 @@ from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.inference.engine import infer_together
-from pdhet.nulls.additive import Additive
+from pdhet.nulls.table import null_of
 from pdhet.options import Options
 
 OPTIONS = Options(n_resamples=199, seed=1)
@@ -24,10 +24,10 @@ def sample(kind, n=400, strata=False, weights=False):
     return Sample(y, nothing, nothing, df.w.to_numpy() if weights else None, design)
 
 
-def both(sample, **changes):
-    options = replace(OPTIONS, **changes)
+def both(sample, null=(), **changes):
+    options, null = replace(OPTIONS, **changes), null_of(dict(null))
     return [
-        infer_together([(sample, None)], replace(options, rough=rough), Additive(), Workers())[0]
+        infer_together([(sample, None)], replace(options, rough=rough), null, Workers())[0]
         for rough in (False, True)
     ]
 
@@ -57,7 +57,7 @@ def test_rough_draws_are_close_to_exact_ones(kind, n, strata, method):
         (sample("continuous", weights=True), {}),
         (sample("continuous"), {"bandwidth": 100.0}),
         (sample("continuous"), {"inference": "bootstrap", "method": "L"}),
-        (sample("zeros", 600), {"proportional": True}),
+        (sample("zeros", 600), {"null": {"effect": "proportional"}}),
     ],
 )
 def test_sums_stay_exact_where_rounding_would_show(given, changes):
