@@ -6,7 +6,6 @@ import pandas as pd
 from pdhet.analyses.resimulation import naming, simulated_pvalues, simulation_fields
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.experiment import check_arms
-from pdhet.data.sample import Sample
 from pdhet.errors import HetError
 from pdhet.nulls.additive import Untreated
 from pdhet.pipeline.call import Call
@@ -58,11 +57,8 @@ def _control_arm(untreated: Untreated) -> Untreated:
     check_arms(counts, design.unit is not None)
     rows = np.isin(design.to_rows(np.arange(design.size)), units)
     shares = unequal_shares(counts)
-    controls = Sample(
-        sample.y[rows],
-        sample.covariates[rows],
-        sample.controls[rows],
-        None if sample.weights is None else sample.weights[rows],
+    controls = sample.take(
+        rows,
         Design(
             treated,
             stratum if len(counts) > 1 else None,

@@ -105,6 +105,11 @@ class Sample:
     def has_binary_takeup(self) -> bool:
         return bool(np.isin(self.received, (0, self.full_dose)).all())
 
+    def take(self, rows: Bools | Ints, design: Design) -> "Sample":
+        """These rows under another design, without their take-up or their copies."""
+        weights = None if self.weights is None else self.weights[rows]
+        return Sample(self.y[rows], self.covariates[rows], self.controls[rows], weights, design)
+
     def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
         """These rows with their design's chances, and which units have any of them."""
         design = self.design
@@ -118,9 +123,7 @@ class Sample:
 
         stratum, unit = renumbered(design.stratum, units), renumbered(design.unit, rows)
         design = Design(design.treated[units], stratum, unit, some(design.share, units))
-        columns = (self.y, self.covariates, self.controls, self.weights)
-        y, covariates, controls, weights = (some(column, rows) for column in columns)
-        return Sample(y, covariates, controls, weights, design, some(self.takeup, rows)), units
+        return replace(self.take(rows, design), takeup=some(self.takeup, rows)), units
 
     @property
     def by_outcome(self) -> list["Sample"]:

@@ -5,7 +5,6 @@ import numpy as np
 from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch, Draws, resample
-from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import Inference, resampled_inference
@@ -52,11 +51,8 @@ def _under_null(test: TestStatistic) -> tuple[BatchStatistic, Draws]:
     sample, design, options = test.sample, test.sample.design, test.options
     rows = np.tile(np.arange(sample.size), 2)
     arms = np.repeat([False, True], design.size)
-    twice = Sample(
-        sample.y[rows],
-        sample.covariates[rows],
-        sample.controls[rows],
-        None if sample.weights is None else sample.weights[rows],
+    twice = sample.take(
+        rows,
         Design(
             arms,
             unit=None if design.unit is None else np.r_[design.unit, design.unit + design.size],
