@@ -10,7 +10,7 @@ from pdhet.data.subgroups import plain_name
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.formulas.model import bound_text
 from pdhet.inference.pvalues import Inference
-from pdhet.notes import in_order, info, warning
+from pdhet.notes import in_order, info, warning, warnings_among
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import dominance_note, joint_caveats
@@ -147,7 +147,7 @@ def het_result(
         null_distribution=inferred.null_distribution,
         null_zvalues=inferred.null_zvalues,
         **provenance(contrast, call, inferred.plan, bandwidth_given=options.bandwidth is not None),
-        warnings=tuple(str(note) for note in notes if note.level == "warning"),
+        warnings=tuple(map(str, warnings_among(notes))),
         caveats=tuple(str(note) for note in notes if note.level == "caveat"),
         control_mean=outcome.means[0],
         control_sd=outcome.sds[0],

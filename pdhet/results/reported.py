@@ -25,7 +25,7 @@ def note_fields(notes: Iterable[Note]) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Reported(Stored):
-    """Results of 0.2.0 and before have only `notes`, and what `_migrate` can tell."""
+    """Results of 0.2.0 and before have only `notes`, and what `recovered_fields` can tell."""
 
     notes: tuple[str, ...] = ()
     #: The fields of each `Note`.

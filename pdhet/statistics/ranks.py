@@ -70,7 +70,8 @@ class RankStatistic(ResidualStatistic):
         has_large_strata = n_strata == 1 or design.size >= MIN_ROWS_PER_RANKED_STRATUM * n_strata
         is_plain = design.size == sample.size and not self.null.models[0].is_fitted
         if is_plain and has_large_strata and not has_ties:
-            scores = self._exact_scores(min(degree, max(design.size // (2 * n_strata), 4)))
+            most_in_strata = max(design.size // (2 * n_strata), RANK_DEGREES[0])
+            scores = self._exact_scores(min(degree, most_in_strata))
         else:
             scores = self._smoothed_scores(degree, step)
         self.plan |= Plan(
