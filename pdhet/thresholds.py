@@ -107,6 +107,8 @@ RANK_DEGREES = (4, 8, 16, 32)
 ROWS_PER_RANK_DEGREE = 6
 #: The degree times the largest heap's share must not pass this, or the heap would be resolved.
 HEAP_DEGREE = 0.3
+#: A smaller share is no heap, since a summary of many distinct values lumps that much together.
+MIN_HEAP = 0.002
 #: Normal scores are divided by this, which gives the tails more of the polynomials' waves.
 RANK_TAIL_STRETCH = 1.3
 #: Ranks are taken within strata if these have this many rows on average.

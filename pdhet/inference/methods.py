@@ -62,6 +62,7 @@ _KERNEL = {
     inference: has | {null.feature for null in NULLS if inference in null.inferences}
     for inference, has in _ADDITIVE.items()
 }
+_RANKED = _DESIGNS | {"covariates", "assignments", *(null.feature for null in NULLS)}
 
 
 def _without(*dropped: str) -> dict[str, frozenset[str]]:
@@ -76,7 +77,9 @@ METHODS = {
     "HKZ": Method("HKZ (shape)", ShapeStatistic, _without("covariates", "kernel", "regressor")),
     "D": Method("D (shape)", ShapeStatistic, _KERNEL),
     "ranks": Method(
-        "Rank", RankStatistic, {"permutation": _DESIGNS | {"covariates", "proportional"}}
+        "Rank",
+        RankStatistic,
+        {"permutation": _RANKED},
     ),
     "modulus": Method(
         "Squared modulus", ModulusStatistic, {"permutation": _LINEAR | {"assignments"}}

@@ -1,6 +1,7 @@
 """Smooth functions of the ranks, and the statistic that joins their sums over the treated."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from pdhet.thresholds import RANK_DEGREES, RANK_TAIL_STRETCH
 _BINS = 8 * RANK_DEGREES[-1]
 
 
-class RankScores(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RankScores:
     """Scores for the ranks of one stratum, constant within bins of neighbouring ranks."""
 
     #: How many ranks lie below each boundary between two bins.
@@ -24,19 +26,27 @@ class RankScores(NamedTuple):
         """Ranks count from zero."""
         return self.scores[self.boundaries.searchsorted(ranks, "right")]
 
-    @property
+    @cached_property
     def jumps(self) -> Floats:
         """What a row's scores gain when it falls below each boundary."""
         return self.scores[:-1] - self.scores[1:]
 
 
+@cache
+def rank_shares(n_bins: int) -> Floats:
+    """From 0 to 1, the ends of bins that crowd towards the tails as the polynomials' waves do."""
+    from scipy.special import ndtr, ndtri
+
+    cuts = (1 - np.cos(np.pi * np.arange(n_bins + 1) / n_bins)) / 2
+    return ndtr(RANK_TAIL_STRETCH * ndtri(cuts))
+
+
+@lru_cache(maxsize=32)
 def _polynomials(n: int, degree: int) -> tuple[RankScores, Floats]:
     """Legendre's polynomials in 2Φ(Φ⁻¹(u) / stretch) - 1 of a rank's share u, and their squares."""
     from scipy.special import ndtr, ndtri
 
-    # The polynomials' waves crowd towards the ends, and so do these bins.
-    cuts = (1 - np.cos(np.pi * np.arange(_BINS + 1) / _BINS)) / 2
-    edges = np.unique(np.rint(n * ndtr(RANK_TAIL_STRETCH * ndtri(cuts))).astype(np.int64))
+    edges = np.unique(np.rint(n * rank_shares(_BINS)).astype(np.int64))
     sizes, shares = np.diff(edges), (edges[:-1] + edges[1:]) / (2 * n)
     scores = np.polynomial.legendre.legvander(
         2 * ndtr(ndtri(shares) / RANK_TAIL_STRETCH) - 1, degree
@@ -57,7 +67,9 @@ def standardized_scores(counts: Ints, degree: int) -> list[RankScores]:
         covariance += by_size[n][1] * n_treated * (n - n_treated) / max(n * (n - 1), 1)
     kept = independent_columns(covariance)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(kept, kept)])).T
-    whitened = {n: r._replace(scores=r.scores[:, kept] @ whiten) for n, (r, _) in by_size.items()}
+    whitened = {
+        n: RankScores(r.boundaries, r.scores[:, kept] @ whiten) for n, (r, _) in by_size.items()
+    }
     return [whitened[n] for n in sizes]
 
 

@@ -3,12 +3,15 @@
 Each row is spread over a bell about its value, and gets its average score over that spread.
 """
 
+from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Bools, Floats
-from pdhet.statistics.rank_scores import RankScores, rank_statistic
+from pdhet.arrays import Floats
+from pdhet.statistics.rank_scores import RankScores, rank_shares, rank_statistic
+from pdhet.thresholds import SLOPE_SMOOTHING
 
 #: The bell is a B-spline of order five, as a density that is constant between knots a third of a
 #: step apart. Copies of it one step apart add up smoothly. A triangle leaves ripples that 20,000
@@ -17,69 +20,123 @@ _HEIGHTS = reduce(np.convolve, [np.ones(3)] * 5)
 _KNOTS = (np.arange(len(_HEIGHTS) + 1) - len(_HEIGHTS) / 2) / 3
 #: Its standard deviation, in steps.
 BELL_SD = float(np.sqrt(5 * 2 / 3 + 1 / 12) / 3)
-_VALUES_AT_ONCE = 4096
+#: In robust sds, the bell's least width, which keeps ties that rounding would split, and
+#: the largest residual beside which that width can still be told from zero.
+NARROWEST, FURTHEST = 1e-7, 1e6
+_VALUES_AT_ONCE = 256
+#: The search keeps a group's knots at this many of its quantiles.
+_SEARCH_QUANTILES = 512
 #: The first grid's points on each side, and how often it is then narrowed fourfold.
 _GRID, _NARROWINGS = 10, 3
 
 
-class SmoothedRanks:
-    def __init__(
-        self, y: Floats, treated: Bools, chances: Floats, width: float, table: RankScores
-    ) -> None:
-        """`chances` is each row's chance of treatment, and `width` is the bell's step."""
-        self.y, self.treated, self.width, self.table = y, treated, width, table
-        knots, changes, self.landmarks = [], [], []
-        steps = np.diff(_HEIGHTS, prepend=0, append=0)
-        for arm in (~treated, treated):
-            values, place, counts = np.unique(y[arm], return_inverse=True, return_counts=True)
-            masses = np.stack([counts, np.bincount(place, (treated - chances)[arm])])
-            own = np.add.outer(values, width * _KNOTS).ravel()
-            order = np.argsort(own)
-            knots.append(own[order])
-            changes.append(np.multiply.outer(masses, steps).reshape(2, -1)[:, order])
-            self.landmarks.append(values[[0, int(counts.argmax()), -1]])
-        self._knots, self._changes = knots, np.hstack(changes)
+def bell_width(step: float, sd: float, n_covariates: int, smaller_arm: float) -> float:
+    """Errors in the effect's slopes blur one arm's edges, so the bell blurs both arms' by more."""
+    blur = SLOPE_SMOOTHING * sd * np.sqrt(n_covariates / smaller_arm)
+    return float(np.hypot(step, blur / BELL_SD))
 
-    def _cumulated(self, shift: float) -> tuple[Floats, Floats]:
-        """The knots, and up to each one the number of rows and the sum of D - chance."""
-        knots = np.concatenate([self._knots[0], self._knots[1] - shift])
+
+class Cumulated(NamedTuple):
+    """A group's rows up to each knot, and their sum of D - chance. Both are linear in between."""
+
+    knots: Floats
+    rows: Floats
+    contrast: Floats
+
+    @classmethod
+    def of(cls, values: Floats, masses: Floats, width: float) -> "Cumulated":
+        """`masses` has the rows at each value, and then their sum of D - chance."""
+        knots = np.add.outer(width * _KNOTS, values).ravel()
         order = np.argsort(knots, kind="stable")
-        knots, densities = knots[order], self._changes[:, order[:-1]].cumsum(axis=1)
+        changes = np.diff(_HEIGHTS, prepend=0, append=0)[:, None] * masses[:, None]
+        knots, densities = knots[order], changes.reshape(2, -1)[:, order[:-1]].cumsum(axis=1)
         # Between rows, rounding leaves a trace of a density that a long gap would magnify.
-        lengths = np.diff(knots) * (densities[0] > 0) * 3 / (self.width * _HEIGHTS.sum())
+        lengths = np.diff(knots) * (densities[0] > 0) * 3 / (width * _HEIGHTS.sum())
         totals = np.zeros((2, len(knots)))
         np.cumsum(densities * lengths, axis=1, out=totals[:, 1:])
-        return knots, totals
+        return cls(knots, *totals)
+
+    @classmethod
+    def of_rows(cls, y: Floats, contrasts: Floats, width: float) -> "Cumulated":
+        values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
+        return cls.of(values, np.stack([counts, np.bincount(place, contrasts)]), width)
+
+    def with_rows_between(self, values: Floats, below: Floats, width: float) -> "Cumulated":
+        """With more rows, spread evenly between `values`. `below` is their masses up to each."""
+        at = self.knots - width * (_KNOTS[:-1, None] + 1 / 6)
+        rows, contrast = (_HEIGHTS / _HEIGHTS.sum() @ np.interp(at, values, own) for own in below)
+        return Cumulated(self.knots, self.rows + rows, self.contrast + contrast)
+
+    def thinned(self) -> "Cumulated":
+        """The knots on either side of each quantile, so that an atom stays sharp."""
+        above = self.rows.searchsorted(self.rows[-1] * rank_shares(_SEARCH_QUANTILES))
+        kept = np.unique(np.clip(np.r_[above - 1, above], 0, len(self.knots) - 1))
+        return Cumulated(*(part[kept] for part in self))
+
+
+class SmoothedRanks(NamedTuple):
+    """A candidate effect moves each group down by its exposure times that shift."""
+
+    groups: Sequence[Cumulated]
+    exposures: Sequence[float]
+    width: float
+    table: RankScores
+
+    def cuts(self, shift: float) -> Floats:
+        """The aligned outcome at each boundary between two bins of ranks."""
+        moved = [
+            g.knots - shift * dose for g, dose in zip(self.groups, self.exposures, strict=True)
+        ]
+        knots = np.sort(np.concatenate(moved), kind="stable")
+        rows = sum(np.interp(knots, at, g.rows) for g, at in zip(self.groups, moved, strict=True))
+        return np.interp(self.table.boundaries, rows, knots)
+
+    def contrasts(self, cuts: Floats, shift: float) -> Floats:
+        """Σ (D - chance) below each cut."""
+        pairs = zip(self.groups, self.exposures, strict=True)
+        return sum(np.interp(cuts + shift * dose, g.knots, g.contrast) for g, dose in pairs)  # type: ignore[return-value]
 
     def sums(self, shift: float) -> Floats:
-        """Σ (D - chance) × score, once `shift` is taken from the treated."""
-        rows, contrast = self._cumulated(shift)[1]
-        below = np.interp(self.table.boundaries, rows, contrast)
-        return below @ self.table.jumps + contrast[-1] * self.table.scores[-1]
+        """Σ (D - chance) × score."""
+        total = sum(group.contrast[-1] for group in self.groups)
+        below = self.contrasts(self.cuts(shift), shift)
+        return below @ self.table.jumps + total * self.table.scores[-1]
 
-    def scores(self, shift: float) -> Floats:
-        """Rows by degrees."""
-        knots, (rows, _) = self._cumulated(shift)
-        cuts = np.interp(self.table.boundaries, rows, knots)
-        values, place = np.unique(self.y - shift * self.treated, return_inverse=True)
+    def scores(self, aligned: Floats, cuts: Floats) -> Floats:
+        """Values by degrees."""
+        values, place = np.unique(aligned, return_inverse=True)
         shares, parts = np.r_[0, _HEIGHTS.cumsum()] / _HEIGHTS.sum(), []
+        reach = self.width * _KNOTS[-1]
         for some in np.array_split(values, 1 + len(values) // _VALUES_AT_ONCE):
-            below = np.interp((cuts - some[:, None]) / self.width, _KNOTS, shares)
-            parts.append(below @ self.table.jumps + self.table.scores[-1])
+            # Only these cuts fall inside any of their bells.
+            first, last = cuts.searchsorted([some[0] - reach, some[-1] + reach])
+            below = np.interp((cuts[first:last] - some[:, None]) / self.width, _KNOTS, shares)
+            parts.append(below @ self.table.jumps[first:last] + self.table.scores[last])
         return np.concatenate(parts)[place]
 
-    def least_shift(self, reach: float, likely: list[float]) -> float:
-        """The best of a narrowing grid, of `likely`, and of the shifts that match the arms' ends.
+    def thinned(self) -> "SmoothedRanks":
+        return self._replace(groups=[group.thinned() for group in self.groups])
 
-        At an atom or a sharp edge the minimum is a needle that no grid would hit.
-        """
 
-        def best(shifts: Floats) -> float:
-            return float(shifts[rank_statistic(np.array([self.sums(s) for s in shifts])).argmin()])
+def landmarks(values: Floats, counts: Floats) -> Floats:
+    """A group's least, commonest and largest value."""
+    return values[[0, int(counts.argmax()), -1]]
 
-        spacing, (control, treated) = reach / _GRID, self.landmarks
-        shift = best(np.r_[likely, treated - control, spacing * np.arange(-_GRID, _GRID + 1)])
-        for _ in range(_NARROWINGS):
-            spacing /= 4
-            shift = best(shift + spacing * np.array([0, -1, 1, -2, 2, -3, 3]))
-        return shift
+
+def least_shift(
+    sums: Callable[[float], Floats], centre: float, reach: float, likely: Floats
+) -> float:
+    """The best of a narrowing grid and of the `likely` shifts.
+
+    At an atom or a sharp edge the minimum is a needle that no grid would hit.
+    """
+
+    def best(shifts: Floats) -> float:
+        return float(shifts[rank_statistic(np.array([sums(s) for s in shifts])).argmin()])
+
+    spacing = reach / _GRID
+    shift = best(np.r_[likely, centre + spacing * np.arange(-_GRID, _GRID + 1)])
+    for _ in range(_NARROWINGS):
+        spacing /= 4
+        shift = best(shift + spacing * np.array([0, -1, 1, -2, 2, -3, 3]))
+    return shift

@@ -5,12 +5,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from samples import clustered, experiment, shuffles
+from samples import KINDS, clustered, experiment
 from scipy.stats import rankdata
 
 import pdhet
-from pdhet.statistics import smoothed_ranks
 from pdhet.statistics.rank_scores import rank_statistic, standardized_scores
+from pdhet.statistics.smoothed_ranks import BELL_SD, Cumulated, SmoothedRanks
 
 RANKS = {"method": "ranks", "rng": 1, "n_resamples": 199}
 
@@ -67,16 +67,31 @@ def test_smoothed_scores_are_the_mean_scores_of_jittered_rows(width, shift):
     df, rng = experiment(120, "tied"), np.random.default_rng(0)
     y, treated = df.y.to_numpy(), df.D.to_numpy() == 1
     (table,) = standardized_scores(np.array([[72, 48]]), 4)
-    ranks = smoothed_ranks.SmoothedRanks(y, treated, np.full(120, 0.4), width, table)
+    arms = [Cumulated.of_rows(y[arm], treated[arm] - 0.4, width) for arm in (~treated, treated)]
+    ranks = SmoothedRanks(arms, [0, 1], width, table)
     copies = 2000
     noise = (
         rng.integers(-1, 2, (5, 120, copies)).sum(axis=0) + rng.random((120, copies)) - 0.5
     ) / 3
-    assert noise.std() == pytest.approx(smoothed_ranks.BELL_SD, rel=0.01)
+    assert noise.std() == pytest.approx(BELL_SD, rel=0.01)
     jittered = (y - shift * treated)[:, None] + width * noise
     slow = table.of((rankdata(jittered, "ordinal") - 1) // copies).reshape(120, copies, 4).mean(1)
-    np.testing.assert_allclose(ranks.scores(shift), slow, atol=0.02)
-    np.testing.assert_allclose(ranks.sums(shift), (treated - 0.4) @ ranks.scores(shift), atol=1e-6)
+    scores = ranks.scores(y - shift * treated, ranks.cuts(shift))
+    np.testing.assert_allclose(scores, slow, atol=0.02)
+    np.testing.assert_allclose(ranks.sums(shift), (treated - 0.4) @ scores, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_search_on_fewer_knots_has_nearly_the_same_sums(kind):
+    df = experiment(5000, kind)
+    arms = [
+        Cumulated.of_rows(a.y.to_numpy(), a.D.to_numpy() - 0.4, 1e-3) for _, a in df.groupby("D")
+    ]
+    ranks = SmoothedRanks(arms, [0, 1], 1e-3, *standardized_scores(np.array([[3000, 2000]]), 32))
+    assert all(len(group.knots) < 1100 for group in ranks.thinned().groups)
+    for shift in (0, 0.05):
+        sums = ranks.sums(shift)
+        assert np.std(ranks.thinned().sums(shift) - sums) < 0.1 * max(sums.std(), 1)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "tied", "zeros"])
@@ -124,10 +139,25 @@ def test_outcomes_share_their_draws_and_keep_their_own_pvalues():
     assert both["y2"].pvalue == df.het.test("y2 ~ D", **RANKS).pvalue
 
 
-def test_given_assignments_are_refused():
-    df = experiment()
-    with pytest.raises(pdhet.HetError, match="What works for this call"):
-        df.het.test("y ~ D", method="ranks", assignments=shuffles(df.D))
+def test_given_assignments_with_unequal_chances_are_followed():
+    rng, df = np.random.default_rng(0), experiment(600)
+    draws = rng.random((200, 600)) < np.where(df.y.abs() > 1, 0.8, 0.3)
+    df, options = df.assign(D=draws[0]), {"method": "ranks", "assignments": draws[1:]}
+    assert df.het.test("y ~ D", **RANKS).pvalue == 0.005
+    assert df.het.test("y ~ D", **options).pvalue > 0.05
+    wider = df.assign(y=df.y * (1 + df.D)).het.test("y ~ D", **options)
+    assert wider.pvalue == 0.005 and not wider.fit_options["finite_sample_valid"]
+
+
+@pytest.mark.parametrize("doses", [1, 3])
+def test_with_takeup_only_the_takers_are_moved(doses):
+    df = experiment(1500, share=0.5).assign(y=lambda d: np.exp(d.y))
+    df["T"] = df.D * (df.x1 > 0) * (1 + np.arange(1500) % doses)
+    df["y"] += 2 * df["T"]
+    assert df.het.test("y ~ D", **RANKS).pvalue == 0.005
+    assert df.het.test("y ~ D", takeup="T", **RANKS).pvalue > 0.05
+    df["y"] += df["T"] * (df.w - 1.75)
+    assert df.het.test("y ~ D", takeup="T", **RANKS).pvalue == 0.005
 
 
 def test_a_placebo_says_that_its_own_samples_were_refused():

@@ -5,6 +5,8 @@ import pytest
 from samples import experiment
 
 import pdhet
+from pdhet.compute.order_statistics import tally
+from pdhet.statistics.coarseness import Coarseness
 
 
 def options(df, **design):
@@ -34,6 +36,12 @@ def heaped(rows):
 @pytest.mark.parametrize(("rows", "degree"), [(17, 32), (18, 16), (51, 8), (52, 4), (94, 4)])
 def test_a_heap_limits_the_degree(rows, degree):
     assert options(heaped(rows))["rank_degree"] == degree
+
+
+@pytest.mark.parametrize(("rows", "is_heap"), [(230, False), (231, True)])
+def test_a_heap_is_a_fifth_of_a_percent(rows, is_heap):
+    arm = tally(np.r_[np.zeros(rows), np.random.default_rng(0).normal(size=100_000 - rows)])
+    assert (Coarseness.of([arm, arm]).heap > 0) == is_heap
 
 
 def test_a_heap_that_leaves_no_degree_is_refused():
