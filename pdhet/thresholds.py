@@ -115,6 +115,20 @@ RANK_TAIL_STRETCH = 1.3
 MIN_ROWS_PER_RANKED_STRATUM = 20
 #: Residuals are smoothed by this many robust sds, times √(covariates / rows in the smaller arm).
 SLOPE_SMOOTHING = 1.5
+#: In steps, the sd of the noise that rounding may add to one arm and not to the other.
+ROUNDING_ERROR = 0.2
+#: Smoothing is doubled while that noise, or least squares' errors, could add this to a chi-square.
+VISIBLE_BLUR = 1.0
+
+# ---- The default's safety net
+
+#: A rank test's p-value of at most this, times this factor, replaces a larger one.
+NET_LEVEL = 0.005
+NET_FACTOR = 10
+#: A rejection gets a caveat if a heap's share times √(rows in the smaller arm) is this much,
+VISIBLE_HEAP = 2.5
+#: or if that of the commonest value on a grid is this much and the rank test does not reject.
+VISIBLE_ROUNDING = 8
 
 # ---- Moderators
 

@@ -91,6 +91,8 @@ CALLS = {
         "y ~ D",
         TAKEUP,
     ),
+    "safety net": ("test", frame(lambda d: np.exp(2 * d.y) + 0.3 * d.D * d.w), "y ~ D", {}),
+    "no net on heaps": ("test", frame(lambda d: d.y.mask(d.w < 1.6, d.y.round())), "y ~ D", {}),
     "ranks": ("test", frame(normal), "y ~ D", RANKS),
     "ranks on a lattice": ("test", frame(counts), "y ~ D", RANKS),
     "ranks with covariates": ("test", frame(long_tail), X, RANKS),

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pdhet.compute.passes import run
+from pdhet.compute.passes import Algorithm, run
 from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
-from pdhet.data.sample import Sample
+from pdhet.data.sample import DesignCounts, Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
@@ -17,6 +17,7 @@ from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
+from pdhet.inference.summed_ranks import with_summed_net
 from pdhet.notes import Note, warning
 from pdhet.nulls.additive import Additive
 from pdhet.options import Options
@@ -35,20 +36,18 @@ def set_up(
         return variance_ratio_test(sample)
     if options.method == "subsampling":
         return subsampling_test(sample, options)
-    inferred, tried = None, Plan()
-    if options.inference == "asymptotic" or may_choose_asymptotic(options, sample.size):
-        steps = asymptotic(fits[0], sample.design_counts, options, options.inference == "auto")
-        inferred = run(steps, sample.rows, workers, 0.2)
-        tried = Plan() if inferred else DECLINED
-    inferred = inferred or _try_counting(sample, fits[0], options, workers)
-    if inferred is not None:
-        inferred.plan |= tried
-        return inferred
+    is_large = options.inference == "asymptotic" or may_choose_asymptotic(options, sample.size)
+    most_cells = _most_counted_cells(sample, options)
+    if is_large or most_cells:
+        steps = _by_sums(fits[0], sample.design_counts, options, workers, is_large, most_cells)
+        steps = with_summed_net(steps, fits[0], sample.design_counts, options)
+        if (inferred := run(steps, sample.rows, workers, 0.2 * is_large)) is not None:
+            return inferred
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
     assert make is not None
     test = null.statistic(make, sample, fits, options)
-    test.plan |= tried
+    test.plan |= DECLINED if is_large else Plan()
     if options.inference in ("bootstrap", "ci"):
         infer = bootstrap if options.inference == "bootstrap" else berger_boos
         return _annotated(infer(test, workers), test)
@@ -65,14 +64,30 @@ def check_resampled_rows(
         )
 
 
-def _try_counting(sample: Sample, fit: Fit, options: Options, workers: Workers) -> Inference | None:
+def _most_counted_cells(sample: Sample, options: Options) -> float:
+    """Past this many cells, drawing rows is faster. It is zero where draws cannot be counted."""
     wanted = options.countable and options.inference in ("auto", "permutation")
     if not wanted or sample.size < MIN_COUNTED_ROWS or sample.design.counts.min(axis=1).sum() < 64:
-        return None
-    most_cells = sample.size / (MIN_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
-    return run(
-        counted(fit, sample.design_counts, options, workers, most_cells), sample.rows, workers
-    )
+        return 0
+    return sample.size / (MIN_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
+
+
+def _by_sums(
+    fit: Fit,
+    design_counts: DesignCounts,
+    options: Options,
+    workers: Workers,
+    try_asymptotic: bool,
+    most_cells: float,
+) -> Algorithm[Inference | None]:
+    inferred = None
+    if try_asymptotic:
+        inferred = yield from asymptotic(fit, design_counts, options, options.inference == "auto")
+    if inferred is None and most_cells:
+        inferred = yield from counted(fit, design_counts, options, workers, most_cells)
+        if inferred is not None and try_asymptotic:
+            inferred.plan |= DECLINED
+    return inferred
 
 
 def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference | UntestableError]:

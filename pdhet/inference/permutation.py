@@ -8,7 +8,14 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
-from pdhet.inference.pvalues import Inference, halve_ties, resampled_inference, tail_share
+from pdhet.inference.pvalues import (
+    Inference,
+    draws_kind,
+    halve_ties,
+    resampled_inference,
+    tail_share,
+)
+from pdhet.inference.safety_net import RankDraws, can_fire, with_joint_net, with_rank_net
 from pdhet.notes import info
 from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, TestStatistic
@@ -41,8 +48,44 @@ def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Infere
     """Test outcomes that have the same rows, on one set of draws."""
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
-    values = replay([test.statistic() for test in tests], draws, workers, len(tests))
-    return [infer(test, own, draws) for test, own in zip(tests, values, strict=True)]
+    nets = [test.safety_net() for test in tests]
+    rank_tests = [net.ranks for net in nets if net and net.ranks]
+    values = replay(
+        [test.statistic() for test in (*tests, *rank_tests)], draws, workers, len(tests)
+    )
+    rank_values, found = iter(values[len(tests) :]), []
+    for test, net, own in zip(tests, nets, values, strict=False):
+        inferred = infer(test, own, draws)
+        if net is not None:
+            ranks = None
+            if net.ranks is not None:
+                ranks = _rank_draws(net.ranks, next(rank_values), draws, workers)
+            inferred = with_rank_net(inferred, net, ranks)
+        elif can_fire(1 / (draws.size + (not draws.exhaustive)), inferred.pvalue):
+            inferred = _with_outcome_tests(inferred, test, workers)
+        found.append(inferred)
+    return found
+
+
+def _rank_draws(ranks: TestStatistic, values: Floats, draws: Draws, workers: Workers) -> RankDraws:
+    def more(start: int, stop: int) -> Floats:
+        later = replace(
+            draws, size=stop - start, batch=lambda a, b: draws.batch(start + a, start + b)
+        )
+        return replay([ranks.statistic()], later, workers, 0)[0][1:]
+
+    def scores(values: Floats) -> Floats:
+        return ranks.score(values).scores
+
+    further = more if draws_kind(draws) == "random" else None
+    return RankDraws(values, scores, further, draws.size, ranks.plan, draws.exhaustive)
+
+
+def _with_outcome_tests(joint: Inference, test: TestStatistic, workers: Workers) -> Inference:
+    if not (own := test.outcome_tests()):
+        return joint
+    found = permutation(list(own.values()), workers)
+    return with_joint_net(joint, dict(zip(own, found, strict=True)))
 
 
 def infer(test: TestStatistic, values: Floats, draws: Draws) -> Inference:

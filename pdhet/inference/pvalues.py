@@ -42,6 +42,10 @@ class Inference:
     draws_source: str | None = None
     #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
+    #: The p-value of the rank test in the default's safety net.
+    rank_pvalue: float = np.nan
+    #: Where a joint test's net fired: the place of the outcome, and the p-value that was replaced.
+    caught: tuple[int, float] | None = None
     notes: list[Note] = field(default_factory=list)
     plan: Plan = field(default_factory=Plan)
 
@@ -88,7 +92,11 @@ def _extremity(replicates: Replicates) -> Floats:
     count = len(scores) - ordered.searchsorted(scores - slack)
     if replicates.equal_tails:
         count = 2 * np.minimum(count, ordered.searchsorted(scores + slack, "right"))
-    neg_log_p = np.maximum(replicates.neg_log_p(), 0)
+    return extremity_at(count, replicates.neg_log_p())
+
+
+def extremity_at(count: Any, neg_log_p: Any) -> Any:
+    neg_log_p = np.maximum(neg_log_p, 0)
     return neg_log_p / (1 + neg_log_p) - count
 
 

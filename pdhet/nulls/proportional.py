@@ -1,6 +1,7 @@
 """The proportional null: the same rows are zero in both arms, and the others' logs shift alike."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,6 +25,7 @@ from pdhet.statistics.base import (
     BatchStatistic,
     Component,
     Replicates,
+    SafetyNet,
     TestStatistic,
     normal_neg_log_p,
     standardize,
@@ -174,6 +176,14 @@ class ProportionalStatistic(TestStatistic):
             self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
             self.residual_quantiles = self.logs.residual_quantiles
         self.mid_p = self.logs.mid_p and self.zeros is None if self.logs else True
+
+    def safety_net(self) -> SafetyNet | None:
+        net = None if self.logs is None else self.logs.safety_net()
+        if net is None or (window := net.window) is None:
+            return net
+        ranks = copy(self)
+        ranks.logs, ranks.mid_p = net.ranks, False
+        return SafetyNet(net.coarseness, lambda: window().mapped(np.exp), ranks)
 
     def _zeros_gap(self, batch: Batch) -> Floats:
         masses = [row_masses(self.sample, batch, arm) for arm in (0, 1)]

@@ -27,6 +27,14 @@ def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list
     ]
 
 
+def joint_net_note(outcome: str, replaced: float) -> Note:
+    template = (
+        "The p-value is the safety net's, ten times the adjusted p-value of {outcome:label} alone; "
+        "the joint statistic gives {p:.2g}."
+    )
+    return caveat("safety_net", template, outcome=outcome, p=replaced)
+
+
 def dominance_note(outcome: Descriptives, smaller_arm: int) -> list[Note]:
     is_dominated = outcome.dominance > MAX_ROW_SHARE_OF_VARIANCE and not outcome.two_valued
     if not is_dominated or smaller_arm < MIN_ROWS_FOR_DOMINANCE:

@@ -17,6 +17,7 @@ from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
 from pdhet.inference.counted import counted
 from pdhet.inference.pvalues import Inference
+from pdhet.inference.summed_ranks import with_summed_net
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast, each_contrast
@@ -59,11 +60,13 @@ def _test(contrast: Contrast, subsample: Subsample, coding: Coding, call: Call) 
         if fit.arm_rows != subsample.arm_rows:
             raise HetError("The Dask frame changed between two passes; persist it first.")
         described = contrast.describe(fit, covariates + controls, for_plots=True)
-        _, inferred = yield from together(described, _infer(fit, subsample.design_counts, call))
+        design = subsample.design_counts
+        tested = with_summed_net(_infer(fit, design, call), fit, design, call.options)
+        _, inferred = yield from together(described, tested)
         contrast.finish_test(inferred)
 
 
-def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference]:
+def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference | None]:
     """ "auto" counts draws, where it can, if they are asked for or the asymptotics are in doubt."""
     options, inferred, tried = call.options, None, Plan()
     if may_choose_asymptotic(options, sum(fit.arm_rows)):

@@ -13,7 +13,7 @@ from pdhet.inference.pvalues import Inference
 from pdhet.notes import in_order, info, warning, warnings_among
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
-from pdhet.pipeline.caveats import dominance_note, joint_caveats
+from pdhet.pipeline.caveats import dominance_note, joint_caveats, joint_net_note
 from pdhet.pipeline.contrast import Contrast
 from pdhet.plan import Plan
 from pdhet.results.reported import note_fields
@@ -89,6 +89,8 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
         for outcome in contrast.descriptives
     ]
     contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
+    if inferred.caught is not None:
+        contrast.notes.append(joint_net_note(call.joint[inferred.caught[0]], inferred.caught[1]))
     contrast.notes += inferred.notes
 
 
@@ -124,6 +126,7 @@ def het_result(
         pvalue=pvalue,
         pvalue_se=inferred.pvalue_se,
         pvalue_adj=pvalue,
+        rank_pvalue=inferred.rank_pvalue,
         cumulative_probability=inferred.cumulative_probability,
         ate=estimates.ate,
         ate_se=estimates.ate_se,

@@ -26,6 +26,7 @@ class Record(Reported):
     pvalue: float = np.nan
     pvalue_se: float = np.nan
     pvalue_adj: float = np.nan
+    rank_pvalue: float = np.nan
     cumulative_probability: float = np.nan
     ate: float = np.nan
     ate_se: float = np.nan
@@ -86,6 +87,10 @@ class Record(Reported):
     @property
     def nobs(self) -> int:
         return self.n_treated + self.n_control
+
+    @property
+    def null_effect(self) -> float:
+        return self.ate if np.isnan(self._constant) and not self._wording.scale else self._constant
 
     @property
     def _is_adjusted(self) -> bool:

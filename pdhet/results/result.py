@@ -39,6 +39,11 @@ class HetResult(Record, Tabulated):
         The p-value and its Monte Carlo standard error.
     pvalue_adj : float
         Adjusted for the other tests of the `HetResults` that this came from; alone, `pvalue`.
+    rank_pvalue : float
+        That of the rank test in the default's safety net; NaN where there is none.
+    null_effect : float
+        The effect under the null, which plots draw as the constant one. It is the mean over the
+        rows with covariates, and in logs with `effect="proportional"`.
     ate, ate_se : float
         The average effect and its standard error under the design.
     control_mean, control_sd, treated_sd : float

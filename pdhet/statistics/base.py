@@ -18,8 +18,14 @@ from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.notes import Note
 from pdhet.options import Options
 from pdhet.plan import Plan
+from pdhet.statistics.coarseness import Coarseness
+from pdhet.statistics.rank_window import Window
 
 ModelMaker: TypeAlias = Callable[[Sample, Fit, Options], NullModel]
+
+
+def already_fitted(model: NullModel) -> ModelMaker:
+    return lambda *_: model
 
 
 class BatchStatistic(NamedTuple):
@@ -60,6 +66,15 @@ class Interval(NamedTuple):
     size: int = 21
     #: The grid of Ding, Feller and Miratrix in place of an even one.
     fisher: bool = False
+
+
+class SafetyNet(NamedTuple):
+    """What the default's net needs. It has neither of the others where heaps leave no rank test."""
+
+    coarseness: Coarseness
+    window: Callable[[], Window] | None = None
+    #: The rank test, where draws are of rows.
+    ranks: "TestStatistic | None" = None
 
 
 class TestStatistic:
@@ -104,6 +119,14 @@ class TestStatistic:
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         """The statistic when each row's effect is `effect`; by default, the aligned one."""
         raise NotImplementedError
+
+    def safety_net(self) -> SafetyNet | None:
+        """The rank test that backs this one up under permutation, if any does."""
+        return None
+
+    def outcome_tests(self) -> "dict[int, TestStatistic] | None":
+        """For a joint test that they back up, its outcomes' own tests by their place."""
+        return None
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         """The statistic on `sample`, which holds these `rows` of the aligned data."""

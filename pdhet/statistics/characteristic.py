@@ -1,5 +1,7 @@
 """The paper's L and D, and the adaptive test that joins them."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from pdhet.arrays import Floats
@@ -26,10 +28,14 @@ from pdhet.statistics.base import (
     Component,
     ModelMaker,
     Replicates,
+    SafetyNet,
+    TestStatistic,
+    already_fitted,
     gamma_neg_log_p,
     normal_neg_log_p,
     standardize,
 )
+from pdhet.statistics.ranks import rank_net
 from pdhet.statistics.residuals import ResidualStatistic
 from pdhet.thresholds import MAX_EXACT_JOINT_ROWS, SPREAD_SCALES, SPREAD_WEIGHT
 
@@ -179,6 +185,22 @@ class AdaptiveStatistic(KernelStatistic):
             self.mid_p and not self.null.has_slopes and self.sample.controls.shape[1] == 0
         )
         self.plan |= Plan(components=("shape",) if self.shape_only else ("spread", "shape"))
+
+    def safety_net(self) -> SafetyNet | None:
+        """A learner's errors blur the residuals' edges by an unknown amount, so it has none."""
+        is_linear = self.options.learner_kind == "ols" and self.sample.y.ndim == 1
+        return rank_net(self.null.models[0]) if is_linear else None
+
+    def outcome_tests(self) -> dict[int, TestStatistic] | None:
+        if self.sample.y.ndim == 1:
+            return None
+        tests: dict[int, TestStatistic] = {}
+        for place, model in enumerate(self.null.models):
+            with suppress(UntestableError):
+                tests[place] = AdaptiveStatistic(
+                    model.sample, [model.fit], self.options, already_fitted(model)
+                )
+        return tests
 
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.

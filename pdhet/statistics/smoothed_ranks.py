@@ -11,7 +11,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.statistics.rank_scores import RankScores, rank_shares, rank_statistic
-from pdhet.thresholds import SLOPE_SMOOTHING
+from pdhet.thresholds import VISIBLE_BLUR
 
 #: The bell is a B-spline of order five, as a density that is constant between knots a third of a
 #: step apart. Copies of it one step apart add up smoothly. A triangle leaves ripples that 20,000
@@ -28,12 +28,7 @@ _VALUES_AT_ONCE = 256
 _SEARCH_QUANTILES = 512
 #: The first grid's points on each side, and how often it is then narrowed fourfold.
 _GRID, _NARROWINGS = 10, 3
-
-
-def bell_width(step: float, sd: float, n_covariates: int, smaller_arm: float) -> float:
-    """Errors in the effect's slopes blur one arm's edges, so the bell blurs both arms' by more."""
-    blur = SLOPE_SMOOTHING * sd * np.sqrt(n_covariates / smaller_arm)
-    return float(np.hypot(step, blur / BELL_SD))
+_MOST_DOUBLINGS = 12
 
 
 class Cumulated(NamedTuple):
@@ -61,11 +56,17 @@ class Cumulated(NamedTuple):
         values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
         return cls.of(values, np.stack([counts, np.bincount(place, contrasts)]), width)
 
-    def with_rows_between(self, values: Floats, below: Floats, width: float) -> "Cumulated":
-        """With more rows, spread evenly between `values`. `below` is their masses up to each."""
-        at = self.knots - width * (_KNOTS[:-1, None] + 1 / 6)
-        rows, contrast = (_HEIGHTS / _HEIGHTS.sum() @ np.interp(at, values, own) for own in below)
-        return Cumulated(self.knots, self.rows + rows, self.contrast + contrast)
+    @classmethod
+    def of_outline(cls, values: Floats, at: Floats, between: Floats, width: float) -> "Cumulated":
+        """From the masses `at` sorted values, and those spread evenly `between` each two."""
+        # The sum over the bell's steps below is too coarse for a stretch shorter than one of them.
+        to_each_end = between * (np.diff(values) < width / 3) / 2
+        at = at + np.pad(to_each_end, [(0, 0), (0, 1)]) + np.pad(to_each_end, [(0, 0), (1, 0)])
+        below = np.pad(between - 2 * to_each_end, [(0, 0), (1, 0)]).cumsum(axis=1)
+        knots, *totals = cls.of(values, at, width)
+        steps = knots - width * (_KNOTS[:-1, None] + 1 / 6)
+        spread = (_HEIGHTS / _HEIGHTS.sum() @ np.interp(steps, values, own) for own in below)
+        return cls(knots, *(a + b for a, b in zip(totals, spread, strict=True)))
 
     def thinned(self) -> "Cumulated":
         """The knots on either side of each quantile, so that an atom stays sharp."""
@@ -114,8 +115,39 @@ class SmoothedRanks(NamedTuple):
             parts.append(below @ self.table.jumps[first:last] + self.table.scores[last])
         return np.concatenate(parts)[place]
 
+    def slopes(self, aligned: Floats, cuts: Floats) -> Floats:
+        """How fast those scores change with the value, over one step of the bell."""
+        above, below = (self.scores(aligned + side * self.width / 2, cuts) for side in (1, -1))
+        return (above - below) / self.width
+
     def thinned(self) -> "SmoothedRanks":
         return self._replace(groups=[group.thinned() for group in self.groups])
+
+
+def wide_enough(
+    arm_at: Callable[[float], Cumulated],
+    arm_rows: tuple[int, int],
+    table: RankScores,
+    width: float,
+    error: float,
+) -> float:
+    """The bell's width, doubled until ranks could not tell an arm from itself with noise added.
+
+    That noise has the sd `error`. The larger the sample and the sharper its edges, the less of it
+    they can bear. `arm_at` gives one arm's rows under a bell of some width.
+    """
+    share = arm_rows[1] / sum(arm_rows)
+    for _ in range(_MOST_DOUBLINGS if error else 0):
+        copies = []
+        for arm, own in enumerate((width, float(np.hypot(width, error / BELL_SD)))):
+            knots, rows, _contrast = arm_at(own)
+            rows = rows * arm_rows[arm] / rows[-1]
+            copies.append(Cumulated(knots, rows, (arm - share) * rows))
+        sums = SmoothedRanks(copies, [0, 0], width, table).sums(0)
+        if sums @ sums <= VISIBLE_BLUR:
+            break
+        width *= 2
+    return width
 
 
 def landmarks(values: Floats, counts: Floats) -> Floats:

@@ -46,6 +46,8 @@ RECORDED = {
     "take-up, atom set aside": ("atom_set_aside", True, "not appear to be the compliers'"),
     "take-up, modes": ("alignment", "minimum distance", "Cramér-von Mises"),
     "dose that keeps ties": ("alignment", "tie-restoring", "restores the most ties"),
+    "safety net": ("safety_net", "fired", "The net set the p-value"),
+    "no net on heaps": ("safety_net", "heaped", "too heaped"),
     "ranks": ("finite_sample_valid", True, "valid in a sample of any size"),
     "ranks on a lattice": ("rank_degree", 32, "noise with standard deviation 0.62"),
     "ranks with covariates": ("finite_sample_valid", False, "guarantee does not cover"),

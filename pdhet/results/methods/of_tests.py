@@ -4,7 +4,7 @@ from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps, paragraph
-from pdhet.thresholds import SPREAD_WEIGHT, ZEROS_WEIGHT
+from pdhet.thresholds import NET_FACTOR, NET_LEVEL, SPREAD_WEIGHT, ZEROS_WEIGHT
 
 _PAPER = 'Ramirez-Cuellar ("Testing for Idiosyncratic Treatment Effect Heterogeneity")'
 _STATISTICS = {
@@ -73,7 +73,7 @@ def _procedure(options: FitOptions, name: Namer) -> Steps:
         _kernel(options) + _ranks(options),
         *preparation,
         _inference(options),
-        _details(options),
+        _details(options) + _safety_net(options),
     ]
 
 
@@ -110,14 +110,37 @@ def _kernel(options: FitOptions) -> list[Note]:
     return [info("kernel", template, theta=options["theta"], h=shown)]
 
 
-def _ranks(options: FitOptions) -> list[Note]:
-    if "rank_degree" not in options:
-        return []
-    template = "It uses {degree} Legendre polynomials in the ranks"
+def _polynomials(options: FitOptions, subject: str) -> Note:
+    template = subject + " uses {degree} Legendre polynomials in the ranks"
     if "rank_smoothing" in options:
         template += ", averaged over noise with standard deviation {sd:,.10g}"
     sd = float(f"{options.get('rank_smoothing', 0):.2g}")
-    sentences = [info("ranks", template + ".", degree=options["rank_degree"], sd=sd)]
+    return info("ranks", template + ".", degree=options["rank_degree"], sd=sd)
+
+
+def _safety_net(options: FitOptions) -> list[Note]:
+    if (state := options.get("safety_net")) is None:
+        return []
+    if state == "heaped":
+        return [
+            verbatim("The outcome is too heaped for the rank test that serves as a safety net.")
+        ]
+    test = "a smooth test on the ranks (after Neyman 1937), minimized over the effect"
+    if options.get("joint"):
+        test = "the outcomes' own tests, adjusted by Westfall and Young's step-down procedure"
+    rule = (
+        f"As a safety net, {NET_FACTOR} times the p-value of {test}, replaces that p-value if it "
+        f"is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
+    )
+    details = [] if options.get("joint") else [_polynomials(options, "The net")]
+    outcome = "The net set the p-value." if state == "fired" else "The net changed nothing."
+    return [verbatim(rule), *details, verbatim(outcome)]
+
+
+def _ranks(options: FitOptions) -> list[Note]:
+    if options["method"] != "ranks" or "rank_degree" not in options:
+        return []
+    sentences = [_polynomials(options, "It")]
     if options.get("weights"):
         sentences.append(verbatim("The ranks are not weighted."))
     guarantee = (

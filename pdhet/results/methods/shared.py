@@ -116,7 +116,7 @@ def alignment(options: FitOptions) -> list[Note]:
     if "alignment" not in options:
         return []
     template = "The effect under the null was estimated by "
-    if "rank_degree" in options:
+    if options.get("method") == "ranks":
         template = "The search for that minimum starts from the effect estimated by "
     template += ESTIMATORS[options["alignment"]]
     if wording_of(options).cause and "Huber" in options["alignment"]:

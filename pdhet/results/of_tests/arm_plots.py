@@ -85,7 +85,7 @@ def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str,
 
     sketches = _sketches(result)
     levels = _levels(sketches, 0.05)
-    constant = result.ate if np.isnan(result._constant) else result._constant
+    constant = result.null_effect
 
     def smoothed(arm: int, at: Floats) -> Floats:
         # Without this, the steps of a discrete outcome draw saw teeth.

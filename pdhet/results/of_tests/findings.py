@@ -12,6 +12,7 @@ COMPONENTS = {
     "shape": "Shape asks whether the arms differ in any way but a shift.",
     "zeros": "Zeros asks whether the treatment changes how many outcomes are zero.",
 }
+NET = "The net is a rank test, which sets the p-value only if its own is at most 0.005."
 _NOT_CONSTANT = (
     "That does not show that effects are constant: the data reveal only "
     "each arm's own distribution."
@@ -56,7 +57,7 @@ def spread(result: Record) -> str:
     measure = "sd" + " net of the other terms" * net
     if ratio < 1.005:
         return f"The arms have about the same {measure} ({both})."
-    if result.pvalue > 0.05:
+    if result.pvalue > 0.05 or result._choice("safety_net") == "fired":
         return f"In this sample the {arm} arm's {measure} is {by} ({both})."
     text = f"The {arm} arm is more spread out: its {measure} is {by} ({both})."
     if result._sketches is not None:

@@ -52,9 +52,12 @@ def single_summary(result: Record) -> Summary:
         rows.append(
             [f"  {name}", decimal(statistic, 4), probability(pvalue, 4), *[BLANK] * has_error]
         )
+    if has_net := not np.isnan(result.rank_pvalue):
+        rows.append(["  net", BLANK, probability(result.rank_pvalue, 4), *[BLANK] * has_error])
     notes = sentences.by_row([result])[0]
     if not np.isnan(result.pvalue):
         meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
+        meanings += f" {findings.NET}" * has_net
         found = f"{findings.verdict(result)} {findings.spread(result)}".strip()
         notes = [notes[0], found, *filter(None, [meanings]), *notes[1:]]
     notes += [f"Note: {note}" for note in result.notes]

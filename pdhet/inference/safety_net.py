@@ -1,0 +1,158 @@
+"""The default's safety net: half a point of the level, spent on a test that sees what it misses."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.inference.multiple import westfall_young
+from pdhet.inference.pvalues import Inference, extremity_at, tail_share
+from pdhet.notes import Note, caveat, info
+from pdhet.plan import Plan
+from pdhet.statistics.base import SafetyNet
+from pdhet.statistics.coarseness import Coarseness
+from pdhet.statistics.rank_window import Window
+from pdhet.thresholds import NET_FACTOR, NET_LEVEL, VISIBLE_HEAP, VISIBLE_ROUNDING
+
+#: The rank test draws no more once this many draws are as extreme (Besag and Clifford 1991).
+_ENOUGH_EXCEEDANCES = 10
+
+
+class RankDraws(NamedTuple):
+    """The rank test's values in the data and in its first draws."""
+
+    values: Floats
+    #: From values to -log10 of their rough tail probabilities.
+    scores: Callable[[Floats], Floats]
+    #: The values in a further range of draws; None if there are no others.
+    more: Callable[[int, int], Floats] | None
+    #: The draws of the test that it backs up.
+    n_resamples: int
+    plan: Plan
+    exhaustive: bool = False
+
+
+def can_fire(smallest: float, pvalue: float) -> bool:
+    """Whether a net's test with a p-value this small would replace `pvalue`."""
+    return smallest <= NET_LEVEL + 1e-12 and NET_FACTOR * smallest < pvalue * (1 - 1e-9)
+
+
+def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) -> Inference:
+    """`draws` is None where heaps leave no rank test."""
+    if draws is None:
+        inferred.plan |= Plan(safety_net="heaped")
+        inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.heap))
+    else:
+        scores = _refined(draws, inferred.pvalue)
+        inferred.rank_pvalue = rank_pvalue = tail_share(scores, draws.exhaustive)
+        inferred.plan |= Plan(
+            safety_net="not fired",
+            rank_degree=draws.plan.rank_degree,
+            rank_smoothing=draws.plan.rank_smoothing,
+        )
+        if can_fire(rank_pvalue, inferred.pvalue):
+            assert net.window is not None
+            inferred.notes.append(_fired_note(inferred.pvalue, net.window()))
+            _fire(inferred, rank_pvalue, len(scores) - 1, scores[0], draws.exhaustive)
+    inferred.notes += _rounding_notes(inferred, net.coarseness)
+    return inferred
+
+
+def with_joint_net(joint: Inference, outcomes: dict[int, Inference]) -> Inference:
+    """The net is the outcomes' own default tests, by place, with the step-down adjustment."""
+    joint.plan |= Plan(safety_net="not fired")
+    tests = list(outcomes.values())
+    extremities = [test.extremity for test in tests if test.extremity is not None]
+    adjusted = westfall_young(np.array([t.pvalue for t in tests]), extremities, joint.exhaustive)
+    best = int(np.argmax([extremity[0] for extremity in extremities]))
+    if can_fire(smallest := float(adjusted[best]), joint.pvalue):
+        joint.caught = list(outcomes)[best], joint.pvalue
+        joint.notes += [note for note in tests[best].notes if note.kind in ("heaps", "rounding")]
+        _fire(joint, smallest, len(extremities[best]) - 1, -np.log10(smallest), joint.exhaustive)
+    return joint
+
+
+def _refined(draws: RankDraws, pvalue: float) -> Floats:
+    """Scores from up to `NET_FACTOR` times as many draws, while those could make the net fire.
+
+    The net's p-value then has the same resolution as the one that it replaces.
+    """
+    values, most = draws.values, NET_FACTOR * (draws.n_resamples + 1)
+    while True:
+        scores = draws.scores(values)
+        exceedances = round(tail_share(scores, draws.exhaustive) * len(scores))
+        is_settled = exceedances > _ENOUGH_EXCEEDANCES or not can_fire(exceedances / most, pvalue)
+        if draws.more is None or is_settled or len(values) >= most:
+            return scores
+        values = np.vstack([values, draws.more(len(values) - 1, min(2 * len(values), most) - 1)])
+
+
+def _fire(
+    inferred: Inference, pvalue: float, n_draws: int, neg_log_p: float, exhaustive: bool
+) -> None:
+    inferred.pvalue = NET_FACTOR * pvalue
+    error = NET_FACTOR * float(np.sqrt(pvalue * (1 - pvalue) / n_draws))
+    inferred.pvalue_se = 0.0 if exhaustive else error
+    inferred.plan |= Plan(safety_net="fired")
+    if inferred.extremity is not None:
+        # A family's adjustment then ranks this test by its new p-value.
+        count = inferred.pvalue * len(inferred.extremity)
+        inferred.extremity[0] = extremity_at(count, neg_log_p - np.log10(NET_FACTOR))
+
+
+_NO_NET = (
+    "There is no safety net: {heap:.0%} of an arm is heaped on one value, which misleads ranks."
+)
+
+
+def _fired_note(replaced: float, window: Window) -> Note:
+    return caveat(
+        "safety_net",
+        "The p-value is the safety net's, ten times a rank test's; spread and shape give {p:.2g}. "
+        "Net of the effect, {more} of the treated than of the controls {where}.",
+        p=replaced,
+        more="a larger share" if window.treated_have_more else "a smaller share",
+        where=_in_words(window),
+    )
+
+
+def _in_words(window: Window) -> str:
+    at_bottom, at_top = window.shares[0] == 0, window.shares[1] == 1
+    if window.outcomes is None:
+        low, high = _told_apart(100 * window.shares[0], 100 * window.shares[1])
+        return f"are between percentiles {low} and {high} of the residuals"
+    low, high = _told_apart(*window.outcomes)
+    if at_bottom or at_top:
+        return f"are at about {high} or below" if at_bottom else f"are at about {low} or above"
+    return f"are at about {low}" if low == high else f"are between about {low} and {high}"
+
+
+def _told_apart(low: float, high: float) -> tuple[str, str]:
+    """With the decimals that give their distance two figures, and neither more than five."""
+    distance = max(high - low, 1e-3 * max(abs(low), abs(high)), 1e-6)
+    decimals = int(1 - np.floor(np.log10(distance)))
+    texts = (f"{round(end, decimals) + 0.0:,.12g}" for end in (low, high))
+    return next(texts), next(texts)
+
+
+def _rounding_notes(inferred: Inference, coarseness: Coarseness) -> list[Note]:
+    """In a large sample, rounding after a constant effect is itself enough for a rejection."""
+    root_rows = np.sqrt(coarseness.smaller_arm)
+    if inferred.pvalue > 0.05:
+        return []
+    if coarseness.heap * root_rows >= VISIBLE_HEAP:
+        return [caveat("heaps", _HEAPS)]
+    if coarseness.commonest * root_rows >= VISIBLE_ROUNDING and inferred.rank_pvalue > 0.05:
+        return [caveat("rounding", _ROUNDING, p=inferred.rank_pvalue)]
+    return []
+
+
+_HEAPS = (
+    "The outcome is heaped on some values. Heaps at round numbers do not move with the effect, "
+    "and that alone can cause a rejection in a sample this large."
+)
+_ROUNDING = (
+    "If the outcome was rounded, that alone can cause a rejection in a sample this large. The rank "
+    "test, which allows for rounding, gives p = {p:.2g}."
+)
