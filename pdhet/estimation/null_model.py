@@ -104,6 +104,11 @@ class NullModel:
     def exposure(self) -> Floats:
         return self.sample.treated
 
+    @property
+    def moves_one_group(self) -> bool:
+        """Whether another effect would move some rows alike, and leave the rest where they are."""
+        return self.sample.has_binary_takeup
+
     def lattice(self) -> Lattice | None:
         """The effects that keep the outcome on its grid, if it has one."""
         return find_lattice(self.sample.rows)

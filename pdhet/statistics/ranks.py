@@ -49,7 +49,10 @@ from pdhet.thresholds import (
 )
 
 
-def rank_net(model: NullModel) -> SafetyNet:
+def rank_net(model: NullModel) -> SafetyNet | None:
+    """None where every candidate effect would need its own ranking, which is too slow for a net."""
+    if not model.moves_one_group:
+        return None
     coarseness = _coarseness(model.sample)
     if coarseness.rank_degree is None:
         return SafetyNet(coarseness)

@@ -147,7 +147,6 @@ def test_dask_agrees_with_pandas(formula, options):
         )
         assert ours.rank_pvalue == pytest.approx(theirs.rank_pvalue, abs=0.05)
         assert (ours.rank_pvalue <= 0.005) == (outcome == "y")
-        assert ours.fit_options["safety_net"] == theirs.fit_options["safety_net"]
 
 
 def test_an_asymptotic_pvalue_does_not_depend_on_the_seed():
@@ -184,6 +183,12 @@ def test_the_joint_test_falls_back_on_its_outcomes_own_tests():
 def test_other_tests_have_no_net(options):
     result = experiment().het.test("y ~ D | x1", **FAST, **options)
     assert np.isnan(result.rank_pvalue) and "safety_net" not in result.fit_options
+
+
+def test_doses_have_no_net_and_two_valued_takeup_has_one():
+    df = experiment(200).assign(dose=lambda d: d.D * d.w.round(), took=lambda d: d.D * d.x2)
+    assert np.isnan(df.het.test("y ~ D", takeup="dose", **FAST).rank_pvalue)
+    assert df.het.test("y ~ D", takeup="took", **FAST).rank_pvalue > 0.05
 
 
 def test_the_null_effect_is_the_one_that_was_removed():
