@@ -56,8 +56,8 @@ class Plan:
     #: Whether the asymptotic law allows for the slopes' errors at second order.
     second_order_correction: bool | None = None
 
-    #: Whether the default's net replaced its p-value; "heaped" where heaps leave no rank test.
-    safety_net: Literal["fired", "not fired", "heaped"] | None = None
+    #: Whether the default's net replaced its p-value, or why there was none.
+    safety_net: Literal["fired", "not fired", "heaped", "too few units"] | None = None
     #: In the rank test: the highest polynomial,
     rank_degree: int | None = None
     #: the sd of the bell that each row was spread over,

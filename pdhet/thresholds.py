@@ -125,6 +125,8 @@ VISIBLE_BLUR = 1.0
 #: A rank test's p-value of at most this, times this factor, replaces a larger one.
 NET_LEVEL = 0.005
 NET_FACTOR = 10
+#: With fewer units in an arm for each covariate, fitted slopes make it fire too often.
+MIN_UNITS_PER_NET_SLOPE = 50
 #: A rejection gets a caveat if a heap's share times √(rows in the smaller arm) is this much,
 VISIBLE_HEAP = 2.5
 #: or if that of the commonest value on a grid is this much and the rank test does not reject.

@@ -39,8 +39,10 @@ def can_fire(smallest: float, pvalue: float) -> bool:
 
 
 def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) -> Inference:
-    """`draws` is None where heaps leave no rank test."""
-    if draws is None:
+    """`draws` is None where heaps, or too many covariates, leave no rank test."""
+    if draws is None and net.coarseness.rank_degree is not None:
+        inferred.plan |= Plan(safety_net="too few units")
+    elif draws is None:
         inferred.plan |= Plan(safety_net="heaped")
         inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.heap))
     else:

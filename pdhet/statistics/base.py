@@ -69,7 +69,7 @@ class Interval(NamedTuple):
 
 
 class SafetyNet(NamedTuple):
-    """What the default's net needs. It has neither of the others where heaps leave no rank test."""
+    """What the default's net needs. It has neither of the others where there is no rank test."""
 
     coarseness: Coarseness
     window: Callable[[], Window] | None = None

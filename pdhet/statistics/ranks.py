@@ -43,6 +43,7 @@ from pdhet.statistics.smoothed_ranks import (
 )
 from pdhet.thresholds import (
     MIN_ROWS_PER_RANKED_STRATUM,
+    MIN_UNITS_PER_NET_SLOPE,
     RANK_DEGREES,
     ROUNDING_ERROR,
     SLOPE_SMOOTHING,
@@ -55,6 +56,9 @@ def rank_net(model: NullModel) -> SafetyNet | None:
         return None
     coarseness = _coarseness(model.sample)
     if coarseness.rank_degree is None:
+        return SafetyNet(coarseness)
+    units = model.sample.design.counts.sum(axis=0).min()
+    if units < MIN_UNITS_PER_NET_SLOPE * model.fit.n_covariates:
         return SafetyNet(coarseness)
     ranks = RankStatistic(
         model.sample, [model.fit], model.options, already_fitted(model), coarseness

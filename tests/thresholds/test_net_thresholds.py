@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from thresholds.sides import arms, bell
+from thresholds.sides import arms, bell, choices
 
 from pdhet.inference.pvalues import Inference
 from pdhet.inference.safety_net import RankDraws, with_rank_net
@@ -44,6 +44,11 @@ def test_the_net_fires_at_half_a_percent_if_that_lowers_the_pvalue(pvalue, rank_
 )
 def test_a_rejection_that_rounding_could_cause_has_a_caveat(coarseness, pvalue, rank_pvalue, kinds):
     assert [note.kind for note in netted(pvalue, rank_pvalue, coarseness).notes] == kinds
+
+
+@pytest.mark.parametrize(("arm", "state"), [(49, "too few units"), (50, "not fired")])
+def test_the_net_needs_fifty_units_an_arm_for_each_covariate(arm, state):
+    assert choices(arms(bell(200), bell(arm)), "y ~ D | x")["safety_net"] == state
 
 
 def test_a_constant_effect_before_rounding_is_flagged_in_a_large_sample():

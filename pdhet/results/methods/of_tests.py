@@ -118,13 +118,17 @@ def _polynomials(options: FitOptions, subject: str) -> Note:
     return info("ranks", template + ".", degree=options["rank_degree"], sd=sd)
 
 
+_NO_NET = {
+    "heaped": "the outcome is too heaped",
+    "too few units": "the arms are too small for so many covariates",
+}
+
+
 def _safety_net(options: FitOptions) -> list[Note]:
     if (state := options.get("safety_net")) is None:
         return []
-    if state == "heaped":
-        return [
-            verbatim("The outcome is too heaped for the rank test that serves as a safety net.")
-        ]
+    if state in _NO_NET:
+        return [verbatim(f"There was no rank test as a safety net, since {_NO_NET[state]}.")]
     test = "a smooth test on the ranks (after Neyman 1937), minimized over the effect"
     if options.get("joint"):
         test = "the outcomes' own tests, adjusted by Westfall and Young's step-down procedure"
