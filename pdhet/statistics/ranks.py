@@ -16,7 +16,7 @@ from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, arm_sketches
 from pdhet.estimation.robust import robust_sd
-from pdhet.notes import caveat
+from pdhet.notes import caveat, warning
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import (
@@ -44,6 +44,7 @@ from pdhet.statistics.smoothed_ranks import (
 from pdhet.thresholds import (
     MIN_ROWS_PER_RANKED_STRATUM,
     MIN_UNITS_PER_NET_SLOPE,
+    MIN_UNITS_PER_SLOPE,
     RANK_DEGREES,
     ROUNDING_ERROR,
     SLOPE_SMOOTHING,
@@ -95,6 +96,8 @@ class RankStatistic(TestStatistic):
                 "alone; use the default method"
             )
         self.notes += null.notes + [_UNWEIGHTED] * (sample.weights is not None)
+        if sample.design.counts.sum(axis=0).min() < MIN_UNITS_PER_SLOPE * null.fit.n_covariates:
+            self.notes.append(_FEW_UNITS)
         self.plan = replace(null.plan, refit=None, clip=None, refit_veto=None, two_stage_refit=None)
         self.residual_quantiles = self._residual_quantiles
         design, treated = sample.design, sample.treated
@@ -237,4 +240,9 @@ class RankStatistic(TestStatistic):
 _UNWEIGHTED = caveat(
     "unweighted_ranks",
     "The ranks are not weighted: an effect that is the same for everyone is so under any weights.",
+)
+_FEW_UNITS = warning(
+    "few_units_for_ranks",
+    "An arm has under {least} units for each covariate, and the rank test can then reject too often.",
+    least=MIN_UNITS_PER_SLOPE,
 )

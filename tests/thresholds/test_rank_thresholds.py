@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from samples import experiment
+from thresholds.sides import warned
 
 import pdhet
 from pdhet.compute.order_statistics import tally
@@ -47,3 +48,10 @@ def test_a_heap_is_a_fifth_of_a_percent(rows, is_heap):
 def test_a_heap_that_leaves_no_degree_is_refused():
     with pytest.raises(pdhet.HetError, match="8% of an arm is heaped"):
         options(heaped(95))
+
+
+@pytest.mark.parametrize(("arm", "warns"), [(19, True), (20, False)])
+def test_it_warns_under_ten_units_an_arm_for_each_covariate(arm, warns):
+    df = experiment(100).assign(D=np.arange(100) < arm)
+    said = warned(df.het.test, "y ~ D | x1 + w", method="ranks", n_resamples=19)
+    assert ("under 10 units" in said) == warns
