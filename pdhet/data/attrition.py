@@ -10,8 +10,9 @@ import numpy as np
 from pdhet.arrays import Bools, Ints
 from pdhet.data.reader import Complete
 from pdhet.data.treatment import Arms, is_among, named_control
+from pdhet.data.variables import Variable
 from pdhet.errors import HetError
-from pdhet.notes import Note, caveat
+from pdhet.notes import Note, caveat, info
 from pdhet.thresholds import MAX_ATTRITION_GAP
 
 
@@ -121,7 +122,14 @@ def covariate_cost_note(
     """A p-value that moves when covariates are added may do so only for the rows that they cost."""
     lost = np.sum(_by_arm(losses.to_terms, arms, arm).get((outcome,), 0))
     template = "Missing covariates or controls cost {lost:,} of the {rows:,} rows with the outcome."
-    return [caveat("rows_lost_to_terms", template, lost=lost, rows=lost + n_observed)] * bool(lost)
+    cost = caveat("rows_lost_to_terms", template, lost=lost, rows=lost + n_observed)
+    return [cost, info("keep_rows", "missing='indicator' keeps those rows.")] * bool(lost)
+
+
+def filled_notes(variables: Iterable[Variable]) -> list[Note]:
+    terms = [variable.factor.text for variable in variables if variable.census.n_gaps]
+    template = "Missing values of {terms} are filled with a constant, and marked by a dummy."
+    return [caveat("filled_terms", template, terms=terms)] * bool(terms)
 
 
 def _by_arm(counts: Counter[Any], arms: Arms, arm: int) -> dict[tuple[Any, ...], Ints]:

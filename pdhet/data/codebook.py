@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pdhet.arrays import Ints
-from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes
+from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes, filled_notes
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, Complete
@@ -50,6 +50,7 @@ class Codebook:
         }
         for terms in (model.covariates, model.controls):
             check_width(terms, self.variables, sum(counts.values()))
+        self.notes += filled_notes(self.variables.values())
         self.notes += [*self.arms.notes, *emptied_arm_notes(losses, self.arms)]
 
     def arm_codes(self, data: Complete) -> Ints:
@@ -60,7 +61,7 @@ class Codebook:
         """Of the covariates and of the controls, from a row that stands in for the data."""
         row = {code: variable.example() for code, variable in self.variables.items()}
         covariates, controls = (
-            build_matrix(terms, self.variables, row, 1).names
+            build_matrix(terms, self.variables, row, {}, 1).names
             for terms in (self.model.covariates, self.model.controls)
         )
         return covariates, controls
@@ -68,7 +69,7 @@ class Codebook:
     def matrices(self, data: Complete) -> tuple[Matrix, Matrix]:
         """The covariates and the controls."""
         covariates, controls = (
-            build_matrix(terms, self.variables, data.values, data.size)
+            build_matrix(terms, self.variables, data.values, data.gaps, data.size)
             for terms in (self.model.covariates, self.model.controls)
         )
         return covariates, controls

@@ -11,7 +11,7 @@ from formulaic import FactorValues, Formula, model_matrix
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.data.variables import Values, Variable
 from pdhet.errors import HetError
 from pdhet.formulas.columns import checked_numbers
@@ -72,11 +72,35 @@ def build_matrix(
     terms: list[BoundTerm],
     variables: Mapping[str, Variable],
     values: Mapping[str, Values],
+    gaps: Mapping[str, Bools],
     n_rows: int,
 ) -> Matrix:
-    """The terms' columns, without the constant. `variables` and `values` go by factors' code."""
+    """The terms' columns, without the constant. The mappings go by factors' code.
+
+    Each factor with gaps gets a dummy for them. A product is zero there, as the dummy could not
+    absorb a filled value times another factor.
+    """
     used = {factor.code: variables[factor.code] for term in terms for factor in term}
-    coded = {code: variable.coded(values[code]) for code, variable in used.items()}
+    coded = {code: v.filled(values[code], gaps.get(code)) for code, v in used.items()}
+    matrix = _coded_terms(terms, used, coded, n_rows)
+    gapped = [code for code, variable in used.items() if variable.census.n_gaps]
+    if not gapped:
+        return matrix
+    table = np.column_stack([matrix.values, *(gaps.get(code, np.zeros(n_rows)) for code in gapped)])
+    for term in terms:
+        for factor in term:
+            if factor.code in gaps and len(term) > 1:
+                table[
+                    np.flatnonzero(gaps[factor.code])[:, None], matrix.terms[bound_text(term)]
+                ] = 0
+    names = [f"{used[code].factor.text} (missing)" for code in gapped]
+    dummies = {name: [place] for place, name in enumerate(names, len(matrix.names))}
+    return Matrix(table, matrix.names + names, matrix.terms | dummies)
+
+
+def _coded_terms(
+    terms: list[BoundTerm], used: Mapping[str, Variable], coded: Mapping[str, Any], n_rows: int
+) -> Matrix:
     if all(len(term) == 1 for term in terms) and all(
         isinstance(column, np.ndarray) and column.ndim == 1 for column in coded.values()
     ):

@@ -78,7 +78,9 @@ def read_moderators(frame: pd.DataFrame, model: Model, notes: list[Note]) -> lis
 
 def _read(frame: pd.DataFrame, model: Model, term: BoundTerm, notes: list[Note]) -> Moderator:
     name = bound_text(term)
-    data = read_frame(frame, replace(model, covariates=[term], controls=[], outcomes=[]))
+    data = read_frame(
+        frame, replace(model, covariates=[term], controls=[], outcomes=[], fills_missing=False)
+    )
     values = np.full(len(frame), np.nan)
     if data.size == 0:
         return Moderator(name, values, None)

@@ -31,8 +31,10 @@ class Complete:
     strata: Labels | None
     cluster: Labels | None
     weights: Floats | None
-    #: The values and census of each factor of the covariates and controls, by its code.
+    #: The values and census of each factor of the covariates and controls, by its code. The values
+    #: skip the `gaps`: rows that lack one and were kept, for the factors that have any.
     values: dict[str, Values]
+    gaps: dict[str, Bools]
     censuses: dict[str, Census]
     treatment_census: Census
     outcomes: list[Floats]
@@ -191,10 +193,12 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     has_design = reduce(np.logical_and, present.values())
     factors = {factor.code: factor for factor in model.factors}
     found, values = {code: reader.evaluated(factor) for code, factor in factors.items()}, {}
+    missing: dict[str, Bools] = {}
+    known: dict[str, Bools] = {} if model.fills_missing else present
     for code, factor in factors.items():
-        values[code], missing = read_values(factor, found[code], reader.notes)
+        values[code], missing[code] = read_values(factor, found[code], reader.notes)
         name = str(factor.columns[0]) if len(factor.columns) == 1 else factor.text
-        present[name] = ~missing & present.get(name, True)
+        known[name] = ~missing[code] & known.get(name, True)
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
         has_design = has_design & (weights > 0)
@@ -203,7 +207,12 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         _check_defined(factor, arm, kept)
     for code, factor in factors.items():
         _check_defined(factor, found[code], kept)
-        values[code] = select(values[code], kept)
+        values[code] = select(values[code], kept & ~missing[code])
+    gaps = {code: rows[kept] for code, rows in missing.items() if (rows & kept).any()}
+    censuses = {
+        code: take_census(factor, found[code], values[code], gaps.get(code))
+        for code, factor in factors.items()
+    }
     assigned, treatment = treatment, select(treatment, kept)
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
@@ -215,7 +224,8 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         None if cluster is None else select(cluster, kept),
         None if weights is None else select(weights, kept),
         values,
-        {code: take_census(factor, found[code], values[code]) for code, factor in factors.items()}
+        gaps,
+        censuses
         | {
             f"{TREATMENT} {place}": count_labels(select(part, kept), dtype)
             for place, (part, dtype) in enumerate(zip(parts, dtypes, strict=True))
@@ -229,7 +239,8 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         None if takeup is None else select(takeup, kept),
         subgroups,
         assigned,
-        lacking,
+        # A gap that is filled is still a sign of attrition if one arm has more of them.
+        lacking | {name: ~has for name, has in known.items() if not has.all()},
         lacking_terms,
         [~np.isnan(y[lacking_terms]) for y in outcomes],
     )

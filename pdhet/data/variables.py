@@ -46,6 +46,11 @@ class Census:
     low: float = np.inf
     high: float = -np.inf
     whole_numbers: bool = True
+    #: Rows that have a value, and rows that were kept without one.
+    n_known: int = 0
+    n_gaps: int = 0
+    #: The sum of the values, if they are numbers.
+    total: Any = 0.0
     #: The arguments of `C`; or a spline's column names, and what formulaic knows of them.
     coding: dict[str, Any] | None = None
     fields: list[Any] = field(default_factory=list)
@@ -62,6 +67,8 @@ class Census:
         self.orders = tuple(dict.fromkeys(self.orders + other.orders))
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.whole_numbers &= other.whole_numbers
+        self.total = self.total + other.total
+        self.n_known, self.n_gaps = self.n_known + other.n_known, self.n_gaps + other.n_gaps
 
 
 def _capped(counts: Counter[Any]) -> Counter[Any]:
@@ -97,8 +104,8 @@ def count_labels(labels: Labels, dtype: Any) -> Census:
     return census
 
 
-def take_census(factor: Bound, found: Evaluated, values: Values) -> Census:
-    """`values` are those of the complete rows."""
+def take_census(factor: Bound, found: Evaluated, values: Values, gaps: Bools | None) -> Census:
+    """`values` are those of the kept rows, but for the `gaps`."""
     if isinstance(values, Labels):
         census = count_labels(values, found.values.dtype)
     elif len(values) and (not factor.is_column or guesses.is_named_like_an_id(factor.label)):
@@ -106,6 +113,9 @@ def take_census(factor: Bound, found: Evaluated, values: Values) -> Census:
         census = Census(low=values.min(), high=values.max(), whole_numbers=whole)
     else:
         census = Census()
+    census.n_known = len(values.codes if isinstance(values, Labels) else values)
+    census.total = 0.0 if isinstance(values, Labels) else values.sum(axis=0)
+    census.n_gaps = 0 if gaps is None else int(gaps.sum())
     census.coding, census.metadata = found.coding, found.metadata
     census.fields = list(getattr(found.values, "columns", ()))
     return census
@@ -130,6 +140,8 @@ class Variable:
         #: None for numbers.
         self.levels: list[Any] | None = None
         name = factor.label
+        if census.n_gaps and not census.n_known:
+            raise HetError(f"{factor.text} is missing in every row. Leave it out.")
         if census.counts is not None:
             counts = merged_labels(census, name, notes)
             if self._is_categorical(counts):
@@ -187,6 +199,19 @@ class Variable:
         codes = np.array([place[label_key(level)] for level in values.levels], int)[values.codes]
         shown = pd.Index([self._shown(level) for level in self.levels], dtype=object)
         return pd.Categorical.from_codes(codes, shown, ordered=self.census.ordered)
+
+    def filled(self, values: Values, gaps: Bools | None) -> Any:
+        """`coded`, with the mean or the first level in the gaps."""
+        if gaps is None:
+            return self.coded(values)
+        blank = self.coded(self.example())
+        if self.levels is None:
+            blank = blank + self.census.total / self.census.n_known
+        if gaps.all():
+            return blank[np.zeros(len(gaps), int)]
+        column = self.coded(values)[np.maximum(np.cumsum(~gaps) - 1, 0)]
+        column[gaps] = blank[0]
+        return column
 
     def _shown(self, level: Any) -> Any:
         """A level as coefficients' names have it: C(k)[T.2.0] for a column of whole numbers."""

@@ -29,6 +29,8 @@ class Model:
     weights: Hashable | None
     takeup: Bound | None = None
     by: tuple[Hashable, ...] = ()
+    #: Whether a row that lacks a covariate or a control is kept, with a dummy for that.
+    fills_missing: bool = False
     #: On how the formula was read.
     notes: tuple[Note, ...] = ()
 
@@ -101,7 +103,10 @@ def bind_model(
     weights: Any,
     takeup: Any,
     by: Any,
+    missing: Any,
 ) -> Model:
+    if not isinstance(missing, str) or missing not in ("drop", "indicator"):
+        raise HetError(f"missing={missing!r} is not known. Use one of 'drop', 'indicator'.")
     if not isinstance(formula, str):
         raise HetError(f"The formula must be text such as 'y ~ D', not a {type(formula).__name__}.")
 
@@ -136,6 +141,7 @@ def bind_model(
         _design_column(weights, columns, "weights"),
         None if takeup is None else bind_column(_design_column(takeup, columns, "takeup")),
         tuple(columns.find(name, "by=") for name in _listed(by)),
+        missing == "indicator",
     )
     if parts.has_dot:
         taken = {str(label) for label in model.columns}

@@ -67,6 +67,15 @@ class DesignArguments(TypedDict, total=False):
             Sampling weights.""",
         ),
     ]
+    missing: Annotated[
+        Literal["drop", "indicator"],
+        Keyword(
+            "drop",
+            """{"drop", "indicator"}
+            "indicator" keeps a row that lacks a covariate or a control: the gap is filled, and a
+            dummy marks it.""",
+        ),
+    ]
     context: Annotated[
         Mapping[str, Any] | None,
         Keyword(

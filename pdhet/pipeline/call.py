@@ -16,12 +16,17 @@ from pdhet.keywords import defaults
 from pdhet.nulls.additive import Additive
 from pdhet.nulls.table import asked_nulls, null_of, null_settings
 from pdhet.options import DEFAULT_RESAMPLES, Options
-from pdhet.pipeline.arguments import FamilyArguments, MethodArguments
+from pdhet.pipeline.arguments import DesignArguments, FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers
 from pdhet.thresholds import MANY_ROWS
 
 _DEFAULTS = defaults(FamilyArguments)
-_MODEL = ("outcomes", "controls", "control", "strata", "cluster", "weights", "takeup", "by")
+_MODEL = (
+    "outcomes",
+    "takeup",
+    "by",
+    *(n for n in DesignArguments.__annotations__ if n != "context"),
+)
 _OPTIONS = (*MethodArguments.__annotations__, "n_resamples", "rng")
 
 

@@ -49,6 +49,7 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         "treatment": plain_name(contrast.treatment),
         "control": plain_name(contrast.control),
         "covariates": tuple(map(bound_text, call.model.covariates)),
+        "missing": "indicator" if call.model.fills_missing else "drop",
         **options,
         **plan.choices(),
     }

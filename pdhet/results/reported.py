@@ -52,6 +52,8 @@ class Reported(Stored):
         for note in self._typed_notes:
             if note.kind == "rows_lost_to_terms":
                 options["n_lost_to_terms"] = dict(note.values)["lost"]
+            elif note.kind == "filled_terms":
+                options["filled_terms"] = dict(note.values)["terms"]
         for name in ("outcome", "treatment", "control"):
             options[name] = None if options[name] is None else plain_name(options[name])
         if "by_outcome" in options:

@@ -243,6 +243,6 @@ _UNWEIGHTED = caveat(
 )
 _FEW_UNITS = warning(
     "few_units_for_ranks",
-    "An arm has under {least} units for each covariate, and the rank test can then reject too often.",
+    "An arm has under {least} units a covariate, and the rank test can then reject too often.",
     least=MIN_UNITS_PER_SLOPE,
 )

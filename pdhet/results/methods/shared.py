@@ -64,6 +64,12 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
     if lost := options.get("n_lost_to_terms"):
         template = "Of those left out, {lost:,} lack only a covariate or a control."
         sentences.append(info("lost_to_terms", template, lost=lost))
+    if filled := options.get("filled_terms"):
+        template = (
+            "Observations that lack {terms} are kept, with the gap filled by a constant and marked "
+            "by an indicator (Zhao and Ding 2024)."
+        )
+        sentences.append(info("filled_terms", template, terms=filled))
     if design is None:
         return sentences
     units = "Individual units"
