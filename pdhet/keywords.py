@@ -14,6 +14,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _PLACEHOLDER = re.compile(r"^( *)\*\*options\n(?:\1 +.*\n)*", re.MULTILINE)
+#: Those of each function so far, for a refusal to say which call would take a keyword.
+_KEYWORDS: dict[str, list[str]] = {}
 
 
 class Keyword(NamedTuple):
@@ -45,6 +47,8 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
             entries += [f"{name} : {first}\n{textwrap.indent(rest, '    ')}\n"] if first else []
     known = [parameter.name for parameter in own if parameter.name != "self"]
 
+    _KEYWORDS[function.__qualname__] = known
+
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> R:
         for name in keywords:
@@ -61,6 +65,11 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _unknown(name: str, known: list[str], call: str) -> UnknownKeywordError:
+    if others := [other for other, own in _KEYWORDS.items() if name in own and "." not in other]:
+        return UnknownKeywordError(
+            f"{name}= is not an argument of {call}. It is one of {', '.join(sorted(others))}, and "
+            f"{call} takes {', '.join(known)}."
+        )
     close = difflib.get_close_matches(name.lower(), known, 1) or [_OTHER_LIBRARIES.get(name, "")]
     hint = f"Did you mean {close[0]}=?" if close[0] in known else f"It takes {', '.join(known)}."
     return UnknownKeywordError(f"{name}= is not an argument of {call}. {hint}")

@@ -12,9 +12,9 @@ from pdhet.errors import HetError
 from pdhet.inference.multiple import check_adjustment
 from pdhet.pipeline.family import adjusted_family
 from pdhet.render.levels import flat
-from pdhet.results.of_tests.subgroups import parts
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
+from pdhet.results.subgroups import parts
 
 
 def combine(

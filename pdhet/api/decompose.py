@@ -6,6 +6,7 @@ import pandas as pd
 
 from pdhet.analyses.decomposition import decomposition
 from pdhet.keywords import spelled_out
+from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.arguments import DecomposeArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.driver import for_each, require_pandas
@@ -22,7 +23,7 @@ def decompose(
     Parameters
     ----------
     formula, data
-        Several outcomes or arms give a `Collection`.
+        Several outcomes, arms or subgroups give a `Collection`.
     **options
         The design, and any take-up.
 
@@ -40,5 +41,5 @@ def decompose(
     ['Intercept', 'age', 'male']
     """
     require_pandas(data, "decompose")
-    call = check_call(formula, data, options)
+    call = check_call(formula, data, {**options, "rng": 0, "n_resamples": DEFAULT_RESAMPLES})
     return for_each(data, call, lambda case, _: decomposition(case, call))

@@ -234,15 +234,18 @@ class CountArguments(TypedDict, total=False):
     ]
 
 
-class FamilyArguments(SimulatedArguments, CountArguments, total=False):
+class SubgroupArguments(TypedDict, total=False):
     by: Annotated[
         Hashable | Iterable[Hashable] | None,
         Keyword(
             None,
             """column name or list, optional
-            One test in each subgroup, adjusted together.""",
+            One result in each subgroup. Their p-values are adjusted together.""",
         ),
     ]
+
+
+class FamilyArguments(SimulatedArguments, CountArguments, SubgroupArguments, total=False):
     adjust: Annotated[
         str | None,
         Keyword(
@@ -254,9 +257,20 @@ class FamilyArguments(SimulatedArguments, CountArguments, total=False):
     ]
 
 
-class EstimateArguments(OutcomeArguments, DesignArguments, CountArguments, RandomizationArguments):
+class EstimateArguments(
+    OutcomeArguments, DesignArguments, SubgroupArguments, CountArguments, RandomizationArguments
+):
     """What `effects` and `moderators` take."""
 
 
-class DecomposeArguments(OutcomeArguments, TakeupArguments, DesignArguments):
-    """What `decompose` takes."""
+_IGNORED = "\nIgnored, as nothing is drawn. One set of options can then serve every call."
+
+
+class DecomposeArguments(
+    OutcomeArguments, TakeupArguments, DesignArguments, SubgroupArguments, total=False
+):
+    n_resamples: Annotated[int, Keyword(DEFAULT_RESAMPLES, "int" + _IGNORED)]
+    rng: Annotated[
+        int | np.random.Generator | None,
+        Keyword(None, "int or numpy.random.Generator, optional" + _IGNORED),
+    ]

@@ -144,6 +144,7 @@ def for_each(data: Any, call: Call, analyse: Callable[[Case, Workers], R]) -> R 
     return Collection(
         tuple(contrast.found for contrast in contrasts if contrast.refusal is None),
         tuple((contrast.outcome, contrast.treatment, str(why)) for contrast, why in refused),
+        tuple(contrast.subgroup.name for contrast, _ in refused),
     )
 
 

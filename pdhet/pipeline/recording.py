@@ -69,6 +69,8 @@ def member_fields(contrast: Contrast, call: Call, plan: Plan, **options: Any) ->
         "outcome": contrast.outcome,
         "treatment": contrast.treatment,
         "control": contrast.control,
+        "subgroup": contrast.subgroup.name,
+        "_by": tuple(map(str, call.model.by)),
         "ate": contrast.estimates.ate,
         "ate_se": contrast.estimates.ate_se,
         "nobs": sum(contrast.arm_rows),

@@ -1,8 +1,9 @@
 """The results of one call for several outcomes or arms, in one table."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,17 +18,17 @@ from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
-from pdhet.results.lookup import plain_key
-from pdhet.results.reported import Reported
+from pdhet.results.lookup import matching, plain_key
 from pdhet.results.reported_design import arms_compared, design_sentence
 from pdhet.results.several import Several
+from pdhet.results.subgroups import InSubgroup, heading, subgroup_name
 from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Member(Reported, Tabulated):
+class Member(InSubgroup, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any
@@ -42,9 +43,13 @@ class Member(Reported, Tabulated):
     def _arms(self, name: Namer) -> str:
         return arms_compared(self._treatment_name, self.treatment, self.control, name)
 
+    def _name(self, name: Namer) -> str:
+        subgroup = self._subgroup_phrase(name)
+        return name(self.outcome) + f" ({subgroup})" * bool(subgroup)
+
     def _title(self, name: Namer) -> str:
         """Of its plot. A decomposition of the first release does not know its arms."""
-        return name(self.outcome) + f": {self._arms(name)}" * (self.treatment is not None)
+        return self._name(name) + f": {self._arms(name)}" * (self.treatment is not None)
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         raise NotImplementedError
@@ -60,11 +65,18 @@ class Member(Reported, Tabulated):
 R = TypeVar("R", bound=Member)
 
 
+class _Refused(NamedTuple):
+    outcome: Any
+    treatment: Any
+    reason: str
+    subgroup: Any
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Collection(Several[R]):
-    """Results for several outcomes or arms.
+    """Results for several outcomes, arms or subgroups.
 
-    Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
+    Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm or subgroup
     (`many["profit", "cash"]`) or by position.
 
     Attributes
@@ -76,29 +88,42 @@ class Collection(Several[R]):
 
     results: tuple[R, ...]
     refusals: tuple[tuple[Any, Any, str], ...] = ()
+    #: The subgroup of each refusal.
+    _refused_subgroups: tuple[Any, ...] = ()
+
+    @property
+    def _refused(self) -> list[_Refused]:
+        subgroups = self._refused_subgroups or [None] * len(self.refusals)
+        return [_Refused(*own, group) for own, group in zip(self.refusals, subgroups, strict=True)]
+
+    @property
+    def _keys(self) -> list[str]:
+        """What tells the results apart."""
+        return ["outcome", "treatment", *["subgroup"] * bool(self.results[0]._by)]
 
     @property
     def _adjustment(self) -> str | None:
         return "holm" if hasattr(self.results[0], "pvalue") else None
 
     def __getitem__(self, key: Any) -> Any:
-        """One result, or a `Collection` of an outcome's arms."""
+        """One result, or a `Collection` of those that match."""
         key = plain_key(key)
-        found = tuple(r for r in self if key in (r.outcome, (r.outcome, r.treatment)))
-        if found:
+        if found := tuple(matching(self.results, key)):
             return found[0] if len(found) == 1 else Collection(found)
         if isinstance(key, int):
             return self.results[key]
-        reasons = [why for y, arm, why in self.refusals if key in (y, (y, arm))]
+        reasons = [refused.reason for refused in matching(self._refused, key)]
         outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))
         raise KeyError(f"{key!r}: {reasons[0] if reasons else f'the outcomes are {outcomes}'}")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Each result's p-value, by outcome and arm."""
+        """Each result's p-value, by outcome, arm and subgroup."""
         if not hasattr(self.results[0], "pvalue"):
             raise AttributeError("These results have no p-values.")
-        index = pd.MultiIndex.from_tuples([(r.outcome, r.treatment) for r in self], names=_KEYS)
+        index = pd.MultiIndex.from_tuples(
+            list(map(attrgetter(*self._keys), self)), names=self._keys
+        )
         values = pd.Series([getattr(r, "pvalue", np.nan) for r in self], index, name="pvalue")
         return values if self._several_arms else values.droplevel("treatment")
 
@@ -115,11 +140,11 @@ class Collection(Several[R]):
         return len({str(r.treatment) for r in self} | {str(arm) for _, arm, _ in self.refusals}) > 1
 
     def tidy(self) -> pd.DataFrame:
-        """Each result's own `tidy()`, under its outcome and arm."""
+        """Each result's own `tidy()`, under its outcome, arm and any subgroup."""
         frames = []
         for result in self:
-            own = result.tidy().drop(columns=_KEYS, errors="ignore")
-            keys = pd.DataFrame([(result.outcome, result.treatment)] * len(own), columns=_KEYS)
+            own = result.tidy().drop(columns=self._keys, errors="ignore")
+            keys = pd.DataFrame([attrgetter(*self._keys)(result)] * len(own), columns=self._keys)
             frames.append(pd.concat([keys, own], axis=1))
         return pd.concat(frames, ignore_index=True)
 
@@ -131,24 +156,36 @@ class Collection(Several[R]):
                     probability(adjusted, style.digits, style.thresholds)
                 )
             notes += ["Adjusted p-values cover the rows by Holm's method.", *style.legend]
-        keys = [(r.outcome, r.treatment) for r in self] + [(y, arm) for y, arm, _ in self.refusals]
-        cells += [{}] * len(self.refusals)
-        named = 1 + self._several_arms
         designs = [r._reported_design for r in self if r._reported_design]
         notes += [design_sentence(designs, style.name)] if designs else []
-        remarks = [r._typed_notes for r in self]
-        remarks += [[verbatim(f"Not computed: {why}.")] for *_, why in self.refusals]
-        names, footnotes = keyed([style.name(y) for y, _ in keys], remarks, style.name)
-        arm = partial(level_name, self.results[0]._treatment_name, name=style.name)
+        heads, names, footnotes = self._names(style)
+        cells += [{}] * len(self.refusals)
         rows: list[list[Cell] | Panel] = [
-            [name, *map(arm, key[1:named]), *(row.get(column, BLANK) for column in cells[0])]
-            for name, key, row in zip(names, keys, cells, strict=True)
+            [*own, *(row.get(column, BLANK) for column in cells[0])]
+            for own, row in zip(names, cells, strict=True)
         ]
-        heads = [Column(header, numeric=False) for header in ("Outcome", "Arm")[:named]]
-        notes += footnotes
         # Each row is in its own outcome's units, so decimal points need not line up.
         heads += [column._replace(mixed_units=True) for column in cells[0]]
-        return [Table(heads, rows, notes, keys=[str(y) for y, _ in keys])]
+        keys = [str(r.outcome) for r in self] + [str(r.outcome) for r in self._refused]
+        return [Table(heads, rows, notes + footnotes, keys=keys)]
+
+    def _names(self, style: Style) -> tuple[list[Column], list[list[Cell]], list[str]]:
+        """The columns that name the results and then the refusals, their cells, and their notes."""
+        first = self.results[0]
+        every: list[Any] = [*self.results, *self._refused]
+        remarks = [r._typed_notes for r in self]
+        remarks += [[verbatim(f"Not computed: {r.reason}.")] for r in self._refused]
+        marked, footnotes = keyed([style.name(r.outcome) for r in every], remarks, style.name)
+        columns: dict[str, Sequence[Cell]] = {"Outcome": marked}
+        if first._by:
+            in_groups = (replace(first, subgroup=r.subgroup) for r in every)
+            names = [subgroup_name(r, style.name) for r in in_groups]
+            columns[heading("Subgroup", [first], style.name)] = names
+        if self._several_arms:
+            arms = (r.treatment for r in every)
+            columns["Arm"] = [level_name(first._treatment_name, arm, style.name) for arm in arms]
+        heads = [Column(header, numeric=False) for header in columns]
+        return heads, list(map(list, zip(*columns.values(), strict=True))), footnotes
 
     def plot(self, kind: str | None = None, **options: Any) -> list["Axes"]:
         """A panel for each result. The options are those of its own `plot`."""
@@ -160,6 +197,3 @@ class Collection(Several[R]):
 
     def __repr__(self) -> str:
         return f"<Collection of {len(self)} {type(self.results[0]).__name__}>"
-
-
-_KEYS = ["outcome", "treatment"]

@@ -64,6 +64,7 @@ class Decomposition(DecompositionRecord, Member):
         test = f"{name} chi2({self.df}) = {decimal(value, style.digits)}, p-value {p_value}"
         facts = {
             "Outcome": style.name(self.outcome),
+            "Subgroup": self._subgroup_phrase(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "First stage": f"{decimal(self.first_stage, style.digits)} on {style.name(self.takeup)}"
             * bool(self.takeup),
@@ -139,7 +140,7 @@ class Decomposition(DecompositionRecord, Member):
                 summary[f"Take-up's share, at {end}"] = decimal(share, 3, False)
         below = {label: cell for label, cell in summary.items() if cell.text}
         rows: list[list[Cell] | Panel] = [
-            Panel(f"Effect on {style.name(self.outcome)}"),
+            Panel(f"Effect on {self._name(style.name)}"),
             *table.rows,
             Panel("The whole fit"),
         ]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.results.reported import Reported
+from pdhet.results.subgroups import InSubgroup
 
 
 def chi2_tail(statistic: float, df: int) -> float:
@@ -18,7 +18,7 @@ def chi2_tail(statistic: float, df: int) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DecompositionRecord(Reported):
+class DecompositionRecord(InSubgroup):
     outcome: Any
     statistic: float
     df: int

@@ -130,6 +130,7 @@ class Effects(Member):
         sds = "{} to {}".format(*(style.amount(sd) for sd in self.sd_interval))
         facts = {
             "Outcome": style.name(self.outcome),
+            "Subgroup": self._subgroup_phrase(style.name),
             "Arms": self._arms(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),

@@ -1,15 +1,12 @@
 """Which results a key in square brackets asks for."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pdhet.render.levels import flat, level_text
-from pdhet.results.record import Record
-
-R = TypeVar("R", bound=Record)
 
 
 def plain_key(key: Any) -> Any:
@@ -23,9 +20,9 @@ def plain_key(key: Any) -> Any:
     return key.item() if isinstance(key, np.generic) else key
 
 
-def _keys(result: Record) -> list[Any]:
+def _keys(result: Any) -> list[Any]:
     outcome, group = result.outcome, result.subgroup
-    keys = [outcome, (outcome, result.treatment), (outcome, result.method)]
+    keys = [outcome, (outcome, result.treatment), (outcome, getattr(result, "method", ()))]
     if group is None:
         return keys
     return [*keys, group, (outcome, group), (outcome, group, result.treatment)]
@@ -35,7 +32,7 @@ def _spelled(key: Any) -> list[str]:
     return [level_text(part) for part in flat(key)]
 
 
-def matching(results: Sequence[R], key: Any) -> list[R]:
+def matching(results: Sequence[Any], key: Any) -> list[Any]:
     """By the key as it is; failing that, by the text that results keep of its values."""
     key = plain_key(key)
     if type(key) is int:

@@ -18,7 +18,6 @@ from pdhet.render.words import Namer, level_name, namer
 from pdhet.results.collection import Member
 from pdhet.results.methods.of_estimates import moderators_steps
 from pdhet.results.methods.paragraph import Steps
-from pdhet.results.reported_design import ReportedDesign, arm_texts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +78,7 @@ class Moderators(Member):
         return pd.concat([labels, numbers.copy()], axis=1)
 
     def _group_name(self, term: str, group: str, name: Namer) -> str:
-        others = ReportedDesign(*self._setting).arm_levels if self._setting else ()
-        return level_name(term, group, name, arm_texts(self.treatment, self.control, *others))
+        return level_name(term, group, name, self._arm_texts)
 
     def _own_options(self) -> dict[str, Any]:
         return {"covariates": tuple(term for term, *_ in self._terms)}
@@ -116,6 +114,7 @@ class Moderators(Member):
 
         facts = {
             "Outcome": style.name(self.outcome),
+            "Subgroup": self._subgroup_phrase(style.name),
             "Arms": self._arms(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),

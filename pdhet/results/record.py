@@ -7,12 +7,12 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
-from pdhet.results.reported import Reported
 from pdhet.results.reported_design import ReportedDesign
+from pdhet.results.subgroups import InSubgroup
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Record(Reported):
+class Record(InSubgroup):
     formula: str
     outcome: Any
     treatment_name: str
@@ -54,13 +54,10 @@ class Record(Reported):
     null_zvalues: Floats | None = None
     warnings: tuple[str, ...] = ()
     caveats: tuple[str, ...] = ()
-    subgroup: Any = None
     effect: str = "additive"
     ratio: float = np.nan
     takeup: str | None = None
     first_stage: float = np.nan
-    #: The column of each level in `subgroup`; "" for a key that came without one.
-    _by: tuple[str, ...] = ()
     #: Rows of the frame that are in no subgroup, as a column of `by=` is missing there.
     _n_ungrouped: int = 0
     _components: tuple[tuple[str, float, float, float], ...] = ()

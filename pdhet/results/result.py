@@ -14,7 +14,6 @@ from pdhet.render.words import Namer
 from pdhet.results.methods import of_tests
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.of_tests.plots import plot_result
-from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.of_tests.summaries import single_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
 from pdhet.results.record import Record
@@ -128,9 +127,6 @@ class HetResult(Record, Tabulated):
 
     def _outcome_phrase(self, name: Namer) -> str:
         return f"{listed(map(name, self.joint))} jointly" if self.joint else name(self.outcome)
-
-    def _subgroup_phrase(self, name: Namer) -> str:
-        return subgroup_name(self, name, with_columns=True)
 
     def __repr__(self) -> str:
         return (

@@ -5,6 +5,7 @@ import inspect
 import pydoc
 import typing
 
+import numpy as np
 import pytest
 from samples import experiment
 
@@ -54,3 +55,16 @@ def test_documented_paths(path):
     module, name = path.split(".")
     found = getattr(importlib.import_module(f"pdhet.results.{module}"), name)
     assert found is getattr(pdhet, name, found) and found.__name__ == name
+
+
+def test_a_keyword_of_another_call_names_that_call():
+    with pytest.raises(
+        pdhet.HetError, match=r"It is one of decompose, heterogeneity_test, .*takes"
+    ):
+        HET.effects("y ~ D", takeup="x2")
+
+
+def test_decompose_leaves_a_generator_as_it_was():
+    rng = np.random.default_rng(0)
+    HET.decompose("y ~ D | x1", rng=rng, n_resamples=9)
+    assert rng.random() == np.random.default_rng(0).random()

@@ -235,3 +235,19 @@ def test_the_summary_counts_rows_in_no_subgroup(small):
 def test_a_third_arms_label_is_not_a_moderators_groups(small):
     found = small.assign(k=small.index // 40).het.moderators("y ~ arm | k", **QUICK)["y", 1]
     assert [row[1] for row in cells(found, labels={2: "Food"})[2:]] == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize("call", ["effects", "moderators", "decompose"])
+def test_every_estimate_by_subgroup_is_that_of_the_group_alone(call):
+    df = experiment(600).assign(g=lambda d: d.g.mask(d.index < 2, "tiny"))
+    formula, options = "y ~ D | x1", {"rng": 1, "n_resamples": 99}
+    many = pickle.loads(pickle.dumps(getattr(df.het, call)(formula, by="g", **options)))
+    alone = getattr(df[df.g == "south"].het, call)(formula, **options)
+    pd.testing.assert_frame_equal(many["y", "south"].tidy(), alone.tidy())
+    assert many["south"].subgroup == "south" and "g = south" in str(many["south"].summary())
+    assert list(many.tidy().subgroup.unique()) == ["north", "south", "west"]
+    table = many.to_text(labels={"south": "Sud"})
+    assert "Sud" in table and "tiny" in table and "Not computed" in table
+    assert "g = north; g = south; g = west" in many.methods()
+    with pytest.raises(KeyError, match="arm"):
+        many["y", "tiny"]

@@ -9,7 +9,8 @@ from pdhet.errors import HetError
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes, panels
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer, namer
-from pdhet.results.of_tests import arm_plots, subgroups
+from pdhet.results import subgroups
+from pdhet.results.of_tests import arm_plots
 from pdhet.results.of_tests.sentences import arm_name, row_name, tested
 from pdhet.results.record import Record
 from pdhet.results.reported_design import arms_compared

@@ -8,13 +8,13 @@ import numpy as np
 from pdhet.inference.methods import METHODS
 from pdhet.prose import listed
 from pdhet.render.words import Namer
-from pdhet.results.of_tests.subgroups import subgroup_name
 from pdhet.results.record import Record
 from pdhet.results.reported_design import (
     arm_label,
     design_phrase,
     null_claim,
 )
+from pdhet.results.subgroups import subgroup_name
 
 HOW_TO_READ = (
     "A rejection shows that effects vary. No rejection does not show that they are constant, "

@@ -11,7 +11,8 @@ from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range
-from pdhet.results.of_tests import findings, sentences, subgroups
+from pdhet.results import subgroups
+from pdhet.results.of_tests import findings, sentences
 from pdhet.results.of_tests.table import results_table
 from pdhet.results.record import Record
 

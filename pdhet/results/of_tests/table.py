@@ -12,7 +12,8 @@ from pdhet.render.grid import Cell, Column
 from pdhet.render.notes import keyed
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.results.of_tests import sentences, subgroups
+from pdhet.results import subgroups
+from pdhet.results.of_tests import sentences
 from pdhet.results.of_tests.columns import COLUMNS, cell, column
 from pdhet.results.of_tests.findings import COMPONENTS
 from pdhet.results.of_tests.side_by_side import into_lines, side_by_side

@@ -1,40 +1,59 @@
 """How tables, summaries and plots name subgroups and the columns that define them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from pdhet.render.levels import flat
 from pdhet.render.words import Namer, level_name
-from pdhet.results.record import Record
+from pdhet.results.reported import Reported
 from pdhet.results.reported_design import arm_texts
 
 
-def parts(result: Record) -> list[tuple[str, Any]]:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class InSubgroup(Reported):
+    """A result of two arms, which may be of one subgroup."""
+
+    subgroup: Any = None
+    #: The column of each level in `subgroup`; "" for a key that came without one.
+    _by: tuple[str, ...] = ()
+
+    @property
+    def _arm_texts(self) -> tuple[str, ...]:
+        """The keys of `labels=` that name an arm."""
+        others = self._reported_design.arm_levels if self._reported_design else ()
+        return arm_texts(*(getattr(self, arm) for arm in ("treatment", "control")), *others)
+
+    def _subgroup_phrase(self, name: Namer) -> str:
+        return subgroup_name(self, name, with_columns=True)
+
+
+def parts(result: InSubgroup) -> list[tuple[str, Any]]:
     """Each level of the subgroup, after its column; or after "" if that is not known."""
     levels = () if result.subgroup is None else flat(result.subgroup)
     columns = result._by if len(result._by) == len(levels) else [""] * len(levels)
     return list(zip(columns, levels, strict=True))
 
 
-def subgroup_name(result: Record, name: Namer = str, with_columns: bool = False) -> str:
-    arms = arm_texts(result.treatment, result.control, *result.arm_levels)
+def subgroup_name(result: InSubgroup, name: Namer = str, with_columns: bool = False) -> str:
+    arms = result._arm_texts
     return ", ".join(
         f"{name(column)} = " * bool(with_columns and column) + level_name(column, level, name, arms)
         for column, level in parts(result)
     )
 
 
-def grouped_alike(results: Sequence[Record]) -> bool:
+def grouped_alike(results: Sequence[InSubgroup]) -> bool:
     """Whether one heading can name the columns. If not, each row names its own."""
     return len({result._by for result in results if result.subgroup is not None}) <= 1
 
 
-def grouping(results: Sequence[Record], name: Namer = str) -> str:
+def grouping(results: Sequence[InSubgroup], name: Namer = str) -> str:
     """The columns that all the subgroups share, in the order of their levels."""
     columns = next((result._by for result in results if result.subgroup is not None), ())
     return ", ".join(map(name, filter(None, columns))) if grouped_alike(results) else ""
 
 
-def heading(title: str, results: Sequence[Record], name: Namer = str) -> str:
+def heading(title: str, results: Sequence[InSubgroup], name: Namer = str) -> str:
     columns = grouping(results, name)
     return f"{title} ({columns})" if columns else title
