@@ -16,7 +16,7 @@ from pdhet.statistics.rank_window import Window
 from pdhet.thresholds import NET_FACTOR, NET_LEVEL, VISIBLE_HEAP, VISIBLE_ROUNDING
 
 #: The rank test draws no more once this many draws are as extreme (Besag and Clifford 1991).
-_ENOUGH_EXCEEDANCES = 10
+_ENOUGH_EXCEEDANCES = 20
 
 
 class RankDraws(NamedTuple):
