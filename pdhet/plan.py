@@ -13,6 +13,7 @@ Estimator: TypeAlias = Literal[
     "atom",
     "minimum distance",
     "tie-restoring",
+    "agreement in the window",
     "kernel regression",
     "cross-fitting",
 ]
@@ -29,6 +30,8 @@ class Plan:
     atom: tuple[float, float] | None = None
     #: Whether such values were found, and ignored as not the compliers'.
     atom_set_aside: bool | None = None
+    #: With `bounds=`, the outcome's floor and ceiling, which "observed" takes from the data.
+    outcome_bounds: tuple[float, float] | None = None
     #: The estimator of the effect under the null.
     alignment: Estimator | None = None
     weights_in_alignment: bool | None = None
@@ -38,7 +41,7 @@ class Plan:
     #: The one fit of the aligned outcome, on all rows, that removes the controls.
     pooled_fit: Estimator | None = None
     #: What each arm of each draw is refitted by. "mean" is no regression at all.
-    refit: Estimator | Literal["mean"] | None = None
+    refit: Estimator | Literal["mean", "within the window"] | None = None
     #: In robust sds, where a refit by Huber's estimator clips the residuals.
     clip: float | None = None
     #: Why tails or modes did not get the robust refit that they would suggest.

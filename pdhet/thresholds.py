@@ -90,6 +90,9 @@ CLEARLY_BETTER = 0.5
 
 #: The adaptive test's bandwidths for L, as multiples of the one for D.
 SPREAD_SCALES = (1.0, 0.25, 4.0)
+#: With bounds, the bandwidth is this many times as wide. A wider arm has larger piles at them,
+#: which a narrow kernel takes for less spread.
+BOUNDED_BANDWIDTH = 2.0
 #: The share of the significance level that the adaptive test spends on spread; the rest is shape.
 SPREAD_WEIGHT = 0.85
 #: The share that the proportional null spends on the zeros, where there are any.
@@ -173,6 +176,9 @@ RARE_SHARE = 0.1
 MAX_ATTRITION_GAP = 0.05
 #: The share of zeros from which an outcome with no negative value has a floor.
 FLOOR_SHARE = 0.05
+#: The share of rows at a floor or ceiling that makes a pile: a little under what winsorizing at 1%
+#: leaves. It also needs `ATOM_ROWS`.
+PILE_SHARE = 0.009
 #: With fewer rows in an arm, one of them often holds half of its variance by chance.
 MIN_ROWS_FOR_DOMINANCE = 30
 #: In standard errors, the difference between the arms in a moderator that chance cannot explain.

@@ -7,6 +7,7 @@ X = "y ~ D | x1 + x2"
 TERMS = "y ~ D | x1 + x2 + g"
 TAKEUP = {"takeup": "T"}
 RANKS = {"method": "ranks"}
+FLOOR = {"bounds": (0, None)}
 RATIO = {"effect": "proportional"}
 
 
@@ -91,6 +92,10 @@ CALLS = {
         "y ~ D",
         TAKEUP,
     ),
+    "bounds": ("test", frame(lambda d: normal(d).clip(-1, 1.5)), X, {"bounds": "observed"}),
+    "bounds on a lattice": ("test", frame(lambda d: counts(d).clip(0)), "y ~ D", FLOOR),
+    "bounds and modes": ("test", frame(lambda d: two_modes(d).clip(0)), X, FLOOR),
+    "bounds and an atom": ("test", frame(lambda d: (d.y * (d.w > 1.5) + 1).clip(0)), X, FLOOR),
     "safety net": ("test", frame(lambda d: np.exp(2 * d.y) + 0.3 * d.D * d.w), "y ~ D", {}),
     "no net on heaps": ("test", frame(lambda d: d.y.mask(d.w < 1.6, d.y.round())), "y ~ D", {}),
     "ranks": ("test", frame(normal), "y ~ D", RANKS),

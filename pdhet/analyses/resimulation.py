@@ -93,7 +93,7 @@ def _treated(untreated: Untreated, null: Additive, design: Design, effects: Floa
     if untreated.takeups is not None:
         takeup = np.where(offered, untreated.takeups.treated, untreated.takeups.control)
     gains = (offered if takeup is None else takeup / untreated.unit_dose) * effects
-    y = null.with_gains(untreated.sample.y, gains)
+    y = null.with_gains(untreated.sample, gains)
     return replace(untreated.sample, y=y, design=design, takeup=takeup)
 
 

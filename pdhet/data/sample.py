@@ -73,6 +73,8 @@ class Sample:
     #: The treatment received, when the design's is only an offer. Zero means none.
     takeup: Floats | None = None
     copies: Floats | None = None
+    #: The outcome is recorded only between these.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
     def count(self, rows: Bools | slice = slice(None)) -> float:
         """The number of rows with their copies, which sets a variance's degrees of freedom."""
@@ -108,7 +110,8 @@ class Sample:
     def take(self, rows: Bools | Ints, design: Design) -> "Sample":
         """These rows under another design, without their take-up or their copies."""
         weights = None if self.weights is None else self.weights[rows]
-        return Sample(self.y[rows], self.covariates[rows], self.controls[rows], weights, design)
+        columns = self.y[rows], self.covariates[rows], self.controls[rows]
+        return Sample(*columns, weights, design, bounds=self.bounds)
 
     def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
         """These rows with their design's chances, and which units have any of them."""

@@ -1,5 +1,6 @@
 """What a reader should know of an outcome in each arm, whatever the test."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
-from pdhet.thresholds import FLOOR_SHARE
+from pdhet.thresholds import ATOM_ROWS, FLOOR_SHARE, PILE_SHARE
 
 
 class Descriptives(NamedTuple):
@@ -20,6 +21,8 @@ class Descriptives(NamedTuple):
     two_valued: bool = False
     #: Whether enough of the rows are zero, none is below, and the others are not all alike.
     has_floor: bool = False
+    #: The smallest and the largest value, each if both arms have it and many rows pile up there.
+    piles: tuple[float | None, ...] = (None, None)
     #: The largest share of an arm's variance that one row holds.
     dominance: float = 0.0
     #: The largest value less the smallest.
@@ -34,17 +37,27 @@ def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
         squared_weights = w @ (w if rows.copies is None else w / rows.copies)
         zeros = np.count_nonzero(y == 0)
         sums = [squares.sum(), w @ fit.residuals(rows, arm) ** 2, squared_weights, zeros]
-        return np.array(sums), [squares.max()], [low, high, y[((y != low) & (y != high)).argmax()]]
+        at_low, at_high = y == low, y == high
+        ends = Counter({low: np.count_nonzero(at_low), high: np.count_nonzero(at_high)})
+        return np.array(sums), [squares.max()], [low, high, y[(at_low | at_high).argmin()]], ends
 
     def shrink(sums: Any) -> Any:
         # The two lowest of the values seen and the highest tell whether there are more than two.
-        return sums[0], [max(sums[1])], [*sorted(set(sums[2]))[:2], max(sums[2])]
+        seen = [*sorted(set(sums[2]))[:2], max(sums[2])]
+        return sums[0], [max(sums[1])], seen, Counter({v: sums[3][v] for v in (seen[0], seen[-1])})
 
-    sums, largest, values = zip(*(yield Pass(block, shrink)), strict=True)
+    sums, largest, values, ends = zip(*(yield Pass(block, shrink)), strict=True)
     squares, residual_squares, squared_weights, zeros = np.transpose(sums)
     weight, distinct = np.array(fit.arm_weight), sorted({*values[0], *values[1]})
     divisor = np.maximum(weight - squared_weights / weight, 1e-300)
+    fewest = max(PILE_SHARE * sum(fit.arm_rows), ATOM_ROWS)
+    at_ends = {value: [arm[value] for arm in ends] for value in (distinct[0], distinct[-1])}
+    piled = [v for v, rows in at_ends.items() if min(rows) > 0 and sum(rows) >= fewest]
     return Descriptives(
+        piles=tuple(
+            float(v) if v in piled and len(distinct) > 2 else None
+            for v in (distinct[0], distinct[-1])
+        ),
         means=tuple(fit.levels.tolist()),
         sds=tuple(np.sqrt(squares / divisor).tolist()),
         residual_sds=tuple(np.sqrt(residual_squares / divisor).tolist()),

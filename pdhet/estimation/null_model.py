@@ -60,6 +60,9 @@ class NullModel:
     `sample` and `fit` lack the covariates and controls that a shared atom makes needless.
     """
 
+    #: The bandwidth, over the typical distance between two residuals.
+    bandwidth_factor = 1.0
+
     def __init__(self, sample: Sample, fit: Fit, options: Options) -> None:
         self.options, self.robust = options, options.robust
         self.notes: list[Note] = []

@@ -36,6 +36,8 @@ CONFLICTS = {
 #: The same for the other nulls.
 _NOT_WITH_OTHER_NULLS = {"kernel", "regressor", "paper", "joint"}
 CONFLICTS |= dict.fromkeys((null.feature for null in NULLS), _NOT_WITH_OTHER_NULLS)
+for _null in (null for null in NULLS if null.stands_alone):
+    CONFLICTS[_null.feature] = _NOT_WITH_OTHER_NULLS | {n.feature for n in NULLS if n is not _null}
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ _KERNEL = {
     inference: has | {null.feature for null in NULLS if inference in null.inferences}
     for inference, has in _ADDITIVE.items()
 }
-_RANKED = _DESIGNS | {"covariates", "assignments", *(null.feature for null in NULLS)}
+_RANKED = _DESIGNS | {"covariates", "assignments", "takeup", "proportional"}
 
 
 def _without(*dropped: str) -> dict[str, frozenset[str]]:

@@ -20,7 +20,7 @@ from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.formulas.model import Model
-from pdhet.notes import Note, caveat
+from pdhet.notes import Note, caveat, info
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import TestStatistic
@@ -60,6 +60,12 @@ class Untreated(NamedTuple):
     plan: Plan = Plan()
 
 
+class Outcome(NamedTuple):
+    label: Any
+    #: In every arm and subgroup; NaN where missing.
+    values: Floats
+
+
 class Wording(NamedTuple):
     """How results speak of a null."""
 
@@ -70,6 +76,8 @@ class Wording(NamedTuple):
     effect: str = "effect"
     constant: str = "the same"
     linearly: str = "linearly"
+    #: Ends the statement of the null.
+    proviso: str = ""
     #: Completes "effects vary" after a rejection.
     variation: str = ""
     estimand: str = "ATE"
@@ -94,6 +102,8 @@ class Additive:
     phrase: ClassVar[str]
     #: The inferences of the kernel tests that it works with.
     inferences: ClassVar[tuple[str, ...]]
+    #: Whether it joins with no other null.
+    stands_alone: ClassVar[bool] = False
 
     def __init__(self, settings: Mapping[str, Any] | None = None) -> None:
         self.settings = dict(settings or {})
@@ -107,7 +117,7 @@ class Additive:
     def wording(self) -> Wording:
         return Wording()
 
-    def prepared(self, sample: Sample) -> tuple[Sample, list[Note]]:
+    def prepared(self, sample: Sample, outcome: Outcome) -> tuple[Sample, list[Note]]:
         """The sample that everything else is computed on."""
         return sample, []
 
@@ -116,9 +126,11 @@ class Additive:
 
     def caveats(self, outcome: Descriptives, pvalue: float) -> list[Note]:
         """On outcomes for which this null could hardly be true."""
-        return [_TWO_VALUES] * outcome.two_valued + [_FLOOR] * (
-            outcome.has_floor and pvalue <= 0.05
-        )
+        if outcome.two_valued:
+            return [_TWO_VALUES]
+        if outcome.has_floor and pvalue <= 0.05:
+            return [_FLOOR, _TRY_RATIO, *pile_notes((None, outcome.piles[1]), pvalue), _TRY_BOUNDS]
+        return pile_notes(outcome.piles, pvalue)
 
     def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
         return NullModel(sample, fit, options)
@@ -136,8 +148,8 @@ class Additive:
         """The outcomes on the scale where effects add, and which rows have one there."""
         return y, np.ones(len(y), bool)
 
-    def with_gains(self, y: Floats, gains: Floats) -> Floats:
-        return y + gains
+    def with_gains(self, sample: Sample, gains: Floats) -> Floats:
+        return sample.y + gains
 
     def without_effect(self, sample: Sample, fit: Fit) -> tuple[Floats, Plan]:
         gains, plan = self._gains(sample, fit)
@@ -154,6 +166,17 @@ class Additive:
         return model.exposure * model.effect, replace(model.plan, **dict.fromkeys(of_refits))
 
 
+def pile_notes(piles: tuple[float | None, ...], pvalue: float) -> list[Note]:
+    """On a rejection that a floor or a ceiling could cause alone."""
+    template = "The outcome piles up at a {side} of {value}, which alone makes its effects vary."
+    notes = [
+        caveat(f"pile_at_{side}", template, side=side, value=f"{value:,.6g}")
+        for side, value in zip(("floor", "ceiling"), piles, strict=True)
+        if value is not None and pvalue <= 0.05
+    ]
+    return notes and [*notes, _TRY_BOUNDS]
+
+
 _TWO_VALUES = caveat(
     "two_values",
     "The outcome takes two values, so any non-zero average effect already implies that effects "
@@ -161,6 +184,7 @@ _TWO_VALUES = caveat(
 )
 _FLOOR = caveat(
     "floor",
-    "The outcome has a floor at zero, where the same amount for everyone is hardly possible. "
-    "effect='proportional' tests for the same percentage.",
+    "The outcome has a floor at zero, where the same amount for everyone is hardly possible.",
 )
+_TRY_RATIO = info("try_ratio", "effect='proportional' tests for the same percentage.")
+_TRY_BOUNDS = info("try_bounds", "bounds= tests for the same amount, but for a floor or a ceiling.")

@@ -18,7 +18,7 @@ from pdhet.estimation.descriptives import Descriptives
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.formulas.model import Model
 from pdhet.notes import Note, caveat, info, warning
-from pdhet.nulls.additive import Additive, Estimates, Wording
+from pdhet.nulls.additive import Additive, Estimates, Outcome, Wording, pile_notes
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import (
@@ -60,8 +60,8 @@ class Proportional(Additive):
             methods=(*inner.methods, info("proportional", _METHOD)),
         )
 
-    def prepared(self, sample: Sample) -> tuple[Sample, list[Note]]:
-        sample, notes = super().prepared(sample)
+    def prepared(self, sample: Sample, outcome: Outcome) -> tuple[Sample, list[Note]]:
+        sample, notes = super().prepared(sample, outcome)
         sample, own = _without_residue(sample)
         return sample, notes + own
 
@@ -81,7 +81,8 @@ class Proportional(Additive):
 
     def caveats(self, outcome: Descriptives, pvalue: float) -> list[Note]:
         """Zeros, and two values of which one is zero, are what this null allows for."""
-        return []
+        floor, ceiling = outcome.piles
+        return pile_notes((floor or None, ceiling), pvalue)[:-1]
 
     def statistic(
         self, make: type[TestStatistic], sample: Sample, fits: list[Fit], options: Options
@@ -91,8 +92,8 @@ class Proportional(Additive):
     def on_its_scale(self, y: Floats) -> tuple[Floats, Bools]:
         return np.log(y[y > 0]), y > 0
 
-    def with_gains(self, y: Floats, gains: Floats) -> Floats:
-        return y * np.exp(gains)
+    def with_gains(self, sample: Sample, gains: Floats) -> Floats:
+        return sample.y * np.exp(gains)
 
     def without_effect(self, sample: Sample, fit: Fit) -> tuple[Floats, Plan]:
         y, logs = sample.y.copy(), _logs(sample)[0]

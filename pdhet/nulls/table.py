@@ -6,11 +6,12 @@ from typing import Any
 
 from pdhet.formulas.model import Model
 from pdhet.nulls.additive import Additive
+from pdhet.nulls.bounded import Bounded
 from pdhet.nulls.proportional import Proportional
 from pdhet.nulls.takeup import TakeUp
 
 #: Each refines those before it.
-NULLS: tuple[type[Additive], ...] = (TakeUp, Proportional)
+NULLS: tuple[type[Additive], ...] = (TakeUp, Proportional, Bounded)
 
 
 def null_settings(arguments: Mapping[str, Any], model: Model) -> dict[str, Any]:

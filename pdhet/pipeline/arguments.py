@@ -119,6 +119,15 @@ class NullArguments(TakeupArguments, total=False):
             allowed, and negative values are not.""",
         ),
     ]
+    bounds: Annotated[
+        tuple[float | None, float | None] | Literal["observed"] | None,
+        Keyword(
+            None,
+            """(lower, upper) or "observed", optional
+            The outcome is recorded only between these, and the effect is that before the cut.
+            Either may be None. "observed" is each outcome's smallest and largest value.""",
+        ),
+    ]
 
 
 class MethodArguments(TypedDict, total=False):

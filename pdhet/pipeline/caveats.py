@@ -10,6 +10,8 @@ from pdhet.thresholds import MAX_ROW_SHARE_OF_VARIANCE, MIN_ROWS_FOR_DOMINANCE
 _JOINTLY = {
     "two_values": "Two values only, so that any non-zero average effect makes the null false",
     "floor": "A floor at zero, where the same amount for everyone is hardly possible",
+    "pile_at_floor": "A floor that rows pile up at, which alone makes effects vary",
+    "pile_at_ceiling": "A ceiling that rows pile up at, which alone makes effects vary",
     "dominant_row": "One row holds over half of an arm's variance",
 }
 

@@ -151,7 +151,8 @@ def _check_conflicts(features: set[str]) -> None:
             remedy = (
                 "learner='ols' does, and takes splines such as bs(x, df=5)."
                 if feature in ("kernel", "regressor")
-                else "It works with the default recipe and learner, on one outcome at a time."
+                else "It works with the default recipe and learner, on one outcome at a time"
+                + (", and with no other null." if "bounds" in features else ".")
             )
             raise HetError(
                 f"{FEATURES[feature]} does not work with {_named(others & features)}. {remedy}"

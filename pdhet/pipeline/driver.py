@@ -15,6 +15,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.nulls.additive import Outcome
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
@@ -97,7 +98,8 @@ def _case(
 ) -> Case:
     contrast.notes += subset.notes
     contrast.notes += experiment.covariate_cost(contrast.arm, contrast.place, contrast.subgroup)
-    sample, notes = call.null.prepared(subset.sample(experiment.outcome(contrast.place)))
+    outcome = Outcome(contrast.outcome, experiment.outcome(contrast.place))
+    sample, notes = call.null.prepared(subset.sample(outcome.values), outcome)
     n_treated = int(np.count_nonzero(sample.treated))
     contrast.notes += notes
     contrast.design_counts = sample.design_counts

@@ -41,10 +41,11 @@ def null_claim(
     subject = f"of {name(wording.cause or treatment)} on {outcome}"
     moved = f" whom {name(treatment)} moves" * bool(wording.cause)
     if not covariates:
-        return f"the effect {subject} is {wording.constant} for everyone{moved}"
+        return f"the effect {subject} is {wording.constant} for everyone{moved}{wording.proviso}"
     among, how = f"among those{moved}, " * bool(moved), f", {wording.linearly} in these terms"
     terms = listed(map(name, covariates))
-    return f"{among}the {wording.effect} {subject} varies only with {terms}{how * is_linear}"
+    varies = f"varies only with {terms}{how * is_linear}{wording.proviso}"
+    return f"{among}the {wording.effect} {subject} {varies}"
 
 
 def design_sentence(settings: Sequence[ReportedDesign], name: Namer = str) -> str:

@@ -61,7 +61,8 @@ def linear_null(
         y, residuals = model.sample.y, (schedule.control + schedule.treated) / 2
         # The published bandwidth is judged against the outcome itself.
         judged = y if model.is_fitted and not robust else residuals
-        distances.append(residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust))
+        distance = residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust)
+        distances.append(model.bandwidth_factor * distance)
     has_slopes = any(model.has_slopes for model in models)
     if sample.y.ndim == 1:
         return NullData(

@@ -84,3 +84,19 @@ def test_the_variance_ratio_test_warns_past_a_kurtosis_of_four(moved, warns):
 def test_the_variance_ratio_test_needs_100_rows_in_each_arm(rows, warns):
     df = arms(bell(200), bell(rows))
     assert ("small arms" in warned(df.het.test, method="variance_ratio")) == warns
+
+
+@pytest.mark.parametrize(
+    ("n", "at_top", "piles"),
+    [
+        (1000, (9, 9), True),
+        (1000, (8, 9), False),
+        (100, (1, 4), True),
+        (100, (2, 2), False),
+        (100, (0, 9), False),
+    ],
+)
+def test_a_pile_has_five_rows_and_nearly_a_percent_and_is_in_both_arms(n, at_top, piles):
+    control, treated = (np.r_[bell(n - k), [20] * k] for k in at_top)
+    result = arms(control, np.minimum(4 * treated, 20)).het.test("y ~ D", **FEW_DRAWS)
+    assert result.pvalue <= 0.05 and ("ceiling of 20" in result.to_latex()) == piles

@@ -4,7 +4,7 @@ from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps, paragraph
-from pdhet.thresholds import NET_FACTOR, NET_LEVEL, SPREAD_WEIGHT, ZEROS_WEIGHT
+from pdhet.thresholds import BOUNDED_BANDWIDTH, NET_FACTOR, NET_LEVEL, SPREAD_WEIGHT, ZEROS_WEIGHT
 
 _PAPER = 'Ramirez-Cuellar ("Testing for Idiosyncratic Treatment Effect Heterogeneity")'
 _STATISTICS = {
@@ -29,6 +29,8 @@ _REFITS = {
     "from a pooled {start} fit, clipped at {clip:.2g} robust standard deviations",
     "pairwise-difference": "Each draw refits both arms by one step of the pairwise-difference "
     "regression",
+    "within the window": "Each draw estimates the effect again, by one step that moves only the "
+    "rows inside the window",
     "kernel regression": "Each draw repeats that regression",
 }
 _VETOES = {
@@ -104,7 +106,8 @@ def _kernel(options: FitOptions) -> list[Note]:
     width = (
         "each outcome's own bandwidth" if isinstance(bandwidth, tuple) else "bandwidth {h:,.10g}"
     )
-    source = ", the median non-zero distance between two residuals of an arm" * from_data
+    times = f"{BOUNDED_BANDWIDTH:g} times " * ("outcome_bounds" in options)
+    source = f", {times}the median non-zero distance between two residuals of an arm" * from_data
     shown = 0 if isinstance(bandwidth, tuple) else float(f"{bandwidth:.4g}")
     template = f"The kernel {kernel}, with {width}{source}."
     return [info("kernel", template, theta=options["theta"], h=shown)]
@@ -166,7 +169,7 @@ def _preparation(options: FitOptions) -> Steps:
     elif options.get("controls") and options.get("adjustment") == "all":
         how = shared.ESTIMATORS[options.get("pooled_fit", "least squares")]
         how += ", as the tails are heavy" * (
-            options.get("pooled_fit") == "Huber" and bool(options["heavy_tails"])
+            options.get("pooled_fit") == "Huber" and bool(options.get("heavy_tails"))
         )
         template = "One fit for both arms removes {controls}, by " + how + "."
         removed.append(info("pooled_fit", template, controls=options["controls"]))
@@ -180,7 +183,12 @@ def _preparation(options: FitOptions) -> Steps:
             "row of the same rank there."
         )
         refit.append(verbatim(template))
-    return [shared.atom(options), shared.alignment(options), removed, refit]
+    return [
+        shared.bounds(options) + shared.atom(options),
+        shared.alignment(options),
+        removed,
+        refit,
+    ]
 
 
 def _inference(options: FitOptions) -> list[Note]:

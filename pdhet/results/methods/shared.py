@@ -23,6 +23,7 @@ ESTIMATORS = {
     "minimum distance": "minimizing the Cramér-von Mises distance between the arms, since the "
     "outcome has two modes or a heap",
     "tie-restoring": "the value that restores the most ties in the outcome",
+    "agreement in the window": "the value at which Huber's estimates agree in the two cut arms",
     "kernel regression": "leave-one-out kernel regression in each arm",
 }
 _ERRORS = {
@@ -116,6 +117,13 @@ def atom(options: FitOptions) -> list[Note]:
     }.get(options.get("adjustment", ""), "")
     values = {"share": f"{ATOM_SHARE:.0%}", "first": first, "second": second}
     return [info("atom", template + consequence + ".", **values, one=groups[0], other=groups[1])]
+
+
+def bounds(options: FitOptions) -> list[Note]:
+    if options.get("bounds") != "observed" or "outcome_bounds" not in options:
+        return []
+    lower, upper = (f"{end:,.10g}" for end in options["outcome_bounds"])
+    return [verbatim(f"The bounds are {lower} and {upper}.")]
 
 
 def alignment(options: FitOptions) -> list[Note]:
