@@ -29,6 +29,8 @@ _SEARCH_QUANTILES = 512
 #: The first grid's points on each side, and how often it is then narrowed fourfold.
 _GRID, _NARROWINGS = 10, 3
 _MOST_DOUBLINGS = 12
+#: Of a row: more than the rounding in a count of rows.
+_SLIVER = 1e-6
 
 
 class Cumulated(NamedTuple):
@@ -90,7 +92,9 @@ class SmoothedRanks(NamedTuple):
         ]
         knots = np.sort(np.concatenate(moved), kind="stable")
         rows = sum(np.interp(knots, at, g.rows) for g, at in zip(self.groups, moved, strict=True))
-        return np.interp(self.table.boundaries, rows, knots)
+        # A boundary in a gap between rows goes to its middle, not to the end that rounding picks.
+        ends = np.interp(self.table.boundaries + _SLIVER * np.array([[-1], [1]]), rows, knots)
+        return ends.mean(axis=0)
 
     def contrasts(self, cuts: Floats, shift: float) -> Floats:
         """Σ (D - chance) below each cut."""

@@ -166,3 +166,12 @@ def test_a_placebo_says_that_its_own_samples_were_refused():
     with pytest.raises(pdhet.HetError, match=r"every simulated sample was refused, as .* heaped"):
         df.het.placebo("y ~ D", n_simulations=3, **RANKS)
     assert df.het.placebo("y ~ D", n_simulations=3, source="control", **RANKS).n_simulations == 3
+
+
+def test_rounding_does_not_move_a_cut_across_a_gap_between_rows():
+    df = experiment(400, "heavy")
+    first, *others = (
+        df.assign(y=df.y * units).het.test("y ~ D | x1 + x2", **RANKS) for units in (1, 3, 7, 0.1)
+    )
+    for other in others:
+        np.testing.assert_allclose(other.null_distribution, first.null_distribution, atol=1e-8)
