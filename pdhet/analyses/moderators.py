@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.arrays import Bools, Ints
+from pdhet.analyses.groups import Grouping, Groups, ScaledGroups
+from pdhet.arrays import Bools
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
@@ -13,6 +14,8 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.adjustment import common_fit, constant_effect
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
+from pdhet.estimation.effect_scales import Difference
+from pdhet.estimation.regression import arm_contrast
 from pdhet.inference.engine import check_resampled_rows
 from pdhet.inference.multiple import westfall_young
 from pdhet.inference.permutation import replay
@@ -23,9 +26,9 @@ from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
-from pdhet.statistics.group_effects import GroupEffects
 from pdhet.statistics.limits import within_range
 from pdhet.statistics.moderation import Moderation, is_unbalanced, score
+from pdhet.thresholds import WEAK_F
 
 
 def search_moderators(
@@ -45,16 +48,15 @@ def search_moderators(
         raise UntestableError(f"no term varies in its rows and is known in both arms ({given})")
     notes += of_reading + _notes_on_terms(terms, tested, sample)
 
-    atom = run(shared_atom(case.fit, run(tally_outcomes(), sample.rows)), sample.rows)
-    if atom is None:
-        effect, plan = constant_effect(sample, sample.y)
+    grouping, scale = Grouping.of(tested, sample), call.null.effect_scale(sample)
+    if scale is None:
+        moderation, groups, plan = _in_levels(case, tested, grouping)
     else:
-        effect, plan = atom.effect, Plan(atom=atom.plan.atom, alignment="atom")
-    null = replace(sample, y=sample.y - effect * sample.treated)
-    codes, labels = _groups(tested, sample)
-    fitted, of_controls = common_fit(null, null.controls)
-    groups = GroupEffects(replace(null, y=null.y - fitted), codes)
-    moderation = Moderation(null, tested, atom is not None)
+        moderation, groups, plan = _on_scale(sample, tested, grouping, scale)
+    overall_effect = None
+    if scale is not None and not scale.is_linear:
+        whole = ScaledGroups(sample, [np.zeros(sample.size, int)], scale, 0)
+        overall_effect = float(whole.effects[0]), float(whole.errors[0])
     draws = reassignments(sample.design, options.n_resamples, options.seed)
     of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
 
@@ -63,19 +65,25 @@ def search_moderators(
     pvalues = np.array([inferred.pvalue for inferred in each])
     adjusted = westfall_young(pvalues, [np.asarray(i.extremity) for i in each], draws.exhaustive)
     found = dict(zip(tested, zip(pvalues.tolist(), adjusted.tolist(), strict=True), strict=True))
-    observed = groups.estimates()
-    estimates, widths = observed.effect + effect, groups.half_widths(of_groups, observed, alpha)
-    limits = within_range(estimates - widths, estimates + widths, estimates, np.ptp(sample.y))
+    limits = groups.limits(of_groups, alpha)
+    if scale is None:
+        limits = within_range(*limits, groups.effects, np.ptp(sample.y))
+    first_stages = None if sample.takeup is None else grouping.first_stages(sample)
 
+    if first_stages is not None and (n_weak := np.count_nonzero(~(first_stages[:, 1] >= WEAK_F))):
+        notes.append(caveat("weak_groups", _WEAK_GROUPS, groups=n_weak, least=WEAK_F))
     if moderation.plan.adjusted_for:
         notes.append(caveat("terms_as_controls", _AS_CONTROLS, terms=moderation.plan.adjusted_for))
-    if np.isnan(widths).any():
-        template = "A group with fewer than two units in an arm has no interval."
+    if np.isnan(limits[0]).any():
+        template = "A group with fewer than two units in an arm"
+        template += (
+            ", or whose rows cannot tell its effect," * (scale is not None) + " has no interval."
+        )
         notes.append(caveat("groups_without_intervals", template))
     if alpha * (draws.size + 1) < 1:
         template = "{draws} draws are too few to reject, or to bound an effect, at this level."
         notes.append(caveat("few_draws", template, draws=draws.size))
-    plan |= moderation.plan | overall.plan | Plan(pooled_fit=of_controls)
+    plan |= moderation.plan | overall.plan
     return Moderators(
         **member_fields(case.contrast, call, plan),
         pvalue=overall.pvalue,
@@ -84,8 +92,15 @@ def search_moderators(
         n_resamples=draws.size,
         seed=options.seed,
         _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
-        _groups=tuple(labels),
-        _estimates=np.column_stack([estimates, observed.error, *limits]),
+        effect=call.null.settings.get("effect", "additive"),
+        takeup=call.null.settings.get("takeup"),
+        first_stage=case.contrast.estimates.first_stage,
+        _overall=overall_effect,
+        _groups=tuple(grouping.labels),
+        _ranged=tuple(term.name for term in tested if term.is_cut_into_ranges),
+        _estimates=np.column_stack([groups.effects, groups.errors, *limits]),
+        _comparisons=np.column_stack([grouping.control_means(sample), *groups.differences()]),
+        _first_stages=first_stages,
     )
 
 
@@ -95,18 +110,44 @@ _AS_CONTROLS = (
 )
 
 
-def _groups(
-    terms: list[Moderator], sample: Sample
-) -> tuple[list[Ints], list[tuple[str, str, int]]]:
-    """For each term every row's group, or -1; and each group's term, label and rows."""
-    codes, labels = [], []
-    for term in terms:
-        own, names = term.groups(sample.weights if sample.copies is None else sample.copies)
-        codes.append(np.full(sample.size, -1))
-        codes[-1][term.known] = own
-        sizes = np.bincount(own).tolist()
-        labels += [(term.name, name, size) for name, size in zip(names, sizes, strict=True)]
-    return codes, labels
+_WEAK_GROUPS = (
+    "The first stage is weak (F under {least}) in {groups} group(s), marked w, whose effects and "
+    "intervals are unreliable."
+)
+
+
+def _in_levels(
+    case: Case, terms: list[Moderator], grouping: Grouping
+) -> tuple[Moderation, Groups, Plan]:
+    sample = case.sample
+    atom = run(shared_atom(case.fit, run(tally_outcomes(), sample.rows)), sample.rows)
+    if atom is None:
+        effect, plan = constant_effect(sample, sample.y)
+    else:
+        effect, plan = atom.effect, Plan(atom=atom.plan.atom, alignment="atom")
+    null = replace(sample, y=sample.y - effect * sample.treated)
+    fitted, of_controls = common_fit(null, null.controls)
+    groups = Groups(replace(null, y=null.y - fitted), grouping.codes, effect)
+    return (
+        Moderation(null, terms, atom is not None),
+        groups,
+        plan | Plan(pooled_fit=of_controls),
+    )
+
+
+def _on_scale(
+    sample: Sample, terms: list[Moderator], grouping: Grouping, scale: Difference
+) -> tuple[Moderation, Groups, Plan]:
+    if not np.isfinite(effect := scale.solve(arm_contrast(sample))):
+        raise UntestableError("no constant effect on this null's scale makes the arms' means agree")
+    null, plan = replace(sample, y=scale.aligned(effect)), Plan()
+    moderation = Moderation(null, terms, False, scale.sensitivity(effect))
+    if np.isfinite(sample.bounds).any():
+        plan = Plan(outcome_bounds=sample.bounds)
+    elif scale.is_linear:
+        fitted, of_controls = common_fit(null, null.controls)
+        scale, plan = replace(scale, y=scale.y - fitted), Plan(pooled_fit=of_controls)
+    return moderation, ScaledGroups(sample, grouping.codes, scale, effect), plan
 
 
 def _untestable(term: Moderator, treated: Bools) -> str:

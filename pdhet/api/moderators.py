@@ -9,7 +9,7 @@ from pdhet.analyses.moderators import search_moderators
 from pdhet.data.moderators import read_moderators
 from pdhet.keywords import spelled_out
 from pdhet.notes import Note
-from pdhet.pipeline.arguments import EstimateArguments
+from pdhet.pipeline.arguments import ModeratorArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.driver import for_each, require_pandas
@@ -19,7 +19,7 @@ from pdhet.results.moderators import Moderators
 
 @spelled_out
 def moderators(
-    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[EstimateArguments]
+    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[ModeratorArguments]
 ) -> Moderators | Collection[Moderators]:
     """With which covariates does the effect vary? `df.het.moderators` is this call.
 
@@ -31,12 +31,12 @@ def moderators(
     alpha : float
         The groups' intervals hold together with confidence 1 - alpha.
     **options
-        The design and the draws.
+        The null, the design and the draws.
 
     Returns
     -------
     Moderators or Collection
-        A collection for several outcomes or arms.
+        A collection for several outcomes, arms or subgroups.
 
     References
     ----------

@@ -33,6 +33,10 @@ class Moderator:
     def known(self) -> Bools:
         return ~np.isnan(self.values)
 
+    @property
+    def is_cut_into_ranges(self) -> bool:
+        return self.levels is None and len(np.unique(self.values[self.known])) > 3
+
     def groups(self, weights: Floats | None = None) -> tuple[Ints, list[str]]:
         """Each known row's category or third, and the groups' labels. Ties stay together."""
         distinct, codes = np.unique(self.values[self.known], return_inverse=True)

@@ -14,7 +14,7 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule, row_arms
 from pdhet.estimation.refit import LinearRefit, weighted_least_squares
-from pdhet.estimation.regression import row_weights
+from pdhet.estimation.regression import arm_contrast
 from pdhet.estimation.robust import robust_sd
 from pdhet.thresholds import LOOSE_CLIP
 
@@ -30,9 +30,15 @@ class Cut(NamedTuple):
 
 
 def cut_to_window(sample: Sample, effect: Floats | float) -> Cut:
-    lower, upper = sample.bounds
+    return cut_values(sample.y, sample.treated, sample.bounds, effect)
+
+
+def cut_values(
+    y: Floats, treated: Floats, bounds: tuple[float, float], effect: Floats | float
+) -> Cut:
+    lower, upper = bounds
     low, high = lower - np.minimum(effect, 0), upper - np.maximum(effect, 0)
-    aligned = sample.y - effect * sample.treated
+    aligned = y - effect * treated
     return Cut(np.clip(aligned, low, high), (low < aligned) & (aligned < high))
 
 
@@ -64,14 +70,6 @@ def window_fit(sample: Sample, cut: Cut, basis: Floats) -> WindowFit:
         if np.abs(fit.residuals - previous.residuals).max() < 1e-4 * fit.cutoff:
             break
     return fit
-
-
-def arm_contrast(sample: Sample, rows: Bools | None = None) -> Floats:
-    """The weights whose product with an outcome is the difference in these rows' arm means."""
-    weights = row_weights(sample.rows) * (1 if rows is None else rows)
-    control, treated = np.bincount(sample.treated, weights, 2)
-    with np.errstate(all="ignore"):
-        return weights * np.where(sample.treated, 1 / treated, -1 / control)
 
 
 def censored_effect(sample: Sample, of_effect: Floats, of_outcome: Floats) -> Floats:

@@ -67,8 +67,17 @@ def clipped_residuals(sample: Sample, rounds: list[Candidates], has_atom: bool) 
     return ClippedResiduals(residuals, everyone, plan | Plan(clipping="none"))
 
 
+def mean_residuals(sample: Sample, rounds: list[Candidates]) -> ClippedResiduals:
+    """For an outcome whose aligned arms share their means, and perhaps nothing else.
+
+    The fit leaves the treatment out, which would take up some of an error in the effect.
+    """
+    residuals, plan = _residuals(sample, sample.y - median(sample.y), rounds, False, False)
+    return ClippedResiduals(residuals, np.ones(sample.size, bool), plan | Plan(clipping="none"))
+
+
 def _residuals(
-    sample: Sample, y: Floats, rounds: list[Candidates], robust: bool
+    sample: Sample, y: Floats, rounds: list[Candidates], robust: bool, on_treatment: bool = True
 ) -> tuple[Floats, Plan]:
     """Of one fit for both arms, on the controls and the best of each round's candidates."""
     threshold = HUBER_CLIP if robust else _NO_THRESHOLD
@@ -77,7 +86,7 @@ def _residuals(
         basis = orthonormal_basis(columns)
         return basis, huber(basis, y, sample.weights, sample.rows.stratum, threshold).residuals
 
-    chosen = np.column_stack([sample.treated, sample.controls])
+    chosen = np.column_stack([*[sample.treated] * on_treatment, sample.controls])
     entered: set[str] = set()
     basis, residuals = fit(chosen)
     for columns, terms in rounds:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, run
 from pdhet.compute.workers import Workers
 from pdhet.data.sample import Rows, Sample
@@ -84,6 +84,14 @@ class Fit:
 
 def row_weights(rows: Rows) -> Floats:
     return np.ones(len(rows.y)) if rows.weight is None else rows.weight
+
+
+def arm_contrast(sample: Sample, rows: Bools | None = None) -> Floats:
+    """The weights whose product with an outcome is the difference in these rows' arm means."""
+    weights = row_weights(sample.rows) * (1 if rows is None else rows)
+    control, treated = np.bincount(sample.treated, weights, 2)
+    with np.errstate(all="ignore"):
+        return weights * np.where(sample.treated, 1 / treated, -1 / control)
 
 
 def _base(rows: Rows, centre: Floats) -> Floats:

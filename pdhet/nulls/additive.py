@@ -16,6 +16,7 @@ from pdhet.compute.rounding import shifted_with_ties
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
 from pdhet.estimation.descriptives import Descriptives
+from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
@@ -83,6 +84,9 @@ class Wording(NamedTuple):
     estimand: str = "ATE"
     estimand_title: str = "Average effect"
     estimator: str = "ATE is the {fit}average effect; its {error} standard error is in parentheses."
+    #: What `moderators` gives for a group, and its column's heading.
+    group_effect: str = "difference in means"
+    group_heading: str = "Effect"
     #: The fields of a test that its table and `tidy()` gain.
     columns: tuple[str, ...] = ()
     #: What is tested and drawn, if not the outcome itself.
@@ -143,6 +147,10 @@ class Additive:
     def slopes(self, sample: Sample, fit: Fit) -> Slopes:
         covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
         return Slopes(fit.effect, covariance, effect_variances(sample, fit))
+
+    def effect_scale(self, sample: Sample) -> Difference | None:
+        """The scale of `moderators`' effects; None for a plain difference in means."""
+        return None
 
     def on_its_scale(self, y: Floats) -> tuple[Floats, Bools]:
         """The outcomes on the scale where effects add, and which rows have one there."""

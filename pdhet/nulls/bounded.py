@@ -14,6 +14,7 @@ from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.censored_model import CensoredModel
 from pdhet.estimation.censoring import beyond_bounds
 from pdhet.estimation.descriptives import Descriptives
+from pdhet.estimation.effect_scales import BeforeCut, Difference
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
@@ -60,6 +61,7 @@ class Bounded(Additive):
             variation=" by more than the bounds explain",
             scale="outcome before the cut",
             advice="",
+            group_effect="effect before the cut, at which the cut arms' means agree",
             methods=(*plain.methods, info("bounds", _METHOD)),
         )
 
@@ -101,6 +103,9 @@ class Bounded(Additive):
 
     def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
         return CensoredModel(sample, fit, options)
+
+    def effect_scale(self, sample: Sample) -> Difference | None:
+        return BeforeCut(sample.y, sample.received, sample.bounds)
 
     def with_gains(self, sample: Sample, gains: Floats) -> Floats:
         return np.clip(sample.y + gains, *sample.bounds)

@@ -15,6 +15,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.descriptives import Descriptives
+from pdhet.estimation.effect_scales import Difference, LogRatio
 from pdhet.estimation.regression import Fit, fit_sample
 from pdhet.formulas.model import Model
 from pdhet.notes import Note, caveat, info, warning
@@ -56,6 +57,10 @@ class Proportional(Additive):
             linearly="log-linearly",
             variation=" in percentage terms" + inner.variation,
             columns=(*inner.columns, "ratio"),
+            group_effect="ratio of the compliers' means"
+            if inner.cause
+            else "ratio of the arms' means",
+            group_heading="Ratio",
             scale="log of positive outcomes",
             methods=(*inner.methods, info("proportional", _METHOD)),
         )
@@ -88,6 +93,13 @@ class Proportional(Additive):
         self, make: type[TestStatistic], sample: Sample, fits: list[Fit], options: Options
     ) -> TestStatistic:
         return ProportionalStatistic(sample, fits, options, partial(super().statistic, make))
+
+    def effect_scale(self, sample: Sample) -> Difference | None:
+        if not sample.has_binary_takeup:
+            raise UntestableError(
+                "a ratio of means needs take-up with two values; for a dose, use effect='additive'"
+            )
+        return LogRatio(sample.y, sample.received / sample.full_dose)
 
     def on_its_scale(self, y: Floats) -> tuple[Floats, Bools]:
         return np.log(y[y > 0]), y > 0

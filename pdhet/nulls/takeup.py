@@ -12,6 +12,7 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import Alignment, Lattice
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
+from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
 from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
@@ -50,6 +51,7 @@ class TakeUp(Additive):
             "take-up alone.",
             columns=(*plain.columns, "first_stage"),
             advice="",
+            group_effect="compliers' effect by two-stage least squares",
             methods=(*plain.methods, info("takeup", _METHOD, column=column)),
         )
 
@@ -82,6 +84,9 @@ class TakeUp(Additive):
         effect, covariance, residuals = two_stage(sample, fit)
         variances = complier_variances(sample, fit.effect_at(sample.covariates, effect), residuals)
         return Slopes(effect, covariance, variances)
+
+    def effect_scale(self, sample: Sample) -> Difference | None:
+        return Difference(sample.y, sample.received)
 
     def untreated(self, sample: Sample, fit: Fit) -> Untreated:
         untreated = super().untreated(sample, fit)

@@ -115,7 +115,7 @@ class NullArguments(TakeupArguments, total=False):
         Keyword(
             "additive",
             """{"additive", "proportional"}
-            "proportional" tests that everyone's outcome is multiplied by one factor. Zeros are
+            "proportional" is the null that every outcome is multiplied by one factor. Zeros are
             allowed, and negative values are not.""",
         ),
     ]
@@ -269,7 +269,11 @@ class FamilyArguments(SimulatedArguments, CountArguments, SubgroupArguments, tot
 class EstimateArguments(
     OutcomeArguments, DesignArguments, SubgroupArguments, CountArguments, RandomizationArguments
 ):
-    """What `effects` and `moderators` take."""
+    """What `effects` takes."""
+
+
+class ModeratorArguments(EstimateArguments, NullArguments):
+    """What `moderators` takes."""
 
 
 _IGNORED = "\nIgnored, as nothing is drawn. One set of options can then serve every call."

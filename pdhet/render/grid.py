@@ -75,7 +75,9 @@ class Grid:
 
 def tail(number: Number) -> str:
     """What follows the whole part."""
-    return "".join(number.text.partition(".")[1:])
+    return "".join(number.text.partition(".")[1:]) or number.text[-1:] * number.text.endswith(
+        (")", "]")
+    )
 
 
 def decimal_aligned(cells: list[Cell], column: Column) -> list[str]:

@@ -1,5 +1,6 @@
 """A table as LaTeX that needs only booktabs, and longtable when it is long."""
 
+import textwrap
 from collections.abc import Sequence
 
 from pdhet.caller import warn
@@ -17,6 +18,15 @@ _SMALLER_TYPE = 1.15
 _NARROWEST_EMS = 9
 #: A wrapped column narrower than this is worth smaller type.
 _COMFORTABLE_EMS = 16
+
+
+def wrapped(column: Column) -> Column:
+    """With a long header on several lines."""
+    lines = textwrap.wrap(column.header, 14, break_long_words=False)
+    stacked = (
+        rf"\shortstack[{'r' if column.numeric else 'l'}]{{" + r"\\{}".join(map(escape, lines)) + "}"
+    )
+    return column._replace(latex=stacked if len(lines) > 1 else None)
 
 
 def _fraction(text: str) -> str:
@@ -41,13 +51,13 @@ def _numbers(cells: list[Cell], column: Column) -> list[str]:
             return escape(cell)
         if not cell.text:
             return ""
-        text = _fraction(cell.text.strip("()"))
-        text = f"({text})" if cell.text[0] == "(" else text
+        text = _fraction(cell.text.strip("()[]"))
         text = f"${text[0]}${text[1:]}" if text[0] in "-<" else text
+        text = f"{cell.text[0]}{text}{cell.text[-1]}" if cell.text[0] in "([" else text
         missing = "" if "e" in cell.text or column.mixed_units else longest[len(tail(cell)) :]
         text += rf"\rlap{{$^{{{cell.stars}}}$}}" * bool(cell.stars)
         if missing:
-            text += rf"\phantom{{{''.join(c if c in '.)' else '0' for c in missing)}}}"
+            text += rf"\phantom{{{''.join(c if c in '.)]' else '0' for c in missing)}}}"
         if stars:
             text += rf"\phantom{{$^{{{'*' * stars}}}$}}"
         return text

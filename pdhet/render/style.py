@@ -28,6 +28,10 @@ class Style:
     cumulative: bool = False
     #: Whether amounts take their decimals from their own scale, and not from `digits`.
     scaled: bool = True
+    #: Whether `groups=` will sort the rows into panels.
+    has_panels: bool = False
+    #: A summary explains and advises, where a paper's table does not.
+    is_summary: bool = False
 
     def amount(self, value: float, scale: float | None = None) -> Number:
         """A number in the outcome's units. `scale` is its error, or another that its row shares."""

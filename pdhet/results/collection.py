@@ -16,6 +16,7 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
+from pdhet.render.summary import Summary
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import matching, plain_key
@@ -57,6 +58,10 @@ class Member(InSubgroup, Tabulated):
     def _legend(self, style: Style) -> list[str]:
         """What the columns of `_row` mean."""
         raise NotImplementedError
+
+    def _side_by_side(self, many: "Collection[Any]", style: Style) -> list[Table]:
+        """Tables with a column for each result, if those suit this kind better than a row."""
+        return []
 
     def plot(self, *args: Any, **options: Any) -> "Axes":
         raise NotImplementedError
@@ -147,6 +152,18 @@ class Collection(Several[R]):
             keys = pd.DataFrame([attrgetter(*self._keys)(result)] * len(own), columns=self._keys)
             frames.append(pd.concat([keys, own], axis=1))
         return pd.concat(frames, ignore_index=True)
+
+    def _tables(self, style: Style) -> list[Table]:
+        by_rows = style.columns is not None or style.has_panels
+        return ([] if by_rows else self.results[0]._side_by_side(self, style)) or super()._tables(
+            style
+        )
+
+    def summary(self) -> Summary:
+        """A row for each result, and for `moderators` their groups too."""
+        style = Style(is_summary=True)
+        (overview,), details = self._layout(style), self.results[0]._side_by_side(self, style)
+        return Summary([replace(overview, notes=[]), *details] if details else [overview])
 
     def _layout(self, style: Style) -> list[Table]:
         cells, notes = [result._row(style) for result in self], self.results[0]._legend(style)

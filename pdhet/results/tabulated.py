@@ -83,14 +83,15 @@ class Tabulated:
 
     def _report(self, options: Mapping[str, Any], titled: bool = True) -> Summary:
         outer = {name: options[name] for name in _DRESSING if name in options}
-        tables = self._tables(check_style(**{k: v for k, v in options.items() if k not in outer}))
+        style = check_style(**{k: v for k, v in options.items() if k not in outer})
+        tables = self._tables(replace(style, has_panels=outer.get("groups") is not None))
         return Summary(
             dressed(tables if titled else [replace(t, caption=None) for t in tables], **outer)
         )
 
     def summary(self) -> Summary:
         """The result in words and tables."""
-        return Summary(self._layout(Style()))
+        return Summary(self._layout(Style(is_summary=True)))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -32,6 +32,8 @@ class GroupEstimates(NamedTuple):
     effect: Floats
     error: Floats
     skewness: Floats
+    #: What each pair of a group and a unit adds to the group's error.
+    scores: Floats
 
 
 def _to_normal(t: Floats, df: Floats) -> Floats:
@@ -49,18 +51,19 @@ class GroupEffects:
     """Differences in means within the groups of several terms.
 
     `sample.y` is aligned on a constant effect. `codes` has an array for each term, with each row's
-    group, or -1 where the term is missing. Below, a is a unit's weight in a group, and b its
+    group, or -1 where the term is missing. `outcomes` gives each term its own in place of
+    `sample.y`. Below, a is a unit's weight in a group, and b its
     weighted sum of the outcome there.
     """
 
-    def __init__(self, sample: Sample, codes: list[Ints]) -> None:
+    def __init__(
+        self, sample: Sample, codes: list[Ints], outcomes: list[Floats] | None = None
+    ) -> None:
         self.design = design = sample.design
         weights = sample.sampling_weights
-        centred = sample.y - np.average(sample.y, weights=weights)
-        #: The whole sample's variance, which small groups borrow from.
-        self.pooled = (design.to_units(weights * centred) ** 2).sum() / (
-            design.to_units(weights) ** 2
-        ).sum()
+        centred = np.array([y - np.average(y, weights=weights) for y in outcomes or [sample.y]])
+        pooled = (design.to_units(weights * centred) ** 2).sum(axis=1)
+        pooled /= (design.to_units(weights) ** 2).sum()
 
         starts = np.cumsum([0] + [own.max() + 1 for own in codes])
         term, rows = np.nonzero(np.array(codes) >= 0)
@@ -70,8 +73,12 @@ class GroupEffects:
         )
         #: For each pair of a group and a unit with rows in it: their weight and weighted outcome.
         self.group, self.unit = np.divmod(cells, design.size)
-        self.mass, self.total = (np.bincount(place, v[rows]) for v in (weights, weights * centred))
+        self.mass = np.bincount(place, weights[rows])
+        self.total = np.bincount(place, weights[rows] * centred[term if outcomes else 0, rows])
         self.size = int(starts[-1])
+        #: For each group: its term's first group, and the whole sample's variance to borrow from.
+        self.first = np.repeat(starts[:-1], np.diff(starts))
+        self.pooled = np.repeat(np.broadcast_to(pooled, len(codes)), np.diff(starts))
         self.negligible = 1e-9 * self._by_group(self.mass)
 
     def _by_group(self, values: Floats) -> Floats:
@@ -175,13 +182,7 @@ class GroupEffects:
         scores carry √(n / (n - 1)) for its own effective sample size n, which takes the place of
         the factor for the whole arm's mean and of that for the singleton strata's.
         """
-        counts, stratum = self.design.counts, self.design.stratum_codes[self.unit]
-        # A cell is one group within one stratum.
-        cells, cell = np.unique(self.group * len(counts) + stratum, return_inverse=True)
-        cell_group, cell_stratum = np.divmod(cells, len(counts))
-        cell_counts, singleton = counts[cell_stratum], is_singleton(counts)[stratum]
-        effect, cubes = np.zeros((2, self.size))
-        squares, totals = [], np.zeros((2, len(cells)))
+        effect, scores = np.zeros(self.size), np.zeros(len(self.unit))
         for arm, sign in enumerate((-1, 1)):
             a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
             mass = self._by_group(a)
@@ -191,16 +192,47 @@ class GroupEffects:
                     units > _MIN_EFFECTIVE_UNITS, np.sqrt(units / (units - 1)) / mass, np.nan
                 )
             effect += sign * mean
-            scores = sign * (b - a * mean[self.group]) * factor[self.group]
-            squares.append(self._by_group(scores**2 * bessel_factor(counts, arm)[stratum]))
-            totals[arm] = np.bincount(cell, scores)
-            centred = scores - (a > 0) * (totals[arm] / cell_counts[:, arm])[cell]
-            cubes += self._by_group(centred**3 * ~singleton)
+            scores += sign * (b - a * mean[self.group]) * factor[self.group]
+        error, cubes = self._errors(self.group, self.unit, scores)
+        skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
+        return GroupEstimates(effect, error, skewness.clip(-1, 1), scores)
+
+    def difference_errors(self, observed: GroupEstimates, factors: Floats) -> Floats:
+        """Of each group's effect times its factor, less its term's first group's. NaN for that one.
+
+        Two groups' effects are correlated where they share clusters or strata.
+        """
+        shape = (self.size, self.design.size)
+        scores = sparse.csr_array(
+            (observed.scores * factors[self.group], (self.group, self.unit)), shape
+        )
+        gaps = (scores - scores[self.first]).tocoo()
+        errors = self._errors(gaps.row.astype(int), gaps.col, gaps.data)[0]
+        return np.where(self.first == np.arange(self.size), np.nan, errors)
+
+    def _errors(self, group: Ints, unit: Ints, scores: Floats) -> tuple[Floats, Floats]:
+        """Neyman's standard error of each group's sum of scores, and their sum of cubes."""
+        counts, stratum = self.design.counts, self.design.stratum_codes[unit]
+        # A cell is one group within one stratum.
+        cells, cell = np.unique(group * len(counts) + stratum, return_inverse=True)
+        cell_group, cell_stratum = np.divmod(cells, len(counts))
+        cell_counts, singleton = counts[cell_stratum], is_singleton(counts)[stratum]
+        squares, totals, cubes = [], np.zeros((2, len(cells))), np.zeros(self.size)
+        for arm in (0, 1):
+            in_arm = self.design.treated[unit] == arm
+            own = scores * in_arm
+            squares.append(
+                np.bincount(group, own**2 * bessel_factor(counts, arm)[stratum], self.size)
+            )
+            totals[arm] = np.bincount(cell, own)
+            centred = own - in_arm * (totals[arm] / cell_counts[:, arm])[cell]
+            cubes += np.bincount(group, centred**3 * ~singleton, self.size)
         terms = neyman_terms(
-            squares, totals, cell_counts, lambda t, factors: np.bincount(cell_group, t**2 * factors)
+            squares,
+            totals,
+            cell_counts,
+            lambda t, factors: np.bincount(cell_group, t**2 * factors, self.size),
         )
         shrinkage = 1 - 1 / counts.sum(axis=0)
         variance = shrinkage[0] * terms.control + shrinkage[1] * terms.treated + terms.singletons
-        error = np.sqrt(np.maximum(variance, 0))
-        skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
-        return GroupEstimates(effect, error, skewness.clip(-1, 1))
+        return np.sqrt(np.maximum(variance, 0)), cubes

@@ -10,7 +10,7 @@ from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
-from pdhet.estimation.clipped_residuals import Candidates, clipped_residuals
+from pdhet.estimation.clipped_residuals import Candidates, clipped_residuals, mean_residuals
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
 from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
@@ -82,20 +82,32 @@ def _candidates(terms: list[Moderator], each: list[TermFeatures]) -> list[Candid
 
 
 class Moderation:
-    """`sample.y` is aligned on a constant effect, and every term takes two values or more."""
+    """`sample.y` is aligned on a constant effect, and every term takes two values or more.
 
-    def __init__(self, sample: Sample, terms: list[Moderator], has_atom: bool) -> None:
+    `sensitivity` is how each aligned outcome falls with that effect, if it is no plain difference.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        terms: list[Moderator],
+        has_atom: bool,
+        sensitivity: Floats | None = None,
+    ) -> None:
         design, each = sample.design, [features(term) for term in terms]
-        self.chance = design.chances
-        residuals = clipped_residuals(sample, _candidates(terms, each), has_atom)
-        self.plan = residuals.plan
-        weights = sample.sampling_weights
-        # Centred like this, no score moves with an error in the constant effect.
-        slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
-        columns = []
+        self.chance, weights = design.chances, sample.sampling_weights
+        if sensitivity is None:
+            residuals = clipped_residuals(sample, _candidates(terms, each), has_atom)
+            slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
+        else:
+            residuals = mean_residuals(sample, _candidates(terms, each))
+            slope = weights * (sensitivity - np.average(sensitivity, weights=weights))
+            slope *= sample.treated - design.to_rows(self.chance)
+        self.plan, columns = residuals.plan, []
         for term, own in zip(terms, each, strict=True):
+            # Centred like this, no score moves with an error in the constant effect.
             counted = slope * term.known
-            centre = counted @ own.values / max(counted.sum(), 1e-300)
+            centre = counted @ own.values / (counted.sum() or np.inf)
             columns.append((own.values - centre).T * (weights * residuals.values * term.known))
         scores = design.to_units(np.vstack(columns)).T
         size = np.abs(scores).max(axis=0)

@@ -231,7 +231,7 @@ def test_several_outcomes_and_arms_share_a_table():
     many = df.het.moderators("y + paid ~ arm | x + site", **FAST)
     assert isinstance(many, Collection)
     assert many.tidy().shape[0] == 8
-    assert "Varies with" in many.to_latex()
+    assert "Adjusted across columns" in many.to_latex()
     assert len(many.plot()) == 4
     matplotlib.pyplot.close("all")
 

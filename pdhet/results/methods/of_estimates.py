@@ -81,13 +81,20 @@ _CLIPPING = {
     "beside the atom": "Before that fit, {low:.0%} of the other values were clipped at each end.",
     "none": "Nothing was clipped, as the arms differ in spread or clipping would leave nothing.",
 }
+_OTHER_SCALE = (
+    "The outcome was aligned on the effect at which the arms' means agree. Nothing was clipped, "
+    "and each term was centred so that an error in that effect does not move its score."
+)
 
 
 def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    wording = shared.wording_of(options)
     aim = info(
         "aim",
-        "We tested the null hypothesis that the effect of {cause} on {outcome} is constant, "
-        "against its varying with {terms}.",
+        "We tested the null hypothesis that the {effect} of {cause} on {outcome} is constant"
+        "{proviso}, against its varying with {terms}.",
+        effect=wording.effect,
+        proviso=wording.proviso,
         cause=_cause(options, name),
         outcome=outcome,
         terms=options["covariates"],
@@ -99,7 +106,7 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     fitted, clipping = [], []
     if "clipping" in options:
         columns = (
-            "the treatment",
+            "a constant" if wording.names else "the treatment",
             *["the strata"] * (options["n_strata"] > 1),
             *options["controls"],
             *options["adjusted_for"],
@@ -113,18 +120,21 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         )
         fitted.append(info("fit", template, columns=columns))
         low, high = options.get("clip_quantiles", (0, 0))
-        clipping.append(info("clipping", _CLIPPING[options["clipping"]], low=low, high=high))
+        template = _OTHER_SCALE if wording.names else _CLIPPING[options["clipping"]]
+        clipping.append(info("clipping", template, low=low, high=high))
     tests = verbatim(
         "The terms' p-values are adjusted by the step-down procedure of Westfall and Young (1993), "
         "and the omnibus test joins them in a weighted harmonic mean."
     )
-    groups = "Each category or third of a term has its difference in means"
-    groups += ", net of one fit on the controls" * bool(options.get("controls"))
+    groups = f"Each category or third of a term has its {wording.group_effect}"
+    is_net = "pooled_fit" in options if wording.names else bool(options.get("controls"))
+    groups += ", net of one fit on the controls" * is_net
     groups += ", with {level} intervals that hold for all groups at once."
     return [
         [aim],
         shared.sample(options, name),
-        shared.atom(options),
+        [note for note in wording.methods if note.kind != "proportional"],
+        shared.bounds(options) + shared.atom(options),
         shared.alignment(options),
         [scores],
         fitted,
