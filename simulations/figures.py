@@ -6,6 +6,7 @@
 """
 
 import argparse
+import inspect
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,11 +16,41 @@ from manual import DOCS, markdown, publish
 from run import runner
 from studies import SCENARIOS, comparison_rates
 
-from pdhet.inference.methods import support_table
+from pdhet.accessor import HetAccessor
+from pdhet.inference.methods import CONFLICTS, support_table
+from pdhet.nulls.table import NULLS
 
 
 def support(output):
     publish("support", support_table())
+
+
+def options_table():
+    """Which calls take each keyword that more than one of them takes."""
+    calls = {
+        name: inspect.signature(method).parameters
+        for name, method in vars(HetAccessor).items()
+        if not name.startswith("_")
+    }
+    refused = {
+        "joint_test": {null.argument for null in NULLS if "joint" in CONFLICTS[null.feature]}
+    }
+    takers: dict[str, tuple[str, ...]] = {}
+    for keyword in dict.fromkeys(keyword for own in calls.values() for keyword in own):
+        takers[keyword] = tuple(
+            "yes" * (keyword in own and keyword not in refused.get(name, ()))
+            for name, own in calls.items()
+        )
+    rows: dict[tuple[str, ...], list[str]] = {}
+    for keyword, marks in takers.items():
+        if keyword not in ("self", "formula") and marks.count("yes") > 1:
+            rows.setdefault(marks, []).append(f"`{keyword}`")
+    table = [[", ".join(keywords), *marks] for marks, keywords in rows.items()]
+    return markdown(pd.DataFrame(table, columns=["Option", *(f"`{name}`" for name in calls)]))
+
+
+def options(output):
+    publish("options", options_table())
 
 
 def quantiles(output):
@@ -120,7 +151,7 @@ def bosnia(output):
     publish("bosnia_comparators", markdown(table.loc[first.index].reset_index()))
 
 
-FIGURES = {f.__name__: f for f in (support, quantiles, comparison, replication, bosnia)}
+FIGURES = {f.__name__: f for f in (support, options, quantiles, comparison, replication, bosnia)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

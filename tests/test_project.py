@@ -65,6 +65,12 @@ def test_the_manuals_table_of_methods_is_current():
     assert support_table() in (ROOT / "docs/methods.md").read_text("utf-8")
 
 
+def test_the_manuals_table_of_options_is_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "simulations")
+    table = runpy.run_path(str(ROOT / "simulations/figures.py"))["options_table"]()
+    assert table in (ROOT / "docs/methods.md").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("command", "printed"),
     [
