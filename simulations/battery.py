@@ -58,6 +58,7 @@ OUTCOMES = {
     "outliers": lambda rng, x: (
         rng.normal(size=x.shape[1]) * np.where(rng.random(x.shape[1]) < 0.02, 1000, 1)
     ),
+    "wider in a subgroup": lambda rng, x: (1 + 3 * x[-1]) * rng.exponential(size=x.shape[1]),
     "skewed x times lognormal": lambda rng, x: x[0] * rng.lognormal(size=x.shape[1]),
     "skewed x times normal": lambda rng, x: x[0] * (1 + rng.normal(size=x.shape[1])),
 }

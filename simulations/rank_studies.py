@@ -1,11 +1,13 @@
-"""The rank test's size on continuous, tied and rounded outcomes, and where it has power."""
+"""The rank test and the safety net: their size, on rounded outcomes too, and their power."""
 
 import battery
 import numpy as np
 import pandas as pd
 from covariate_studies import DESIGNS, terms
+from null_studies import X, partial_takeup
 from processes import assign
 from studies import SIZE, wide
+from takeup_studies import doses
 
 RANKS = {"method": "ranks", **SIZE}
 
@@ -60,10 +62,27 @@ def ranks_designs(run):
         effect = "none" if outcome == "counts" else "linear"
         rows.append(_true_null(run, "covariates", outcome, effect, with_terms, n=200))
         rows.append(_true_null(run, "controls", outcome, test={"controls": terms()}, n=200))
-    for outcome in ("shares", "skewed x times lognormal"):
+    for outcome in ("shares", "skewed x times lognormal", "wider in a subgroup"):
         rows.append(_true_null(run, "covariates", outcome, "linear", with_terms, n=200))
+    small = {"n": 100, "share": 0.25}
+    rows.append(_true_null(run, "25 against 75", "lognormal(2)", "linear", with_terms, **small))
     rows += [_true_null(run, "plain", outcome, n=200) for outcome in ("profit", "binary")]
     rows.append(_true_null(run, "proportional", "hours", "none", {"effect": "proportional"}, n=200))
+    return wide(pd.concat(rows), "outcome", "test")
+
+
+def ranks_takeup(run):
+    rows = []
+    for outcome in ("skewed", "mostly zero"):
+        for column, setting in {
+            "15% comply": {"compliers": 0.15},
+            "always-takers": {"always": 0.2},
+            "covariates": {"slope": 0.5},
+        }.items():
+            test = RANKS | {"takeup": "T", "formula": "y ~ D" + X * ("slope" in setting)}
+            rows.append(run(partial_takeup, [setting | {"outcome": outcome}], {column: test}))
+    setting = {"outcome": "rating", "dose": "1 to 3", "effect": 0.37, "n": 200}
+    rows.append(run(doses, [setting], {"doses of 1 to 3": RANKS | {"takeup": "T"}}))
     return wide(pd.concat(rows), "outcome", "test")
 
 
@@ -92,21 +111,93 @@ ALTERNATIVES = {
     "LN(1), safety net": (1, lambda rng, u: _raised(u, 0.5, 0.6)),
     "normal, safety net": (None, lambda rng, u: _raised(u, -0.7, 0.4)),
     "normal, a band gains": (None, lambda rng, u: _some_gain(rng, u, -0.4, 0, 0.5, 0.4)),
+    "LN(1.6), a band gains, n = 4,000": (1.6, lambda rng, u: _some_gain(rng, u, 2, 3, 0.3, 1.2)),
     "normal, 15% wider": (None, lambda rng, u: 1.15 * u),
 }
 
 
 def varying(rng, change):
-    (sigma, treat), treated = ALTERNATIVES[change], assign(rng, 1000)
-    u = rng.normal(size=1000) if sigma is None else rng.lognormal(0, sigma, 1000)
-    return pd.DataFrame({"y": np.where(treated, treat(rng, u), u), "D": treated})
+    sigma, treat = ALTERNATIVES[change]
+    n = 4000 if "4,000" in change else 1000
+    treated = assign(rng, n)
+    u = rng.normal(size=n) if sigma is None else rng.lognormal(0, sigma, n)
+    noise = {f"x{j}": rng.normal(size=n) for j in (1, 2, 3)}
+    return pd.DataFrame({"y": np.where(treated, treat(rng, u), u), "D": treated, **noise})
+
+
+def _readings(formula, n_resamples, **readers):
+    """Tests that each read a p-value off one result of the default."""
+
+    def reading(read):
+        def pvalue(frame, seed):
+            if "result" not in frame.attrs:
+                options = {"rng": seed, "n_resamples": n_resamples, "progress": False}
+                frame.attrs["result"] = frame.het.test(formula, **options)
+            return read(frame.attrs["result"])
+
+        return pvalue
+
+    return {name.replace("_", " "): reading(read) for name, read in readers.items()}
+
+
+def _without_net(result):
+    return (1 + (result.null_distribution >= result.statistic).sum()) / (result.n_resamples + 1)
 
 
 def ranks_power(run):
-    rates = run(varying, {"change": list(ALTERNATIVES)}, {"default": SIZE, "ranks": RANKS}, 300)
-    return wide(rates, "change", "test")
+    readers = {
+        "without_the_net": _without_net,
+        "ranks": lambda result: result.rank_pvalue,
+        "default": lambda result: result.pvalue,
+    }
+    names = list(ALTERNATIVES)
+    plain = run(varying, {"change": names}, _readings("y ~ D", 399, **readers), 1000)
+    tests = _readings(f"y ~ D | {terms()}", 399, **readers)
+    fitted = run(varying, {"change": [names[0], names[1], names[3]]}, tests, 500)
+    fitted["change"] += ", covariates"
+    return wide(pd.concat([plain, fitted]), "change", "test")
+
+
+def _unless_explained(result):
+    is_explained = any("alone can cause" in text for text in result.caveats)
+    return 1.0 if is_explained else result.pvalue
+
+
+def default_rounded(run):
+    tests = _readings("y ~ D", 99, all=lambda r: r.pvalue, with_no_caveat=_unless_explained)
+    rates = run(recorded, {"outcome": list(RECORDED), "n": [2000, 20_000]}, tests)
+    rates["test"] = rates.n.map("n = {:,}: ".format) + rates.test
+    return wide(rates, "outcome", "test")
+
+
+def _joint_net(formula, **options):
+    def test(frame, seed):
+        other = np.random.default_rng(seed).normal(size=(2, len(frame)))
+        frame = frame.assign(normal=frame.x1 + other[0], binary=other[1] > 0)
+        options.update(rng=seed, n_resamples=199, progress=False)
+        return frame.het.joint_test("y + normal + binary " + formula, **options)
+
+    return test
+
+
+def joint_net(run):
+    rows = []
+    for outcome in ("hours", "lognormal(2)"):
+        for column, formula, design in [
+            ("plain", "~ D", None),
+            ("covariates", "~ D | x1", None),
+            ("clusters", "~ D", "clusters"),
+        ]:
+            setting = {"outcome": outcome, "effect": "constant", "n": 120, "design": design}
+            test = _joint_net(formula, **DESIGNS[design])
+            rows.append(run(battery.true_null, [setting], {column: test}))
+    return wide(pd.concat(rows), "outcome", "test")
 
 
 STUDIES = {
-    study.__name__: study for study in (ranks_continuous, ranks_designs, ranks_rounded, ranks_power)
+    study.__name__: study
+    for study in (
+        *(ranks_continuous, ranks_designs, ranks_takeup, ranks_rounded),
+        *(ranks_power, default_rounded, joint_net),
+    )
 }

@@ -10,10 +10,12 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from bound_studies import STUDIES as BOUNDS
 from covariate_studies import STUDIES as COVARIATES
 from effect_studies import STUDIES as EFFECTS
 from large_studies import STUDIES as LARGE
 from manual import markdown, publish
+from moderator_null_studies import STUDIES as MODERATOR_NULLS
 from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
 from rank_studies import STUDIES as RANKS
@@ -22,7 +24,8 @@ from takeup_studies import STUDIES as TAKEUP
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | RANKS | NULLS | TAKEUP | EFFECTS | MODERATORS | LARGE
+STUDIES = GENERAL | COVARIATES | RANKS | NULLS | TAKEUP | BOUNDS | EFFECTS | MODERATORS | LARGE
+STUDIES |= MODERATOR_NULLS
 SEED = 1220
 
 

@@ -265,6 +265,7 @@ def comparison_rates(run):
         "adaptive": _test("adaptive"),
         "L": _test("L"),
         "D": _test("D"),
+        "ranks": _test("ranks"),
         "modulus": _test("modulus"),
     }
     others = {

@@ -84,6 +84,7 @@ def test_the_manuals_table_of_options_is_current(monkeypatch):
             "simulations/run.py --quick takeup proportional_null subgroup_families slope_coverage",
             "family-wise",
         ),
+        ("simulations/run.py --quick bounds_power moderators_nulls joint_net", "whole score"),
         (
             "simulations/run.py --quick takeup_shared_value effects_covariates ranks_designs",
             "two humps",

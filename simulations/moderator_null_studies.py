@@ -1,0 +1,106 @@
+"""Size and coverage of `moderators` under take-up, a proportional effect and bounds."""
+
+import numpy as np
+import pandas as pd
+from battery import draw_design
+from bound_studies import BOUNDED_DESIGNS
+from covariate_studies import DESIGNS, terms
+from scipy.special import ndtr
+from scipy.stats import poisson
+
+
+def _counts(mean, u):
+    return poisson.ppf(ndtr(u), mean)
+
+
+#: Each null's options and true effect, and its outcomes from a covariate x, a normal error u and
+#: the treatment received t. The offer's effect in levels varies with x in all of them.
+NULLS = {
+    "take-up": (
+        {"takeup": "T"},
+        0.25,
+        {
+            "normal": lambda x, u, t: x + u + 0.25 * t,
+            "skewed": lambda x, u, t: 0.2 * np.exp(0.5 * x + u) + 0.25 * t,
+            "binary": lambda x, u, t: ndtr(-u) < 0.1 + 0.4 * ndtr(x) + 0.25 * t,
+            "count": lambda x, u, t: _counts(0.5 * np.exp(0.4 * x) + 0.25 * t, u),
+        },
+    ),
+    "proportional": (
+        {"effect": "proportional"},
+        1.3,
+        {
+            "60% zeros": lambda x, u, t: np.exp(0.5 * x + 0.8 * u) * (u > 0.25) * 1.3**t,
+            "binary": lambda x, u, t: ndtr(-u) < (0.1 + 0.5 * ndtr(x)) * 1.3**t,
+            "count": lambda x, u, t: _counts(2 * np.exp(0.5 * x) * 1.3**t, u),
+        },
+    ),
+    "both": (
+        {"takeup": "T", "effect": "proportional"},
+        1.3,
+        {"count": lambda x, u, t: _counts(2 * np.exp(0.5 * x) * 1.3**t, u)},
+    ),
+    "bounds": (
+        {"bounds": (0, 20)},
+        2.4,
+        {
+            "normal": lambda x, u, t: np.clip(14 + 3 * x + 4 * u + 2.4 * t, 0, 20),
+            "whole score": lambda x, u, t: np.clip(np.round(14 + 3 * x + 4 * u + 2.4 * t), 0, 20),
+        },
+    ),
+}
+
+
+def dull_variation(rng, null, outcome, design=None, n=600):
+    """Take-up grows with x1 and with the error, and a tenth take up without the offer."""
+    options, _, outcomes = NULLS[null]
+    offered, columns = draw_design(rng, n, 0.5, design)
+    x, u = rng.normal(size=(n, 3)), rng.normal(size=n)
+    if design is not None:
+        group = columns.get("c", columns.get("s"))
+        u = np.sqrt(0.2) * rng.normal(size=n)[group] + np.sqrt(0.8) * u
+    taken = offered
+    if "takeup" in options:
+        eagerness = 0.5 * x[:, 0] + 0.3 * u + 0.8 * rng.normal(size=n)
+        taken = 1 * (eagerness > np.where(offered, -0.5, 1.3))
+    frame = pd.DataFrame(x, columns=terms().split(" + "))
+    y = 1.0 * outcomes[outcome](x[:, 0], u, taken)
+    return frame.assign(y=y, D=offered, T=taken, **columns)
+
+
+def _measures(null, design):
+    options, truth, _ = NULLS[null]
+
+    def measure(name):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                call = {"rng": seed, "progress": False, "n_resamples": 99, **DESIGNS[design]}
+                found = frame.het.moderators(f"y ~ D | {terms()}", **options, **call)
+                groups = found.groups
+                frame.attrs["found"] = {
+                    "omnibus": found.pvalue,
+                    "a term named": found.tidy().pvalue_adj.min(),
+                    "an interval misses": float(
+                        ~((groups.lower > truth) | (groups.upper < truth)).any()
+                    ),
+                }
+            return frame.attrs["found"][name]
+
+        return value
+
+    return {name: measure(name) for name in ("omnibus", "a term named", "an interval misses")}
+
+
+def moderators_nulls(run):
+    rows = []
+    for null, (*_, outcomes) in NULLS.items():
+        for outcome in outcomes:
+            rows.append({"null": null, "outcome": outcome})
+            for name, design in BOUNDED_DESIGNS.items():
+                setting = {"null": null, "outcome": outcome, "design": design}
+                rates = run(dull_variation, [setting], _measures(null, design)).rejection_rate
+                rows[-1][name] = " / ".join(f"{100 * rate:.1f}" for rate in rates)
+    return pd.DataFrame(rows)
+
+
+STUDIES = {moderators_nulls.__name__: moderators_nulls}
