@@ -1,11 +1,14 @@
 """Flexible conditional means: leave-one-out Nadaraya-Watson, and cross-fitting for the rest."""
 
 import copy
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Floats, Ints
 from pdhet.caller import guarding_warning_filters, warn
 from pdhet.compute.seeding import global_state, seed_everything
 from pdhet.data.draws import Batch
@@ -118,20 +121,48 @@ def cross_fitted_residuals(sample: Sample, learner: Any, seed: int) -> Floats:
             "use learner='ols'"
         )
     n_train = smaller - -(-smaller // N_FOLDS)
-    residuals, y, before = np.empty(sample.size), sample.y, global_state()
-    for rows in arms:
-        for fold in np.array_split(np.arange(len(rows)), N_FOLDS):
-            train, test = np.roll(rows, -(fold[-1] + 1))[:n_train], rows[fold]
-            residuals[test] = y[test] - _predict(learner, sample.covariates, y, train, test, seed)
+    residuals, x, y = np.empty(sample.size), sample.covariates, sample.y
+    with watching_global_generator(learner):
+        for rows in arms:
+            for fold in np.array_split(np.arange(len(rows)), N_FOLDS):
+                train, test = np.roll(rows, -(fold[-1] + 1))[:n_train], rows[fold]
+                residuals[test] = y[test] - fit_and_predict(learner, x, y, train, test, seed)
+    return residuals
+
+
+@contextmanager
+def watching_global_generator(learner: Any) -> Iterator[None]:
+    before = global_state()
+    yield
     if global_state() != before:
         warn(
             f"The learner {type(learner).__name__} drew from NumPy's global generator, so rng= "
             "cannot reproduce this result. Give it a random_state."
         )
-    return residuals
 
 
-def _predict(learner: Any, x: Floats, y: Floats, train: Floats, test: Floats, seed: int) -> Floats:
+def is_regressor(learner: Any) -> bool:
+    return not isinstance(learner, type) and hasattr(learner, "fit") and hasattr(learner, "predict")
+
+
+def takes_weights(learner: Any) -> bool:
+    try:
+        return "sample_weight" in inspect.signature(learner.fit).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def fit_and_predict(
+    learner: Any,
+    x: Floats,
+    y: Floats,
+    train: Ints,
+    test: Ints,
+    seed: int,
+    weights: Floats | None = None,
+) -> Floats:
+    """The predictions for the `test` rows of a seeded copy of the learner."""
+    weighting = {} if weights is None else {"sample_weight": weights[train]}
     model = copy.deepcopy(learner)
     if hasattr(model, "get_params") and hasattr(model, "set_params"):
         # An unseeded learner would read NumPy's global state; a warm one would recall its last fit.
@@ -142,7 +173,7 @@ def _predict(learner: Any, x: Floats, y: Floats, train: Floats, test: Floats, se
     seed_everything(model, seed % 2**32)
     try:
         with guarding_warning_filters:
-            model.fit(x[train], y[train])
+            model.fit(x[train], y[train], **weighting)
             predicted = np.asarray(model.predict(x[test]), dtype=float).reshape(-1)
     except Exception as error:
         raise HetError(f"The learner {type(learner).__name__} failed: {error}") from error

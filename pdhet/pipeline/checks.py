@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdhet.errors import HetError
+from pdhet.estimation.learners import is_regressor
 from pdhet.formulas.model import Model
 from pdhet.inference.methods import CONFLICTS, COUNTABLE, FEATURES, METHODS
 from pdhet.options import Options
@@ -67,7 +68,7 @@ def check_workers(n_jobs: Any, progress: Any) -> None:
 def _check_learner(learner: Any, model: Model) -> None:
     if isinstance(learner, str):
         one_of(learner, "learner", ("ols", "kernel"))
-    elif isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, "predict")):
+    elif not is_regressor(learner):
         raise HetError(
             f"learner must be 'ols', 'kernel' or an instance with fit and predict, not {learner!r}."
         )
