@@ -36,6 +36,7 @@ nav:
       - Nulls that can be true: nulls.md
       - How much, and for how many: effects.md
       - For whom: moderators.md
+      - Sorted groups: sorted-groups.md
       - After the test: after.md
       - Many outcomes and tables: tables.md
       - Large data: large-data.md

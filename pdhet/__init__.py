@@ -9,6 +9,7 @@ from pdhet.api.joint_test import joint_test
 from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
+from pdhet.api.sorted_groups import sorted_groups
 from pdhet.errors import HetError, HetWarning
 from pdhet.results.collection import Collection
 from pdhet.results.decomposition import Decomposition
@@ -17,6 +18,7 @@ from pdhet.results.effects import Effects
 from pdhet.results.moderators import Moderators
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
+from pdhet.results.sorted_groups import SortedGroups
 from pdhet.version import VERSION
 
 __version__ = VERSION
@@ -32,6 +34,7 @@ __all__ = [
     "Moderators",
     "PlaceboResult",
     "PowerResult",
+    "SortedGroups",
     "combine",
     "decompose",
     "effects",
@@ -41,6 +44,7 @@ __all__ = [
     "placebo",
     "power",
     "simulate",
+    "sorted_groups",
 ]
 
 accessor.register()

@@ -13,6 +13,7 @@ from pdhet.api.joint_test import joint_test
 from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
+from pdhet.api.sorted_groups import sorted_groups
 from pdhet.distributed.registration import when_dask_loads
 
 P = ParamSpec("P")
@@ -47,6 +48,7 @@ class HetAccessor:
     decompose = _method(decompose)
     effects = _method(effects)
     moderators = _method(moderators)
+    sorted_groups = _method(sorted_groups)
     placebo = _method(placebo)
     power = _method(power)
 

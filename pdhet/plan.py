@@ -81,6 +81,11 @@ class Plan:
     #: and the lowest quantile, if only the top of a rare outcome is shown.
     lowest_quantile: float | None = None
 
+    #: In `sorted_groups`: whether unequal weights went to the learner too,
+    weighted_learner: bool | None = None
+    #: and how many columns the ridge took squares and products of, if not all.
+    product_columns: int | None = None
+
     #: In a joint test, each outcome's own choices.
     by_outcome: "tuple[Plan, ...] | None" = None
 

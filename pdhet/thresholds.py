@@ -159,6 +159,20 @@ OMNIBUS_WEIGHTS = (0.23, 0.04, 0.73)
 #: few rows that happen to be alike, such as all zero, say little of those not seen.
 BORROWED_UNITS = 2.0
 
+# ---- Sorted groups
+
+SORTING_FOLDS = 5
+#: Each arm needs this many units for each group, or for each fold if those are more.
+MIN_UNITS_PER_GROUP = 3
+#: In sds, where the default learner clips a column, so that no product is ruled by a few rows.
+LEARNER_CLIP = 3.0
+#: It takes the squares and products of at most this many columns,
+MAX_PRODUCT_COLUMNS = 30
+#: and multiplies their penalty by this, as effects are more often near a line than not.
+PRODUCT_PENALTY = 2.0
+#: The share of rows, split between groups by chance as their predictions tie, that gets a caveat.
+MAX_SPLIT_TIES = 0.25
+
 # ---- Limits on individual effects
 
 #: The sd's limit ignores one of these shares of each tail: the one that would best bound a change

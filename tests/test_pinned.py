@@ -22,6 +22,8 @@ def numbers(name):
         found = run(name)
     if isinstance(found, pdhet.Moderators):
         return [found.pvalue, *found.tidy().pvalue, *found.groups.upper]
+    if isinstance(found, pdhet.SortedGroups):
+        return [found.pvalue, *found.tidy().upper]
     if isinstance(found, pdhet.Effects):
         limits = (*found.sd_interval, *found.share_positive, *found.share_negative)
         return [*limits, *found.quantile_effects.mean()]

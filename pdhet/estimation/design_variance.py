@@ -7,6 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.passes import Keyed
+from pdhet.data.design import Design
 from pdhet.data.sample import DesignCounts, Rows
 
 
@@ -102,3 +103,13 @@ def design_covariance(
         totals[arm, by_stratum.keys] = by_stratum.sums @ to_influence
     terms = neyman_terms(squares, totals, counts, lambda t, factors: (t.T * factors) @ t)
     return terms.control + terms.treated + terms.singletons * singleton_factor(counts)
+
+
+def unit_covariance(scores: Floats, design: Design) -> Floats:
+    """`design_covariance` of the total of these scores, which are units by columns."""
+    counts, stratum = DesignCounts(design.counts), design.stratum
+    sums = [
+        _unit_sums(scores[members], None if stratum is None else stratum[members], arm, counts)
+        for arm, members in enumerate((~design.treated, design.treated))
+    ]
+    return design_covariance(sums, [np.eye(scores.shape[1])] * 2, counts)

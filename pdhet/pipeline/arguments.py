@@ -191,15 +191,7 @@ class MethodArguments(TypedDict, total=False):
     ]
 
 
-class RandomizationArguments(TypedDict, total=False):
-    assignments: Annotated[
-        ArrayLike | None,
-        Keyword(
-            None,
-            """array, optional
-            Draws by rows, 1 for treated: re-randomizations of any other design.""",
-        ),
-    ]
+class SeedArguments(TypedDict, total=False):
     rng: Annotated[
         int | np.random.Generator | None,
         Keyword(
@@ -222,6 +214,17 @@ class RandomizationArguments(TypedDict, total=False):
             None,
             """bool, optional
             By default a bar appears after two seconds, on a terminal or in a notebook.""",
+        ),
+    ]
+
+
+class RandomizationArguments(SeedArguments, total=False):
+    assignments: Annotated[
+        ArrayLike | None,
+        Keyword(
+            None,
+            """array, optional
+            Draws by rows, 1 for treated: re-randomizations of any other design.""",
         ),
     ]
 
@@ -287,3 +290,9 @@ class DecomposeArguments(
         int | np.random.Generator | None,
         Keyword(None, "int or numpy.random.Generator, optional" + _IGNORED),
     ]
+
+
+class SortingArguments(
+    OutcomeArguments, DesignArguments, SubgroupArguments, SeedArguments, total=False
+):
+    n_resamples: Annotated[int, Keyword(DEFAULT_RESAMPLES, "int" + _IGNORED)]

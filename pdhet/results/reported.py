@@ -9,6 +9,7 @@ from pdhet.data.subgroups import plain_name
 from pdhet.notes import Level, Note, in_order, verbatim, worded
 from pdhet.nulls.additive import Wording
 from pdhet.nulls.table import null_of
+from pdhet.render.style import Style
 from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import Steps, paper_names, paragraph
 from pdhet.results.methods.shared import software
@@ -121,6 +122,11 @@ class Reported(Stored):
 
     def _worded_notes(self, name: Namer, prefix: str = "") -> list[str]:
         return [prefix + worded([note], name) for note in self._typed_notes]
+
+    def _remarks(self, style: Style) -> list[str]:
+        """A summary has every note, and a paper's table the caveats and the warnings."""
+        shown = (n for n in self._typed_notes if style.is_summary or n.level != "info")
+        return ["Note: " * style.is_summary + worded([note], style.name) for note in shown]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -172,7 +172,8 @@ def average_effect(options: FitOptions, with_covariates: bool = True) -> list[No
 
 
 def software(options: FitOptions) -> list[Note]:
-    seeded = options.get("n_resamples") and options.get("draws") not in ("enumerated", "given")
+    is_random = options.get("n_resamples") or options.get("n_repeats")
+    seeded = is_random and options.get("draws") not in ("enumerated", "given")
     seed = f", with seed {options['seed']}" if seeded and "seed" in options else ""
     if "version" in options:
         return [verbatim(f"The software was pdhet {options['version']}{seed}.")]

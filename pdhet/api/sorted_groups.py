@@ -1,0 +1,85 @@
+"""`sorted_groups`."""
+
+from typing import Any, Unpack
+
+import pandas as pd
+
+from pdhet.analyses.sorted_groups import Procedure, sort_by_prediction
+from pdhet.errors import HetError
+from pdhet.estimation.learners import is_regressor
+from pdhet.keywords import spelled_out
+from pdhet.pipeline.arguments import SortingArguments
+from pdhet.pipeline.call import check_call
+from pdhet.pipeline.checks import positive_number, whole_number
+from pdhet.pipeline.driver import for_each, require_pandas
+from pdhet.results.collection import Collection
+from pdhet.results.sorted_groups import SortedGroups
+
+
+@spelled_out
+def sorted_groups(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    learner: Any = None,
+    n_groups: int = 5,
+    n_repeats: int = 10,
+    alpha: float = 0.05,
+    **options: Unpack[SortingArguments],
+) -> SortedGroups | Collection[SortedGroups]:
+    """Whose outcome rises most, by any learner? `df.het.sorted_groups` is this call.
+
+    Parameters
+    ----------
+    formula : str
+        The learner predicts the effect from the terms after `|`.
+    data : pandas.DataFrame
+    learner : regressor, optional
+        Any object with `fit` and `predict`. It is copied and seeded, and yours stays unfitted. By
+        default, ridge regression on the terms, their squares and their products.
+    n_groups : int
+        The number of groups, from the lowest predicted effect to the highest.
+    n_repeats : int
+        How often the units are split into five folds. More make the seed matter less.
+    alpha : float
+        Each interval holds with confidence 1 - alpha.
+    **options
+        The design and the seed.
+
+    Returns
+    -------
+    SortedGroups or Collection
+        A collection for several outcomes, arms or subgroups.
+
+    References
+    ----------
+    Chernozhukov, V., Demirer, M., Duflo, E. and Fernández-Val, I. (2018). Generic machine learning
+    inference on heterogeneous treatment effects in randomized experiments. NBER Working Paper
+    24678.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pdhet
+    >>> a, b, noise = np.random.default_rng(0).normal(size=(3, 1000))
+    >>> df = pd.DataFrame({"D": np.arange(1000) % 2, "a": a, "b": b})
+    >>> found = df.assign(y=df.D * a * b + noise).het.sorted_groups("y ~ D | a + b", rng=1)
+    >>> found.pvalue < 0.001 and found.gap_interval[0] > 1
+    True
+    """
+    require_pandas(data, "sorted_groups")
+    if learner is not None and not is_regressor(learner):
+        raise HetError(
+            "learner must be an instance with fit and predict, such as RandomForestRegressor(), "
+            f"or None for ridge regression, not {learner!r}."
+        )
+    asked = Procedure(
+        learner,
+        whole_number(n_groups, "n_groups", 2, 100),
+        whole_number(n_repeats, "n_repeats", 1, 1000),
+        positive_number(alpha, "alpha", 0.5),
+    )
+    # The fewest draws that are ever advised, so that a long run is not told to make fewer.
+    call = check_call(formula, data, {**options, "n_resamples": 199})
+    if not call.model.covariates:
+        raise HetError("sorted_groups needs covariates after '|', as in 'y ~ D | age + sex'.")
+    return for_each(data, call, lambda case, pool: sort_by_prediction(case, call, asked, pool))

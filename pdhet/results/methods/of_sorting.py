@@ -1,0 +1,67 @@
+"""The sentences about `sorted_groups`."""
+
+from pdhet.notes import info, verbatim
+from pdhet.render.words import Namer
+from pdhet.results.methods import shared
+from pdhet.results.methods.paragraph import FitOptions, Steps
+from pdhet.statistics.sorted_effects import dependence_factor
+
+_AIM = (
+    "Following Chernozhukov, Demirer, Duflo and Fernández-Val (2018), we asked whether {terms} "
+    "predict the effect of {cause} on {outcome}."
+)
+_BASELINE = (
+    "The outcome, less the average effect, was residualized out of fold by a ridge regression on "
+    "{columns}, with their squares and products{strata}. Times the treatment less its chance, and "
+    "over the treatment's variance, that residual is the learner's target."
+)
+_RIDGE = (
+    "The learner was ridge regression on the terms, their squares and their products, with "
+    "penalties estimated from the training folds by the method of moments."
+)
+_FOLDS = (
+    "In place of half splits, the {units} were split {repeats:,} time(s) into {folds} folds, "
+    "balanced in the arms{strata}. Each fold was predicted from the others, and sorted by that "
+    "prediction into {groups} groups of equal weight."
+)
+_ESTIMATES = (
+    "The best linear predictor's slope and the groups' effects are from weighted regressions of "
+    "the residuals, pooled over the splits. Their standard errors follow the design, with a "
+    "jackknife correction, and are multiplied by {factor:.2f} because the folds predict each "
+    "other. The slope's test is one-sided, and each {level} interval holds alone."
+)
+
+
+def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    terms, is_stratified = options["covariates"], options["n_strata"] > 1
+    columns = "these terms" + " and the controls" * bool(options["controls"])
+    learner = [
+        _RIDGE if options["learner"] == "ridge" else f"The learner was {options['learner']}."
+    ]
+    if "product_columns" in options:
+        learner.append(
+            f"Squares and products were of the {options['product_columns']} columns that go most "
+            "with the outcome."
+        )
+    if options.get("weighted_learner") is False:
+        learner.append("It was fitted without weights, which it does not take.")
+    folds = info(
+        "folds",
+        _FOLDS,
+        units="clusters" if options["cluster"] else "units",
+        repeats=options["n_repeats"],
+        folds=options["n_folds"],
+        strata=" within each stratum" * is_stratified,
+        groups=options["n_groups"],
+    )
+    factor = dependence_factor(options["n_folds"], options["n_repeats"]) ** 0.5
+    levels = ", and on the strata's levels" * is_stratified
+    return [
+        [info("aim", _AIM, terms=terms, cause=name(options["treatment_name"]), outcome=outcome)],
+        shared.sample(options, name),
+        [info("baseline", _BASELINE, columns=columns, strata=levels)],
+        list(map(verbatim, learner)),
+        [folds],
+        [info("estimates", _ESTIMATES, factor=factor, level=f"{100 * (1 - options['alpha']):g}%")],
+        shared.average_effect(options),
+    ]
