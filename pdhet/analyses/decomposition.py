@@ -38,7 +38,12 @@ def decomposition(case: Case, call: Call) -> Decomposition:
     terms = []
     for text, columns in covariates.terms.items():
         own = [j + 1 for j in columns if j + 1 in slopes]
-        terms.append((text, tests.statistic(uncentre[own]) if own else np.nan, len(own)))
+        if len(own) == 1:
+            estimate, a, b, c = curves[own[0]]
+            variance = a + 2 * b * estimate + c * estimate**2
+            terms.append((text, float(estimate**2 / variance) if variance > 0 else np.nan, 1))
+        else:
+            terms.append((text, tests.statistic(uncentre[own]) if own else np.nan, len(own)))
     thin = [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS_PER_SLOPE]
     contrast.notes += [_thin_warning(thin)] if thin else []
 

@@ -7,7 +7,7 @@ from pdhet.arrays import Floats
 
 def hc2_factor(leverage: Floats) -> Floats:
     """1 / √(1 - leverage), or zero for a perfectly fitted row, which has no residual to inflate."""
-    return np.where(leverage < 1 - 1e-8, 1 / np.sqrt(np.maximum(1 - leverage, 1e-8)), 0)
+    return (leverage < 1 - 1e-8) / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
 
 def cr2_adjusted(values: Floats, eigenvectors: Floats, leverages: Floats) -> Floats:

@@ -14,6 +14,18 @@ from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
 
 
+def _cholesky_qr(table: Floats, kept: list[int], gram: Floats) -> tuple[Floats, Floats]:
+    """The QR factors of those columns, by products alone. A second round mends the rounding."""
+    from scipy.linalg import solve_triangular
+
+    first = np.linalg.cholesky(gram)
+    to_basis = np.zeros((len(kept), table.shape[1]))
+    to_basis[:, kept] = solve_triangular(first, np.eye(len(kept)), lower=True)
+    rough = to_basis @ table.T
+    second = np.linalg.cholesky(rough @ rough.T)
+    return (np.linalg.inv(second) @ rough).T, (first @ second).T
+
+
 class ScoreTests:
     """Tests in the interacted regression with stratum fixed effects, using CR2 covariances."""
 
@@ -33,7 +45,7 @@ class ScoreTests:
         absorbed = np.diag(gram) < 1e-11 * weights.sum()
         gram[absorbed] = gram[:, absorbed] = 0
         kept = independent_columns(gram)
-        self.basis, triangle = np.linalg.qr(table[:, kept])
+        self.basis, triangle = _cholesky_qr(table, kept, gram[np.ix_(kept, kept)])
         #: The regressors in these coordinates. With partial take-up, `basis` is their instruments.
         self.regressors = self.basis
         if sample.takeup is not None:
@@ -80,7 +92,8 @@ class ScoreTests:
             return np.full(4, np.nan)
         axes = direction[:, None] / length
         tested, sums = self.basis @ axes, []
-        for residuals in (self.residuals * length, self.regressors @ axes[:, 0]):
+        moved = tested if self.regressors is self.basis else self.regressors @ axes
+        for residuals in (self.residuals * length, moved[:, 0]):
             scores = tested[:, 0] * self._leverage_adjusted(residuals, tested, axes)
             sums.append(scores if self.unit is None else np.bincount(self.unit, scores))
         return np.array(
@@ -110,5 +123,5 @@ class ScoreTests:
         It is (Σ v)² / Σ v², where v is a unit's part of the variance under homoskedastic errors.
         """
         squares = (self.basis @ (contrast @ self.to_effect)) ** 2
-        squares = squares if self.unit is None else np.bincount(self.unit, squares)
-        return float(squares.sum() ** 2 / (squares @ squares))
+        by_unit = squares if self.unit is None else np.bincount(self.unit, squares)
+        return float(by_unit.sum() ** 2 / (by_unit @ by_unit))
