@@ -87,7 +87,7 @@ class FeatureBlock(NamedTuple):
     """The features of a run of points at the nodes near them: points by nodes."""
 
     points: slice
-    nodes: slice
+    nodes: slice | Ints
     matrix: Any
 
 
@@ -123,10 +123,13 @@ def sorted_features(
     if groups is not None:
         matrix = (membership(groups) @ banded(first, values)).tocsr()
         parts = [(slice(a, a + 512), matrix[a : a + 512]) for a in range(0, matrix.shape[0], 512)]
-        dense = len(nodes) <= 16 * width
-        blocks = [
-            FeatureBlock(at, slice(None), part.toarray() if dense else part) for at, part in parts
-        ]
+        blocks = []
+        for at, part in parts:
+            near = np.flatnonzero(np.bincount(part.indices))
+            is_dense = len(near) <= 16 * width
+            blocks.append(
+                FeatureBlock(at, near, part[:, near].toarray() if is_dense else part[:, near])
+            )
         return Features(blocks, nodes)
     blocks, a = [], 0
     while a < len(x):

@@ -5,13 +5,21 @@ Distances within an arm never change, so a batch of draws is a product with a fi
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Floats, Ints
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_arms
 from pdhet.kernels.features import EXACT, Features, row_products, shifted_products, sorted_features
 from pdhet.kernels.smoothers import kernel_matrix, smooth
 from pdhet.kernels.sums import KernelSums, Request, Sums
+
+
+def _alike_together(sorted_units: Ints, n_units: int) -> Ints:
+    """Clusters by their lowest outcome, roughly, and then their highest: a run needs few nodes."""
+    lowest, highest, ranks = *np.empty((2, n_units), int), np.arange(len(sorted_units))
+    highest[sorted_units], lowest[sorted_units[::-1]] = ranks, ranks[::-1]
+    n_bands = 1 + int(np.sqrt(n_units / 512))
+    return np.lexsort([highest, np.argsort(np.argsort(lowest)) * n_bands // n_units])
 
 
 class FactorizedSums(KernelSums):
@@ -22,7 +30,11 @@ class FactorizedSums(KernelSums):
     def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
         super().__init__(sample, request)
         design, order = sample.design, np.argsort(y)
-        groups = None if design.unit is None else design.unit[order]
+        #: The order of the features' rows, which the draws' units must be put in too.
+        self.order, groups = order, None
+        if design.unit is not None:
+            self.order = _alike_together(design.unit[order], design.size)
+            groups = np.argsort(self.order)[design.unit[order]]
         self.same_weights = self.weights[0] is self.weights[1]
 
         def features(arm: int) -> list[Features]:
@@ -45,15 +57,11 @@ class FactorizedSums(KernelSums):
         self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
         # Subtracting from a total that holds an outlier would cost the other arm its precision.
         self.can_subtract = self.same_weights and np.abs(self.outcomes[0]).max() < 1e4
-        #: Without clusters, the features' rows are sorted by outcome, so the draws' must be too.
-        self.order = order if groups is None else None
-        if self.order is not None:
-            self.unit_tables = [table[order] for table in self.unit_tables]
-            self.outcomes = [values[order] for values in self.outcomes]
+        self.unit_tables = [table[self.order] for table in self.unit_tables]
+        self.outcomes = [values[self.order] for values in self.outcomes]
 
     def __call__(self, batch: Batch) -> Sums:
-        if self.order is not None:
-            batch = batch.reordered(self.order)
+        batch = batch.reordered(self.order)
         moments, totals = self.moments(batch), self.zero_totals(batch)
         unweighted_permutation = self.plain and batch.copies is None
         cross: Floats | float = 0.0
