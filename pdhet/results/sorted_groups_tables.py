@@ -81,4 +81,5 @@ def sorted_groups_table(result: SortedGroupsRecord, style: Style, notes: list[st
         headings: list[Cell] = ["", "Lowest", "Highest", "Difference"]
         rows.append(Panel("Who is in the groups"))
         rows += ([*row, *[BLANK] * 3] for row in [headings, *described])
-    return Table(columns, rows, notes)
+    # The slope, the effects and the covariates each have their own units.
+    return Table([own._replace(mixed_units=own.numeric) for own in columns], rows, notes)

@@ -151,7 +151,7 @@ def test_an_arms_label_is_not_a_subgroups(small, by_sex):
     title = by_sex["y", 1, 2].plot(labels=labels).get_title()
     assert title.startswith("y (female = 1)") and title.endswith("Food against Nothing")
     found = small.het.moderators("y ~ D | female", **QUICK)
-    assert [row[1] for row in cells(found, labels=labels)[2:]] == ["0", "1"]
+    assert [row[0] for row in cells(found, labels=labels)[2:4]] == ["0", "1"]
     assert ticks(found.plot(labels=labels))[1:] == ["0", "1"]
 
 
@@ -160,8 +160,8 @@ def test_a_level_is_labelled_by_its_column_or_alone(small, by_sex):
     assert cells(by_sex, labels=labels)[3][1:3] == ["Women", "Cash"]
     assert cells(small.het.test("y ~ D", by="g", **QUICK), labels=labels)[1][1] == "North"
     found = small.het.moderators("y ~ arm | female + g", **QUICK)
-    assert {"Women", "North"} <= {row[1] for row in cells(found[0], labels=labels)}
-    assert cells(found, labels=labels)[1][1] == "Cash"
+    assert {"Women", "North"} <= {row[0] for row in cells(found[0], labels=labels)}
+    assert cells(found, labels=labels)[0][1] == "y: Cash"
     named = small.assign(D=np.where(small.D, "cash", "control"))
     assert cells(named.het.test("y ~ D", by="female", **QUICK), labels={1: "W"})[2][1] == "W"
 
@@ -234,7 +234,7 @@ def test_the_summary_counts_rows_in_no_subgroup(small):
 
 def test_a_third_arms_label_is_not_a_moderators_groups(small):
     found = small.assign(k=small.index // 40).het.moderators("y ~ arm | k", **QUICK)["y", 1]
-    assert [row[1] for row in cells(found, labels={2: "Food"})[2:]] == ["0", "1", "2"]
+    assert [row[0] for row in cells(found, labels={2: "Food"})[2:5]] == ["0", "1", "2"]
 
 
 @pytest.mark.parametrize("call", ["effects", "moderators", "decompose"])
