@@ -19,13 +19,14 @@ from moderator_null_studies import STUDIES as MODERATOR_NULLS
 from moderator_studies import STUDIES as MODERATORS
 from null_studies import STUDIES as NULLS
 from rank_studies import STUDIES as RANKS
+from sorting_studies import STUDIES as SORTING
 from studies import STUDIES as GENERAL
 from takeup_studies import STUDIES as TAKEUP
 
 from pdhet import simulate
 
 STUDIES = GENERAL | COVARIATES | RANKS | NULLS | TAKEUP | BOUNDS | EFFECTS | MODERATORS | LARGE
-STUDIES |= MODERATOR_NULLS
+STUDIES |= MODERATOR_NULLS | SORTING
 SEED = 1220
 
 

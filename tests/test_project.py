@@ -85,6 +85,7 @@ def test_the_manuals_table_of_options_is_current(monkeypatch):
             "family-wise",
         ),
         ("simulations/run.py --quick bounds_power moderators_nulls joint_net", "whole score"),
+        ("simulations/run.py --quick sorting_size sorting_power", "half splits"),
         (
             "simulations/run.py --quick takeup_shared_value effects_covariates ranks_designs",
             "two humps",
