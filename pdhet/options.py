@@ -19,6 +19,8 @@ class Options:
     seed: int = 0
     #: Whether draws may be counts of rows, where the data allow it.
     countable: bool = False
+    #: What a test by sums multiplies the bandwidth from the data by.
+    bandwidth_factor: float = 1.0
     #: Whether five digits of a statistic will do, as where only a rate of rejection is wanted.
     rough: bool = False
 

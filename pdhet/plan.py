@@ -14,6 +14,8 @@ Estimator: TypeAlias = Literal[
     "minimum distance",
     "tie-restoring",
     "agreement in the window",
+    "two-stage least squares",
+    "least squares in the window",
     "kernel regression",
     "cross-fitting",
 ]
@@ -51,7 +53,7 @@ class Plan:
     #: What the p-value joins, of "spread", "shape" and "zeros".
     components: tuple[str, ...] | None = None
     kernel_sums: str | None = None
-    draws: Literal["random", "enumerated", "given", "counted"] | None = None
+    draws: Literal["random", "enumerated", "given", "counted", "normal"] | None = None
     #: Whether draws that tie with the statistic count half.
     mid_p: bool | None = None
     #: Whether `inference="auto"`, on a large sample, found the asymptotic test's conditions met.
@@ -60,7 +62,7 @@ class Plan:
     second_order_correction: bool | None = None
 
     #: Whether the default's net replaced its p-value, or why there was none.
-    safety_net: Literal["fired", "not fired", "heaped", "too few units"] | None = None
+    safety_net: Literal["fired", "not fired", "heaped", "too few units", "no law"] | None = None
     #: In the rank test: the highest polynomial,
     rank_degree: int | None = None
     #: the sd of the bell that each row was spread over,

@@ -32,6 +32,16 @@ MAX_VARIANCE_CORRECTION = 0.3
 #: Counting draws pays from this many rows in a comparison, and this many for each cell drawn.
 MIN_COUNTED_ROWS = 5000
 MIN_ROWS_PER_CELL = 8
+#: In a test by sums, an effect rounded to a grid counts as known if a step is this many errors.
+KNOWN_ON_LATTICE = 10
+#: The normal law of `moderators` needs each group's variance, in each arm, to rest on this many
+#: units in effect,
+MIN_UNITS_PER_SUM = 5
+#: and its effect to have at most this skewness.
+MAX_SKEWNESS = 0.1
+#: Under that law, `effects` keeps to least squares while its errors move a quantile by at most this
+#: share of a mean's standard error, on normal outcomes of the same robust sd.
+MAX_SLOPE_ERROR = 0.5
 #: Past this many rows, the adaptive joint test sums over fixed frequencies in place of all pairs.
 MAX_EXACT_JOINT_ROWS = 500
 

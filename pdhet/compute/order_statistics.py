@@ -83,6 +83,11 @@ def sparing(values: Floats, weights: Floats | None, arm_rows: int) -> tuple[Floa
     return sample.values, sample.weights * (len(values) / len(picks))
 
 
+def joined_tally(parts: Sequence[Tally]) -> Tally:
+    values, weights = zip(*parts, strict=True)
+    return tally(np.concatenate(values), np.concatenate(weights))
+
+
 def merged_tally(parts: Sequence[Any], noise: float = 0.0) -> Tally:
     """One thinned tally from (values, weights) pairs. Raw values have None for their weights."""
     values, weights = zip(*parts, strict=True)

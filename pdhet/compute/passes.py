@@ -118,10 +118,13 @@ def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, wor
 
 
 def through(change: Callable[[Rows], Rows], algorithm: Algorithm[T]) -> Algorithm[T]:
-    """Run an algorithm with `change` applied to each block of rows."""
+    """Run an algorithm with `change` applied to each block of rows. It may leave rows out."""
 
     def changed(step: Pass) -> Pass:
-        return Pass(lambda rows, arm: step.block(change(rows), arm), step.finish)
+        def block(rows: Rows, arm: int) -> Any:
+            return step.block(own, arm) if len((own := change(rows)).y) else None
+
+        return Pass(block, step.finish)
 
     try:
         step = next(algorithm)
@@ -151,6 +154,6 @@ def together(*algorithms: Algorithm[Any]) -> Algorithm[list[Any]]:
 def _joined(steps: list[Pass]) -> Pass:
     def finish(sums: Any) -> Any:
         pairs = zip(steps, sums, strict=True)
-        return tuple(step.finish(own) if step.finish else own for step, own in pairs)
+        return tuple(step.shrunk((own,))[0] for step, own in pairs)
 
     return Pass(lambda rows, arm: tuple(step.block(rows, arm) for step in steps), finish)

@@ -71,6 +71,12 @@ class Draws:
     source: str | None = None
 
 
+def without_rows(size: int, source: str) -> Draws:
+    """Stands for draws that came from a law, and have no assignments to replay."""
+    nothing = Batch(np.empty((1, 0), bool))
+    return Draws(size, nothing, lambda *_: nothing, source=source)
+
+
 def reassignments(design: Design, n_resamples: int, seed: int) -> Draws:
     """Assignments drawn as the experiment drew its own."""
     observed = Batch(design.treated[None])

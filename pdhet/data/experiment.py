@@ -65,6 +65,12 @@ def check_nested(cluster: Ints, within: Ints, labels: list[Any], name: Hashable,
         )
 
 
+def check_subgroup_has_arms(complete_rows: Ints) -> None:
+    for name, count in zip(("control", "treated"), complete_rows, strict=True):
+        if count == 0:
+            raise UntestableError(f"the subgroup has no complete row in the {name} arm")
+
+
 def check_arms(counts: Ints, clustered: bool) -> None:
     """`counts` is units by stratum and arm, before strata with one arm are dropped."""
     unit = "clusters" if clustered else "rows"
@@ -131,9 +137,7 @@ class Experiment:
         compared = compared if within is None else compared & select(within, self.data.kept)
         rows = compared & observed
         by_arm = [np.bincount(select(self.arm, part) > 0, minlength=2) for part in (rows, compared)]
-        for name, count in zip(("control", "treated"), by_arm[1], strict=True):
-            if count == 0:
-                raise UntestableError(f"the subgroup has no complete row in the {name} arm")
+        check_subgroup_has_arms(by_arm[1])
         notes = attrition_notes(count_losses(self.data, within), self.arms, arm, *by_arm[::-1])
         first, unit = self._units(rows)
         treated = self.arm[first] == arm

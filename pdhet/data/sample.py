@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.design import Design
+from pdhet.data.design import Design, unequal_shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,10 @@ class Rows:
     cluster: Ints | None
     #: Each row's frequency weight, where sampling weights are whole numbers.
     copies: Floats | None = None
+    #: How much of the effect each row has, where that is not its arm.
+    exposure: Floats | None = None
+    #: Rows by candidate moderators.
+    moderators: Floats | None = None
 
     def take(self, rows: Ints) -> "Rows":
         def some(part: Any) -> Any:
@@ -60,6 +64,25 @@ class DesignCounts:
     counts: Ints
     #: Each cluster's stratum; None without clusters.
     cluster_stratum: Ints | None = None
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each stratum's chance of treatment."""
+        return self.counts[:, 1] / self.counts.sum(axis=1)
+
+    def chances(self, rows: Rows) -> Floats:
+        return self.shares[:1] if rows.stratum is None else self.shares[rows.stratum]
+
+    @cached_property
+    def _has_unequal_shares(self) -> bool:
+        return unequal_shares(self.counts) is not None
+
+    def sampling_weights(self, rows: Rows) -> Floats:
+        if rows.weight is None:
+            return np.ones(len(rows.y))
+        if not self._has_unequal_shares:
+            return rows.weight
+        return rows.weight * np.where(rows.treated, self.chances(rows), 1 - self.chances(rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The groups of `by=`."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ MAX_SUBGROUPS = 200
 class Subgroup(NamedTuple):
     #: None for the whole frame.
     name: Any
-    #: Among the frame's rows, complete or not; None for all of them.
+    #: Among the frame's rows, complete or not; None for all of them, and on Dask.
     rows: Bools | None
     #: In the frame, complete or not.
     n_rows: int
@@ -33,21 +33,29 @@ def plain_name(level: Any) -> Any:
     return level if isinstance(level, str | int | float) else str(level)
 
 
-def find_subgroups(labels: Labels, frame: pd.DataFrame, names: list[Hashable]) -> list[Subgroup]:
-    """In the columns' natural order. `labels` covers all the frame's rows."""
-    if len(labels.levels) > MAX_SUBGROUPS:
+def check_subgroup_count(count: int) -> None:
+    if count > MAX_SUBGROUPS:
         raise HetError(
-            f"by= makes {len(labels.levels):,} groups, past the limit of {MAX_SUBGROUPS}. Cut a "
+            f"by= makes {count:,} groups, past the limit of {MAX_SUBGROUPS}. Cut a "
             "continuous column into a few groups first, as pd.qcut does."
         )
-    cells = labels.levels if len(names) > 1 else [(level,) for level in labels.levels]
-    ranks = []
-    for levels, name in zip(zip(*cells, strict=True), names, strict=True):
+
+
+def subgroup_order(levels: list[Any], frame: pd.DataFrame, names: Sequence[Hashable]) -> Ints:
+    """The levels' places, in the columns' natural order."""
+    check_subgroup_count(len(levels))
+    cells, ranks = levels if len(names) > 1 else [(level,) for level in levels], []
+    for own, name in zip(zip(*cells, strict=True), names, strict=True):
         categories = getattr(native(frame[name]).dtype, "categories", pd.Index([])).tolist()
-        order = natural_order(list(dict.fromkeys(levels)), categories)
-        ranks.append([order.index(level) for level in levels])
-    sizes: Ints = np.bincount(labels.codes + 1, minlength=len(cells) + 1)[1:]
+        order = natural_order(list(dict.fromkeys(own)), categories)
+        ranks.append([order.index(level) for level in own])
+    return np.lexsort(ranks[::-1])
+
+
+def find_subgroups(labels: Labels, frame: pd.DataFrame, names: list[Hashable]) -> list[Subgroup]:
+    """`labels` covers all the frame's rows."""
+    sizes: Ints = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
     return [
         Subgroup(plain_name(labels.levels[code]), labels.codes == code, int(sizes[code]))
-        for code in np.lexsort(ranks[::-1])
+        for code in subgroup_order(labels.levels, frame, names)
     ]

@@ -1,6 +1,6 @@
 """One coding of labels and terms, fixed once and applied to every partition."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,14 @@ from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.attrition import attrition_notes, covariate_cost_note
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import count_cells, unequal_shares
-from pdhet.data.experiment import check_arms, check_nested, one_armed_note
+from pdhet.data.experiment import check_arms, check_nested, check_subgroup_has_arms, one_armed_note
 from pdhet.data.reader import TREATMENT, read_frame, select
 from pdhet.data.sample import DesignCounts, Rows
+from pdhet.data.subgroups import Subgroup, plain_name, subgroup_order
 from pdhet.data.treatment import Arms
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
-from pdhet.formulas.columns import Labels, id_key
+from pdhet.formulas.columns import Labels, id_key, label_key
 from pdhet.formulas.model import Model
 from pdhet.formulas.orders import merged_order
 from pdhet.notes import Note, info
@@ -29,6 +30,8 @@ class Subsample:
 
     outcome: int
     arm: int
+    #: Its place among the coding's subgroups.
+    subgroup: int
     design_counts: DesignCounts
     #: From a stratum's code to its row in the design's counts, or -1 if it lacks an arm.
     strata: Ints
@@ -38,20 +41,23 @@ class Subsample:
 
 
 class Coding:
-    def __init__(self, survey: Survey, model: Model) -> None:
+    def __init__(self, survey: Survey, model: Model, meta: pd.DataFrame) -> None:
         if survey.n_complete == 0:
             raise HetError("The frame has no complete rows.")
         self.model, self.mean_weight = model, survey.total_weight / survey.n_complete
         self.book = book = Codebook(
             model, survey.censuses[""], survey.censuses, survey.findings, survey.losses
         )
-        self.losses, self.has_whole_weights = survey.losses, survey.has_whole_weights
+        self.has_whole_weights = survey.has_whole_weights
+        #: By key, each subgroup's place; and in that order, the subgroups and their losses.
+        self.places, self.subgroups = _subgroups(survey, model, meta)
+        self.losses = [survey.subgroup_losses.get(key, survey.losses) for key in self.places]
         _check_control_is_settled(survey, model, book.arms)
         self.arms, self.notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
             template = "Dropped {rows:,} row(s) with a missing value."
             self.notes.append(info("dropped_rows", template, rows=dropped))
-        arms, strata, clusters = zip(*survey.cells, strict=True)
+        arms, strata, clusters, subgroups = zip(*survey.cells, strict=True)
         self.strata, self.clusters = (
             {k: i for i, k in enumerate(dict.fromkeys(keys))} for keys in (strata, clusters)
         )
@@ -59,13 +65,14 @@ class Coding:
         self.cell_arm = np.array([codes[level] for level in arms])
         self.cell_stratum = np.array([self.strata[key] for key in strata])
         self.cell_cluster = np.array([self.clusters[key] for key in clusters])
+        self.cell_subgroup = np.array([self.places[label_key(key)] for key in subgroups])
         if model.cluster is not None:
             for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
 
-    def subsample(self, outcome: int, arm: int, counts: Ints) -> Subsample:
+    def subsample(self, outcome: int, arm: int, subgroup: int, counts: Ints) -> Subsample:
         """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
-        compared = (self.cell_arm == 0) | (self.cell_arm == arm)
+        compared = np.isin(self.cell_arm, (0, arm)) & (self.cell_subgroup == subgroup)
         rows, eligible = counts[:, outcome] * compared, counts[:, -1] * compared
         cell = 2 * self.cell_stratum + (self.cell_arm == arm)
 
@@ -81,11 +88,12 @@ class Coding:
             units = count_cells(
                 self.cell_arm[first] == arm, self.cell_stratum[first], len(self.strata)
             )
+        complete, losses = tabulate(eligible).sum(axis=0), self.losses[subgroup]
+        check_subgroup_has_arms(complete)
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
-        complete = tabulate(eligible).sum(axis=0)
-        notes = attrition_notes(self.losses, self.arms, arm, complete, row_counts.sum(axis=0))
-        notes += covariate_cost_note(self.losses, self.arms, arm, outcome, row_counts.sum())
+        notes = attrition_notes(losses, self.arms, arm, complete, row_counts.sum(axis=0))
+        notes += covariate_cost_note(losses, self.arms, arm, outcome, row_counts.sum())
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))
         strata, cluster_stratum = np.where(usable, np.cumsum(usable) - 1, -1), None
@@ -97,6 +105,7 @@ class Coding:
         return Subsample(
             outcome,
             arm,
+            subgroup,
             design_counts,
             strata,
             unequal_shares(units[usable]),
@@ -104,8 +113,10 @@ class Coding:
             notes,
         )
 
-    def rows(self, frame: pd.DataFrame, subsamples: list[Subsample]) -> Iterator[Rows]:
-        """Each comparison's rows in one partition."""
+    def rows(
+        self, frame: pd.DataFrame, subsamples: list[Subsample], moderators: Floats | None = None
+    ) -> Iterator[Rows]:
+        """Each comparison's rows in one partition. `moderators` has all of its rows."""
         data = read_frame(frame, self.model, whole=False)
         covariates = controls = np.empty((0, 0))
         if data.size:
@@ -113,9 +124,14 @@ class Coding:
         arm = self.book.arm_codes(data)
         stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
         copies = data.weights if self.has_whole_weights else None
+        subgroup = data.subgroups and _coded(
+            select(data.subgroups, data.kept), self.places, label_key
+        )
+        moderators = None if moderators is None else select(moderators, data.kept)
         for subsample in subsamples:
             y = data.outcomes[subsample.outcome]
             kept: Bools = ((arm == 0) | (arm == subsample.arm)) & ~np.isnan(y)
+            kept = kept if subgroup is None else kept & (subgroup == subsample.subgroup)
             place = None if stratum is None else subsample.strata[stratum]
             kept = kept if place is None else kept & (place >= 0)
             weight = None if data.weights is None else data.weights / self.mean_weight
@@ -123,8 +139,35 @@ class Coding:
                 share = subsample.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
             place = place if len(subsample.design_counts.counts) > 1 else None
-            parts = (y, arm > 0, covariates, controls, weight, place, cluster, copies)
+            parts = (
+                y,
+                arm > 0,
+                covariates,
+                controls,
+                weight,
+                place,
+                cluster,
+                copies,
+                None,
+                moderators,
+            )
             yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
+
+
+def _subgroups(
+    survey: Survey, model: Model, meta: pd.DataFrame
+) -> tuple[dict[Any, int], list[Subgroup]]:
+    """Each goes by its most common spelling."""
+    if not model.by:
+        return {None: 0}, [Subgroup(None, None, survey.n_rows)]
+    found: dict[Any, tuple[Any, int]] = {}
+    for spelling, rows in survey.subgroups.most_common():
+        level, before = found.get(label_key(spelling), (spelling, 0))
+        found[label_key(spelling)] = level, before + rows
+    levels, sizes = zip(*found.values(), strict=True)
+    order = subgroup_order(list(levels), meta, model.by)
+    places = {label_key(levels[code]): place for place, code in enumerate(order)}
+    return places, [Subgroup(plain_name(levels[code]), None, sizes[code]) for code in order]
 
 
 def _check_control_is_settled(survey: Survey, model: Model, arms: Arms) -> None:
@@ -142,7 +185,7 @@ def _check_control_is_settled(survey: Survey, model: Model, arms: Arms) -> None:
             )
 
 
-def _coded(labels: Labels | None, codes: dict[Any, int]) -> Ints | None:
+def _coded(labels: Labels | None, codes: dict[Any, int], key: Callable[[Any], Any] = id_key) -> Any:
     if labels is None:
         return None
-    return np.array([codes[id_key(level)] for level in labels.levels], int)[labels.codes]
+    return np.array([codes[key(level)] for level in labels.levels], int)[labels.codes]

@@ -11,14 +11,15 @@ import pandas as pd
 
 from pdhet.arrays import Ints
 from pdhet.data.attrition import Losses, count_losses
-from pdhet.data.reader import Complete, read_frame
+from pdhet.data.reader import Complete, read_frame, select
+from pdhet.data.subgroups import check_subgroup_count
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.probes import Probe, merge_probes, probe_partition
 from pdhet.distributed.row_wise import check_codes_are_shared
 from pdhet.distributed.summaries import with_summaries
-from pdhet.formulas.columns import Labels, id_key
+from pdhet.formulas.columns import Labels, id_key, label_key
 from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
 from pdhet.notes import Note
@@ -29,8 +30,8 @@ class Survey:
     n_rows: int = 0
     n_complete: int = 0
     total_weight: float = 0.0
-    #: Complete rows for each outcome, then for any, by (arm, stratum, cluster).
-    cells: dict[tuple[Any, Any, Any], Ints] = field(default_factory=dict)
+    #: Complete rows for each outcome, then for any, by (arm, stratum, cluster, subgroup).
+    cells: dict[tuple[Any, ...], Ints] = field(default_factory=dict)
     #: Of each factor of the covariates and controls by its code, and of the treatment under "".
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
@@ -39,6 +40,9 @@ class Survey:
     has_whole_weights: bool = True
     #: One for each factor of the model.
     probes: list[Probe | None] = field(default_factory=list)
+    #: Under `by=`, the rows of each spelling of each subgroup, and each subgroup's own losses.
+    subgroups: Counter[Any] = field(default_factory=Counter)
+    subgroup_losses: dict[Any, Losses] = field(default_factory=dict)
 
     @property
     def misread(self) -> frozenset[Hashable]:
@@ -61,31 +65,36 @@ def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tup
 def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
     data = read_frame(frame, model, whole=False)
     probes = [probe_partition(factor, frame) for factor in model.all_factors]
+    counted = Survey(len(frame), findings=data.findings, losses=count_losses(data), probes=probes)
+    if data.subgroups is not None:
+        check_subgroup_count(len(data.subgroups.levels))
+        for code, level in enumerate(data.subgroups.levels):
+            rows = data.subgroups.codes == code
+            counted.subgroups[level] = int(np.count_nonzero(rows))
+            counted.subgroup_losses[label_key(level)] = count_losses(data, rows)
     if data.size == 0:
-        return Survey(len(frame), findings=data.findings, losses=count_losses(data), probes=probes)
+        return counted
     if len(data.treatment.levels) > MAX_ARMS:
         raise continuous_error(data.treatment.levels, model.treatment.label)
     censuses = {"": data.treatment_census, **data.censuses}
-    return Survey(
-        len(frame),
-        data.size,
-        data.size if data.weights is None else data.weights.sum(),
-        _cells(data),
-        censuses,
-        data.findings,
-        data.spellings,
-        count_losses(data),
-        data.has_whole_weights,
-        probes,
+    return replace(
+        counted,
+        n_complete=data.size,
+        total_weight=data.size if data.weights is None else data.weights.sum(),
+        cells=_cells(data),
+        censuses=censuses,
+        spellings=data.spellings,
+        has_whole_weights=data.has_whole_weights,
     )
 
 
-def _cells(data: Complete) -> dict[tuple[Any, Any, Any], Ints]:
+def _cells(data: Complete) -> dict[tuple[Any, ...], Ints]:
     absent = Labels(np.zeros(data.size, int), [None])
-    parts = [data.treatment, data.strata or absent, data.cluster or absent]
+    subgroups = data.subgroups and select(data.subgroups, data.kept)
+    parts = [data.treatment, data.strata or absent, data.cluster or absent, subgroups or absent]
     shape = [len(part.levels) for part in parts]
     cell, distinct = data.treatment.codes, np.arange(shape[0])
-    if data.strata or data.cluster:
+    if data.strata or data.cluster or subgroups:
         cell, distinct = pd.factorize(np.ravel_multi_index([part.codes for part in parts], shape))
     rows = np.bincount(cell)
     missing = (np.bincount(cell[np.isnan(y)], minlength=len(rows)) for y in data.outcomes)
@@ -106,6 +115,9 @@ def _merge(surveys: list[Survey]) -> Survey:
         merged.total_weight += survey.total_weight
         merged.has_whole_weights &= survey.has_whole_weights
         merged.losses.update(survey.losses)
+        merged.subgroups.update(survey.subgroups)
+        for key, losses in survey.subgroup_losses.items():
+            merged.subgroup_losses.setdefault(key, Losses()).update(losses)
         merged.findings.update(survey.findings)
         merged.spellings = list(dict.fromkeys(merged.spellings + survey.spellings))
         for key, counts in survey.cells.items():

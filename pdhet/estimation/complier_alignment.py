@@ -45,7 +45,7 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
 
     Always-takers and never-takers can share a value that says nothing of the compliers' effect.
     """
-    if _compliers_share(sample, atom):
+    if compliers_share(sample, atom):
         return False
     rows = atom.reduced(sample.rows)
     reduced = replace(sample, covariates=rows.covariates, controls=rows.controls)
@@ -54,7 +54,7 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
     return any(_aligns_clearly_better(sample, rival, pinned.effect) for rival in rivals)
 
 
-def _compliers_share(sample: Sample, atom: Atom) -> bool:
+def compliers_share(sample: Sample, atom: Atom) -> bool:
     """Whether the offer clearly moves rows off the others' value and onto the takers'."""
     signed, takers = _signed_shares(sample), sample.received != 0
     for sign, rows, value in zip((-1, 1), (~takers, takers), atom.values, strict=True):
@@ -82,7 +82,7 @@ def align_compliers(
         estimator = "atom"
     if atom is None and (has_heaps or is_bimodal(residuals)):
         effect, estimator = effect + _minimum_distance_shift(sample, residuals), "minimum distance"
-    if (lattice := _dose_lattice(sample)) is not None:
+    if (lattice := dose_lattice(sample)) is not None:
         rounded = (lattice if known is None else Lattice(known, lattice.step)).round(effect)
         # Many small doses can each add a fraction of a step, if the outcome is rounded afterwards.
         if sample.has_binary_takeup or not _aligns_clearly_better(sample, effect, rounded):
@@ -142,7 +142,7 @@ def _minimum_distance_shift(sample: Sample, residuals: Floats) -> float:
     return best / sample.full_dose
 
 
-def _dose_lattice(sample: Sample) -> Lattice | None:
+def dose_lattice(sample: Sample) -> Lattice | None:
     """The effects of one unit that carry the outcome's grid at one dose onto that at the next."""
     order = np.argsort(sample.received / sample.full_dose)
     doses = sample.received[order]

@@ -1,6 +1,7 @@
 """The regression of the outcome on (1, X, controls, D, D·X), from sums over rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,17 @@ from pdhet.errors import UntestableError
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
 MAX_SCALE = 1e120
+
+
+class Sensitivity(NamedTuple):
+    """How a fit's errors arise, and how they move its residuals."""
+
+    #: Arm d's regressors are `moved(rows) @ maps[d]`.
+    maps: tuple[Floats, Floats]
+    #: Each arm's weighted cross-products of `moved`.
+    grams: tuple[Floats, Floats]
+    #: A row's influence on the coefficients is its instruments, times its residual, times this.
+    bread: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,19 @@ class Fit:
         return rows.shared(
             (self, arm), lambda: rows.y - self.levels[arm] - self.base(rows) @ slopes
         )
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether an error in the fit moves one arm's residuals unequally."""
+        return len(self.kept) > 2
+
+    def moved(self, rows: Rows) -> Floats:
+        """The columns, a constant first, along which errors in the fit move the residuals."""
+        return self.base(rows)
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(self.maps, self.grams, self.inverse_gram)
 
     @property
     def effect_map(self) -> Floats:

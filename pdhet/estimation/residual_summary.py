@@ -48,7 +48,7 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
         squares, total, squared_weights = sums
         effective_rows = min(effective_rows, fit.arm_weight[arm] ** 2 / squared_weights)
         noise = rounding_noise(fit.levels[arm], np.sqrt(total / fit.arm_rows[arm]))
-        residuals.append(merged_tally(fitted, noise if len(fit.kept) > 2 else 0.0))
+        residuals.append(merged_tally(fitted, noise if fit.has_slopes else 0.0))
         outcomes.append(merged_tally(raw))
         sum_of_squares += squares
         dominance = max(dominance, max(largest) / squares if squares else 0.0)

@@ -32,7 +32,7 @@ def effect_covariance(
     sums = yield Pass(
         lambda rows, arm: score_sums(_scores(fit, rows, arm)[1], rows, arm, design_counts)
     )
-    to_effect = fit.inverse_gram @ (fit.effect_map if effect_map is None else effect_map).T
+    to_effect = fit.sensitivity.bread @ (fit.effect_map if effect_map is None else effect_map).T
     return design_covariance(sums, [arm_map @ to_effect for arm_map in fit.maps], design_counts)
 
 

@@ -9,6 +9,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.instrumented_fit import check_first_stage
 from pdhet.estimation.regression import Fit, fit_regression, row_weights
 from pdhet.estimation.standard_errors import average_effect_se, effect_covariance
 from pdhet.notes import Note, warning
@@ -64,11 +65,7 @@ def two_stage(sample: Sample, fit: Fit) -> TwoStage:
     weighted = fit.regressors(rows, rows.treated).T * row_weights(rows)
     regressors = fit.regressors(rows, sample.received)
     first_stage = fit.inverse_gram @ weighted @ regressors
-    if np.linalg.cond(first_stage) > 1e10:
-        raise UntestableError(
-            "the offer does not move take-up at every value of the covariates, so the compliers' "
-            "slopes cannot be told; merge rare categories, or use fewer covariates"
-        )
+    check_first_stage(first_stage)
     y = rows.y - fit.levels.mean()
     coefficients = np.linalg.solve(first_stage, fit.inverse_gram @ (weighted @ y))
     residuals = y - regressors @ coefficients

@@ -16,7 +16,7 @@ from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
 from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
-from pdhet.notes import info, warning
+from pdhet.notes import Note, info, warning
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import normal_neg_log_p
@@ -46,10 +46,10 @@ def may_choose_asymptotic(options: Options, n_rows: int) -> bool:
     return options.inference == "auto" and n_rows >= MANY_ROWS and not asked_for_draws
 
 
-def failed_conditions(
-    fit: Fit, design_counts: DesignCounts, summary: ResidualSummary, margin: float = 1
+def too_few(
+    fit: Fit, design_counts: DesignCounts, summary: ResidualSummary, margin: float
 ) -> list[str]:
-    """Why the approximation may fail here. `margin` multiplies every minimum."""
+    """Why a sum over the units may be far from normal. `margin` multiplies every minimum."""
     units, rows, reasons = design_counts.counts.sum(axis=0).min(), min(fit.arm_rows), []
     if design_counts.cluster_stratum is not None and units < margin * MIN_CLUSTERS_PER_ARM:
         reasons.append(f"an arm has only {units} clusters")
@@ -61,9 +61,25 @@ def failed_conditions(
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
     elif summary.off_mode < margin * MIN_ROWS_OFF_MODE:
         reasons.append(f"only {summary.off_mode:.0f} rows of an arm differ from its usual value")
+    return reasons
+
+
+def unreliable(reasons: list[str], subject: str = "The asymptotic p-value is") -> list[Note]:
+    template = (
+        subject + " unreliable here: {reasons}. inference='permutation' does not need a large "
+        "sample."
+    )
+    return [warning("unreliable_asymptotics", template, reasons="; ".join(reasons))] * bool(reasons)
+
+
+def failed_conditions(
+    fit: Fit, design_counts: DesignCounts, summary: ResidualSummary, margin: float = 1
+) -> list[str]:
+    """Why the asymptotic test may fail here."""
+    reasons = too_few(fit, design_counts, summary, margin)
     if summary.two_valued:
         reasons.append("the outcome takes two values")
-    elif summary.modal_share > MAX_MODAL_SHARE and len(fit.kept) > 2:
+    elif summary.modal_share > MAX_MODAL_SHARE and fit.has_slopes:
         # The bandwidth then shrinks with the slopes' own error, which is never small beside it.
         reasons.append(f"covariates blur a value that {summary.modal_share:.0%} of an arm share")
     elif summary.dominance > MAX_ROW_SHARE_OF_VARIANCE / margin:
@@ -81,12 +97,12 @@ def asymptotic(
     if options.robust and len(fit.kept) > 2:
         atom = yield from shared_atom(fit, summary.outcomes)
     if atom is None:
-        return (yield from _conclude(fit, design_counts, options, summary, margin))
+        return (yield from conclude(fit, design_counts, options, summary, margin))
 
     def reduced() -> Algorithm[Inference | None]:
         fit = yield from fit_regression(atom.free.shape[1])
         summary, sketches = yield from together(summarize_residuals(fit), residual_sketches(fit))
-        inferred = yield from _conclude(fit, design_counts, options, summary, margin)
+        inferred = yield from conclude(fit, design_counts, options, summary, margin)
         if inferred is not None:
             inferred.residual_quantiles = partial(ResidualQuantiles, sketches, float(fit.effect[0]))
         return inferred
@@ -98,7 +114,7 @@ def asymptotic(
     return inferred
 
 
-def _conclude(
+def conclude(
     fit: Fit,
     design_counts: DesignCounts,
     options: Options,
@@ -108,7 +124,9 @@ def _conclude(
     reasons = failed_conditions(fit, design_counts, summary, margin or 1)
     if margin and reasons:
         return None
-    bandwidth = options.bandwidth or (summary.bandwidth if options.robust else 1.0)
+    bandwidth = options.bandwidth or (
+        options.bandwidth_factor * summary.bandwidth if options.robust else 1.0
+    )
     scales = SPREAD_SCALES if options.method == "adaptive" else (1.0,)
     check_resolution(bandwidth * max(scales), summary.sd, fourth_order=True)
     law = yield from influence(
@@ -124,30 +142,23 @@ def _conclude(
         inferred = _shape(law)
     else:
         inferred = (
-            _shape_alone(law) if summary.two_valued and len(fit.kept) == 2 else _adaptive(law)
+            _shape_alone(law) if summary.two_valued and not fit.has_slopes else _adaptive(law)
         )
     inferred.bandwidth, has_columns = bandwidth, len(fit.centre) > 0
+    is_fitted = has_columns or fit.has_slopes
     inferred.plan = Plan(
         adjustment="all" if has_columns else None,
         alignment="least squares",
         components=tuple(name for name, *_, weight in inferred.components if weight) or None,
         asymptotic_conditions_met=True if margin else None,
-        second_order_correction=bool(summary.modal_share <= HEAVY_TIE) if has_columns else None,
+        second_order_correction=bool(summary.modal_share <= HEAVY_TIE) if is_fitted else None,
     )
     if margin:
         template = "inference='auto' chose the asymptotic test for a sample this large."
         inferred.notes.append(info("chose_asymptotic", template))
     if options.bandwidth is None and not options.robust:
         inferred.notes += scale_warning(summary.bandwidth)
-    if reasons:
-        inferred.notes.append(
-            warning(
-                "unreliable_asymptotics",
-                "The asymptotic p-value is unreliable here: {reasons}. "
-                "inference='permutation' does not need a large sample.",
-                reasons="; ".join(reasons),
-            )
-        )
+    inferred.notes += unreliable(reasons)
     return inferred
 
 

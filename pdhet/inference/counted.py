@@ -72,7 +72,7 @@ def counted(
         effect, notes, plan = atom.effect, [atom.note], atom.plan | Plan(alignment="atom")
         residual_quantiles = yield from through(atom.reduced, _unadjusted_quantiles())
     from_data = tally_bandwidth(outcomes)
-    bandwidth = options.bandwidth or from_data
+    bandwidth = options.bandwidth or options.bandwidth_factor * from_data
     few = sum(len(arm.values) for arm in outcomes) <= _FEW_VALUES
     values, counts = outcomes[0]
     centre = values[np.cumsum(counts).searchsorted(counts.sum() / 2)]

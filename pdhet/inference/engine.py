@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pdhet.compute.passes import Algorithm, run
 from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
-from pdhet.data.sample import DesignCounts, Sample
+from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
+from pdhet.inference.asymptotic import DECLINED, may_choose_asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
-from pdhet.inference.counted import counted
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
-from pdhet.inference.summed_ranks import with_summed_net
+from pdhet.inference.summed_test import SummedTest
 from pdhet.notes import Note, warning
 from pdhet.nulls.additive import Additive
 from pdhet.options import Options
@@ -39,9 +37,8 @@ def set_up(
     is_large = options.inference == "asymptotic" or may_choose_asymptotic(options, sample.size)
     most_cells = _most_counted_cells(sample, options)
     if is_large or most_cells:
-        steps = _by_sums(fits[0], sample.design_counts, options, workers, is_large, most_cells)
-        steps = with_summed_net(steps, fits[0], sample.design_counts, options)
-        if (inferred := run(steps, sample.rows, workers, 0.2 * is_large)) is not None:
+        summed = SummedTest(options, workers, is_large, most_cells)
+        if (inferred := summed.in_memory(sample, fits[0], null)) is not None:
             return inferred
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test
@@ -70,24 +67,6 @@ def _most_counted_cells(sample: Sample, options: Options) -> float:
     if not wanted or sample.size < MIN_COUNTED_ROWS or sample.design.counts.min(axis=1).sum() < 64:
         return 0
     return sample.size / (MIN_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
-
-
-def _by_sums(
-    fit: Fit,
-    design_counts: DesignCounts,
-    options: Options,
-    workers: Workers,
-    try_asymptotic: bool,
-    most_cells: float,
-) -> Algorithm[Inference | None]:
-    inferred = None
-    if try_asymptotic:
-        inferred = yield from asymptotic(fit, design_counts, options, options.inference == "auto")
-    if inferred is None and most_cells:
-        inferred = yield from counted(fit, design_counts, options, workers, most_cells)
-        if inferred is not None and try_asymptotic:
-            inferred.plan |= DECLINED
-    return inferred
 
 
 def permute(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference | UntestableError]:

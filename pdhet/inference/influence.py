@@ -100,14 +100,15 @@ def _covariances(
     map forms it from the columns of `ArmSums.scores`.
     """
     # An error δ in the coefficients lowers the residuals by Xδ, in both arms.
-    sensitivity = arms[1].gradient @ fit.maps[1] - arms[0].gradient @ fit.maps[0]
+    moved_maps, _, bread = fit.sensitivity
+    sensitivity = arms[1].gradient @ moved_maps[1] - arms[0].gradient @ moved_maps[0]
     n_means, maps = len(sensitivity), []
     for sign, sums, arm_map, weight in zip((-1, 1), arms, fit.maps, fit.arm_weight, strict=True):
-        through_fit = -arm_map @ fit.inverse_gram @ sensitivity.T
+        through_fit = -arm_map @ bread @ sensitivity.T
         centring = np.r_[np.zeros(k), -sign * sums.feature_means / weight]
         to_means = np.vstack([sign * np.eye(n_means), through_fit, centring])
         to_coefficients = np.zeros((len(to_means), len(fit.kept)))
-        to_coefficients[n_means:-1] = arm_map @ fit.inverse_gram
+        to_coefficients[n_means:-1] = arm_map @ bread
         maps.append(np.hstack([to_means, to_coefficients, np.eye(len(to_means), k)]))
     joint = design_covariance([sums.scores for sums in arms], maps, design_counts)
     return _Covariances(
@@ -126,9 +127,14 @@ def _second_order(arms: Sequence[ArmSums], fit: Fit, errors: Floats) -> _SecondO
     slopes counts that variance twice, which on skewed outcomes makes the test conservative even
     at a few thousand rows.
     """
+    maps, grams, _ = fit.sensitivity
 
     def hessian_times_errors(arm: int) -> Floats:
-        gram, arm_map = fit.grams[arm] / fit.arm_weight[arm], fit.maps[arm]
+        if (curved := arms[arm].curved_grams) is not None:
+            # Exposure goes with the residual, so the covariance is taken under the weights k''.
+            curved = curved - curved[:, :, :1] * curved[:, :1] / curved[:, :1, :1]
+            return 2 * maps[arm].T @ curved @ maps[arm] @ errors
+        gram, arm_map = grams[arm] / fit.arm_weight[arm], maps[arm]
         spread = arm_map.T @ (gram - np.outer(gram[0], gram[0])) @ arm_map
         return 2 * arms[arm].second_derivative[:, None, None] * (spread @ errors)
 

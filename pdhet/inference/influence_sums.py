@@ -13,6 +13,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, together
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.estimation.design_variance import plain_score_sums, score_sums
+from pdhet.estimation.instrumented_fit import InstrumentedFit
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.kernels.features import Precision
 from pdhet.kernels.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
@@ -34,13 +35,11 @@ class Residuals(NamedTuple):
         """The residuals in bandwidths, and (1, X, controls)."""
         return self.fit.residuals(rows, arm) / self.bandwidth, self.fit.base(rows)
 
-    def self_influence(self, weighted: Floats, arm: int) -> Floats:
-        """Each row's leverage through the slopes, times its weight.
-
-        `weighted` is the weight times (1, X, controls).
-        """
-        hat = self.fit.maps[arm] @ self.fit.inverse_gram @ self.fit.maps[arm].T
-        return np.einsum("ji,ji->i", hat[1:].T @ weighted.T[1:], weighted.T)
+    def self_influence(self, moved: Floats, base: Floats, arm: int) -> Floats:
+        """Each row's leverage through the slopes, from the fit's columns of those names."""
+        maps, _, bread = self.fit.sensitivity
+        hat = maps[arm] @ bread.T @ self.fit.maps[arm].T
+        return np.einsum("ji,ji->i", hat[1:].T @ moved.T[1:], base.T)
 
 
 class ArmSums(NamedTuple):
@@ -48,7 +47,7 @@ class ArmSums(NamedTuple):
 
     #: For `design_covariance`: the means' scores, the regression's, and the weights.
     scores: Any
-    #: The means' derivatives as residuals move along each column of (1, X, controls).
+    #: The means' derivatives as residuals move along each of the fit's `moved` columns.
     gradient: Floats
     feature_means: Floats
     #: The arm's part of D's null mean that the features leave out.
@@ -57,6 +56,8 @@ class ArmSums(NamedTuple):
     second_derivative: Floats
     #: The bias from each row's own influence on the slopes, at each bandwidth.
     leverage_bias: Floats
+    #: For an instrumented fit, the cross-products of `moved` under that second derivative.
+    curved_grams: Floats | None
 
 
 class _Points(NamedTuple):
@@ -64,7 +65,7 @@ class _Points(NamedTuple):
 
     #: The residuals, in bandwidths.
     x: Floats
-    #: The weight times (1, X, controls).
+    #: The weight times the columns along which residuals move.
     weighted: Floats
     squared_weight: Floats
     self_influence: Floats
@@ -87,22 +88,28 @@ def sums_by_row(
 
     def block(rows: Rows, arm: int) -> ArmSums:
         (x, base), w = residuals.of(rows, arm), row_weights(rows)
-        weighted = base if rows.weight is None else base * w[:, None]
-        points = _Points(x, weighted, w * w, residuals.self_influence(weighted, arm))
-        means, sums = _smooth_sums(points, w[:, None], arm, table, features)
+        moved = residuals.fit.moved(rows)
+        weighted = moved if rows.weight is None else moved * w[:, None]
+        points = _Points(x, weighted, w * w, w * residuals.self_influence(weighted, base, arm))
+        means, sums, second = _smooth_sums(points, w[:, None], arm, table, features)
+        curved = None
+        if isinstance(residuals.fit, InstrumentedFit):
+            second = (second + 2 * w[:, None] / np.square(table.scales)) / table.pairs[arm]
+            curved = np.stack([(weighted.T * own) @ moved for own in second.T])
         scores = np.vstack([*(part.T for part in means), base.T * x, base.T[:1]]).T
         scores = scores if rows.weight is None else scores * w[:, None]
-        return ArmSums(score_sums(scores, rows, arm, residuals.design_counts), *sums)
+        return ArmSums(score_sums(scores, rows, arm, residuals.design_counts), *sums, curved)
 
     return table, (yield Pass(block))
 
 
 def suits_grid(fit: Fit, design_counts: DesignCounts) -> bool:
-    """Whether rows are many, and there are no weights, strata or clusters and few columns."""
+    """Whether rows are many, and there are few columns and no design or instruments."""
     plain = (
         len(design_counts.counts) == 1
         and design_counts.cluster_stratum is None
         and not fit.weighted
+        and not isinstance(fit, InstrumentedFit)
     )
     return plain and sum(fit.arm_rows) >= MANY_ROWS and len(fit.centre) <= _MOST_GRID_COLUMNS
 
@@ -118,7 +125,7 @@ def sums_on_grid(
 
     def with_columns(rows: Rows, arm: int) -> tuple[Floats, Floats]:
         x, base = residuals.of(rows, arm)
-        return x, np.column_stack([base, residuals.self_influence(base, arm)])
+        return x, np.column_stack([base, residuals.self_influence(base, base, arm)])
 
     def regression_block(rows: Rows, arm: int) -> Floats:
         x, base = residuals.of(rows, arm)
@@ -136,19 +143,19 @@ def sums_on_grid(
         squares = np.vstack([own, np.append(own[:, -1], weight[arm])])
         x, columns, mass = table.points, table.columns[arm], table.masses[arm]
         points = _Points(x, columns[:, :-1], mass, columns[:, -1])
-        parts, sums = _smooth_sums(points, 1.0, arm, table, features)
+        parts, sums, _ = _smooth_sums(points, 1.0, arm, table, features)
         means = np.hstack(parts)
         mixed = means.T @ np.column_stack([points.weighted * x[:, None], mass])
         products = np.block([[means.T * mass @ means, mixed], [mixed.T, squares]])
         scores = plain_score_sums(products, products[-1], arm, residuals.design_counts)
-        arms.append(ArmSums(scores, *sums))
+        arms.append(ArmSums(scores, *sums, None))
     return table, arms
 
 
 def _smooth_sums(
     points: _Points, w: Floats | float, arm: int, table: KernelTable, shape: ShapeFeatures
-) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats, float, Floats, Floats]]:
-    """The kernel's and the features' scores at each point, and the other fields of `ArmSums`.
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats, float, Floats, Floats], Floats]:
+    """The kernel's and the features' scores at each point, five fields of `ArmSums`, and S''.
 
     A row of weight `w` has the kernel score 2 (S(x) - w - (W - w) U) / pairs, where S is the arm's
     kernel sum, W its total weight and U the kernel's mean over its pairs of distinct rows.
@@ -165,10 +172,5 @@ def _smooth_sums(
     own_second_derivative = 2 * squared_weight.sum() / np.square(table.scales)
     second_derivative = (weighted[:, 0] @ kernel.second_derivative + own_second_derivative) / pairs
     leverage_bias = -2 * (self_influence * x) @ kernel.slope / pairs
-    return (kernel_scores, features), (
-        gradient,
-        by_weighted[:, 0],
-        remainder,
-        second_derivative,
-        leverage_bias,
-    )
+    sums = gradient, by_weighted[:, 0], remainder, second_derivative, leverage_bias
+    return (kernel_scores, features), sums, kernel.second_derivative

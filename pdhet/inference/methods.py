@@ -25,6 +25,7 @@ FEATURES = {
     "paper": "recipe='paper'",
     "joint": "joint_test",
     **{null.feature: null.phrase for null in NULLS},
+    "two nulls": "two nulls at once",
     "dask": "a Dask DataFrame",
 }
 
@@ -35,9 +36,9 @@ CONFLICTS = {
 }
 #: The same for the other nulls.
 _NOT_WITH_OTHER_NULLS = {"kernel", "regressor", "paper", "joint"}
-CONFLICTS |= dict.fromkeys((null.feature for null in NULLS), _NOT_WITH_OTHER_NULLS)
-for _null in (null for null in NULLS if null.stands_alone):
-    CONFLICTS[_null.feature] = _NOT_WITH_OTHER_NULLS | {n.feature for n in NULLS if n is not _null}
+for _null in NULLS:
+    _others = {other.feature for other in NULLS if _null.stands_alone and other is not _null}
+    CONFLICTS[_null.feature] = _NOT_WITH_OTHER_NULLS | _others | {*["dask"] * _null.needs_pandas}
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,10 @@ _DESIGNS = frozenset({"controls", "strata", "cluster", "weights"})
 _LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
 #: What counted draws allow, in the methods that have an asymptotic test and a permutation one.
 COUNTABLE = frozenset({"covariates", "controls", "strata", "bandwidth", "dask"})
+COUNTABLE |= {null.feature for null in NULLS}
 _FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
 _ADDITIVE = {
-    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint"},
+    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint", "two nulls"},
     "bootstrap": _LINEAR | {"theta"},
     "ci": _LINEAR | {"assignments", "theta"},
     "asymptotic": _LINEAR | {"dask"},
@@ -64,7 +66,7 @@ _KERNEL = {
     inference: has | {null.feature for null in NULLS if inference in null.inferences}
     for inference, has in _ADDITIVE.items()
 }
-_RANKED = _DESIGNS | {"covariates", "assignments", "takeup", "proportional"}
+_RANKED = _DESIGNS | {"covariates", "assignments", "takeup", "proportional", "two nulls"}
 
 
 def _without(*dropped: str) -> dict[str, frozenset[str]]:

@@ -17,6 +17,8 @@ from pdhet.statistics.base import Replicates
 TIE_TOLERANCE = 1e-7
 #: The source of draws that are counts, which no two tests share.
 COUNTED = "counted"
+#: That of draws from the statistics' joint normal law.
+NORMAL = "normal"
 
 
 @dataclass
@@ -46,6 +48,8 @@ class Inference:
     rank_pvalue: float = np.nan
     #: Where a joint test's net fired: the place of the outcome, and the p-value that was replaced.
     caught: tuple[int, float] | None = None
+    #: Under a proportional null tested by sums, the positive outcomes' common factor.
+    ratio: float = np.nan
     notes: list[Note] = field(default_factory=list)
     plan: Plan = field(default_factory=Plan)
 
@@ -103,7 +107,8 @@ def extremity_at(count: Any, neg_log_p: Any) -> Any:
 def draws_kind(draws: Draws | None) -> Any:
     if draws is not None and draws.exhaustive:
         return "enumerated"
-    return draws.source if draws is not None and draws.source in ("given", COUNTED) else "random"
+    source = None if draws is None else draws.source
+    return source if source in ("given", COUNTED, NORMAL) else "random"
 
 
 def resampled_inference(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.groups import demean
+from pdhet.compute.groups import membership
 from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import DesignCounts, Rows
 
@@ -35,9 +35,10 @@ def cluster_law(
     by_cluster, counts = control + treated, design_counts.counts
     assert design_counts.cluster_stratum is not None
     stratum, sizes = design_counts.cluster_stratum[by_cluster.keys], counts.sum(axis=1)
-    deviations = demean(by_cluster.sums, stratum)
-    factors = counts.prod(axis=1) / (sizes * (sizes - 1))
-    return normal_law((deviations.T * factors[stratum]) @ deviations)
+    # A cluster with no ranked row is not among the sums, but is among the sizes.
+    sums, factors = by_cluster.sums, counts.prod(axis=1) / (sizes * (sizes - 1))
+    totals = membership(stratum, len(sizes)) @ sums
+    return normal_law((sums.T * factors[stratum]) @ sums - (totals.T * (factors / sizes)) @ totals)
 
 
 def normal_law(covariance: Floats) -> SumsLaw:

@@ -11,7 +11,15 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
-from pdhet.compute.order_statistics import ENOUGH_ROWS, Tally, median, merged_tally, sparing, tally
+from pdhet.compute.order_statistics import (
+    ENOUGH_ROWS,
+    Tally,
+    joined_tally,
+    median,
+    merged_tally,
+    sparing,
+    tally,
+)
 from pdhet.compute.passes import Algorithm, Pass, through, together
 from pdhet.data.design import unequal_shares
 from pdhet.data.sample import DesignCounts, Rows
@@ -69,12 +77,24 @@ class SummedRanks(NamedTuple):
 
 
 def with_summed_net(
-    inference: Algorithm[Inference | None], fit: Fit, design_counts: DesignCounts, options: Options
+    inference: Algorithm[Inference | None],
+    fit: Fit,
+    design_counts: DesignCounts,
+    options: Options,
+    to_logs: Callable[[Rows], Rows] | None = None,
 ) -> Algorithm[Inference | None]:
-    """That inference, and for the default its net, which shares its passes."""
+    """That inference, and for the default its net, which shares its passes.
+
+    With `to_logs`, the net ranks those rows, and `fit` is theirs.
+    """
     if options.method != "adaptive":
         return (yield from inference)
-    inferred, (net, ranks) = yield from together(inference, _net(fit, design_counts))
+    ranking = _net(fit, design_counts)
+    inferred, (net, ranks) = yield from together(
+        inference, ranking if to_logs is None else through(to_logs, ranking)
+    )
+    if to_logs is not None and (window := net.window) is not None:
+        net = net._replace(window=lambda: window().mapped(np.exp))
     if inferred is None:
         return None
     draws = options.n_resamples, options.n_resamples, options.seed
@@ -107,8 +127,7 @@ def _ranked(fit: Fit, rows: Rows, arm: int) -> Floats:
 
 def _outline(parts: Sequence[Tally], n_knots: int = _KNOTS) -> Tally:
     """Some of their values, ever closer in the tails, each with the weight since the one before."""
-    values, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
-    values, weights = tally(values, weights)
+    values, weights = joined_tally(parts)
     if len(values) <= n_knots:
         return Tally(values, weights)
     below = np.cumsum(weights)

@@ -17,6 +17,7 @@ from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.estimation.effect_scales import Difference
+from pdhet.estimation.linearized import Linearized
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
@@ -108,6 +109,7 @@ class Additive:
     inferences: ClassVar[tuple[str, ...]]
     #: Whether it joins with no other null.
     stands_alone: ClassVar[bool] = False
+    needs_pandas: ClassVar[bool] = False
 
     def __init__(self, settings: Mapping[str, Any] | None = None) -> None:
         self.settings = dict(settings or {})
@@ -143,6 +145,10 @@ class Additive:
         self, make: type[TestStatistic], sample: Sample, fits: list[Fit], options: Options
     ) -> TestStatistic:
         return make(sample, fits, options, self.model)
+
+    def linearized(self, sample: Sample, fit: Fit) -> Linearized | None:
+        """For a test by sums, in a large sample. None if that can take the sample as it is."""
+        return None
 
     def slopes(self, sample: Sample, fit: Fit) -> Slopes:
         covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)

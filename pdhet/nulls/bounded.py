@@ -15,6 +15,7 @@ from pdhet.estimation.censored_model import CensoredModel
 from pdhet.estimation.censoring import beyond_bounds
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.estimation.effect_scales import BeforeCut, Difference
+from pdhet.estimation.linearized import Linearized, linearized_bounds
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
@@ -28,8 +29,8 @@ class Bounded(Additive):
 
     argument = feature = "bounds"
     phrase = "bounds="
-    inferences = ("permutation",)
-    stands_alone = True
+    inferences = ("permutation", "asymptotic")
+    stands_alone = needs_pandas = True
 
     @staticmethod
     def setting(value: Any, model: Model) -> Any:
@@ -103,6 +104,9 @@ class Bounded(Additive):
 
     def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
         return CensoredModel(sample, fit, options)
+
+    def linearized(self, sample: Sample, fit: Fit) -> Linearized | None:
+        return linearized_bounds(sample, fit)
 
     def effect_scale(self, sample: Sample) -> Difference | None:
         return BeforeCut(sample.y, sample.received, sample.bounds)

@@ -39,7 +39,7 @@ class Proportional(Additive):
 
     argument, feature = "effect", "proportional"
     phrase = "effect='proportional'"
-    inferences = ("permutation",)
+    inferences = ("permutation", "asymptotic")
 
     @staticmethod
     def setting(value: Any, model: Model) -> str | None:
@@ -143,13 +143,22 @@ def _without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
     return replace(sample, y=np.where(residue, 0.0, sample.y)), [note]
 
 
-def _logs(sample: Sample) -> tuple[Sample, Bools]:
-    """The positive rows as an experiment of their own, and which units have any."""
-    if (negative := int(np.count_nonzero(sample.y < 0))) > 0:
+def check_no_negatives(n_negative: int) -> None:
+    if n_negative:
         raise UntestableError(
-            f"it has {negative:,} negative value(s), and effect='proportional' needs zeros and "
+            f"it has {n_negative:,} negative value(s), and effect='proportional' needs zeros and "
             "positive values alone"
         )
+
+
+def zeros_alone(reason: UntestableError) -> Note:
+    template = "Only the zeros are tested. Among the positive values, {reason}."
+    return caveat("zeros_alone", template, reason=reason)
+
+
+def _logs(sample: Sample) -> tuple[Sample, Bools]:
+    """The positive rows as an experiment of their own, and which units have any."""
+    check_no_negatives(int(np.count_nonzero(sample.y < 0)))
     positives, units = sample.restricted(sample.y > 0)
     return replace(positives, y=np.log(positives.y)), units
 
@@ -183,8 +192,7 @@ class ProportionalStatistic(TestStatistic):
         except UntestableError as error:
             if self.zeros is None:
                 raise
-            template = "Only the zeros are tested. Among the positive values, {reason}."
-            self.notes.append(caveat("zeros_alone", template, reason=error))
+            self.notes.append(zeros_alone(error))
         else:
             self.bandwidth, self.notes = self.logs.bandwidth, self.logs.notes
             self.residual_quantiles = self.logs.residual_quantiles

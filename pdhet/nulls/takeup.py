@@ -14,6 +14,7 @@ from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
+from pdhet.estimation.linearized import Linearized, linearized_takeup
 from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.robust import is_bimodal
@@ -31,7 +32,8 @@ class TakeUp(Additive):
 
     argument = feature = "takeup"
     phrase = "takeup="
-    inferences = ("permutation", "ci")
+    inferences = ("permutation", "ci", "asymptotic")
+    needs_pandas = True
 
     @staticmethod
     def setting(value: Any, model: Model) -> str | None:
@@ -75,6 +77,9 @@ class TakeUp(Additive):
         if sample.has_partial_takeup:
             return TakeupModel(sample, fit, options)
         return super().model(sample, fit, options)
+
+    def linearized(self, sample: Sample, fit: Fit) -> Linearized | None:
+        return linearized_takeup(sample, fit) if sample.has_partial_takeup else None
 
     def slopes(self, sample: Sample, fit: Fit) -> Slopes:
         if not sample.has_binary_takeup:

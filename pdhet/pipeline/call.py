@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -17,7 +17,7 @@ from pdhet.nulls.additive import Additive
 from pdhet.nulls.table import asked_nulls, null_of, null_settings
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.pipeline.arguments import DesignArguments, FamilyArguments, MethodArguments
-from pdhet.pipeline.checks import check_options, check_workers
+from pdhet.pipeline.checks import check_options, check_workers, one_of
 from pdhet.thresholds import MANY_ROWS
 
 _DEFAULTS = defaults(FamilyArguments)
@@ -78,11 +78,10 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         CallerNames() if context is None else context,
         **{name: arguments[name] for name in _MODEL},
     )
-    if model.by and is_dask(data):
-        raise HetError("by= needs a pandas DataFrame. On Dask, filter each group and use combine.")
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
     settings = null_settings(arguments, model)
     asked |= {null.feature: True for null in asked_nulls(settings)}
+    asked["two nulls"] = len(settings) > 1
     options = check_options(
         model,
         {name for name, wanted in asked.items() if wanted},
@@ -109,3 +108,17 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         arguments["outcomes"] is not None,
         tuple(outcome.text for outcome in model.outcomes) if joint else (),
     )
+
+
+def check_estimate_call(formula: str, data: Any, arguments: Mapping[str, Any]) -> Call:
+    """For `effects` and `moderators`, whose `inference` says only where their draws come from."""
+    choices = ("auto", "permutation", "asymptotic")
+    inference = one_of(arguments.get("inference", "auto"), "inference", choices)
+    call = check_call(formula, data, {**arguments, "inference": "auto"})
+    if call.assignments is not None:
+        if inference == "asymptotic":
+            raise HetError("inference='asymptotic' does not work with assignments=.")
+        inference = "permutation"
+    if inference == "permutation" and is_dask(data):
+        raise HetError("On a Dask frame no rows can be drawn. Use inference='auto'.")
+    return replace(call, options=replace(call.options, inference=inference))

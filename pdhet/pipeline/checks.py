@@ -153,6 +153,7 @@ def _check_conflicts(features: set[str]) -> None:
                 "learner='ols' does, and takes splines such as bs(x, df=5)."
                 if feature in ("kernel", "regressor")
                 else "It works with the default recipe and learner, on one outcome at a time"
+                + " of a pandas frame" * ("dask" in others)
                 + (", and with no other null." if "bounds" in features else ".")
             )
             raise HetError(

@@ -36,7 +36,7 @@ def run_tests(
     if is_dask(data):
         from pdhet.pipeline.partitions import compare_in_partitions
 
-        contrasts = compare_in_partitions(data, call)
+        contrasts, n_ungrouped = compare_in_partitions(data, call)
     else:
         experiment = Experiment(data, call.model, call.assignments)
         contrasts = compare_in_memory(experiment, call)

@@ -1,99 +1,109 @@
-"""Tests on a Dask frame: every outcome's algorithm advances in the same pass over the data."""
+"""Calls on a Dask frame: every contrast's algorithm advances in the same pass over the data."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
-from pdhet.compute.workers import Progress, Workers
-from pdhet.data.sample import DesignCounts
-from pdhet.data.subgroups import Subgroup
+from pdhet.compute.workers import Progress
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.inference.asymptotic import DECLINED, asymptotic, may_choose_asymptotic
-from pdhet.inference.counted import counted
-from pdhet.inference.pvalues import Inference
-from pdhet.inference.summed_ranks import with_summed_net
-from pdhet.options import DEFAULT_RESAMPLES
+from pdhet.inference.summed_test import SummedTest
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast, each_contrast
 from pdhet.pipeline.driver import refusing
-from pdhet.plan import Plan
 
-#: One to survey the labels, one to fit the regression, and two or three for the test.
+#: One to survey the labels, one to fit the regression, and two or three for a test.
 N_PASSES = 5
 
 
-def compare_in_partitions(frame: Any, call: Call) -> list[Contrast]:
-    model, bar = call.model, Progress(N_PASSES, call.progress)
+class Partitioned(NamedTuple):
+    partitions: Partitions
+    #: A frame with the columns and no rows.
+    meta: Any
+    bar: Progress
+
+
+@contextmanager
+def partitioned(frame: Any, call: Call, n_passes: int = N_PASSES) -> Iterator[Partitioned]:
     # In the frame's own order, since another would cost a copy of every partition in every pass.
-    needed = [name for name in frame.columns if name in model.columns]
-    partitions = Partitions(frame[needed], call.n_jobs)
+    needed = [name for name in frame.columns if name in call.model.columns]
+    bar = Progress(n_passes, call.progress)
     try:
-        survey, model = take_survey(partitions, model, frame._meta)
-        bar.advance(1)
-        coding, counts = Coding(survey, model), np.array(list(survey.cells.values()))
-        arm_rows = np.bincount(coding.cell_arm, counts[:, -1]).astype(int)
-        everyone = [(Subgroup(None, None, survey.n_rows), arm_rows)]
-        contrasts, running = list(each_contrast(call, coding.arms, everyone, coding.notes)), []
-        for contrast in contrasts:
-            assert contrast.place is not None
-            with refusing(contrast):
-                subsample = coding.subsample(contrast.place, contrast.arm, counts)
-                running.append((subsample, _test(contrast, subsample, coding, call)))
-        _advance_together(running, partitions, coding, bar)
+        yield Partitioned(Partitions(frame[needed], call.n_jobs), frame._meta, bar)
     finally:
         bar.close()
-    return contrasts
 
 
-def _test(contrast: Contrast, subsample: Subsample, coding: Coding, call: Call) -> Algorithm[None]:
-    contrast.design_counts, contrast.arm_rows = subsample.design_counts, subsample.arm_rows
-    contrast.notes += subsample.notes
-    covariates, controls = coding.book.column_names()
-    with refusing(contrast):
-        fit = yield from fit_regression(len(covariates))
-        if fit.arm_rows != subsample.arm_rows:
-            raise HetError("The Dask frame changed between two passes; persist it first.")
-        described = contrast.describe(fit, covariates + controls, for_plots=True)
-        design = subsample.design_counts
-        tested = with_summed_net(_infer(fit, design, call), fit, design, call.options)
-        _, inferred = yield from together(described, tested)
+def compare_in_partitions(frame: Any, call: Call) -> tuple[list[Contrast], int]:
+    """The tested contrasts, and the rows that are in no subgroup."""
+
+    def test(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
+        assert contrast.design_counts is not None
+        summed = SummedTest.on_partitions(call.options, sum(fit.arm_rows))
+        _, inferred = yield from together(
+            contrast.describe(fit, names, for_plots=True),
+            summed.of(call.null, fit, contrast.design_counts),
+        )
+        if inferred is None:
+            raise UntestableError("each arm is all zero or has no zero")
+        contrast.estimates = contrast.estimates._replace(ratio=inferred.ratio)
+        if call.null.wording.scale:
+            contrast.residual_quantiles = None
         contrast.finish_test(inferred)
 
+    with partitioned(frame, call) as data:
+        return drive_partitions(data, call, test)
 
-def _infer(fit: Fit, design_counts: DesignCounts, call: Call) -> Algorithm[Inference | None]:
-    """ "auto" counts draws, where it can, if they are asked for or the asymptotics are in doubt."""
-    options, inferred, tried = call.options, None, Plan()
-    if may_choose_asymptotic(options, sum(fit.arm_rows)):
-        inferred = yield from asymptotic(fit, design_counts, options, if_safe=True)
-        tried = Plan() if inferred else DECLINED
-        inferred = inferred or (yield from counted(fit, design_counts, options, Workers()))
-    elif options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES:
-        inferred = yield from counted(fit, design_counts, options, Workers())
-    elif options.inference == "permutation":
-        inferred = yield from counted(fit, design_counts, options, Workers())
-        if inferred is None:
-            raise UntestableError(
-                "on a Dask frame, permutation takes covariates and controls only where many rows "
-                "share one value; leave them out, or use inference='asymptotic'"
-            )
-    inferred = inferred or (yield from asymptotic(fit, design_counts, options))
-    assert inferred is not None
-    inferred.plan |= tried
-    return inferred
+
+def drive_partitions(
+    data: Partitioned,
+    call: Call,
+    analyse: Callable[[Contrast, Fit, list[str]], Algorithm[None]],
+    moderators: Callable[[Any], Floats] | None = None,
+) -> tuple[list[Contrast], int]:
+    """`analyse` gets each contrast with its fit and its columns' names."""
+    survey, model = take_survey(data.partitions, call.model, data.meta)
+    data.bar.advance(1)
+    coding, counts = Coding(survey, model, data.meta), np.array(list(survey.cells.values()))
+    covariates, controls = coding.book.column_names()
+
+    def fitted(contrast: Contrast, subsample: Subsample) -> Algorithm[None]:
+        contrast.design_counts, contrast.arm_rows = subsample.design_counts, subsample.arm_rows
+        contrast.notes += subsample.notes
+        with refusing(contrast):
+            fit = yield from fit_regression(len(covariates))
+            if fit.arm_rows != subsample.arm_rows:
+                raise HetError("The Dask frame changed between two passes; persist it first.")
+            yield from analyse(contrast, fit, covariates + controls)
+
+    subgroups = [
+        (own, np.bincount(coding.cell_arm, counts[:, -1] * (coding.cell_subgroup == k)).astype(int))
+        for k, own in enumerate(coding.subgroups)
+    ]
+    contrasts, running = list(each_contrast(call, coding.arms, subgroups, coding.notes)), []
+    for contrast in contrasts:
+        assert contrast.place is not None
+        with refusing(contrast):
+            place = coding.subgroups.index(contrast.subgroup)
+            subsample = coding.subsample(contrast.place, contrast.arm, place, counts)
+            running.append((subsample, fitted(contrast, subsample)))
+    _advance_together(running, data, partial(_scan_partition, coding=coding, read=moderators))
+    return contrasts, survey.n_rows - sum(own.n_rows for own in coding.subgroups)
 
 
 def _scan_partition(
-    frame: Any, coding: Coding, subsamples: list[Subsample], steps: list[Pass]
+    frame: Any, coding: Coding, read: Any, subsamples: list[Subsample], steps: list[Pass]
 ) -> tuple[Any, ...]:
-    return tuple(
-        _scan(step, rows) for step, rows in zip(steps, coding.rows(frame, subsamples), strict=True)
-    )
+    each = coding.rows(frame, subsamples, read and read(frame))
+    return tuple(_scan(step, rows) for step, rows in zip(steps, each, strict=True))
 
 
 def _scan(step: Pass, rows: Any) -> Any:
@@ -119,9 +129,8 @@ def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
 
 def _advance_together(
     running: list[tuple[Subsample, Algorithm[None]]],
-    partitions: Partitions,
-    coding: Coding,
-    bar: Progress,
+    data: Partitioned,
+    scan_partition: Callable[..., Any],
 ) -> None:
     inbox: Any = [None] * len(running)
     while True:
@@ -139,6 +148,6 @@ def _advance_together(
         if not steps:
             return
         running, subsamples = waiting, [subsample for subsample, _ in waiting]
-        task = partial(_scan_partition, coding=coding, subsamples=subsamples, steps=steps)
-        inbox = partitions.reduce(task, partial(_merge, steps=steps))
-        bar.advance(1)
+        task = partial(scan_partition, subsamples=subsamples, steps=steps)
+        inbox = data.partitions.reduce(task, partial(_merge, steps=steps))
+        data.bar.advance(1)

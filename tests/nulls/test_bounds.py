@@ -129,7 +129,7 @@ def test_single_precision_does_not_put_a_bound_outside_itself():
         ({"bounds": (0, "100")}, "'observed' or"),
         ({"bounds": (0, 100), "takeup": "x2"}, "with no other null"),
         ({"bounds": (0, 100), "method": "ranks"}, "What works for this call"),
-        ({"bounds": (0, 100), "inference": "asymptotic"}, "What works for this call"),
+        ({"bounds": (0, 100), "inference": "ci"}, "What works for this call"),
     ],
 )
 def test_refusals(options, message):

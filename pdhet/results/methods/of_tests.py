@@ -108,6 +108,8 @@ def _kernel(options: FitOptions) -> list[Note]:
     )
     times = f"{BOUNDED_BANDWIDTH:g} times " * ("outcome_bounds" in options)
     source = f", {times}the median non-zero distance between two residuals of an arm" * from_data
+    is_inside = options.get("alignment") == "least squares in the window"
+    source += " inside the window" * (from_data and is_inside and "lattice_step" not in options)
     shown = 0 if isinstance(bandwidth, tuple) else float(f"{bandwidth:.4g}")
     template = f"The kernel {kernel}, with {width}{source}."
     return [info("kernel", template, theta=options["theta"], h=shown)]
@@ -124,6 +126,7 @@ def _polynomials(options: FitOptions, subject: str) -> Note:
 _NO_NET = {
     "heaped": "the outcome is too heaped",
     "too few units": "the arms are too small for so many covariates",
+    "no law": "its asymptotic distribution under this null is not known",
 }
 
 
@@ -207,14 +210,8 @@ def _inference(options: FitOptions) -> list[Note]:
 
 def _details(options: FitOptions) -> list[Note]:
     sentences = []
-    if (met := options.get("asymptotic_conditions_met")) is not None:
-        sentences.append(
-            "The sample is large and meets the conditions for that approximation."
-            if met
-            else "Though large, the sample fails a condition for the asymptotic approximation."
-        )
     if options.get("mid_p"):
         sentences.append("Draws that tie with the observed statistic count half (the mid-p rule).")
     if "kernel_sums" in options:
         sentences.append(f"Kernel sums were computed {options['kernel_sums']}.")
-    return list(map(verbatim, sentences))
+    return shared.conditions(options) + list(map(verbatim, sentences))

@@ -24,6 +24,8 @@ ESTIMATORS = {
     "outcome has two modes or a heap",
     "tie-restoring": "the value that restores the most ties in the outcome",
     "agreement in the window": "the value at which Huber's estimates agree in the two cut arms",
+    "two-stage least squares": "two-stage least squares",
+    "least squares in the window": "the value at which least squares agrees in the two cut arms",
     "kernel regression": "leave-one-out kernel regression in each arm",
 }
 _ERRORS = {
@@ -149,7 +151,18 @@ def draws(options: FitOptions) -> str:
         "given": "the {draws:,} given assignments",
         "counted": "{draws:,} re-randomizations under the design, each drawn as the number of "
         "treated at every value of the outcome",
+        "normal": "{draws:,} draws from the statistics' joint normal distribution under the design",
     }.get(options.get("draws", ""), "{draws:,} re-randomizations under the design")
+
+
+def conditions(options: FitOptions) -> list[Note]:
+    if (met := options.get("asymptotic_conditions_met")) is None:
+        return []
+    if met:
+        return [verbatim("The sample is large and meets the conditions for that approximation.")]
+    return [
+        verbatim("Though large, the sample fails a condition for the asymptotic approximation.")
+    ]
 
 
 def average_effect(options: FitOptions, with_covariates: bool = True) -> list[Note]:
