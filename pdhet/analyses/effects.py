@@ -5,25 +5,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
-from pdhet.data.draws import reassignments
+from pdhet.data.draws import reassignments, without_rows
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError
 from pdhet.estimation.adjustment import (
     Unexplained,
     at_mean_covariates,
+    by_least_squares,
     common_fit,
     constant_effect,
     residualize,
     weighted_atom,
 )
 from pdhet.estimation.regression import Fit
+from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.formulas.model import bound_text
-from pdhet.inference.engine import check_resampled_rows
+from pdhet.inference.asymptotic import too_few
+from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
-from pdhet.inference.pvalues import draws_kind
+from pdhet.inference.pvalues import NORMAL, draws_kind
 from pdhet.notes import caveat
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
@@ -34,47 +38,73 @@ from pdhet.statistics import effect_sd
 from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
 from pdhet.statistics.effect_shares import ShareBounds
 from pdhet.statistics.limits import within_range
+from pdhet.statistics.multipliers import by_normal_law
 from pdhet.statistics.quantile_band import LEVELS, QuantileBand
 
 
 def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:
     sample, fit = case.sample, case.fit
-    check_resampled_rows(sample.size, "take a sample of the rows")
-    draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
+    options, verdict = call.options, Verdict(False)
+    has_columns = bool(len(fit.centre))
+    atom = weighted_atom(sample, fit) if has_columns else None
+    is_fitted = has_columns and atom is None
+    if tries_normal_law(options, sample.size):
+        summary = run(summarize_residuals(fit), sample.rows, pool)
+        # A dominant row does no harm: all goes by ranks, or trims it.
+        verdict = judged(too_few(fit, sample.design_counts, summary, 1), options, sample.size)
+    draws = without_rows(options.n_resamples, NORMAL)
+    if not verdict.is_normal:
+        draws = reassignments(sample.design, options.n_resamples, options.seed)
     if alpha * (draws.size + 1) < 2:
         raise HetError(
             f"{draws.size} draws, or assignments that the design allows, are too few for limits at "
             f"alpha={alpha:g}: they need {math.ceil(2 / alpha - 1)}."
         )
 
-    columns = np.column_stack([sample.covariates, sample.controls])
-    atom = weighted_atom(sample, fit) if columns.size else None
-    moved = at_mean_covariates(sample)
+    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
+    quick = by_least_squares(sample, fit, covariance) if verdict.is_normal and is_fitted else None
+    is_least_squares, (moved, fitted) = bool(quick), quick or (at_mean_covariates(sample), None)
     # The sd's limit is a test, so there the rows that were sampled set the degrees of freedom.
-    at_mean, leftover = moved.unshrunk(sample), moved.unshrunk(replace(sample, copies=None))
-    # Subtracting a fit would blur an atom, and the bounds with it.
-    plan, fitted = Plan(), None
+    at_mean = leftover = moved.unshrunk(sample)
+    if sample.copies is not None:
+        leftover = moved.unshrunk(replace(sample, copies=None))
+    residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
+    plan = verdict.plan
+    case.contrast.notes += verdict.notes
     if atom is not None:
-        plan = atom.plan
+        # Subtracting a fit would blur an atom, and the bounds with it.
+        plan |= atom.plan
         case.contrast.notes.append(_ATOM_NOTE)
-    elif columns.size:
-        fitted, estimator = common_fit(sample, columns)
+    elif is_least_squares:
+        leftover = residuals if sample.controls.size else leftover
+        plan |= Plan(adjustment="all", pooled_fit="least squares")
+    elif is_fitted:
+        fitted, estimator = common_fit(
+            sample, np.column_stack([sample.covariates, sample.controls])
+        )
         leftover = residualize(replace(sample, y=leftover), sample.controls)
-        plan = Plan(adjustment="all", pooled_fit=estimator)
+        plan |= Plan(adjustment="all", pooled_fit=estimator)
 
-    aligned = leftover - constant_effect(sample, leftover)[0] * sample.treated
+    constant = constant_effect(sample, at_mean)[0]
+    shift = constant if leftover is at_mean else constant_effect(sample, leftover)[0]
+    aligned = leftover - shift * sample.treated
     spread = effect_sd.SpreadGap(sample, aligned)
     shares, band = ShareBounds(sample, sample.y, threshold, fitted), QuantileBand(sample, at_mean)
     two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
     changes = ShareBounds(sample, sample.y, 0) if two_valued else None
-    parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
-    of_spread, of_shares, of_band = replay(parts, draws, pool)
+    if verdict.is_normal:
+        multiply = by_normal_law(sample.design, draws.size, options.seed)
+        slopes_on = sample.covariates[:, : fit.n_covariates * is_least_squares]
+        of_spread = changes.values(multiply) if changes else spread.values(multiply, slopes_on)
+        of_shares, of_band = shares.values(multiply), band.values(multiply)
+    else:
+        parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
+        of_spread, of_shares, of_band = replay(parts, draws, pool)
 
     if changes is None:
         least = effect_sd.lower_limit(of_spread, alpha)
     else:
         least = effect_sd.two_valued_lower_limit(sample, changes, of_spread, alpha)
-    residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
     most = effect_sd.upper_limit(
         sample, residuals, effect_variances(sample, fit).most ** 0.5, alpha
     )
@@ -92,13 +122,13 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
         covariates=tuple(map(bound_text, call.model.covariates)),
         alpha=alpha,
         threshold=threshold,
-        sd_interval=(_unexplained(least, sample, fit, moved), min(most, outcome_range)),
+        sd_interval=(_unexplained(least, sample, fit, moved, covariance), min(most, outcome_range)),
         share_positive=positive,
         share_negative=negative,
         n_resamples=draws.size,
         seed=call.options.seed,
         _band=np.c_[levels, effects, *within_range(lower, upper, effects, outcome_range)],
-        _constant=constant_effect(sample, at_mean)[0],
+        _constant=constant,
         _net_of_covariates=moved.n_slopes > 0,
     )
 
@@ -109,8 +139,9 @@ _ATOM_NOTE = caveat(
 )
 
 
-def _unexplained(sd: float, sample: Sample, fit: Fit, moved: Unexplained) -> float:
+def _unexplained(
+    sd: float, sample: Sample, fit: Fit, moved: Unexplained, covariance: Floats
+) -> float:
     """Slopes other than least squares' leave in `sd` some of what the covariates do explain."""
-    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
     kept = float(np.cov(fit.effect_at(sample.covariates) - moved.removed, aweights=sample.weights))
     return math.sqrt(max(sd**2 - max(kept - noise_in_slopes(sample, covariance), 0), 0))

@@ -42,12 +42,13 @@ class Grouping(NamedTuple):
     def first_stages(self, sample: Sample) -> Floats:
         """Groups by the offer's effect on take-up and its F statistic."""
         found = GroupEffects(replace(sample, y=sample.received), self.codes).estimates()
-        exact = found.error <= 1e-9 * np.abs(found.effect)
-        with np.errstate(all="ignore"):
-            strength = np.where(
-                exact & (found.effect != 0), np.inf, (found.effect / found.error) ** 2
-            )
-        return np.column_stack([found.effect, strength])
+        return first_stage_strength(found.effect, found.error)
+
+
+def first_stage_strength(effect: Floats, error: Floats) -> Floats:
+    is_exact = (error <= 1e-9 * np.abs(effect)) & (effect != 0)
+    with np.errstate(all="ignore"):
+        return np.column_stack([effect, np.where(is_exact, np.inf, (effect / error) ** 2)])
 
 
 class Groups:

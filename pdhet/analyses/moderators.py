@@ -5,30 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from pdhet.analyses.groups import Grouping, Groups, ScaledGroups
-from pdhet.arrays import Bools
+from pdhet.analyses.moderator_findings import Findings, TermFacts, moderators_result, tested_places
+from pdhet.analyses.summed_moderators import SummedSearch
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
 from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.adjustment import common_fit, constant_effect
+from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import arm_contrast
-from pdhet.inference.engine import check_resampled_rows
-from pdhet.inference.multiple import westfall_young
+from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
-from pdhet.inference.pvalues import resampled_inference
-from pdhet.notes import Note, caveat, warning
+from pdhet.notes import Note
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
-from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
 from pdhet.statistics.limits import within_range
-from pdhet.statistics.moderation import Moderation, is_unbalanced, score
-from pdhet.thresholds import WEAK_F
+from pdhet.statistics.moderation import Moderation, is_unbalanced
 
 
 def search_moderators(
@@ -40,80 +37,81 @@ def search_moderators(
     pool: Workers,
 ) -> Moderators:
     """`terms` are on all the frame's rows, and `of_reading` are the notes from reading them."""
-    sample, notes, options = case.sample, case.contrast.notes, call.options
-    check_resampled_rows(sample.size, "take a sample of the rows, or use decompose")
-    terms = [term.on(case.experiment.data.kept).on(case.rows) for term in terms]
-    if not (tested := [term for term in terms if not _untestable(term, sample.treated)]):
-        given = ", ".join(term.name for term in terms)
-        raise UntestableError(f"no term varies in its rows and is known in both arms ({given})")
-    notes += of_reading + _notes_on_terms(terms, tested, sample)
-
-    grouping, scale = Grouping.of(tested, sample), call.null.effect_scale(sample)
-    if scale is None:
-        moderation, groups, plan = _in_levels(case, tested, grouping)
-    else:
-        moderation, groups, plan = _on_scale(sample, tested, grouping, scale)
-    overall_effect = None
-    if scale is not None and not scale.is_linear:
-        whole = ScaledGroups(sample, [np.zeros(sample.size, int)], scale, 0)
-        overall_effect = float(whole.effects[0]), float(whole.errors[0])
-    draws = reassignments(sample.design, options.n_resamples, options.seed)
-    of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
-
-    omnibus, by_term = score(of_terms)
-    overall, *each = (resampled_inference("permutation", r, draws) for r in (omnibus, *by_term))
-    pvalues = np.array([inferred.pvalue for inferred in each])
-    adjusted = westfall_young(pvalues, [np.asarray(i.extremity) for i in each], draws.exhaustive)
-    found = dict(zip(tested, zip(pvalues.tolist(), adjusted.tolist(), strict=True), strict=True))
-    limits = groups.limits(of_groups, alpha)
-    if scale is None:
-        limits = within_range(*limits, groups.effects, np.ptp(sample.y))
-    first_stages = None if sample.takeup is None else grouping.first_stages(sample)
-
-    if first_stages is not None and (n_weak := np.count_nonzero(~(first_stages[:, 1] >= WEAK_F))):
-        notes.append(caveat("weak_groups", _WEAK_GROUPS, groups=n_weak, least=WEAK_F))
-    if moderation.plan.adjusted_for:
-        notes.append(caveat("terms_as_controls", _AS_CONTROLS, terms=moderation.plan.adjusted_for))
-    if np.isnan(limits[0]).any():
-        template = "A group with fewer than two units in an arm"
-        template += (
-            ", or whose rows cannot tell its effect," * (scale is not None) + " has no interval."
-        )
-        notes.append(caveat("groups_without_intervals", template))
-    if alpha * (draws.size + 1) < 1:
-        template = "{draws} draws are too few to reject, or to bound an effect, at this level."
-        notes.append(caveat("few_draws", template, draws=draws.size))
-    plan |= moderation.plan | overall.plan
-    return Moderators(
-        **member_fields(case.contrast, call, plan),
-        pvalue=overall.pvalue,
-        pvalue_se=overall.pvalue_se,
-        alpha=alpha,
-        n_resamples=draws.size,
-        seed=options.seed,
-        _terms=tuple((t.name, int(t.known.sum()), *found.get(t, (np.nan, np.nan))) for t in terms),
-        effect=call.null.settings.get("effect", "additive"),
-        takeup=call.null.settings.get("takeup"),
-        first_stage=case.contrast.estimates.first_stage,
-        _overall=overall_effect,
-        _groups=tuple(grouping.labels),
-        _ranged=tuple(term.name for term in tested if term.is_cut_into_ranges),
-        _estimates=np.column_stack([groups.effects, groups.errors, *limits]),
-        _comparisons=np.column_stack([grouping.control_means(sample), *groups.differences()]),
-        _first_stages=first_stages,
+    sample, verdict = case.sample, Verdict(False)
+    scale, rows = call.null.effect_scale(sample), case.experiment.data.kept.copy()
+    rows[rows] = case.rows
+    effect = float(case.fit.effect[0]) if scale is None else scale.solve(arm_contrast(sample))
+    if not np.isfinite(effect):
+        raise UntestableError("no constant effect on this null's scale makes the arms' means agree")
+    if tries_normal_law(call.options, sample.size):
+        values = np.empty((sample.size, len(terms)), order="F")
+        for column, term in zip(values.T, terms, strict=True):
+            column[:] = term.values[rows]
+        exposure, dose = None if scale is None else scale.exposure, None
+        if exposure is not None and sample.takeup is not None:
+            dose = sample.full_dose / exposure[np.abs(exposure).argmax()]
+        coded = replace(sample.rows, moderators=values, exposure=exposure)
+        fit = case.fit
+        if scale is not None and scale.is_linear and fit.has_slopes:
+            fit = plain_fit(replace(sample, y=scale.aligned(effect)))
+        search = SummedSearch(fit, sample.design_counts, scale, dose, effect)
+        found, reasons = run(search.findings(terms, call.options, alpha), coded, pool, 0.15)
+        verdict = judged(reasons, call.options, sample.size)
+        del values, coded
+    if not verdict.is_normal:
+        own = terms if rows.all() else [term.on(rows) for term in terms]
+        found = _by_row_draws(case, call, own, scale, effect, alpha, pool)
+    case.contrast.notes += [*of_reading, *verdict.notes]
+    return moderators_result(
+        found._replace(plan=found.plan | verdict.plan), case.contrast, call, alpha
     )
 
 
-_AS_CONTROLS = (
-    "For precision, the tests use {terms} as controls, so a term's p-value can change with the "
-    "others that are listed."
-)
+def _by_row_draws(
+    case: Case,
+    call: Call,
+    terms: list[Moderator],
+    scale: Difference | None,
+    effect: float,
+    alpha: float,
+    pool: Workers,
+) -> Findings:
+    sample, facts = case.sample, [_facts(term, case.sample) for term in terms]
+    tested = [terms[place] for place in tested_places(facts)]
+    unbalanced = [term.name for term in tested if is_unbalanced(term, sample.design)]
+    grouping, overall = Grouping.of(tested, sample), None
+    if scale is None:
+        moderation, groups, plan = _in_levels(case, tested, grouping)
+    else:
+        moderation, groups, plan = _on_scale(sample, tested, grouping, scale, effect)
+    if scale is not None and not scale.is_linear:
+        whole = ScaledGroups(sample, [np.zeros(sample.size, int)], scale, 0)
+        overall = float(whole.effects[0]), float(whole.errors[0])
+    draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
+    of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
+    limits = groups.limits(of_groups, alpha)
+    if scale is None:
+        limits = within_range(*limits, groups.effects, np.ptp(sample.y))
+    return Findings(
+        facts,
+        unbalanced,
+        of_terms,
+        draws,
+        plan | moderation.plan,
+        grouping.labels,
+        [term.name for term in tested if term.is_cut_into_ranges],
+        np.column_stack([groups.effects, groups.errors, *limits]),
+        np.column_stack([grouping.control_means(sample), *groups.differences()]),
+        None if sample.takeup is None else grouping.first_stages(sample),
+        overall,
+    )
 
 
-_WEAK_GROUPS = (
-    "The first stage is weak (F under {least}) in {groups} group(s), marked w, whose effects and "
-    "intervals are unreliable."
-)
+def _facts(term: Moderator, sample: Sample) -> TermFacts:
+    known = term.known
+    control, treated = np.bincount(sample.treated[known], minlength=2).tolist()
+    varies = bool(known.any() and np.nanmin(term.values) < np.nanmax(term.values))
+    return TermFacts(term.name, (control, treated), varies)
 
 
 def _in_levels(
@@ -136,10 +134,8 @@ def _in_levels(
 
 
 def _on_scale(
-    sample: Sample, terms: list[Moderator], grouping: Grouping, scale: Difference
+    sample: Sample, terms: list[Moderator], grouping: Grouping, scale: Difference, effect: float
 ) -> tuple[Moderation, Groups, Plan]:
-    if not np.isfinite(effect := scale.solve(arm_contrast(sample))):
-        raise UntestableError("no constant effect on this null's scale makes the arms' means agree")
     null, plan = replace(sample, y=scale.aligned(effect)), Plan()
     moderation = Moderation(null, terms, False, scale.sensitivity(effect))
     if np.isfinite(sample.bounds).any():
@@ -148,28 +144,3 @@ def _on_scale(
         fitted, of_controls = common_fit(null, null.controls)
         scale, plan = replace(scale, y=scale.y - fitted), Plan(pooled_fit=of_controls)
     return moderation, ScaledGroups(sample, grouping.codes, scale, effect), plan
-
-
-def _untestable(term: Moderator, treated: Bools) -> str:
-    """Why the term has no p-value, if it has none."""
-    if not (term.known.any() and np.nanmin(term.values) < np.nanmax(term.values)):
-        return "does not vary in these rows"
-    return "is known in one arm alone" * (len(np.unique(treated[term.known])) == 1)
-
-
-def _notes_on_terms(terms: list[Moderator], tested: list[Moderator], sample: Sample) -> list[Note]:
-    notes = []
-    if missing := [f"{t.name}: {(~t.known).sum():,}" for t in terms if not t.known.all()]:
-        template = "Rows that lack a term are left out for that term alone ({terms})."
-        notes.append(caveat("missing_terms", template, terms=", ".join(missing)))
-    for term in terms:
-        if reason := _untestable(term, sample.treated):
-            template = "{term:label} {reason}, so it is not tested."
-            notes.append(caveat("untested_term", template, term=term.name, reason=reason))
-    if unbalanced := [term.name for term in tested if is_unbalanced(term, sample.design)]:
-        template = (
-            "The arms differ in {terms} by far more than chance. A moderator must be fixed before "
-            "treatment, and the design must be given, or its results mean nothing."
-        )
-        notes.append(warning("unbalanced_terms", template, terms=unbalanced))
-    return notes

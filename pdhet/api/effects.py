@@ -10,7 +10,7 @@ from pdhet.analyses.effects import bound_effects
 from pdhet.errors import HetError
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import EstimateArguments
-from pdhet.pipeline.call import check_call
+from pdhet.pipeline.call import check_estimate_call
 from pdhet.pipeline.checks import positive_number
 from pdhet.pipeline.driver import for_each, require_pandas
 from pdhet.results.collection import Collection
@@ -65,7 +65,7 @@ def effects(
     alpha = positive_number(alpha, "alpha", 0.5)
     if not isinstance(threshold, numbers.Real) or not math.isfinite(threshold):
         raise HetError(f"threshold must be a finite number, not {threshold!r}.")
-    call = check_call(formula, data, options)
+    call = check_estimate_call(formula, data, options)
     return for_each(
         data, call, lambda case, pool: bound_effects(case, call, alpha, float(threshold), pool)
     )

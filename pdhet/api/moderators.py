@@ -1,25 +1,23 @@
 """`moderators`."""
 
 from dataclasses import replace
-from typing import Unpack
-
-import pandas as pd
+from typing import Any, Unpack
 
 from pdhet.analyses.moderators import search_moderators
-from pdhet.data.moderators import read_moderators
+from pdhet.data.moderators import check_terms, read_moderators
 from pdhet.keywords import spelled_out
 from pdhet.notes import Note
 from pdhet.pipeline.arguments import ModeratorArguments
-from pdhet.pipeline.call import check_call
+from pdhet.pipeline.call import check_estimate_call, is_dask
 from pdhet.pipeline.checks import positive_number
-from pdhet.pipeline.driver import for_each, require_pandas
+from pdhet.pipeline.driver import collected, for_each
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
 
 
 @spelled_out
 def moderators(
-    formula: str, data: pd.DataFrame, *, alpha: float = 0.05, **options: Unpack[ModeratorArguments]
+    formula: str, data: Any, *, alpha: float = 0.05, **options: Unpack[ModeratorArguments]
 ) -> Moderators | Collection[Moderators]:
     """With which covariates does the effect vary? `df.het.moderators` is this call.
 
@@ -27,7 +25,7 @@ def moderators(
     ----------
     formula : str
         The candidates follow `|`. A row that lacks one still counts for the others.
-    data : pandas.DataFrame
+    data : pandas.DataFrame or dask.dataframe.DataFrame
     alpha : float
         The groups' intervals hold together with confidence 1 - alpha.
     **options
@@ -54,12 +52,16 @@ def moderators(
     >>> found.tidy().query("pvalue_adj < 0.01").term.tolist()
     ['age']
     """
-    require_pandas(data, "moderators")
-    alpha, call = positive_number(alpha, "alpha", 0.5), check_call(formula, data, options)
-    notes: list[Note] = []
-    terms = read_moderators(data, call.model, notes)
+    alpha, call = positive_number(alpha, "alpha", 0.5), check_estimate_call(formula, data, options)
+    check_terms(call.model)
     # Each term is read alone, so that the rows it lacks cost the others nothing.
     without_terms = replace(call, model=replace(call.model, covariates=[]))
+    if is_dask(data):
+        from pdhet.analyses.partitioned_moderators import search_partitions
+
+        return collected(search_partitions(data, call, without_terms, alpha), call)
+    notes: list[Note] = []
+    terms = read_moderators(data, call.model, notes)
     return for_each(
         data,
         without_terms,

@@ -11,17 +11,23 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.groups import demean
+from pdhet.compute.groups import demean, membership
 from pdhet.compute.order_statistics import median, tally, thin
 from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
 from pdhet.estimation.alignment import align
 from pdhet.estimation.atoms import Atom, shared_atom
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
-from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
-from pdhet.estimation.robust import has_heavy_tails, refit_spread, robust_fit
+from pdhet.estimation.regression import (
+    Fit,
+    arm_contrast,
+    fit_regression,
+    independent_columns,
+    row_weights,
+)
+from pdhet.estimation.robust import has_heavy_tails, refit_spread, robust_fit, robust_sd
 from pdhet.plan import Estimator, Plan
-from pdhet.thresholds import LOOSE_CLIP
+from pdhet.thresholds import LOOSE_CLIP, MAX_SLOPE_ERROR
 
 
 def plain_fit(sample: Sample) -> Fit:
@@ -120,6 +126,37 @@ def at_mean_covariates(sample: Sample) -> Unexplained:
     levels = (residuals - demean(residuals, stratum, weights))[:, 0]
     found = _fit_arms(replace(sample, y=sample.y - levels), columns)
     return found._replace(y=found.y + levels)
+
+
+def by_least_squares(
+    sample: Sample, fit: Fit, covariance: Floats
+) -> tuple[Unexplained, Floats] | None:
+    """For a large sample: `at_mean_covariates`, and one fit for both arms, from `fit` itself.
+
+    `covariance` is that of `fit.effect`. Errors in the slopes move a quantile as far as the rows
+    near it are from the covariates' mean. None if that is too far, or if tails are too heavy for
+    a fit on the controls.
+    """
+    base, k = fit.base(sample.rows), fit.n_covariates
+    control, treated = ((own @ fit.coefficients)[1:] for own in fit.maps)
+    common = base[:, 1:] @ (control + treated) / 2
+    if not k:
+        if has_heavy_tails(sample.y - common - fit.effect[0] * sample.treated, sample.weights):
+            return None
+        return Unexplained(sample.y, np.zeros(sample.size)), common
+    covariates, weights = base[:, 1 : 1 + k], row_weights(sample.rows)
+    removed = covariates @ (treated - control)[:k]
+    y = sample.y - covariates @ control[:k] - sample.treated * removed
+    aligned = y - fit.effect[0] * sample.treated
+    tenth = membership(np.quantile(aligned, np.arange(1, 10) / 10).searchsorted(aligned), 10)
+    means = tenth @ (covariates * weights[:, None]) / np.maximum(tenth @ weights, 1e-300)[:, None]
+    error = float(np.sqrt(max(((means @ covariance[1:, 1:]) * means).sum(axis=1).max(), 0)))
+    of_mean = robust_sd(aligned - median(aligned)) * np.linalg.norm(arm_contrast(sample))
+    if error > MAX_SLOPE_ERROR * of_mean:
+        return None
+    return Unexplained(
+        y, removed, k - sum(j < k for j in fit.redundant), error, "least squares"
+    ), common
 
 
 def _fit_arms(sample: Sample, columns: Floats) -> Unexplained:

@@ -1,6 +1,7 @@
 """What a constant effect and the covariates leave of an outcome, with its tails clipped."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from pdhet.thresholds import (
 )
 
 _NO_THRESHOLD = 1e12
+_COLUMNS_AT_ONCE = 16
 
 
 class ClippedResiduals(NamedTuple):
@@ -32,11 +34,16 @@ class ClippedResiduals(NamedTuple):
     plan: Plan
 
 
-class Candidates(NamedTuple):
-    """Columns that may enter the outcome's fit, and the term that each belongs to."""
+#: Makes a column of rows. Hundreds of them would not all fit in memory.
+Column: TypeAlias = Callable[[], Floats]
+#: The columns that may enter the outcome's fit, each after the name of its term.
+Candidates: TypeAlias = list[tuple[str, Column]]
 
-    columns: Floats
-    terms: list[str]
+
+def in_blocks(columns: Sequence[Column]) -> Iterator[tuple[int, Floats]]:
+    """A few columns at a time, after the place of the first."""
+    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
+        yield start, np.array([own() for own in columns[start : start + _COLUMNS_AT_ONCE]], float).T
 
 
 def clipped_residuals(sample: Sample, rounds: list[Candidates], has_atom: bool) -> ClippedResiduals:
@@ -56,7 +63,7 @@ def clipped_residuals(sample: Sample, rounds: list[Candidates], has_atom: bool) 
     else:
         residuals, plan = _residuals(sample, y, rounds, robust=True)
         ends = np.quantile(residuals, CLIP_WINDOWS)
-        best = int(np.argmin([_imprecision(residuals, *own) for own in ends]))
+        best = int(np.argmin([imprecision(residuals, *own) for own in ends]))
         clipped = np.clip(residuals, *ends[best])
         plan |= Plan(clipping="residuals", clip_quantiles=CLIP_WINDOWS[best])
         centre = np.average(clipped, weights=sample.weights)
@@ -89,15 +96,15 @@ def _residuals(
     chosen = np.column_stack([*[sample.treated] * on_treatment, sample.controls])
     entered: set[str] = set()
     basis, residuals = fit(chosen)
-    for columns, terms in rounds:
+    for terms, columns in (zip(*candidates, strict=True) for candidates in rounds):
         cutoff = threshold * robust_sd(residuals)
         if len(best := _most_related(sample, columns, basis, np.clip(residuals, -cutoff, cutoff))):
-            chosen = np.column_stack([chosen, columns[:, best]])
+            chosen = np.column_stack([chosen, *(columns[j]() for j in best)])
             entered.update(terms[j] for j in best)
             basis, residuals = fit(chosen)
     # Residuals that are only rounding error are zero.
     residuals = residuals * (np.abs(residuals) > 1e-10 * median(np.abs(np.r_[y[y != 0], 0])))
-    names = tuple(term for term in dict.fromkeys(rounds[0].terms) if term in entered)
+    names = tuple(term for term in dict(rounds[0]) if term in entered)
     return residuals, Plan(adjusted_for=names)
 
 
@@ -107,19 +114,27 @@ def _spreads_differ(sample: Sample, residuals: Floats) -> bool:
     return bool(abs(terms.sum()) > UNEQUAL_ARM_SPREAD * np.linalg.norm(terms))
 
 
-def _imprecision(residuals: Floats, low: float, high: float) -> float:
+def imprecision(residuals: Floats, low: float, high: float, weights: Floats | None = None) -> float:
     """In proportion to the variance of a shift estimated from residuals clipped at these ends."""
-    inside = np.mean((low < residuals) & (residuals < high))
-    return float(np.clip(residuals, low, high).var() / inside**2) if inside else np.inf
+    inside = np.average((low < residuals) & (residuals < high), weights=weights)
+    clipped = np.clip(residuals, low, high)
+    variance = np.average((clipped - np.average(clipped, weights=weights)) ** 2, weights=weights)
+    return float(variance / inside**2) if inside else np.inf
 
 
-def _most_related(sample: Sample, block: Floats, basis: Floats, scores: Floats) -> Floats:
+def _most_related(
+    sample: Sample, columns: Sequence[Column], basis: Floats, scores: Floats
+) -> Floats:
     """The places of the columns that would add most to the fit."""
-    own = block - basis @ (basis.T @ block) / sample.size
-    if (stratum := sample.rows.stratum) is not None:
-        own = demean(own, stratum)
-    sizes = np.linalg.norm(own, axis=0)
-    new = sizes > 1e-6 * np.linalg.norm(block, axis=0)
-    strength = np.abs((scores - scores.mean()) @ own) / np.where(new, sizes, np.inf)
+
+    def strengths(block: Floats) -> Floats:
+        own = block - basis @ (basis.T @ block) / sample.size
+        if (stratum := sample.rows.stratum) is not None:
+            own = demean(own, stratum)
+        sizes = np.linalg.norm(own, axis=0)
+        new = sizes > 1e-6 * np.linalg.norm(block, axis=0)
+        return np.abs((scores - scores.mean()) @ own) / np.where(new, sizes, np.inf)
+
+    strength = np.concatenate([strengths(block) for _, block in in_blocks(columns)])
     best = np.argsort(-strength, kind="stable")[: min(sample.size // ROWS_PER_ENTRY, MAX_ENTRIES)]
     return np.sort(best[strength[best] > ENTRY_SCORE * scores.std()])

@@ -27,12 +27,16 @@ class Difference:
         moves = abs(first_stage) > 1e-9 * np.abs(self.exposure).max()
         return float(contrast @ self.y / first_stage) if moves else np.nan
 
-    def aligned(self, effect: float) -> Floats:
+    def aligned(self, effect: Floats | float) -> Floats:
         return self.y - effect * self.exposure
 
-    def sensitivity(self, effect: float) -> Floats:
+    def sensitivity(self, effect: Floats | float) -> Floats:
         """How fast each aligned outcome falls as the effect grows."""
         return self.exposure
+
+    def step(self, gap: Floats, slope: Floats) -> Floats:
+        """The change in the effect that closes a contrast's `gap`, which falls at this `slope`."""
+        return gap / slope
 
     def reported(self, effect: Floats) -> Floats:
         return effect
@@ -52,11 +56,14 @@ class LogRatio(Difference):
         with np.errstate(all="ignore"):
             return float(np.log(exposed / unexposed + 0.0)) if unexposed else np.nan
 
-    def aligned(self, effect: float) -> Floats:
+    def aligned(self, effect: Floats | float) -> Floats:
         return self.y * np.exp(-effect * self.exposure)
 
-    def sensitivity(self, effect: float) -> Floats:
+    def sensitivity(self, effect: Floats | float) -> Floats:
         return self.aligned(effect) * self.exposure
+
+    def step(self, gap: Floats, slope: Floats) -> Floats:
+        return -np.log1p(-gap / slope)
 
     def reported(self, effect: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -92,8 +99,8 @@ class BeforeCut(Difference):
             near = far if np.sign(start) * gap(far) > rounding else near
         return np.nan
 
-    def aligned(self, effect: float) -> Floats:
+    def aligned(self, effect: Floats | float) -> Floats:
         return cut_values(self.y, self.exposure, self.bounds, effect).values
 
-    def sensitivity(self, effect: float) -> Floats:
+    def sensitivity(self, effect: Floats | float) -> Floats:
         return cut_values(self.y, self.exposure, self.bounds, effect).inside * self.exposure

@@ -270,9 +270,24 @@ class FamilyArguments(SimulatedArguments, CountArguments, SubgroupArguments, tot
 
 
 class EstimateArguments(
-    OutcomeArguments, DesignArguments, SubgroupArguments, CountArguments, RandomizationArguments
+    OutcomeArguments,
+    DesignArguments,
+    SubgroupArguments,
+    CountArguments,
+    RandomizationArguments,
+    total=False,
 ):
     """What `effects` takes."""
+
+    inference: Annotated[
+        Literal["auto", "permutation", "asymptotic"],
+        Keyword(
+            "auto",
+            """{"auto", "permutation", "asymptotic"}
+            "asymptotic" takes each draw from the statistics' joint normal law, at no cost in rows.
+            "auto" does so from 50,000 rows, where that law is safe.""",
+        ),
+    ]
 
 
 class ModeratorArguments(EstimateArguments, NullArguments):

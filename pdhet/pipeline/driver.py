@@ -137,7 +137,12 @@ def require_pandas(data: Any, name: str) -> None:
 
 def for_each(data: Any, call: Call, analyse: Callable[[Case, Workers], R]) -> R | Collection[R]:
     """For a call that takes one contrast at a time: its result, or a collection of them."""
-    contrasts = _one_by_one(Experiment(data, call.model, call.assignments), call, analyse)
+    return collected(
+        _one_by_one(Experiment(data, call.model, call.assignments), call, analyse), call
+    )
+
+
+def collected(contrasts: list[Contrast], call: Call) -> Any:
     refused = [(c, c.refusal) for c in contrasts if c.refusal is not None]
     if len(refused) == len(contrasts):
         raise refused[0][1].about(contrasts[0].outcome)

@@ -203,6 +203,7 @@ def interaction_tables(
     if not several:
         tables = [_spread_out(first, tables[0], style)]
     control = arm_label(first._treatment_name, first.control, style.name)
+    kinds = {"normal" if r._choice("draws") == "normal" else "permutation" for r in results}
     designs = [r._reported_design for r in results if r._reported_design]
     notes = [
         f"Arms: {first._arms(style.name)}."
@@ -215,7 +216,7 @@ def interaction_tables(
             if several
             else ". Intervals hold for all groups at once."
         ),
-        f"There are {first.n_resamples:,} permutation draws"
+        f"There are {first.n_resamples:,} {' or '.join(sorted(kinds))} draws"
         + ", and the columns are adjusted by Holm's method" * (len(adjusted) > 1)
         + ".",
         *[design_sentence(designs, style.name) for _ in designs[:1]],

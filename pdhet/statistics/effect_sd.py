@@ -5,16 +5,24 @@ This is linear in the order statistics, so it lacks the upward bias of ∫ Δ².
 """
 
 import numpy as np
+from scipy import sparse
 
 from pdhet.arrays import Floats
 from pdhet.compute.groups import membership
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import row_masses
+from pdhet.estimation.refit import weighted_least_squares
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.effect_shares import ShareBounds
+from pdhet.statistics.multipliers import Multiply
 from pdhet.thresholds import PLANNED_SCALE_CHANGE, SD_TRIMS
+
+
+def _slope(trim: float) -> float:
+    """Of g, which is linear in the rank between the trimmed tails."""
+    return float(np.sqrt(1.5 / (0.5 - trim) ** 3))
 
 
 class SpreadGap:
@@ -22,7 +30,8 @@ class SpreadGap:
 
     def __init__(self, sample: Sample, aligned: Floats) -> None:
         self.sample, self.order = sample, np.argsort(aligned, kind="stable")
-        self.gaps = np.diff(aligned[self.order], append=aligned.max())
+        self.sorted = aligned[self.order]
+        self.gaps = np.diff(self.sorted, append=aligned.max())
         unit = sample.design.unit
         self.clusters = None if unit is None else membership(unit[self.order])
         self.trim = self._best_trim()
@@ -38,8 +47,15 @@ class SpreadGap:
 
     def _spread(self, masses: Floats, trim: float) -> Floats:
         """∫ g Q in one arm, and its variance; `masses` is draws by sorted rows."""
-        half = 0.5 - trim
-        slope = np.sqrt(1.5 / half**3)
+        spread, influence = self._influence(masses, trim)
+        if self.clusters is not None:
+            influence = (self.clusters @ influence.T).T
+        variance = np.einsum("ij,ij->i", influence, influence)
+        return np.stack([spread, _slope(trim) ** 2 * variance])
+
+    def _influence(self, masses: Floats, trim: float) -> tuple[Floats, Floats]:
+        """∫ g Q, and each sorted row's part in its error, over g's slope."""
+        half, slope = 0.5 - trim, _slope(trim)
         masses = masses / masses.sum(axis=1, keepdims=True)
         ranks = np.cumsum(masses, axis=1)
         ranks -= 0.5
@@ -52,9 +68,32 @@ class SpreadGap:
         influence -= steps
         influence -= np.einsum("ij,ij->i", influence, masses)[:, None]
         influence *= masses
-        if self.clusters is not None:
-            influence = (self.clusters @ influence.T).T
-        return np.stack([spread, slope**2 * np.einsum("ij,ij->i", influence, influence)])
+        return spread, influence
+
+    def values(self, multiply: Multiply, covariates: Floats) -> Floats:
+        """Those of `statistic`, for draws of the gap's linear part.
+
+        Their errors include those of least squares slopes on these `covariates`.
+        """
+        design, weights = self.sample.design, self.sample.sampling_weights[self.order]
+        known = self._influence(weights[None], self.trim)[1][0]
+        fitted = known
+        if covariates.size:
+            shares = weights / weights.sum()
+            ranks = np.cumsum(shares) - shares / 2 - 0.5
+            centred = (
+                covariates[self.order] - self.sample.sampling_weights @ covariates / weights.sum()
+            )
+            of_ranks = weighted_least_squares(
+                centred, ranks * (abs(ranks) < 0.5 - self.trim), shares
+            )
+            fitted = known - shares * (centred @ of_ranks) * (self.sorted - shares @ self.sorted)
+        parts = np.empty((2, self.sample.size))
+        parts[:, self.order] = known, fitted
+        known, fitted = design.to_units(parts) / np.sqrt(design.chances * (1 - design.chances))
+        draws = multiply(sparse.csc_array(fitted[None]))[0, 1:]
+        observed = self.statistic().evaluate(Batch(design.treated[None]))
+        return np.vstack([observed, np.c_[draws, np.full(len(draws), known @ known)]])
 
     def statistic(self) -> BatchStatistic:
         def evaluate(batch: Batch) -> Floats:

@@ -10,11 +10,10 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.rounding import shifted_with_ties
-from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
-from pdhet.statistics.multipliers import binned, critical_value, multipliers
+from pdhet.statistics.multipliers import Multiply, binned, by_rows, critical_value
 from pdhet.thresholds import SHARE_VARIANCE_FLOOR
 
 _MAX_CUTS = 150
@@ -77,29 +76,26 @@ class ShareBounds:
         )
 
     def statistic(self) -> BatchStatistic:
+        cost = self.design.size + 4 * self.width
+        return BatchStatistic(lambda batch: self.values(by_rows(self.design, batch)), cost)
+
+    def values(self, multiply: Multiply) -> Floats:
         """Six columns for each draw, each a maximum over the cuts.
 
         The first four are the scaled errors of `_GAPS`. The last two are the randomization test's
         statistics for the first two gaps, under the null of no effect.
         """
         scales = [1 / self._scale(*self._at_cuts(self.cdf, gap), gap)[:, None] for gap in _GAPS]
-        pooled = self.pooled_cdf[1:-1:2, None]
-
-        def evaluate(batch: Batch) -> Floats:
-            signs = multipliers(self.design, batch)
-            errors = (self.by_arm @ signs).reshape(2, self.width, -1).cumsum(axis=1)
-            errors -= self.cdf[:, :, None] * errors[:, -1:]
-            largest = [
-                (np.add(*self._at_cuts(errors, gap)) * scale * (1 - 2 * gap.leading)).max(axis=0)
-                for gap, scale in zip(_GAPS, scales, strict=True)
-            ]
-            sums = (self.pooled @ signs).cumsum(axis=0)
-            gaps = (sums[1:-1:2] - pooled * sums[-1]) / np.sqrt(
-                pooled * (1 - pooled) + SHARE_VARIANCE_FLOOR
-            )
-            return np.column_stack([*largest, -gaps.min(axis=0), gaps.max(axis=0)])
-
-        return BatchStatistic(evaluate, self.design.size + 4 * self.width)
+        errors = multiply(self.by_arm).reshape(2, self.width, -1).cumsum(axis=1)
+        errors -= self.cdf[:, :, None] * errors[:, -1:]
+        largest = [
+            (np.add(*self._at_cuts(errors, gap)) * scale * (1 - 2 * gap.leading)).max(axis=0)
+            for gap, scale in zip(_GAPS, scales, strict=True)
+        ]
+        sums, pooled = multiply(self.pooled).cumsum(axis=0), self.pooled_cdf[1:-1:2, None]
+        gaps = sums[1:-1:2] - pooled * sums[-1]
+        gaps /= np.sqrt(pooled * (1 - pooled) + SHARE_VARIANCE_FLOOR)
+        return np.column_stack([*largest, -gaps.min(axis=0), gaps.max(axis=0)])
 
     def lower_limit(self, values: Floats, gap_index: int, alpha: float) -> float:
         """The lower confidence limit for the share that `_GAPS[gap_index]` bounds."""
@@ -154,11 +150,13 @@ def _bins(y: Floats) -> tuple[Floats, int]:
     Bin 2j + 1 holds the rows at cut j, and bin 2j those between it and the cut before. With many
     distinct values, half of the cuts are evenly spaced over the rows and half over the values.
     """
-    ranks = np.unique(y, return_inverse=True)[1]
-    cuts = np.arange(ranks.max() + 1)
+    ordered = np.sort(y)
+    cuts = ordered[np.r_[True, ordered[1:] > ordered[:-1]]]
     if len(cuts) > _MAX_CUTS:
         steps = np.linspace(0, 1, _MAX_CUTS // 2)
-        by_rows = np.sort(ranks)[(steps * (len(y) - 1)).astype(int)]
-        by_values = (steps + 0.5 / len(steps)) * cuts[-1]
-        cuts = np.union1d(by_rows, np.minimum(by_values.astype(int), cuts[-1]))
-    return cuts.searchsorted(ranks) + cuts.searchsorted(ranks, "right"), len(cuts)
+        by_values = ((steps + 0.5 / len(steps)) * (len(cuts) - 1)).astype(int)
+        cuts = np.union1d(
+            ordered[(steps * (len(y) - 1)).astype(int)], cuts.take(by_values, mode="clip")
+        )
+    place = cuts.searchsorted(y)
+    return 2 * place + (cuts[place] == y), len(cuts)

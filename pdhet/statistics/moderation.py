@@ -1,5 +1,7 @@
 """Does the effect vary with a covariate? Studentized scores of its features, and their sums."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,75 +12,89 @@ from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
-from pdhet.estimation.clipped_residuals import Candidates, clipped_residuals, mean_residuals
+from pdhet.estimation.clipped_residuals import (
+    Candidates,
+    Column,
+    clipped_residuals,
+    in_blocks,
+    mean_residuals,
+)
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
 from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
 
-class TermFeatures(NamedTuple):
-    """Of one term: rows by features, which are zero where the term is missing."""
+class Features(NamedTuple):
+    """Of one term."""
 
-    values: Floats
+    #: Its distinct values by features, and then a row of zeros for where it is missing.
+    table: Floats
     weights: Floats
     #: The same weights, but zero for curves.
     linear: Floats
 
+    @classmethod
+    def of(cls, shares: Floats, is_category: bool) -> "Features":
+        """A dummy for each category, or orthonormal polynomials in a number's normal scores."""
+        from scipy.special import ndtri
 
-def features(term: Moderator) -> TermFeatures:
-    """A dummy for each category, or orthonormal polynomials in a number's normal scores."""
-    from scipy.special import ndtri
+        if is_category and len(shares) > 2:
+            # Pearson's weights: the sum is chi-squared, and no category is the reference.
+            table, weights = np.eye(len(shares)) - shares, 1 - shares
+            linear = weights
+        else:
+            scores = ndtri(np.cumsum(shares) - shares / 2).clip(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
+            degree = min(len(DEGREE_WEIGHTS), max(len(np.unique(scores)) - 1, 0))
+            root = np.sqrt(shares)[:, None]
+            powers = np.vander(scores, degree + 1, increasing=True)
+            table = (np.linalg.qr(powers * root)[0] / root)[:, 1:]
+            weights = np.array(DEGREE_WEIGHTS[:degree])
+            linear = weights * (np.arange(degree) == 0)
+        return cls(np.vstack([table, np.zeros(len(weights))]), weights, linear)
 
+
+def features(term: Moderator) -> tuple[Features, list[Column]]:
+    """With each feature's values in the rows, which are made only when they are needed."""
     known = term.known
-    _, codes, counts = np.unique(term.values[known], return_inverse=True, return_counts=True)
-    shares = counts / max(len(codes), 1)
-    if term.levels is not None and len(counts) > 2:
-        # Pearson's weights: the sum is chi-squared, and no category is the reference.
-        table, weights = np.eye(len(counts)) - shares, 1 - shares
-        linear = weights
-    else:
-        degree = int(np.clip(len(counts) - 1, 0, len(DEGREE_WEIGHTS)))
-        scores = ndtri(np.cumsum(shares) - shares / 2).clip(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
-        degree = min(degree, max(len(np.unique(scores)) - 1, 0))
-        root = np.sqrt(shares)[:, None]
-        table = (np.linalg.qr(np.vander(scores, degree + 1, increasing=True) * root)[0] / root)[
-            :, 1:
-        ]
-        weights = np.array(DEGREE_WEIGHTS[:degree])
-        linear = weights * (np.arange(degree) == 0)
-    values = np.zeros((len(known), len(weights)))
-    if len(weights):
-        values[known] = table[codes]
-    return TermFeatures(values, weights, linear)
+    _, own, counts = np.unique(term.values[known], return_inverse=True, return_counts=True)
+    found = Features.of(counts / max(len(own), 1), term.levels is not None)
+    codes = np.full(len(known), len(counts), np.int32)
+    codes[known] = own
+    return found, [partial(column.take, codes) for column in found.table.T]
 
 
 def is_unbalanced(term: Moderator, design: Design) -> bool:
     """Whether the arms differ in the term, or in having it, by far more than chance allows."""
-    columns = np.column_stack([features(term).values, term.known - term.known.mean()])
-    parts = design.to_units(columns.T) * (design.treated - design.chances)
-    return bool(
-        (np.abs(parts.sum(axis=1)) > UNBALANCED_MODERATOR * np.linalg.norm(parts, axis=1)).any()
-    )
+    known, surprise = term.known, design.treated - design.chances
+    for _, block in in_blocks([*features(term)[1], lambda: known - known.mean()]):
+        parts = design.to_units(block.T) * surprise
+        if (np.abs(parts.sum(axis=1)) > UNBALANCED_MODERATOR * np.linalg.norm(parts, axis=1)).any():
+            return True
+    return False
 
 
-def _candidates(terms: list[Moderator], each: list[TermFeatures]) -> list[Candidates]:
+def _candidates(terms: list[Moderator], each: Sequence[list[Column]]) -> list[Candidates]:
     """For the outcome's fit: first the terms as they are, and then their curves too."""
-    plain, curves = [], []
+    plain: Candidates = []
+    curves: Candidates = []
     for term, own in zip(terms, each, strict=True):
-        if term.levels is not None:
-            plain.append((term.name, own.values))
-        else:
-            centred = np.where(term.known, term.values - np.nanmedian(term.values), 0)
-            plain.append((term.name, centred[:, None]))
-            curves.append((term.name, own.values))
+        if term.levels is None:
+            plain.append((term.name, partial(_centred, term, np.nanmedian(term.values))))
+        (curves if term.levels is None else plain).extend((term.name, column) for column in own)
         if not term.known.all():
-            plain.append((term.name, ~term.known[:, None]))
-    return [
-        Candidates(
-            np.hstack([columns for _, columns in blocks]),
-            [name for name, columns in blocks for _ in columns.T],
-        )
-        for blocks in (plain, plain + curves)
-    ]
+            plain.append((term.name, partial(np.isnan, term.values)))
+    return [plain, plain + curves]
+
+
+def _centred(term: Moderator, centre: float) -> Floats:
+    return np.nan_to_num(term.values - centre)
+
+
+def summed_squares(squares: Floats, each: Sequence[Features]) -> Floats:
+    """From draws by features of z²: each term's weighted sum, and last the linear features'."""
+    starts = np.cumsum([0] + [len(own.weights) for own in each[:-1]])
+    _, weights, linear = zip(*each, strict=True)
+    by_term = np.add.reduceat(squares * np.concatenate(weights), starts, axis=1)
+    return np.column_stack([by_term, squares @ np.concatenate(linear)])
 
 
 class Moderation:
@@ -94,7 +110,7 @@ class Moderation:
         has_atom: bool,
         sensitivity: Floats | None = None,
     ) -> None:
-        design, each = sample.design, [features(term) for term in terms]
+        design, (self.features, each) = sample.design, zip(*map(features, terms), strict=True)
         self.chance, weights = design.chances, sample.sampling_weights
         if sensitivity is None:
             residuals = clipped_residuals(sample, _candidates(terms, each), has_atom)
@@ -103,38 +119,37 @@ class Moderation:
             residuals = mean_residuals(sample, _candidates(terms, each))
             slope = weights * (sensitivity - np.average(sensitivity, weights=weights))
             slope *= sample.treated - design.to_rows(self.chance)
-        self.plan, columns = residuals.plan, []
-        for term, own in zip(terms, each, strict=True):
-            # Centred like this, no score moves with an error in the constant effect.
-            counted = slope * term.known
-            centre = counted @ own.values / (counted.sum() or np.inf)
-            columns.append((own.values - centre).T * (weights * residuals.values * term.known))
-        scores = design.to_units(np.vstack(columns)).T
-        size = np.abs(scores).max(axis=0)
-        stratum, units = design.stratum_codes, design.counts.sum(axis=1)
-        scores = demean(scores, stratum)
+        self.plan, stratum, units = residuals.plan, design.stratum_codes, design.counts.sum(axis=1)
+        self.bessel = (units / (units - 1))[stratum]
         #: Units by features.
-        self.scores = scores / np.where(np.abs(scores).max(axis=0) > 1e-9 * size, size, np.inf)
-        self.squares = self.scores**2 * (units / (units - 1))[stratum, None]
-        self.starts = np.cumsum([0] + [len(own.weights) for own in each[:-1]])
-        self.weights = np.concatenate([own.weights for own in each])
-        self.linear = np.concatenate([own.linear for own in each])
+        self.scores = np.empty((design.size, sum(map(len, each))), order="F")
+        start = 0
+        for term, own in zip(terms, each, strict=True):
+            counted, weighted = slope * term.known, weights * residuals.values * term.known
+            for place, values in in_blocks(own):
+                # Centred like this, no score moves with an error in the constant effect.
+                centre = counted @ values / (counted.sum() or np.inf)
+                scores = design.to_units((values - centre).T * weighted).T
+                size, scores = np.abs(scores).max(axis=0), demean(scores, stratum)
+                scores /= np.where(np.abs(scores).max(axis=0) > 1e-9 * size, size, np.inf)
+                self.scores[:, start + place : start + place + len(size)] = scores
+            start += len(own)
 
     def statistic(self) -> BatchStatistic:
-        """Each term's weighted sum of z², and last the sum over the linear features."""
-        chance = self.chance
-        centre, at_control = chance @ self.scores, chance**2 @ self.squares
+        """The columns of `summed_squares`."""
+        chance, scores = self.chance, self.scores
+        centre = chance @ scores
+        at_control = np.einsum("i,ij,ij->j", chance**2 * self.bessel, scores, scores)
         # (D - p)² is p² + (1 - 2p) D, so an even split needs no second product.
-        change = None if (chance == 0.5).all() else (1 - 2 * chance)[:, None] * self.squares
+        change = None
+        if not (chance == 0.5).all():
+            change = np.einsum("i,ij,ij->ij", (1 - 2 * chance) * self.bessel, scores, scores)
 
         def evaluate(batch: Batch) -> Floats:
             treated = batch.members(1)
             variance = at_control if change is None else at_control + treated @ change
-            squares = (treated @ self.scores - centre) ** 2 / np.where(
-                variance > 0, variance, np.inf
-            )
-            by_term = np.add.reduceat(squares * self.weights, self.starts, axis=1)
-            return np.column_stack([by_term, squares @ self.linear])
+            squares = (treated @ scores - centre) ** 2 / np.where(variance > 0, variance, np.inf)
+            return summed_squares(squares, self.features)
 
         return BatchStatistic(evaluate, len(chance))
 

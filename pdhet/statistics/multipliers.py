@@ -1,13 +1,18 @@
 """A multiplier bootstrap whose multipliers are the design's own re-randomizations."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.groups import membership
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch
+
+#: From a sparse matrix with a column for each unit to its product with each draw's multipliers.
+Multiply: TypeAlias = Callable[[Any], Floats]
 
 
 def multipliers(design: Design, batch: Batch) -> Floats:
@@ -21,6 +26,30 @@ def multipliers(design: Design, batch: Batch) -> Floats:
         return (np.ascontiguousarray(batch.treated.T) - chance) / np.sqrt(chance * (1 - chance))
 
     return batch.shared("multipliers", compute)
+
+
+def by_rows(design: Design, batch: Batch) -> Multiply:
+    return lambda matrix: matrix @ multipliers(design, batch)
+
+
+def by_normal_law(design: Design, n_draws: int, seed: int) -> Multiply:
+    """For the observed assignment, and then normal draws with the covariance that the design gives.
+
+    Each product has draws of its own.
+    """
+    rng, observed = np.random.default_rng(seed), multipliers(design, Batch(design.treated[None]))
+    sizes = design.counts.sum(axis=1)
+    factors = sparse.diags_array((sizes / (sizes - 1))[design.stratum_codes])
+
+    def multiply(matrix: Any) -> Floats:
+        totals = matrix @ membership(design.stratum_codes).T
+        squares = (matrix @ factors @ matrix.T).toarray()
+        covariance = squares - (totals @ sparse.diags_array(1 / (sizes - 1)) @ totals.T).toarray()
+        # Sums that the design fixes make the covariance singular.
+        root = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(squares) + 1e-300))
+        return np.hstack([matrix @ observed, root @ rng.standard_normal((len(root), n_draws))])
+
+    return multiply
 
 
 def binned(design: Design, bins: Ints, n_bins: int, values: Floats) -> Any:

@@ -8,11 +8,10 @@ statistics and need no density, so they suit ties, jumps and tails alike.
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
-from pdhet.statistics.multipliers import binned, critical_value, multipliers
+from pdhet.statistics.multipliers import Multiply, binned, by_rows, critical_value
 from pdhet.thresholds import RARE_SHARE
 
 LEVELS = np.arange(2, 39) / 40
@@ -26,8 +25,10 @@ class QuantileBand:
         #: Where nine rows in ten are at the floor, the usual levels would show nothing else.
         self.levels = 1 - (1 - LEVELS) * 2 * above_floor if 0 < above_floor < RARE_SHARE else LEVELS
         # Ties go by unit in a fixed shuffle, so that a cluster's tied rows stay together.
-        shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
-        order, ranks, shares = np.lexsort([shuffled, y]), *np.empty((2, sample.size))
+        order, ranks, shares = np.argsort(y), *np.empty((2, sample.size))
+        if not np.diff(y[order]).all():
+            shuffled = self.design.to_rows(np.random.default_rng(0).permutation(self.design.size))
+            order = np.lexsort([shuffled, y])
         #: For each arm, its sorted outcomes and their cumulative shares of its weight.
         self.arms = []
         for arm in (0, 1):
@@ -61,14 +62,13 @@ class QuantileBand:
         return sizes
 
     def statistic(self) -> BatchStatistic:
+        design = self.design
+        return BatchStatistic(lambda batch: self.values(by_rows(design, batch)), design.size)
+
+    def values(self, multiply: Multiply) -> Floats:
         """For each draw and level, a multiplier draw of both arms' summed errors in rank."""
-
-        def evaluate(batch: Batch) -> Floats:
-            sums = (self.by_arm @ multipliers(self.design, batch)).reshape(2, self.width, -1)
-            sums = sums.sum(axis=0).cumsum(axis=0)
-            return (sums[:-1] - self.levels[:, None] * sums[-1]).T
-
-        return BatchStatistic(evaluate, self.design.size)
+        sums = multiply(self.by_arm).reshape(2, self.width, -1).sum(axis=0).cumsum(axis=0)
+        return (sums[:-1] - self.levels[:, None] * sums[-1]).T
 
     def _quantiles(self, arm: int, levels: Floats) -> Floats:
         values, ends = self.arms[arm]

@@ -55,7 +55,7 @@ def test_a_terms_statistic_is_its_weighted_sum_of_studentized_scores(design):
         Moderator("site", pd.factorize(df.site)[0] * 1.0, list("abc")),
     ]
     each = [features(term) for term in terms]
-    psi, inside, _ = clipped_residuals(sample, _candidates(terms, each), False)
+    psi, inside, _ = clipped_residuals(sample, _candidates(terms, [c for _, c in each]), False)
     w = df.w if "weights" in design else 1
     stratum, unit = df.s * ("strata" in design), df.c if "cluster" in design else df.index
     p = df.D.groupby(stratum).transform("mean")
@@ -70,8 +70,8 @@ def test_a_terms_statistic_is_its_weighted_sum_of_studentized_scores(design):
 
     slow = [
         [
-            own.weights @ [z(column, term.known, treated) ** 2 for column in own.values.T]
-            for term, own in zip(terms, each, strict=True)
+            own.weights @ [z(column(), term.known, treated) ** 2 for column in columns]
+            for term, (own, columns) in zip(terms, each, strict=True)
         ]
         for treated in batch.treated
     ]

@@ -12,7 +12,11 @@ from pdhet.statistics import moderation
 def entering(columns, scores):
     n = len(scores)
     sample = sample_of(arms(bell(n // 2), bell(n - n // 2)))
-    return len(clipped_residuals._most_related(sample, columns, np.ones((n, 1)), scores))
+    return len(
+        clipped_residuals._most_related(
+            sample, [c.copy for c in columns.T], np.ones((n, 1)), scores
+        )
+    )
 
 
 @pytest.mark.parametrize(("z", "entered"), [(1.48, 0), (1.52, 1)])

@@ -43,7 +43,7 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         [info("shares", shares, threshold=options["threshold"])],
         [info("band", band + ".", lowest=options.get("lowest_quantile", 0))],
         _adjustment(options),
-        [_calibration(options, "Critical values come")],
+        _calibration(options, "Critical values come"),
         shared.average_effect(options),
     ]
 
@@ -71,8 +71,9 @@ def _adjustment(options: FitOptions) -> list[Note]:
     return list(map(verbatim, sentences))
 
 
-def _calibration(options: FitOptions, subject: str) -> Note:
-    return info("draws", f"{subject} from {shared.draws(options)}.", draws=options["n_resamples"])
+def _calibration(options: FitOptions, subject: str) -> list[Note]:
+    drawn = info("draws", f"{subject} from {shared.draws(options)}.", draws=options["n_resamples"])
+    return [drawn, *shared.conditions(options)]
 
 
 _CLIPPING = {
@@ -111,13 +112,16 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
             *options["controls"],
             *options["adjusted_for"],
         )
-        how = shared.ESTIMATORS["Huber" if options["clipping"] == "residuals" else "least squares"]
+        is_by_sums = options.get("draws") == "normal"
+        is_robust = options["clipping"] == "residuals" and not is_by_sums
+        how = shared.ESTIMATORS["Huber" if is_robust else "least squares"]
         template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"
-        template += (
-            "; terms enter it where they predict the outcome."
-            if options["adjusted_for"]
-            else "; no term predicted the outcome well enough to enter it."
-        )
+        if is_by_sums:
+            template += "."
+        elif options["adjusted_for"]:
+            template += "; terms enter it where they predict the outcome."
+        else:
+            template += "; no term predicted the outcome well enough to enter it."
         fitted.append(info("fit", template, columns=columns))
         low, high = options.get("clip_quantiles", (0, 0))
         template = _OTHER_SCALE if wording.names else _CLIPPING[options["clipping"]]
@@ -139,7 +143,7 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         [scores],
         fitted,
         clipping,
-        [tests, _calibration(options, "All p-values come")],
+        [tests, *_calibration(options, "All p-values come")],
         [info("groups", groups, level=f"{100 * (1 - options['alpha']):g}%")],
         shared.average_effect(options, with_covariates=False),
     ]

@@ -1,0 +1,63 @@
+"""`moderators` on a Dask frame."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pdhet.analyses.moderator_findings import moderators_result
+from pdhet.analyses.summed_moderators import SummedSearch
+from pdhet.arrays import Floats
+from pdhet.compute.passes import Algorithm, together
+from pdhet.data.moderators import TermReader, check_total_width
+from pdhet.data.reader import read_frame
+from pdhet.distributed.survey import take_survey
+from pdhet.estimation.effect_scales import LogRatio
+from pdhet.estimation.regression import Fit
+from pdhet.formulas.model import Model
+from pdhet.inference.normal_draws import judged
+from pdhet.inference.summed_zeros import count_positives
+from pdhet.nulls.proportional import Proportional
+from pdhet.pipeline.call import Call
+from pdhet.pipeline.caveats import dominance_note
+from pdhet.pipeline.contrast import Contrast, issue_warnings
+from pdhet.pipeline.partitions import drive_partitions, partitioned
+
+#: Two surveys, the regression, two for the terms and the effect, and three for scores and groups.
+_N_PASSES = 8
+
+
+def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float) -> list[Contrast]:
+    scale = LogRatio(np.empty(0), np.empty(0)) if isinstance(call.null, Proportional) else None
+    with partitioned(frame, call, _N_PASSES) as data:
+        with_gaps = replace(call.model, controls=[], fills_missing=True)
+        survey, model = take_survey(data.partitions, with_gaps, data.meta)
+        data.bar.advance(1)
+        notes = survey.spellings + survey.findings.notes
+        terms = [TermReader(t, survey.censuses, survey.n_complete, notes) for t in model.covariates]
+        check_total_width(terms)
+
+        def search(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
+            assert contrast.design_counts is not None
+            start = float(fit.effect[0]) if scale is None else 0.0
+            summed = SummedSearch(fit, contrast.design_counts, scale, None, start)
+            *_, (found, reasons) = yield from together(
+                *([] if scale is None else [count_positives(checks_residue=False)]),
+                contrast.describe(fit, names, for_plots=False),
+                summed.findings(terms, call.options, alpha),
+            )
+            verdict = judged(reasons, call.options, sum(fit.arm_rows), has_rows=False)
+            contrast.notes += dominance_note(contrast.descriptives[0], min(fit.arm_rows))
+            contrast.notes += [*notes, *verdict.notes]
+            found = found._replace(plan=found.plan | verdict.plan)
+            contrast.found = moderators_result(found, contrast, call, alpha)
+
+        contrasts, _ = drive_partitions(data, without_terms, search, partial(_read, model, terms))
+    issue_warnings(contrasts, call)
+    return contrasts
+
+
+def _read(model: Model, terms: list[TermReader], frame: Any) -> Floats:
+    data = read_frame(frame, model, whole=False)
+    return np.array([term.values(data) for term in terms]).T
