@@ -4,7 +4,8 @@
 
 Missed targets go to standard error. The parts on real experiments read the folder that PDHET_DATA
 names, and are skipped without it.
-The part `dask` runs only when named: it writes 100 million rows (5 GB) to a temporary folder.
+The parts `linear` and `dask` run only when named. The second writes 100 million rows (5 GB) to a
+temporary folder.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import runpy
 import sys
 import tempfile
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -239,6 +240,88 @@ def effects():
     yield within("`effects`, n = 10,000", more, "n = 1,000", ours, 13)
 
 
+def ab_test(n):
+    """Ten covariates, and an outcome for each null."""
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(10, n)).T, copy=False).add_prefix("x")
+    treated, untreated = rng.permutation(n) % 2, df.x0 + rng.normal(size=n)
+    taken = treated * (rng.random(n) < 0.6)
+    spend = np.exp(untreated / 2) * (rng.random(n) < 0.1) * 1.2**treated
+    y = untreated + treated
+    return df.assign(
+        D=treated, T=taken, y=y, taken=untreated + taken, spend=spend, cut=y.clip(-1, 2.5)
+    )
+
+
+def _questions(df):
+    """Each call on one thread, with its target in default tests."""
+    terms, quiet = " ~ D | " + " + ".join(f"x{j}" for j in range(10)), {"progress": False}
+    return {
+        "`test`": (lambda: df.het.test("y" + terms, **quiet), 1),
+        "`moderators`": (lambda: df.het.moderators("y" + terms, **quiet), 10),
+        "`effects`": (lambda: df.het.effects("y" + terms, **quiet), 5),
+        "`takeup=`": (lambda: df.het.test("taken" + terms, takeup="T", **quiet), 5),
+        '`effect="proportional"`, 90% zeros': (
+            lambda: df.het.test("spend" + terms, effect="proportional", **quiet),
+            2,
+        ),
+        "`bounds=`": (lambda: df.het.test("cut" + terms, bounds="observed", **quiet), 5),
+        "`decompose`": (lambda: df.het.decompose("y" + terms), 4),
+    }
+
+
+def questions():
+    calls = _questions(ab_test(1_000_000))
+    yardstick, *others = seconds(*(work for work, _ in calls.values()), budget=4)
+    for (name, (_, target)), took in zip([*calls.items()][1:], others, strict=True):
+        yield within(f"{name}, a million rows, 10 terms", took, "`test`", yardstick, target)
+
+
+def linear():
+    fewer, more = (_questions(ab_test(n)) for n in (1_000_000, 10_000_000))
+    for name in fewer:
+        works = fewer[name][0], more[name][0]
+        small, large = seconds(*works, most=1)
+        yield within(f"{name}, 10 million rows", large, "a million", small, 13)
+        small, large = map(peak_bytes, works)
+        yield within("Its peak memory", large, "a million", small, 13, megabytes)
+
+
+def wide():
+    df = data(50_000).assign(g=lambda d: (d.index % 400).astype(str))
+    for inference in ("permutation", "asymptotic"):
+        search = partial(df.het.moderators, "y ~ D | g", inference=inference, n_resamples=99)
+        work = f"Memory of `moderators`, 400 categories, {inference}"
+        yield within(work, peak_bytes(search), "rows × columns", 8 * 400 * len(df), 2, megabytes)
+
+
+def pairs():
+    plain, rng = data(20_000), np.random.default_rng(1)
+    cluster = plain.index.to_numpy() // 2
+    df = plain.assign(c=cluster, s=cluster % 8, w=rng.uniform(0.5, 3, 20_000))
+    df["D"] = rng.integers(0, 2, 10_000)[cluster]
+    ours, theirs = seconds(call(df, cluster="c", strata="s", weights="w"), call(plain), budget=3)
+    yield within("10,000 clusters of two, strata and weights", ours, "as many rows", theirs, 2)
+
+
+def sorted_groups():
+    def frame(n):
+        x = pd.DataFrame(np.random.default_rng(0).normal(size=(n, 20))).add_prefix("z")
+        return data(n, 1).join(x)
+
+    formula, (df, larger) = (
+        "y ~ D | " + " + ".join(f"z{j}" for j in range(20)),
+        map(frame, (10_000, 100_000)),
+    )
+    ours, test, more = seconds(
+        partial(df.het.sorted_groups, formula, n_jobs=N_JOBS, progress=False),
+        call(df, formula),
+        partial(larger.het.sorted_groups, formula, n_jobs=N_JOBS, progress=False),
+    )
+    yield within("`sorted_groups`, n = 10,000, 20 terms", ours, "the default test", test, 3)
+    yield within("`sorted_groups`, n = 100,000", more, "n = 10,000", ours, 13)
+
+
 def startup():
     yield capped("`import pdhet` after pandas and formulaic", import_seconds(), 0.3)
 
@@ -264,6 +347,11 @@ def dask():
             lambda: frame.sum().compute(),
             **thrice,
         )
+        searching, relative = seconds(
+            lambda: frame.het.moderators(WITH_FIVE, progress=False),
+            lambda: frame.het.test("I(y.clip(1) - 1) ~ D", effect="proportional", progress=False),
+            most=1,
+        )
         for part in range(100):
             sparse(1_000_000, 5, part).to_parquet(f"{folder}/{part}.parquet")
         frame = dd.read_parquet(folder)
@@ -283,6 +371,8 @@ def dask():
         summing,
         "",
     )
+    yield within("Dask, `moderators`, 5 terms", searching, "`test`", ours, "")
+    yield within('Dask, `effect="proportional"`', relative, "`test`", ours, "")
     yield capped("A worker's peak resident memory", peak, 1e9, megabytes)
 
 
@@ -310,6 +400,11 @@ PARTS = {
         power,
         effects,
         moderators,
+        sorted_groups,
+        questions,
+        pairs,
+        wide,
+        linear,
         startup,
         dask,
     )
@@ -325,7 +420,7 @@ def main():
     N_JOBS = arguments.jobs
     warnings.simplefilter("ignore", pdhet.HetWarning)
     print("| Work | pdhet | Beside | Ratio |\n|---|--:|---|--:|")
-    for name in arguments.parts or [name for name in PARTS if name != "dask"]:
+    for name in arguments.parts or [name for name in PARTS if name not in ("linear", "dask")]:
         for work, *cells, target, met in PARTS[name]():
             print("| " + " | ".join([work, *cells]) + " |", flush=True)
             if not met:

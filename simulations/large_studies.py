@@ -30,6 +30,83 @@ def counted_size(run):
     return wide(run(large, grid, {"size": test}), ["outcome", "strata"], "test")
 
 
+#: From a covariate and a normal error: the untreated outcome, and its constant effect.
+AB_OUTCOMES = {
+    "skewed": (lambda rng, x, u: x + np.exp(u), 0.5),
+    "99% zeros": (lambda rng, x, u: (0.3 * x + u > 2.43) * rng.lognormal(0, 0.7, len(u)), 0),
+    "binary": (lambda rng, x, u: 1.0 * (0.5 * x + u > 1), 0),
+}
+AB_TERMS = "y ~ D | x1 + x2"
+
+
+def ab_test(rng, outcome, null, n=50_000):
+    """Take-up grows with x1 and with the error. The bounds cut the lowest 30% and the top 5%."""
+    treated, (x1, x2, u, eagerness) = assign(rng, n, 0.3), rng.normal(size=(4, n))
+    draw, effect = AB_OUTCOMES[outcome]
+    y, taken = draw(rng, x1, u), treated
+    if null == "takeup":
+        taken = 1 * (0.5 * x1 + 0.3 * u + eagerness > np.where(treated, 0, 1.5))
+    y = (
+        np.abs(y) * (1.2 if effect else 1) ** taken
+        if null == "proportional"
+        else y + effect * taken
+    )
+    y = np.clip(y, 0.5, 6) if null == "bounds" and effect else y
+    return pd.DataFrame({"y": y, "D": treated, "T": taken, "x1": x1, "x2": x2})
+
+
+def _two_readings(name, call, read):
+    def reading(place):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                frame.attrs["found"] = read(call(frame, rng=seed, progress=False, n_resamples=199))
+            return float(frame.attrs["found"][place])
+
+        return value
+
+    return {f"{name} {place}": reading(place) for place in (0, 1)}
+
+
+def _covers(limits, truth):
+    return ((limits.lower <= truth) & (truth <= limits.upper)).all()
+
+
+def normal_size(run, count=2000):
+    rows = []
+    for outcome, (_, effect) in AB_OUTCOMES.items():
+        # Setting the draws has them counted, which is what "auto" comes to on such outcomes.
+        test = {"formula": AB_TERMS} | ({} if effect else {"n_resamples": 199})
+        calls = {
+            "moderators": _two_readings(
+                "moderators",
+                lambda df, **o: df.het.moderators(AB_TERMS, **o),
+                lambda r, effect=effect: (r.pvalue, _covers(r.groups, effect)),
+            ),
+            "effects": _two_readings(
+                "effects",
+                lambda df, **o: df.het.effects(AB_TERMS, **o),
+                lambda r, effect=effect: (
+                    r.sd_interval[0] == 0,
+                    _covers(r.quantile_effects, effect),
+                ),
+            ),
+            "takeup": {"takeup": test | {"takeup": "T"}},
+            "proportional": {"proportional": test | {"effect": "proportional"}},
+            "bounds": {"bounds": {"formula": AB_TERMS, "inference": "asymptotic"}},
+        }
+        calls["bounds"]["bounds"]["bounds"] = (0.5, 6) if effect else (0, None)
+        if not effect:
+            # A factor that is linear in the covariates leaves the positive rows to be drawn.
+            calls["proportional"]["proportional"]["formula"] = "y ~ D"
+        if outcome == "binary":
+            del calls["bounds"]
+        rows.append({"outcome": outcome})
+        for name, tests in calls.items():
+            rates = run(ab_test, [{"outcome": outcome, "null": name}], tests, count).rejection_rate
+            rows[-1][name] = " / ".join(f"{100 * rate:.1f}" for rate in rates)
+    return pd.DataFrame(rows).fillna("")
+
+
 def outcomes(rng, change, n=520):
     treated, u = assign(rng, n), rng.normal(size=(n, 8 if "eight" in change else 3))
     if "lognormal" in change:
@@ -59,4 +136,4 @@ def joint_frequencies(run):
     return wide(pd.concat([size, run(outcomes, {"change": changes}, tests, 500)]), "change", "test")
 
 
-STUDIES = {study.__name__: study for study in (counted_size, joint_frequencies)}
+STUDIES = {study.__name__: study for study in (counted_size, normal_size, joint_frequencies)}
