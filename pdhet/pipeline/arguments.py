@@ -305,6 +305,8 @@ class DecomposeArguments(
         int | np.random.Generator | None,
         Keyword(None, "int or numpy.random.Generator, optional" + _IGNORED),
     ]
+    n_jobs: Annotated[int | None, Keyword(None, "int, optional\nThreads, as in joblib.")]
+    progress: Annotated[bool | None, Keyword(None, "bool, optional\nWhether to show a bar.")]
 
 
 class SortingArguments(
