@@ -41,7 +41,7 @@ class HetResult(Record, Tabulated):
     rank_pvalue : float
         That of the rank test in the default's safety net; NaN where there is none.
     null_effect : float
-        The effect under the null, which plots draw as the constant one. It is the mean over the
+        The effect under the null, which quantile plots draw. It is the mean over the
         rows with covariates, and in logs with `effect="proportional"`.
     ate, ate_se : float
         The average effect and its standard error under the design.
@@ -110,7 +110,7 @@ class HetResult(Record, Tabulated):
         ----------
         kind : {"difference", "distributions", "quantiles", "cf", "null", "profile"}
             Where the aligned arms differ (the default); their distributions;
-            quantile effects against the constant-effect line;
+            quantile effects with the effect under the null and the average effect;
             the characteristic functions; the null distribution; the `ci` profile.
         ax : matplotlib.axes.Axes, optional
         labels : mapping, optional
