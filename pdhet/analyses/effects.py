@@ -129,6 +129,7 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
         seed=call.options.seed,
         _band=np.c_[levels, effects, *within_range(lower, upper, effects, outcome_range)],
         _constant=constant,
+        _two_valued=bool(two_valued),
         _net_of_covariates=moved.n_slopes > 0,
     )
 

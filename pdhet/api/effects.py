@@ -26,7 +26,7 @@ def effects(
     threshold: float = 0,
     **options: Unpack[EstimateArguments],
 ) -> Effects | Collection[Effects]:
-    """How much do effects vary, and how many people gain or lose? `df.het.effects` is this call.
+    """How much do effects vary, and whose outcome rises or falls? `df.het.effects` is this call.
 
     Parameters
     ----------

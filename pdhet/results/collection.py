@@ -10,7 +10,7 @@ import pandas as pd
 
 from pdhet.errors import HetError
 from pdhet.inference.multiple import adjust_pvalues
-from pdhet.notes import verbatim
+from pdhet.notes import Note, warning
 from pdhet.render.axes import panels
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import keyed
@@ -20,6 +20,7 @@ from pdhet.render.summary import Summary
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.lookup import matching, plain_key
+from pdhet.results.quantile_table import QuantileTable, quantile_table
 from pdhet.results.reported_design import arms_compared, design_sentence
 from pdhet.results.several import Several
 from pdhet.results.subgroups import InSubgroup, heading, subgroup_name
@@ -40,6 +41,10 @@ class Member(InSubgroup, Tabulated):
     def _height(self) -> float:
         """Of its plot, in inches."""
         return 4.0
+
+    @property
+    def _has_plot(self) -> bool:
+        return True
 
     def _arms(self, name: Namer) -> str:
         return arms_compared(self._treatment_name, self.treatment, self.control, name)
@@ -68,6 +73,10 @@ class Member(InSubgroup, Tabulated):
 
 
 R = TypeVar("R", bound=Member)
+
+
+def _not_computed(reason: str) -> Note:
+    return warning("not_computed", "Not computed: {reason}.", reason=reason)
 
 
 class _Refused(NamedTuple):
@@ -153,6 +162,12 @@ class Collection(Several[R]):
             frames.append(pd.concat([keys, own], axis=1))
         return pd.concat(frames, ignore_index=True)
 
+    def quantile_table(self, quantiles: Sequence[float] | None = None) -> QuantileTable:
+        """For results of `effects`: their quantile effects in one table. See `Effects`."""
+        if not hasattr(self.results[0], "quantile_effects"):
+            raise AttributeError("Only the results of effects have quantile effects.")
+        return quantile_table(self.results, quantiles)
+
     def _tables(self, style: Style) -> list[Table]:
         by_rows = style.columns is not None or style.has_panels
         return ([] if by_rows else self.results[0]._side_by_side(self, style)) or super()._tables(
@@ -186,12 +201,22 @@ class Collection(Several[R]):
         keys = [str(r.outcome) for r in self] + [str(r.outcome) for r in self._refused]
         return [Table(heads, rows, notes + footnotes, keys=keys)]
 
+    def _refusal_notes(self, style: Style) -> list[str]:
+        """For a table that has no row for them."""
+        notes = []
+        first: Any = self.results[0]
+        for outcome, arm, reason, subgroup in self._refused:
+            refused = replace(first, outcome=outcome, treatment=arm, subgroup=subgroup)
+            name = (refused._title if self._several_arms else refused._name)(style.name)
+            notes.append(f"{name}: {style.shown([_not_computed(reason)])[0]}")
+        return notes
+
     def _names(self, style: Style) -> tuple[list[Column], list[list[Cell]], list[str]]:
         """The columns that name the results and then the refusals, their cells, and their notes."""
         first = self.results[0]
         every: list[Any] = [*self.results, *self._refused]
-        remarks = [r._typed_notes for r in self]
-        remarks += [[verbatim(f"Not computed: {r.reason}.")] for r in self._refused]
+        notes = [r._typed_notes for r in self] + [[_not_computed(r.reason)] for r in self._refused]
+        remarks = list(map(style.shown, notes))
         marked, footnotes = keyed([style.name(r.outcome) for r in every], remarks, style.name)
         columns: dict[str, Sequence[Cell]] = {"Outcome": marked}
         if first._by:
@@ -205,12 +230,13 @@ class Collection(Several[R]):
         return heads, list(map(list, zip(*columns.values(), strict=True))), footnotes
 
     def plot(self, kind: str | None = None, **options: Any) -> list["Axes"]:
-        """A panel for each result. The options are those of its own `plot`."""
+        """A panel for each result that has a plot. The options are those of its own `plot`."""
         if "ax" in options:
             raise HetError("Several results need several axes: plot each one with its own ax=.")
         options |= {} if kind is None else {"kind": kind}
-        grid = panels(len(self), self.results[0]._height)
-        return [result.plot(ax=ax, **options) for result, ax in zip(self, grid, strict=True)]
+        drawn = [result for result in self if result._has_plot] or self.results
+        grid = panels(len(drawn), self.results[0]._height)
+        return [result.plot(ax=ax, **options) for result, ax in zip(drawn, grid, strict=True)]
 
     def __repr__(self) -> str:
         return f"<Collection of {len(self)} {type(self.results[0]).__name__}>"

@@ -1,5 +1,6 @@
 """The result of `effects`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.prose import listed
-from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
+from pdhet.render.axes import BLUE, GREY, draw_effect_lines, finish, new_axes
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import amount, count, decimal, percent
 from pdhet.render.style import Style
@@ -17,6 +18,7 @@ from pdhet.render.words import Namer, namer
 from pdhet.results.collection import Collection, Member
 from pdhet.results.methods.of_estimates import effects_steps
 from pdhet.results.methods.paragraph import Steps
+from pdhet.results.quantile_table import QuantileTable, quantile_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +32,7 @@ _NEVER_SHOWN = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Effects(Member):
-    """How much individual effects vary, and how many people gain or lose.
+    """How much individual effects vary, and for how many people the outcome rises or falls.
 
     Each interval, and the band as a whole, holds with confidence 1 - `alpha`.
 
@@ -67,6 +69,7 @@ class Effects(Member):
     _setting: tuple[Any, ...] = ()
     #: Whether the quantile effects use the covariates, if there are any.
     _net_of_covariates: bool = True
+    _two_valued: bool = False
 
     @property
     def quantile_effects(self) -> pd.DataFrame:
@@ -76,6 +79,14 @@ class Effects(Member):
         """
         index = pd.Index(self._band[:, 0], name="quantile")
         return pd.DataFrame(self._band[:, 1:], index, ["effect", "lower", "upper"], copy=True)
+
+    def quantile_table(self, quantiles: Sequence[float] | None = None) -> QuantileTable:
+        """The quantile effects as a table, with `summary`, `tidy` and every `to_*` format.
+
+        `quantiles` are among those of `quantile_effects`. By default they are 0.1, 0.25, 0.5, 0.75
+        and 0.9, as far as the sample bounds them.
+        """
+        return quantile_table([self], quantiles)
 
     def tidy(self) -> pd.DataFrame:
         """One row, with each interval's ends."""
@@ -96,10 +107,10 @@ class Effects(Member):
 
     def _verbs(self) -> tuple[str, str]:
         if self.threshold == 0:
-            return "gain", "lose"
+            return "whose outcome rises", "whose outcome falls"
         return (
-            f"have an effect above {self.threshold:g}",
-            f"have an effect below {self.threshold:g}",
+            f"with an effect above {self.threshold:g}",
+            f"with an effect below {self.threshold:g}",
         )
 
     def _subject(self, style: Style) -> str:
@@ -114,7 +125,7 @@ class Effects(Member):
         for verb, (lower, _) in zip(
             self._verbs(), (self.share_positive, self.share_negative), strict=True
         ):
-            found += [f"at least {percent(lower)} of people {verb}"] * (lower > 0)
+            found += [f"the share of people {verb} is at least {percent(lower)}"] * (lower > 0)
         sentences = [f"With {confidence} confidence each, {listed(found)}."] if found else []
         if len(found) == 1:
             sentences = [f"With {confidence} confidence {found[0]}."]
@@ -124,10 +135,10 @@ class Effects(Member):
 
     def _layout(self, style: Style) -> list[Table]:
         def span(interval: tuple[float, float]) -> str:
-            return "{} to {}".format(*map(percent, interval))
+            return "at least {} (at most {})".format(*map(percent, interval))
 
         above, below = self._verbs()
-        sds = "{} to {}".format(*(style.amount(sd) for sd in self.sd_interval))
+        sds = "at least {} (at most {})".format(*(style.amount(sd) for sd in self.sd_interval))
         facts = {
             "Outcome": style.name(self.outcome),
             "Subgroup": self._subgroup_phrase(style.name),
@@ -135,14 +146,14 @@ class Effects(Member):
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),
             "Sd of unexplained effects" if self.covariates else "Sd of effects": sds,
-            f"Share who {above}": span(self.share_positive),
-            f"Share who {below}": span(self.share_negative),
+            f"Share {above}": span(self.share_positive),
+            f"Share {below}": span(self.share_negative),
         }
         notes = [
             *self._findings(style),
             _NEVER_SHOWN,
             *self._design(style.name),
-            *self._worded_notes(style.name, "Note: "),
+            *self._remarks(style),
         ]
         title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
         return [facts_table(title, facts, notes)]
@@ -155,36 +166,40 @@ class Effects(Member):
             Column("N", latex="$N$"): count(self.nobs),
             Column("ATE"): style.amount(self.ate, self.ate_se),
         }
-        for end, sd in zip(("From", "To"), self.sd_interval, strict=True):
-            row[Column(end, spanner="Sd of effects")] = style.amount(sd)
-        names = ("% who gain", "% who lose") if self.threshold == 0 else ("% above", "% below")
-        for name, interval in zip(names, (self.share_positive, self.share_negative), strict=True):
-            for end, share in zip(("From", "To"), interval, strict=True):
-                row[Column(end, spanner=name)] = decimal(100 * share, 1, significant=False)
+        shares = ("% rise", "% fall") if self.threshold == 0 else ("% above", "% below")
+        for end, limit in enumerate(("At least", "At most")):
+            row[Column("Sd", spanner=limit)] = style.amount(self.sd_interval[end])
+            for name, own in zip(shares, (self.share_positive, self.share_negative), strict=True):
+                row[Column(name, spanner=limit)] = decimal(100 * own[end], 1, significant=False)
         return row
 
     def _legend(self, style: Style) -> list[str]:
         above, below = self._verbs()
         return [
-            f"Each range holds with {100 * (1 - self.alpha):g}% confidence: "
-            f"{self._subject(style)}, and the shares of people who {above} and who {below}.",
-            _NEVER_SHOWN,
+            f"Limits for {self._subject(style)}, and for the shares of people {above} and {below}. "
+            f"Each pair holds with {100 * (1 - self.alpha):g}% confidence.",
+            _NEVER_SHOWN if style.is_summary else "They hold for any pairing of outcomes.",
         ]
 
+    @property
+    def _has_plot(self) -> bool:
+        return len(self._band) > 0
+
     def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
-        """Draw the quantile effects, their band, zero and the constant-effect line."""
+        """Draw the quantile effects, their band, the effect under the null and the average."""
         from scipy.ndimage import gaussian_filter1d
 
-        if len(self._band) == 0:
+        if not self._has_plot:
             raise HetError("The arms are too small to bound any quantile effect.")
         ax, name, (levels, effects, lower, upper) = new_axes(ax), namer(labels), self._band.T
-        band = f"Simultaneous {100 * (1 - self.alpha):g}% band"
-        ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
+        if not self._two_valued:
+            band = f"Simultaneous {100 * (1 - self.alpha):g}% band"
+            ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
         ax.plot(levels, effects, ".", color=BLUE, ms=3, label="Quantile effect")
         # A line through the points themselves would draw a discrete outcome's steps as saw teeth.
         trend = gaussian_filter1d(effects, 1.5, mode="nearest").clip(lower, upper)
         ax.plot(levels, trend, color=BLUE, label="Smoothed")
-        ax.axhline(self._constant, color=ORANGE, ls="--", label="Constant effect")
+        draw_effect_lines(ax, self._constant, self.ate)
         ax.axhline(0, color=GREY, lw=0.8)
         return finish(
             ax,

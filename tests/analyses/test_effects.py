@@ -147,9 +147,9 @@ def test_the_summary_speaks_in_sentences_and_the_plot_has_its_lines():
     found = simulate.scale(1000, rng=0).het.effects("y ~ D", **FAST)
     text = " ".join(str(found.summary()).split())
     assert f"the sd of effects is at least {found.sd_interval[0]:.2f}" in text
-    assert "of people gain" in text and "No experiment shows" in text
+    assert "of people whose outcome rises is at least" in text and "No experiment shows" in text
     ax = found.plot(labels={"y": "Pay"})
-    assert len(ax.lines) == 4 and ax.get_title().startswith("Pay")
+    assert len(ax.lines) == 5 and ax.get_title().startswith("Pay")
 
 
 def test_several_outcomes_and_arms_make_one_table():
@@ -203,3 +203,17 @@ def test_levels_of_strata_do_not_hide_a_skewed_baseline_from_the_slopes():
     found = df.het.effects("y ~ D | x1", strata="s", **FAST)
     assert found.fit_options["slopes"] != "least squares"
     assert found.sd_interval[0] == 0
+
+
+def test_the_table_of_quantile_effects_has_the_chosen_rows():
+    many = experiment(900).het.effects("y + x2 + y2 ~ D", **FAST)
+    table = pickle.loads(pickle.dumps(many.quantile_table([0.25, 0.9])))
+    assert table.tidy().outcome.tolist() == ["y", "y", "y2", "y2"]
+    wanted = many["y2"].quantile_effects.loc[0.9].tolist()
+    printed = table.to_csv(digits=5, notes=False).splitlines()[-1].split(",")[-3:]
+    assert list(map(float, printed)) == pytest.approx(wanted, abs=1e-5)
+    assert len(many["y"].quantile_table().tidy()) == 5
+    with pytest.raises(HetError, match=r"no quantile effect at 0\.33"):
+        many.quantile_table([0.33])
+    with pytest.raises(HetError, match="more than two values"):
+        many["x2"].quantile_table()
