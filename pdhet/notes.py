@@ -2,7 +2,8 @@
 
 A note's template is a format string. Its numbers are quantities, which become ranges when the notes
 of several results merge; any other value is text, and keeps notes apart. `{x:label}` takes the
-user's display name for `x`, and a tuple is written as a list of such names.
+user's display name for `x`, and a tuple is written as a list of such names. What follows a ¶
+is advice or detail, which a paper's table leaves out; so is the remedy in a value called `reason`.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -65,7 +66,7 @@ def worded(alike: Sequence[Note], name: Callable[[Any], str] = str) -> str:
     """One sentence for notes that differ only in their quantities."""
     each, parts = [dict(note.values) for note in alike], []
     for words, field, spec, _ in Formatter().parse(alike[0].template):
-        parts.append(words)
+        parts.append(words.replace("¶", ""))
         if field is None:
             continue
         value = each[0][field]
@@ -77,6 +78,23 @@ def worded(alike: Sequence[Note], name: Callable[[Any], str] = str) -> str:
         else:
             parts.append(name(value) if spec == "label" else value)
     return "".join(parts)
+
+
+def for_a_paper(notes: Iterable[Note]) -> list[Note]:
+    """The caveats and the warnings, without their advice."""
+    return list(dict.fromkeys(_brief(note) for note in notes if note.level != "info"))
+
+
+def _brief(note: Note) -> Note:
+    template = note.template.partition("¶")[0]
+    template += "." * ("¶" in note.template and not template.endswith("."))
+    fields = {field for _, field, _, _ in Formatter().parse(template)}
+    values = (
+        (name, value.partition("; ")[0] if name == "reason" else value)
+        for name, value in note.values
+        if name in fields
+    )
+    return note._replace(template=template, values=tuple(values))
 
 
 def merged(by_row: Iterable[Iterable[Note]]) -> list[tuple[list[Note], frozenset[int]]]:

@@ -74,7 +74,7 @@ def _thin_warning(terms: list[str]) -> Note:
     return warning(
         "thin_slopes",
         "An effective sample size under {least} decides the slope on {terms}. The tests allow for "
-        "that, but the standard errors, the Wald statistic and the explained share do not: merge "
+        "that, but the standard errors, the Wald statistic and the explained share do not¶: merge "
         "rare categories, or use fewer covariates.",
         least=MIN_UNITS_PER_SLOPE,
         terms=terms,

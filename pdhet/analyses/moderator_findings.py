@@ -88,15 +88,15 @@ def moderators_result(found: Findings, contrast: Contrast, call: Call, alpha: fl
 
 
 _AS_CONTROLS = (
-    "For precision, the tests use {terms} as controls, so a term's p-value can change with the "
-    "others that are listed."
+    "The tests use terms that predict the outcome as controls¶: {terms}. So a term's p-value can "
+    "change with the others that are listed."
 )
 _WEAK_GROUPS = (
     "The first stage is weak (F under {least}) in {groups} group(s), marked w, whose effects and "
     "intervals are unreliable."
 )
 _UNBALANCED = (
-    "The arms differ in {terms} by far more than chance. A moderator must be fixed before "
+    "The arms differ in {terms} by far more than chance.¶ A moderator must be fixed before "
     "treatment, and the design must be given, or its results mean nothing."
 )
 
@@ -104,7 +104,7 @@ _UNBALANCED = (
 def _notes_on_terms(found: Findings, n_rows: int) -> list[Note]:
     notes, lacking = [], {term.name: n_rows - sum(term.n_known) for term in found.terms}
     if missing := [f"{name}: {rows:,}" for name, rows in lacking.items() if rows]:
-        template = "Rows that lack a term are left out for that term alone ({terms})."
+        template = "Rows that lack a term are left out for that term alone¶ ({terms})."
         notes.append(caveat("missing_terms", template, terms=", ".join(missing)))
     for term in found.terms:
         if term.untestable:

@@ -128,7 +128,7 @@ def covariate_cost_note(
 
 def filled_notes(variables: Iterable[Variable]) -> list[Note]:
     terms = [variable.factor.text for variable in variables if variable.census.n_gaps]
-    template = "Missing values of {terms} are filled with a constant, and marked by a dummy."
+    template = "Missing covariates are filled with a constant, and marked by a dummy¶: {terms}."
     return [caveat("filled_terms", template, terms=terms)] * bool(terms)
 
 

@@ -66,7 +66,7 @@ def misspellings(name: Hashable, counts: Mapping[Any, int]) -> list[Note]:
     return [
         warning(
             "misspelt_level",
-            "In {column}, {rare} has {rows} row(s) and counts as a level of its own. If it "
+            "In {column}, {rare} has {rows} row(s) and counts as a level of its own.¶ If it "
             "is a misspelling of {usual}, correct it.",
             column=repr(name),
             rare=repr(rare),

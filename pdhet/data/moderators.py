@@ -92,7 +92,8 @@ class TermReader:
         elif any(variable.levels is not None or variable.census.fields for variable in kinds):
             raise HetError(
                 f"{self.name} is not one number or one category a row. moderators fits curves "
-                "itself, so list plain covariates, products of numbers or crossings of categories."
+                "itself, so list plain covariates, products of numbers or crossings of categories. "
+                "If a number is a code for categories, write it inside C()."
             )
 
     def values(self, data: Complete) -> Floats:

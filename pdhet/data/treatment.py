@@ -77,7 +77,7 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
     ordered = [levels[place], *levels[:place], *levels[place + 1 :]]
     if guess is None:
         return Arms(ordered)
-    template = "{level}, {guess} {column}, is the control arm; control= sets it."
+    template = "{level}, {guess} {column}, is the control arm¶; control= sets it."
     note = caveat(
         "guessed_control", template, level=repr(ordered[0]), guess=guess, column=repr(name)
     )
@@ -130,7 +130,7 @@ def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[Note]:
         warning(
             "stray_arm",
             "The treatment level {level} has only {rows} row(s), and counts as an arm of its "
-            "own. If it is a misspelling, correct it.",
+            "own.¶ If it is a misspelling, correct it.",
             level=repr(level),
             rows=rows,
         )

@@ -157,7 +157,7 @@ class Variable:
             notes.append(
                 warning(
                     "constant_term",
-                    "The term {term} has the same value in every row, so it does nothing. "
+                    "The term {term} has the same value in every row, so it does nothing.¶ "
                     "Check its constants and its spelling.",
                     term=factor.text,
                 )

@@ -49,8 +49,8 @@ class Atom:
     def note(self) -> Note:
         return caveat(
             "covariates_left_out",
-            "Many rows of each arm share one value, and an effect linear in the covariates would "
-            "have scattered them. So the test adjusts for no covariate or control{exception}.",
+            "Many rows of each arm share one value, so the test adjusts for no covariate or "
+            "control{exception}.¶ An effect linear in the covariates would have scattered them.",
             exception=" (but for groups in which an arm lacks that value)" * bool(self.free.size),
         )
 

@@ -53,7 +53,7 @@ def find_slips(trace: Trace, text: str, findings: Findings) -> None:
         operator = getattr(node, "op", None) or next(iter(getattr(node, "ops", ())), None)
         if isinstance(operator, ast.Add) and {_kind(trace, n) for n in operands(node)} == {"b"}:
             template = (
-                "In {term}, + between two conditions means 'or'. To count them, write 1 * (...)."
+                "In {term}, + between two conditions means 'or'.¶ To count them, write 1 * (...)."
             )
             findings.cleared[warning("sum_of_conditions", template, term=text)] = False
         is_test = isinstance(operator, ast.Eq | ast.NotEq) or called(node) in ("eq", "ne", "isin")
@@ -62,7 +62,7 @@ def find_slips(trace: Trace, text: str, findings: Findings) -> None:
             known = pd.Series(np.asarray(value, object)).dropna().astype(bool)
             note = warning(
                 "unmatched_value",
-                "In {term}, no row has the value that {test} looks for. Check its spelling, and "
+                "In {term}, no row has the value that {test} looks for.¶ Check its spelling, and "
                 "whether the column holds text or numbers.",
                 term=text,
                 test=_written(node),

@@ -66,7 +66,7 @@ def too_few(
 
 def unreliable(reasons: list[str], subject: str = "The asymptotic p-value is") -> list[Note]:
     template = (
-        subject + " unreliable here: {reasons}. inference='permutation' does not need a large "
+        subject + " unreliable here: {reasons}.¶ inference='permutation' does not need a large "
         "sample."
     )
     return [warning("unreliable_asymptotics", template, reasons="; ".join(reasons))] * bool(reasons)

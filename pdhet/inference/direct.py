@@ -23,7 +23,7 @@ def variance_ratio_test(sample: Sample) -> Inference:
             warning(
                 "variance_ratio_size",
                 "The variance-ratio test rejects true nulls too often with heavy tails or small "
-                "arms (kurtosis {kurtosis:.3g}; {rows} in the smaller arm). The default method "
+                "arms (kurtosis {kurtosis:.3g}; {rows} in the smaller arm).¶ The default method "
                 "holds its size.",
                 kurtosis=kurtosis,
                 rows=sample.design.counts.min(),
@@ -57,8 +57,8 @@ def subsampling_test(sample: Sample, options: Options) -> Inference:
         inferred.notes.append(
             warning(
                 "subsampling_ties",
-                "Many outcomes are tied, and method='subsampling' is built for continuous ones: it "
-                "can reject true nulls far too often here. The default method handles ties.",
+                "Many outcomes are tied, and subsampling is built for continuous ones: it "
+                "can reject true nulls far too often here.¶ The default method handles ties.",
             )
         )
     return inferred

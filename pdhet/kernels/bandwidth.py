@@ -57,8 +57,8 @@ def scale_warning(from_data: float) -> list[Note]:
     return [
         warning(
             "published_bandwidth",
-            "recipe='paper' uses bandwidth 1, but typical distances in this outcome are "
-            "{distance:.3g}. At that scale the test {harm}; use the default recipe.",
+            "The published recipe uses bandwidth 1, but typical distances in this outcome are "
+            "{distance:.3g}. At that scale the test {harm}¶; use the default recipe.",
             distance=from_data,
             harm=harm,
         )

@@ -146,7 +146,7 @@ def _without_residue(sample: Sample) -> tuple[Sample, list[Note]]:
 def check_no_negatives(n_negative: int) -> None:
     if n_negative:
         raise UntestableError(
-            f"it has {n_negative:,} negative value(s), and effect='proportional' needs zeros and "
+            f"it has {n_negative:,} negative value(s), and a proportional effect needs zeros and "
             "positive values alone"
         )
 

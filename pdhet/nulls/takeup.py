@@ -132,7 +132,7 @@ class TakeupModel(NullModel):
                 warning(
                     "takeup_modes",
                     "The residuals have two modes, which errors in the compliers' slopes blur, and "
-                    "the test can then reject too often; inference='ci' allows for those errors.",
+                    "the test can then reject too often¶; inference='ci' allows for those errors.",
                 )
             )
 

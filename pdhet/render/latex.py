@@ -20,9 +20,9 @@ _NARROWEST_EMS = 9
 _COMFORTABLE_EMS = 16
 
 
-def wrapped(column: Column) -> Column:
+def wrapped(column: Column, width: int = 14) -> Column:
     """With a long header on several lines."""
-    lines = textwrap.wrap(column.header, 14, break_long_words=False)
+    lines = textwrap.wrap(column.header, width, break_long_words=False)
     stacked = (
         rf"\shortstack[{'r' if column.numeric else 'l'}]{{" + r"\\{}".join(map(escape, lines)) + "}"
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
+from pdhet.notes import Note, for_a_paper
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import unmarked
 from pdhet.render.numbers import BLANK, Number, amount, count, decimal, probability
@@ -36,6 +37,9 @@ class Style:
     def amount(self, value: float, scale: float | None = None) -> Number:
         """A number in the outcome's units. `scale` is its error, or another that its row shares."""
         return amount(value, scale) if self.scaled else decimal(value, self.digits)
+
+    def shown(self, notes: Sequence[Note]) -> list[Note]:
+        return list(notes) if self.is_summary else for_a_paper(notes)
 
     def with_error(self, estimate: float, error: float) -> str:
         return f"{self.amount(estimate, error)} (SE {self.amount(error)})"

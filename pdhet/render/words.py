@@ -21,6 +21,8 @@ def namer(labels: Any) -> Namer:
         for key, text in given
         if isinstance(key, tuple) and len(key) == 2
     } | {str(key): text for key, text in given}
+    # The dummy that marks a covariate's gaps goes by that covariate's label.
+    known = {f"{key} (missing)": f"{text} (missing)" for key, text in known.items()} | known
     return lambda key: known.get(str(key), str(key))
 
 

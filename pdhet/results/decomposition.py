@@ -21,6 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_NOISE = (
+    "The explained sd is net of the noise in the slopes. The share explained (R2), which the data "
+    "only bound, is not, so it can be positive where that sd is zero."
+)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Decomposition(DecompositionRecord, Member):
     """How much the effect varies, and how much of that the covariates explain.
@@ -52,7 +58,7 @@ class Decomposition(DecompositionRecord, Member):
         """Whether the score tests, which give each stratum a level, are of other estimates."""
         return bool(self._setting) and ReportedDesign(*self._setting).n_strata > 1
 
-    def _layout(self, style: Style, prefix: str = "Note: ") -> list[Table]:
+    def _layout(self, style: Style) -> list[Table]:
         """The test, the coefficients and the bounds."""
 
         def span(bounds: tuple[float, float]) -> str:
@@ -99,20 +105,24 @@ class Decomposition(DecompositionRecord, Member):
             "The data bound the unexplained variation but do not identify it. Its lower bound is "
             "positive even under a constant effect, so it is no evidence of heterogeneity: the "
             "test is. Noise in the slopes inflates R2"
-            + (", but is taken off the explained sd." if scored else " and the explained sd."),
+            + (
+                ", but is taken off the explained sd, which can be zero."
+                if scored
+                else " and the explained sd."
+            ),
             *(
                 f"All of {style.name(term)}: chi2({df}) = {decimal(value, style.digits)}, "
                 f"p-value {probability(chi2_tail(value, df), style.digits)}."
                 for term, value, df in self._terms
-                if 1 < df < self.df
+                if 1 < df < self.df and style.is_summary
             ),
-            *["Each z is a score test, so it need not equal the coefficient over its SE."] * scored,
+            *["The tests are score tests, so z need not be the coefficient over its SE."] * scored,
             *["Each z tests the estimate within strata; the coefficient pools the strata."]
             * self._stratified,
             *["Slopes, sds and R2 are the compliers', by two-stage least squares."]
             * bool(self.takeup),
             *self._design(style.name),
-            *self._worded_notes(style.name, prefix),
+            *self._remarks(style),
         ]
         return [
             facts_table("Decomposition of effect variation", facts),
@@ -126,7 +136,7 @@ class Decomposition(DecompositionRecord, Member):
 
     def _printed(self, style: Style) -> list[Table]:
         """As a regression table: the coefficients, with the test and the bounds below them."""
-        table = self._layout(style, prefix="")[1]
+        table = self._layout(style)[1]
         summary = {
             "Observations": count(self.nobs),
             "All slopes zero: p-value": probability(self.pvalue, style.digits, style.thresholds),
@@ -138,6 +148,10 @@ class Decomposition(DecompositionRecord, Member):
         if self.takeup:
             for end, share in zip(("least", "most"), self.takeup_share_bounds, strict=True):
                 summary[f"Take-up's share, at {end}"] = decimal(share, 3, False)
+        for term, value, df in self._terms:
+            if 1 < df < self.df:
+                joint = probability(chi2_tail(value, df), style.digits, style.thresholds)
+                summary[f"All of {style.name(term)}: p-value"] = joint
         below = {label: cell for label, cell in summary.items() if cell.text}
         rows: list[list[Cell] | Panel] = [
             Panel(f"Effect on {self._name(style.name)}"),
@@ -147,8 +161,9 @@ class Decomposition(DecompositionRecord, Member):
         for label, cell in below.items():
             rows.append([label, cell, *[BLANK] * (len(table.columns) - 2)])
         notes = [
-            f"The outcome is {style.name(self.outcome)}. Standard errors are in parentheses.",
-            *self._legend(style),
+            *[f"The outcome is {self._name(style.name)}."] * style.has_panels,
+            "Standard errors are in parentheses.",
+            *[_NOISE] * (self._curves is not None),
             *table.notes[1:],
         ]
         return [replace(table, rows=rows, notes=notes, keys=[*self._names, *below])]
@@ -167,11 +182,7 @@ class Decomposition(DecompositionRecord, Member):
 
     def _legend(self, style: Style) -> list[str]:
         terms = listed(style.name(term) for term, _, _ in self._terms) or "no covariate"
-        return [
-            f"The p-value is the score test that the effect has no slope on {terms}. The explained "
-            "sd is that of the fitted effect, net of the noise in its slopes. The share of "
-            "effect variation explained (R2) is only bounded by the data."
-        ]
+        return [f"The p-value is the score test that the effect has no slope on {terms}.", _NOISE]
 
     def plot(
         self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str = "sensitivity"

@@ -112,7 +112,8 @@ class PlaceboResult(Reported, Tabulated):
             "Rejection rate": f"{self.rejection_rate:.1%} (95% interval {low:.1%} to {high:.1%})",
         }
         verdict = (
-            "This test rejects too often on this data when nothing happened: do not trust it here."
+            "This test rejects too often on this data when nothing happened"
+            + (": do not trust it here." if style.is_summary else ".")
             if self.over_rejects
             else "There is no sign that this test rejects too often on this data."
         )
@@ -120,7 +121,7 @@ class PlaceboResult(Reported, Tabulated):
             facts_table(
                 "Placebo check",
                 facts,
-                [verdict, *self._design(style.name), *self._worded_notes(style.name)],
+                [verdict, *self._design(style.name), *self._remarks(style)],
             )
         ]
 
@@ -236,13 +237,14 @@ class PowerResult(Reported, Tabulated):
             "not reached" if np.isnan(s) else style.amount(s) for s in self.minimum_detectable
         )
         rows.append(["Smallest with 80% power", *smallest])
+        advice = " Try smaller sizes=." * style.is_summary
         meanings = {k: text.format(share=self.responder_share) for k, text in MEANINGS.items()}
         notes = [
             "; ".join(f"{name}: {meanings[name]}" for name in self.alternatives) + ".",
-            *["A size below the smallest one tried is only a guess: try smaller sizes=."]
+            *["A size below the smallest one tried is only a guess." + advice]
             * bool((self.minimum_detectable < self.sizes[0]).any()),
             *self._design(style.name),
-            *self._worded_notes(style.name),
+            *self._remarks(style),
         ]
         return [facts_table("Power against heterogeneity", facts), Table(columns, rows, notes)]
 

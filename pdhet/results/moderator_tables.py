@@ -144,7 +144,7 @@ def _headings(results: Sequence[ModeratorRecord], style: Style) -> list[Column]:
 
 def _remarks(results: Sequence[ModeratorRecord], heads: list[Column], style: Style) -> list[str]:
     """Each note once, after the columns that it holds for unless that is all of them."""
-    shown = ([n for n in r._typed_notes if n.level != "info" or style.is_summary] for r in results)
+    shown = (style.shown(r._typed_notes) for r in results)
     return [
         f"{listed(heads[k].spanned_header for k in sorted(having))}: "
         * (len(having) < len(results))
@@ -173,7 +173,7 @@ def _spread_out(result: ModeratorRecord, stacked: Table, style: Style) -> Table:
         wrapped(Column(result._name(style.name), numeric=False)),
         *map(Column, (result._wording.group_heading, "SE")),
         *(Column(end, spanner=interval) for end in ("From", "To")),
-        wrapped(Column("Control mean")),
+        wrapped(Column("Control mean"), 8),
         Column("N", latex="$N$"),
     ]
     return Table(columns, rows)

@@ -82,7 +82,7 @@ class Moderators(ModeratorRecord):
             *meaning(self, style),
             "The intervals hold for all the groups at once.",
             *self._design(style.name),
-            *self._worded_notes(style.name, "Note: "),
+            *self._remarks(style),
             *style.legend,
         ]
         return [facts_table("Moderators of the effect", facts), groups_table(self, style, notes)]
@@ -91,7 +91,7 @@ class Moderators(ModeratorRecord):
         return self._layout(style)[1:] if style.has_panels else interaction_tables([self], style)
 
     def _side_by_side(self, many: Collection[Any], style: Style) -> list[Table]:
-        refusals = [f"{style.name(y)} was not computed: {why}." for y, _, why in many.refusals]
+        refusals = many._refusal_notes(style)
         return interaction_tables(many.results, style, many.pvalues_adj.tolist(), refusals)
 
     def _row(self, style: Style) -> dict[Column, Cell]:

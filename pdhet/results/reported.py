@@ -120,12 +120,8 @@ class Reported(Stored):
             return "warning"
         return "caveat" if text in getattr(self, "caveats", ()) else "info"
 
-    def _worded_notes(self, name: Namer, prefix: str = "") -> list[str]:
-        return [prefix + worded([note], name) for note in self._typed_notes]
-
     def _remarks(self, style: Style) -> list[str]:
-        """A summary has every note, and a paper's table the caveats and the warnings."""
-        shown = (n for n in self._typed_notes if style.is_summary or n.level != "info")
+        shown = style.shown(self._typed_notes)
         return ["Note: " * style.is_summary + worded([note], style.name) for note in shown]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

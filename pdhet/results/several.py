@@ -12,6 +12,7 @@ from pdhet.results.of_tests.sentences import adjustment_name
 from pdhet.results.reported import Reported
 from pdhet.results.reported_design import arm_label
 from pdhet.results.stored import Stored
+from pdhet.results.subgroups import are_nulls
 from pdhet.results.tabulated import Tabulated
 
 R = TypeVar("R", bound=Reported)
@@ -51,7 +52,8 @@ class Several(Stored, Tabulated, Generic[R]):
         subject = outcomes[0] if len(outcomes) == 1 else "each outcome"
         steps = [result._steps(subject, name) for result in self]
         context = [f"The outcomes are {listed(outcomes, len(outcomes))}."] * (len(outcomes) > 1)
-        if groups := list(dict.fromkeys(filter(None, (r._subgroup_phrase(name) for r in self)))):
+        groups = list(dict.fromkeys(filter(None, (r._subgroup_phrase(name) for r in self))))
+        if groups and not are_nulls(self.results):
             context.append(f"Each subgroup is analysed alone: {'; '.join(groups)}.")
         rows = self._rows(name)
         n_tests = sum(own.get("tested", True) for own in each)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import count, decimal, in_parentheses, probability
+from pdhet.render.numbers import in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, namer
@@ -75,15 +75,13 @@ class SortedGroups(SortedGroupsRecord):
         effects = self._estimates[[1, -2], 0]
         groups = "Effect by group"
         return {
-            Column("N", latex="$N$"): count(self.nobs),
             Column("ATE"): style.amount(self.ate, self.ate_se),
             Column("Lowest", spanner=groups): style.amount(effects[0], self.gap_se),
             Column("Highest", spanner=groups): style.amount(effects[1], self.gap_se),
             Column("Gap", spanner=groups): style.amount(self.gap, self.gap_se),
             Column("SE", spanner=groups): in_parentheses(style.amount(self.gap_se)),
-            Column("Slope", spanner="Best linear predictor"): decimal(self.slope, 2, False),
             Column(
-                "p-value", spanner="Best linear predictor", latex="$p$-value", stands_alone=True
+                "p-value", spanner="Test of the slope", latex="$p$-value", stands_alone=True
             ): probability(self.pvalue, style.digits),
         }
 

@@ -18,8 +18,8 @@ def learner_phrase(learner: str) -> str:
 def procedure(result: SortedGroupsRecord) -> str:
     return (
         f"Effects are predicted out of fold by {learner_phrase(result.learner)}, in "
-        f"{result.n_repeats} split(s) into five folds. The p-value is the one-sided test that the "
-        "predictions predict the effect."
+        f"{result.n_repeats} split(s) into five folds. The p-value is the one-sided test of the "
+        "effect's slope on those predictions."
     )
 
 
@@ -40,7 +40,7 @@ def _effects(result: SortedGroupsRecord, style: Style) -> list[list[Cell] | Pane
     rows: list[list[Cell] | Panel] = [
         Panel("Best linear predictor"),
         ["Average effect", *average, *[BLANK] * 3, count(result.nobs)],
-        ["Slope on the prediction", *_estimate(slope, slope[1], style), BLANK, BLANK],
+        ["Slope", *_estimate(slope, slope[1], style), BLANK, BLANK],
         ["p-value", pvalue, *[BLANK] * 5],
         Panel("Groups by predicted effect"),
     ]
@@ -73,7 +73,7 @@ def sorted_groups_table(result: SortedGroupsRecord, style: Style, notes: list[st
         wrapped(Column(result._name(style.name), numeric=False)),
         *map(Column, ("Estimate", "SE")),
         *(Column(end, spanner=interval) for end in ("From", "To")),
-        wrapped(Column("Control mean")),
+        wrapped(Column("Control mean"), 8),
         Column("N", latex="$N$"),
     ]
     rows = _effects(result, style)

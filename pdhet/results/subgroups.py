@@ -48,6 +48,18 @@ def grouped_alike(results: Sequence[InSubgroup]) -> bool:
     return len({result._by for result in results if result.subgroup is not None}) <= 1
 
 
+def are_nulls(results: Sequence[Reported]) -> bool:
+    """Whether the keys that `combine` was given tell nulls apart, and not groups of rows."""
+    if any(filter(None, (column for r in results for column in getattr(r, "_by", ())))):
+        return False
+    pairs = {
+        (str(getattr(r, "subgroup", None)), (r._null, r.fit_options.get("covariates")))
+        for r in results
+    }
+    keys, nulls = map(set, zip(*pairs, strict=True))
+    return 1 < len(keys) == len(nulls) == len(pairs)
+
+
 def grouping(results: Sequence[InSubgroup], name: Namer = str) -> str:
     """The columns that all the subgroups share, in the order of their levels."""
     columns = next((result._by for result in results if result.subgroup is not None), ())

@@ -121,7 +121,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
             warning(
                 "learner_ties",
                 "Over a quarter of the outcomes share one value. A flexible learner breaks those "
-                "ties and the test can then reject too often; learner='ols' keeps them.",
+                "ties and the test can then reject too often¶; learner='ols' keeps them.",
             )
         ]
     if is_bimodal(residuals):
@@ -129,7 +129,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
             warning(
                 "learner_modes",
                 "The residuals have two modes, which a flexible learner's errors blur, and the "
-                "test can then reject too often; learner='ols' allows for them.",
+                "test can then reject too often¶; learner='ols' allows for them.",
             )
         ]
     return []

@@ -33,15 +33,15 @@ class ShiftedKS(TestStatistic):
                 warning(
                     "plug_in_frt",
                     "The plug-in randomization test rejects true nulls too often on skewed or tied "
-                    "outcomes. inference='ci' is the valid form.",
+                    "outcomes.¶ inference='ci' is the valid form.",
                 )
             )
         elif largest_tie(sample.y, sample.treated) > MAX_TIES:
             self.notes.append(
                 warning(
                     "frt_ties",
-                    "Over a quarter of the outcomes share one value, and method='frt' is built "
-                    "for continuous ones: it can have no power here. The default method handles "
+                    "Over a quarter of the outcomes share one value, and this test is built "
+                    "for continuous ones: it can have no power here.¶ The default method handles "
                     "ties.",
                 )
             )

@@ -60,10 +60,11 @@ def test_every_format_says_that_a_covariate_is_missing_more_in_one_arm(form):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_every_format_names_the_terms_that_moderators_used_as_controls(form):
+def test_tables_say_that_terms_were_controls_and_the_summary_names_them(form):
     df = experiment(400).assign(y=lambda d: d.y + 2 * d.x1)
-    text = shown(df.het.moderators("y ~ D | x1 + x2", **FAST), form)
-    assert "x1" in re.search(r"[^.]* as controls[^.]*", text)[0] and "tested alone" not in text
+    found = df.het.moderators("y ~ D | x1 + x2", **FAST)
+    assert "as controls" in shown(found, form)
+    assert re.search(r"as\s+controls:\s+x1", str(found.summary()))
 
 
 def test_a_moderators_table_takes_its_groups_columns():
@@ -77,3 +78,60 @@ def test_a_binary_outcome_draws_no_quantile_band():
         ax = Figure().subplots()
         experiment(600, kind).het.test("y ~ D", **FAST).plot("quantiles", ax=ax)
         assert bool(ax.collections) == has_band
+
+
+def paper_notes(result, **options):
+    return result.to_latex(tabular=False, **options).partition("Notes:}")[2]
+
+
+@pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        ("test", {"inference": "asymptotic"}),
+        ("test", {"method": "frt", "inference": "permutation", **FAST}),
+        ("test", {"recipe": "paper", **FAST}),
+        ("test", {"effect": "proportional", **FAST}),
+        *((call, FAST) for call in ("test", "effects", "moderators", "decompose", "sorted_groups")),
+    ],
+)
+def test_a_papers_notes_hold_no_python_and_no_advice(call, options):
+    df = experiment(200, "zeros").assign(y=lambda d: 1000 * d.y, z=lambda d: d.x1 + d.y2)
+    df["x1"] = df.x1.mask(df.index < 9)
+    found = getattr(df.het, call)("y + z ~ D | x1 + g", **options)
+    assert not re.search(r"\w=|df\.het|; (use|merge)|¶", paper_notes(found))
+    assert "missing='indicator'" in str(found.summary()) or call == "moderators"
+    assert "¶" not in str(found.summary()) + found[0].notes[0]
+
+
+@pytest.mark.parametrize("call", ["test", "effects", "moderators", "decompose", "sorted_groups"])
+def test_an_ordinary_tables_notes_are_short_and_list_the_covariates_at_most_once(call):
+    found = getattr(experiment(300).assign(y=lambda d: d.y + d.x1).het, call)(
+        "y ~ D | x1 + x2", **FAST
+    )
+    notes = paper_notes(found, labels={"x1": "Schooling"})
+    assert len(notes.split()) <= 85
+    assert found.to_latex(labels={"x1": "Schooling"}).count("Schooling") == 1
+
+
+def test_keys_that_name_nulls_are_not_headed_as_subgroups():
+    df = experiment(200)
+    same, ratio = (df.het.test("y2 ~ D", effect=e, **FAST) for e in ("additive", "proportional"))
+    nulls = pdhet.combine({"amount": same, "percent": ratio})
+    assert nulls.to_csv().split(",")[1] == "Null" and "subgroup is" not in nulls.methods()
+    halves = {name: part.het.test("y2 ~ D", **FAST) for name, part in df.groupby("x2")}
+    assert pdhet.combine(halves).to_csv().split(",")[1] == "Subgroup"
+    assert r"\multicolumn{2}{c}{Average effect}" in ratio.to_latex()
+
+
+def test_plots_tell_the_effect_under_the_null_from_the_average_and_keep_their_titles():
+    df, labels = experiment(600, "zeros"), {"y": "Weekly profit of all the household's firms " * 2}
+    df["y"] *= 1 + 2 * df.D
+    test, effects = (getattr(df.het, call)("y ~ D", **FAST) for call in ("test", "effects"))
+    for ax in (test.plot("quantiles", labels=labels), effects.plot(labels=labels)):
+        heights = {line.get_label(): line.get_ydata()[0] for line in ax.lines}
+        assert (heights["Effect under the null"], heights["Average effect"]) == (0, test.ate)
+        assert ax.collections[0].get_label() == "Simultaneous 95% band"
+        ax.figure.canvas.draw()
+        assert all(ax.figure.bbox.contains(*p) for p in ax.title.get_window_extent().get_points())
+    assert not df.het.effects("x2 ~ D", **FAST).plot().collections

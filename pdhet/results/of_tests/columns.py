@@ -49,7 +49,7 @@ COLUMNS = {
 
 
 _IN_OUTCOME_UNITS = ("control_mean", "control_sd", "treated_sd", "ate", "ate_se")
-_OF_THE_EFFECT = ("ate", "ate_se", "first_stage", "ratio")
+_OF_THE_EFFECT = ("ate", "ate_se")
 _OF_THE_TEST = ("statistic", "zvalue", "bandwidth", "cumulative_probability")
 
 

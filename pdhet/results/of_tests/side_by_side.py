@@ -49,12 +49,14 @@ _VARIANT = (
     "cluster",
     "weights",
     "takeup",
+    "bounds",
     "effect",
 )
 
 
 def _variant(result: Record) -> tuple[Any, ...]:
-    return tuple(getattr(result, name) for name in _VARIANT)
+    bounds = dict(result._null).get("bounds")
+    return tuple(getattr(result, name, bounds and str(bounds)) for name in _VARIANT)
 
 
 def into_lines(results: Sequence[Record]) -> list[dict[Any, Record]]:

@@ -78,7 +78,7 @@ def _dropped(results: Sequence[Record]) -> str:
 
 
 def family_summary(results: Sequence[Record], adjust: str | None) -> Summary:
-    table = results_table(results, adjust, Style(), every_remark=True)
+    table = results_table(results, adjust, Style(is_summary=True))
     rejected = sum(result.pvalue_adj <= 0.05 for result in results)
     closing = [
         _dropped(results),

@@ -107,12 +107,11 @@ def _subgroup_column(
     head, by = column("subgroup"), subgroups.grouping(firsts, style.name)
     if style.columns is not None:
         return head, cells, [f"Subgroups are by {by}."] * bool(by)
-    return head._replace(header=subgroups.heading(head.header, firsts, style.name)), cells, []
+    title = "Null" if subgroups.are_nulls(firsts) else head.header
+    return head._replace(header=subgroups.heading(title, firsts, style.name)), cells, []
 
 
-def results_table(
-    results: Sequence[Record], adjust: str | None, style: Style, every_remark: bool = False
-) -> Table:
+def results_table(results: Sequence[Record], adjust: str | None, style: Style) -> Table:
     lines = into_lines(results)
     wide = any(len(line) > 1 for line in lines)
     adjusted = adjust is not None and len(results) > 1
@@ -121,8 +120,7 @@ def results_table(
     grouped = "subgroup" in fields
     fields = [field for field in fields if field != "subgroup"]
     remarks = [
-        [n for r in line.values() for n in r._typed_notes if every_remark or n.level != "info"]
-        for line in lines
+        style.shown([note for r in line.values() for note in r._typed_notes]) for line in lines
     ]
     if wide:
         heads, rows, described = side_by_side(lines, fields, style)
