@@ -9,5 +9,6 @@ df = nsw_mixtape.load_pandas().data
 # Is the effect on 1978 earnings the same for everyone?
 print(df.het.test("re78 ~ treat", rng=1).summary(), end="\n\n")
 
-# Is any variation left that age, schooling and past earnings do not explain?
-print(df.het.test("re78 ~ treat | age + educ + re75", rng=1).summary())
+# Is any variation left that age, schooling and past earnings do not explain? Many earn nothing in
+# either arm, so the effect that they may explain is a percentage.
+print(df.het.test("re78 ~ treat | age + educ + re75", effect="proportional", rng=1).summary())
