@@ -6,9 +6,12 @@ theme:
   features: [navigation.sections, content.code.copy]
 markdown_extensions:
   - tables
+  - md_in_html
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
+hooks: [.ci/mathml.py]
 plugins:
   - search
   - mkdocstrings:
@@ -31,6 +34,7 @@ nav:
   - Guide:
       - Tutorial: index.md
       - Reading a result: reading.md
+      - What the default does: default.md
       - Formulas and data: formulas.md
       - Designs: designs.md
       - Nulls that can be true: nulls.md
