@@ -147,6 +147,7 @@ def test_refusals(df, formula, options, message):
         split(df).het.test(formula, **options)
 
 
+@pytest.mark.slow
 def test_a_worker_stopped_mid_run(on_cluster, df):
     def slowly(part):
         time.sleep(0.05)
@@ -173,6 +174,7 @@ def test_a_worker_stopped_mid_run(on_cluster, df):
     agree(result, df.het.test("y ~ D | x1", bandwidth=1.0, inference="asymptotic"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "imports",
     [

@@ -114,6 +114,7 @@ def test_weighted_draws_against_a_slow_fit():
     np.testing.assert_allclose(result.null_distribution, slow[1:], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_size_with_a_very_skewed_baseline():
     frames = (baseline(400, seed, 1.8) for seed in range(80))
     assert sum(df.het.test("y ~ D | x1", rng=1, n_resamples=39).pvalue <= 0.05 for df in frames) < 9
@@ -151,6 +152,7 @@ def long_tailed(rng):
     return df.assign(y=np.exp(2 * df.y) * (1 + df.D))
 
 
+@pytest.mark.slow
 def test_size_on_two_humps_and_power_on_a_long_tail():
     def rate(process, count):
         tests = {"default": {"formula": "y ~ D | x1 + x2 + y2", "n_resamples": 39}}

@@ -175,6 +175,7 @@ def test_numpy_nullable_and_arrow_columns_agree():
     assert outcomes["answered"] > 25
 
 
+@pytest.mark.slow
 def test_on_dask_with_uneven_partitions():
     outcomes = Counter()
 

@@ -14,6 +14,8 @@ import pdhet
 from pdhet import HetError, HetWarning
 from pdhet.inference.counted_draws import CountedDraws
 
+pytestmark = pytest.mark.slow
+
 SLOW = {"inference": "permutation", "rng": 1, "n_resamples": 599}
 
 

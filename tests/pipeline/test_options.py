@@ -14,6 +14,8 @@ from sklearn.linear_model import Ridge
 import pdhet
 from pdhet.inference.methods import METHODS
 
+pytestmark = pytest.mark.slow
+
 DF = experiment(120).assign(c=lambda d: d.index // 2 * 2 + d.D, T=lambda d: d.D * (d.w > 1))
 ASKING = {
     None: {},

@@ -26,6 +26,8 @@ SCRIPT = """
 import pandas as pd
 from scipy import stats
 from pdhet import simulate
+
+pytestmark = pytest.mark.slow
 def process(rng, law, keep):
     return pd.DataFrame({"y": law.rvs(9, random_state=rng)})
 grid = {"law": [stats.t(5)], "keep": [lambda word: word in {"a", "b", "c", "d"}]}

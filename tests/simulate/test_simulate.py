@@ -21,6 +21,7 @@ def test_the_processes():
     assert found.sd_bounds_nonnegative[1] ** 2 == pytest.approx(0.26 + 0.26 + 0.04, rel=0.02)
 
 
+@pytest.mark.slow
 def test_rates_depend_on_the_seed_and_setting_alone():
     options = {"n_simulations": 110, "rng": 1}
     both = simulate.rejection_rates(simulate.scale, GRID, TESTS, **options)
@@ -80,6 +81,7 @@ def test_refusals_are_counted_and_mistakes_are_raised():
         simulate.rejection_rates(sometimes_flat, tests={"typo": {"method": "Z"}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["aligned", "control"])
 def test_placebo_exposes_the_published_recipe_and_clears_the_default(source):
     df = experiment(400, "currency").assign(y=lambda d: d.y + 500 * d.D)
@@ -94,6 +96,7 @@ def test_placebo_exposes_the_published_recipe_and_clears_the_default(source):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["aligned", "control"])
 def test_placebo_follows_the_design(source):
     df = clustered(60).assign(y=lambda d: d.y * np.exp(d.c % 5))
@@ -103,6 +106,7 @@ def test_placebo_follows_the_design(source):
     assert check.rejection_rate <= 0.12
 
 
+@pytest.mark.slow
 def test_power_is_in_the_outcomes_units():
     df, options = experiment(300), {"n_simulations": 30, "n_resamples": 39, "rng": 0}
     found = df.het.power("y ~ D", sizes=[0, 0.5, 3], **options)

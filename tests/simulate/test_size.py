@@ -4,6 +4,8 @@ import pytest
 
 from pdhet import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("distribution", ["lognormal", "cauchy", "binary", "zeros"])
 def test_the_default_holds_its_size(distribution):
