@@ -81,8 +81,8 @@ def ranks_takeup(run):
         }.items():
             test = RANKS | {"takeup": "T", "formula": "y ~ D" + X * ("slope" in setting)}
             rows.append(run(partial_takeup, [setting | {"outcome": outcome}], {column: test}))
-    setting = {"outcome": "rating", "dose": "1 to 3", "effect": 0.37, "n": 200}
-    rows.append(run(doses, [setting], {"doses of 1 to 3": RANKS | {"takeup": "T"}}))
+    grid = {"outcome": ["rating", "normal"], "dose": "1 to 3", "effect": 0.37, "n": 200}
+    rows.append(run(doses, grid, {"doses of 1 to 3": RANKS | {"takeup": "T"}}))
     return wide(pd.concat(rows), "outcome", "test")
 
 

@@ -44,7 +44,7 @@ def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) 
         inferred.plan |= Plan(safety_net="too few units")
     elif draws is None:
         inferred.plan |= Plan(safety_net="heaped")
-        inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.heap))
+        inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.unresolved))
     else:
         scores = _refined(draws, inferred.pvalue)
         inferred.rank_pvalue = rank_pvalue = tail_share(scores, draws.exhaustive)

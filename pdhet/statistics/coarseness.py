@@ -20,6 +20,8 @@ class Coarseness(NamedTuple):
     #: The largest share of an arm at an inner value, beyond twice that of its neighbours.
     heap: float
     smaller_arm: float
+    #: The share of a tie that the search for the effect could not put together again.
+    split_tie: float = 0.0
 
     @classmethod
     def of(cls, arms: list[Tally]) -> "Coarseness":
@@ -38,10 +40,17 @@ class Coarseness(NamedTuple):
         return cls(step, float(commonest) * is_a_grid, heap * (heap >= MIN_HEAP), smaller_arm)
 
     @property
+    def unresolved(self) -> float:
+        """The share of rows that no polynomial may tell from their neighbours."""
+        return max(self.heap, self.split_tie)
+
+    @property
     def rank_degree(self) -> int | None:
         """The highest polynomial that the smaller arm can carry, and that resolves no heap."""
         most_by_rows = max(self.smaller_arm / ROWS_PER_RANK_DEGREE, RANK_DEGREES[0])
-        allowed = (k for k in RANK_DEGREES if k <= most_by_rows and k * self.heap <= HEAP_DEGREE)
+        allowed = (
+            k for k in RANK_DEGREES if k <= most_by_rows and k * self.unresolved <= HEAP_DEGREE
+        )
         return max(allowed, default=None)
 
 

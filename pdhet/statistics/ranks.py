@@ -68,7 +68,12 @@ def rank_net(model: NullModel) -> SafetyNet | None:
 
 
 def _coarseness(sample: Sample) -> Coarseness:
-    return Coarseness.of([tally(sample.y[sample.treated == arm]) for arm in (False, True)])
+    found = Coarseness.of([tally(sample.y[sample.treated == arm]) for arm in (False, True)])
+    if not sample.has_partial_takeup or (sample.has_binary_takeup and not sample.covariates.size):
+        return found
+    # Errors in the compliers' slopes, or in the effect of a dose, scatter the takers' ties.
+    untreated = tally(sample.y[sample.received == 0]).weights
+    return found._replace(split_tie=(untreated.max() - 1) / untreated.sum())
 
 
 class RankStatistic(TestStatistic):
@@ -88,12 +93,12 @@ class RankStatistic(TestStatistic):
     ) -> None:
         self.model = null = model(sample, fits[0], options)
         super().__init__(null.sample, [null.fit], options)
-        self.coarseness = coarseness or _coarseness(sample)
+        self.coarseness = coarseness or _coarseness(null.sample)
         if (degree := self.coarseness.rank_degree) is None:
             raise UntestableError(
-                f"{self.coarseness.heap:.0%} of an arm is heaped on one value. Heaps at round "
-                "numbers do not move with the effect, so method='ranks' would reject for that "
-                "alone; use the default method"
+                f"{self.coarseness.unresolved:.0%} of an arm is heaped on one value. Heaps do not "
+                "move with the estimated effect, so the rank test would reject for that alone; "
+                "use the default method"
             )
         self.notes += null.notes + [_UNWEIGHTED] * (sample.weights is not None)
         if sample.design.counts.sum(axis=0).min() < MIN_UNITS_PER_SLOPE * null.fit.n_covariates:

@@ -175,3 +175,18 @@ def test_rounding_does_not_move_a_cut_across_a_gap_between_rows():
     )
     for other in others:
         np.testing.assert_allclose(other.null_distribution, first.null_distribution, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("formula", "dose"), [("y ~ D | x1", 1), ("y ~ D", np.arange(800) % 3 + 1)]
+)
+@pytest.mark.parametrize(("zeros", "is_refused"), [(0.05, False), (0.11, True)])
+def test_ties_that_take_up_would_scatter_count_as_heaps(formula, dose, zeros, is_refused):
+    df = experiment(800, share=0.5).assign(T=lambda d: d.D * d.x2 * dose)
+    df["y"] = df.y2 * (df.w.rank(pct=True) > zeros) + df["T"] * 0.37
+    if is_refused:
+        with pytest.raises(pdhet.HetError, match="heaped"):
+            df.het.test(formula, takeup="T", **RANKS)
+        assert np.isnan(df.het.test(formula, takeup="T", rng=1, n_resamples=19).rank_pvalue)
+    else:
+        assert df.het.test(formula, takeup="T", **RANKS).fit_options["rank_degree"] == 4
