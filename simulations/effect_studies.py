@@ -2,15 +2,10 @@
 
 from functools import cache
 
-import battery
-import covariate_studies
 import numpy as np
 import pandas as pd
 from processes import assign
 from scipy.special import ndtr, ndtri
-from studies import wide
-
-from pdhet.results.of_tests.arm_plots import quantile_band
 
 #: Untreated outcomes from a normal score.
 LAWS = {
@@ -230,34 +225,7 @@ def effects_tightness(run):
     return pd.DataFrame(rows).drop(columns=["effect", *STATEMENTS])
 
 
-def _band_covers(design):
-    def covers(frame, seed):
-        options = {"method": "D", "n_resamples": 19, **covariate_studies.DESIGNS[design]}
-        result = frame.het.test("y ~ D", rng=seed, **options)
-        _, effects, half = quantile_band(result)
-        return float((np.abs(effects - 1) <= half + 1e-9).all())
-
-    return covers
-
-
-def plot_band(run):
-    cells = [(name, None) for name in ("normal", "lognormal(2)", "hours", "two humps")]
-    cells += [("lognormal", design) for design in ("strata", "clusters", "weights")]
-    rows = []
-    for outcome, design in cells:
-        setting = {"outcome": outcome, "effect": "constant", "design": design, "n": 300}
-        rates = run(battery.true_null, [setting], {"misses": _band_covers(design)}, 1000)
-        rows.append(rates.assign(design=design or "complete"))
-    return wide(pd.concat(rows), ["outcome", "design"], "test")
-
-
 STUDIES = {
     study.__name__: study
-    for study in (
-        effects_coverage,
-        effects_weights,
-        effects_covariates,
-        plot_band,
-        effects_tightness,
-    )
+    for study in (effects_coverage, effects_weights, effects_covariates, effects_tightness)
 }

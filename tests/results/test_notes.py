@@ -4,7 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from samples import experiment
 
 import pdhet
@@ -73,13 +72,6 @@ def test_a_moderators_table_takes_its_groups_columns():
     assert all(f"{effect:.3f}" in text for effect in found.groups.effect)
 
 
-def test_a_binary_outcome_draws_no_quantile_band():
-    for kind, has_band in (("binary", False), ("continuous", True)):
-        ax = Figure().subplots()
-        experiment(600, kind).het.test("y ~ D", **FAST).plot("quantiles", ax=ax)
-        assert bool(ax.collections) == has_band
-
-
 def paper_notes(result, **options):
     return result.to_latex(tabular=False, **options).partition("Notes:}")[2]
 
@@ -131,7 +123,8 @@ def test_plots_tell_the_effect_under_the_null_from_the_average_and_keep_their_ti
     for ax in (test.plot("quantiles", labels=labels), effects.plot(labels=labels)):
         heights = {line.get_label(): line.get_ydata()[0] for line in ax.lines}
         assert (heights["Effect under the null"], heights["Average effect"]) == (0, test.ate)
-        assert ax.collections[0].get_label() == "Simultaneous 95% band"
         ax.figure.canvas.draw()
         assert all(ax.figure.bbox.contains(*p) for p in ax.title.get_window_extent().get_points())
+    assert [band.get_label() for band in ax.collections] == ["Simultaneous 95% band"]
     assert not df.het.effects("x2 ~ D", **FAST).plot().collections
+    assert not test.plot("quantiles").collections

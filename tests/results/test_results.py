@@ -147,17 +147,17 @@ def test_the_quantile_plot_shows_the_quantile_effects():
 
 
 def band(result):
-    """The quantile plot's curve, and the band's mean width."""
-    ax = result.plot("quantiles")
+    """The mean width of the band around the arms' difference."""
+    ax = result.plot()
     heights = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
-    return ax.lines[0].get_ydata(), (heights.max() - heights.min()).mean()
+    return (heights.max() - heights.min()).mean()
 
 
 @pytest.mark.parametrize(("shared", "widening"), [(0, 1), (0.5, 2.6)])
-def test_the_quantile_band_follows_the_clusters_correlation(shared, widening):
+def test_the_band_follows_the_clusters_correlation(shared, widening):
     df = experiment(4000).assign(c=np.arange(4000) // 20, D=np.arange(4000) // 20 % 2)
     df["y"] = shared**0.5 * df.x1.to_numpy()[df.c] + (1 - shared) ** 0.5 * df.y
-    widths = [band(df.het.test("y ~ D", cluster=c, n_resamples=19))[1] for c in ("c", None)]
+    widths = [band(df.het.test("y ~ D", cluster=c, n_resamples=19)) for c in ("c", None)]
     assert widths[0] / widths[1] == pytest.approx(widening, rel=0.2)
 
 
@@ -168,8 +168,8 @@ def test_the_quantile_band_follows_the_clusters_correlation(shared, widening):
 def test_an_outlier_with_covariates_shows_no_effect_in_the_quantile_plot(kind, inference):
     df = experiment(2000, kind)
     df.loc[df.D.idxmax(), "y"] = 1e6
-    effects, _ = band(df.het.test("y ~ D | x1", inference=inference, n_resamples=19))
-    assert np.abs(effects).max() < 1
+    ax = df.het.test("y ~ D | x1", inference=inference, n_resamples=19).plot("quantiles")
+    assert np.abs(ax.lines[0].get_ydata()).max() < 1
 
 
 def test_plots_that_cannot_be_drawn_say_why(results, monkeypatch):

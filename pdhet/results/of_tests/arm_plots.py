@@ -80,53 +80,16 @@ def distributions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     return _outcome_axis(result), "Cumulative share"
 
 
-def _simultaneous_critical_value(low: float, high: float) -> float:
-    """At 5%, for a standardized Brownian bridge between two levels (Miller and Siegmund 1982)."""
-    from scipy.optimize import brentq
-
-    span = np.log(high * (1 - low) / (low * (1 - high)))
-
-    def excess(c: float) -> float:
-        return float(np.exp(-c * c / 2) / np.sqrt(2 * np.pi) * ((c - 1 / c) * span + 4 / c) - 0.05)
-
-    return float(brentq(excess, 1.5, 6))
-
-
-def quantile_band(result: Record) -> tuple[Floats, Floats, Floats]:
-    """The levels, the smoothed quantile effects, and the half-widths of a simultaneous 95% band."""
+def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+    """No band: one from these sketches would miss at atoms, between modes and with weights."""
     from scipy.ndimage import gaussian_filter1d
 
     sketches = _sketches(result)
     levels = _levels(sketches, 0.05)
-
-    def smoothed(arm: int, at: Floats) -> Floats:
-        # Without this, the steps of a discrete outcome draw saw teeth.
-        beyond = np.pad(at, _REACH, "reflect", reflect_type="odd")
-        return gaussian_filter1d(quantiles(sketches[arm], beyond), 10, radius=_REACH)[
-            _REACH:-_REACH
-        ]
-
-    effects = smoothed(1, levels) - smoothed(0, levels) + result.null_effect
-    # Under a constant effect each arm's quantile errs by the same law, which the pooled arms give.
-    margin = np.sqrt(levels * (1 - levels) * sum(1 / n for n in result._effective_sizes))
-    margin *= _simultaneous_critical_value(levels[0], levels[-1])
-    outermost = _levels(sketches, 0.01)[[0, -1]]
-    below, above = (
-        np.maximum(levels - margin, min(outermost[0], 0.01)),
-        np.minimum(levels + margin, outermost[1]),
-    )
-    half = np.mean([smoothed(arm, above) - smoothed(arm, below) for arm in (0, 1)], axis=0) / 2
-    return levels, effects, half
-
-
-def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
-    levels, effects, half = quantile_band(result)
-    # On two values a quantile effect is all or nothing, and no band of this kind would cover it.
-    if not result._two_valued:
-        band = "Simultaneous 95% band"
-        ax.fill_between(
-            levels, effects - half, effects + half, color=BLUE, alpha=0.2, lw=0, label=band
-        )
+    # Without smoothing, the steps of a discrete outcome draw saw teeth.
+    beyond = np.pad(levels, _REACH, "reflect", reflect_type="odd")
+    gaps = quantiles(sketches[1], beyond) - quantiles(sketches[0], beyond)
+    effects = gaussian_filter1d(gaps, 10, radius=_REACH)[_REACH:-_REACH] + result.null_effect
     ax.plot(levels, effects, color=BLUE, label="Quantile effect, smoothed")
     draw_effect_lines(ax, result.null_effect, None if result._wording.scale else result.ate)
     net, scale = result._is_adjusted or bool(result._wording.cause), result._wording.scale
