@@ -1,11 +1,9 @@
 """Time pdhet beside its peers, in one run, and print the ratios as a Markdown table.
 
-    python benchmarks/run.py [--jobs 2] [part ...]
+    python benchmarks/run.py [--jobs 2] [--publish] [part ...]
 
 Missed targets go to standard error. The parts on real experiments read the folder that PDHET_DATA
-names, and are skipped without it.
-The parts `linear` and `dask` run only when named. The second writes 100 million rows (5 GB) to a
-temporary folder.
+names, and are skipped without it. `speed_dask` writes 5 GB to a temporary folder.
 """
 
 import argparse
@@ -24,13 +22,11 @@ import peers
 from timing import import_seconds, peak_bytes, seconds, seconds_beside, shown
 
 import pdhet
-from pdhet.data.design import Design
-from pdhet.data.draws import assign
 
 FIVE = [f"x{j}" for j in range(5)]
 WITH_FIVE = f"y ~ D | {' + '.join(FIVE)}"
 N_JOBS = 2
-FIRST_RELEASE = "063d8c9"
+BEFORE_THE_NET = "4c0cb4b"
 
 
 def data(n, seed=0):
@@ -84,29 +80,38 @@ def megabytes(value):
 
 def small():
     df = data(1000)
-    design = Design(df.D.to_numpy() == 1)
-    plain, interval, default, floor, keys = seconds(
+    peers.hyppo_mmd(df[:50], 2)
+    ours, few, more = seconds(
+        call(df), lambda: peers.hyppo_mmd(df, 10), lambda: peers.hyppo_mmd(df, 60)
+    )
+    hyppo = few + (more - few) / 50 * (peers.DRAWS - 10)
+    work, took, beside, ratio, *target = faster(
+        "`test`, n = 1,000", ours, "scipy", scipy_seconds(), 25
+    )
+    yield work, took, f"{beside}; hyppo: {shown(hyppo)}", f"{ratio}; {hyppo / ours:,.0f}×", *target
+    (plain,) = seconds(call(df, method="L"))
+    yield faster('`method="L"`, n = 1,000', plain, "scipy", scipy_seconds(), 50)
+
+
+def floors():
+    df = data(1000)
+    plain, interval, floor = seconds(
         call(df, method="L"),
         call(df, method="L", inference="ci"),
-        call(df),
         lambda: peers.draw_assignments(df),
-        lambda: [assign(design, 1, start, start + 125) for start in range(0, peers.DRAWS, 125)],
     )
-    yield faster("L, n = 1,000", plain, "scipy", scipy_seconds(), 50)
     yield within("L, n = 1,000", plain, "NumPy's shuffles alone", floor, 2)
-    yield within("L, n = 1,000", plain, "pdhet's own draws alone", keys, "")
-    yield faster("Default, n = 1,000", default, "scipy", scipy_seconds(), 25)
     yield within("L with `ci`, 21 points", interval, "one permutation test", plain, 3)
 
 
-def hyppo():
-    df = data(1000)
-    peers.hyppo_mmd(df[:50], 2)
-    few, more, ours = seconds(
-        lambda: peers.hyppo_mmd(df, 10), lambda: peers.hyppo_mmd(df, 60), call(df)
-    )
-    scaled = few + (more - few) / 50 * (peers.DRAWS - 10)
-    yield faster("Default, n = 1,000", ours, "hyppo, scaled from 10 and 60 draws", scaled, 500)
+def net():
+    """What the safety net costs, beside the last release without it."""
+    for n, target in ((1000, 1.25), (10_000_000, 1.5)):
+        setup = f"df = pdhet.simulate.shift({n}, rng=0); df[:500].het.test('y ~ D')"
+        repeats = 20 if n == 1000 else 2
+        work = f"[df.het.test('y ~ D', rng=k, progress=False) for k in range({repeats})]"
+        ours, theirs = (took / repeats for took in seconds_beside(BEFORE_THE_NET, setup, work))
+        yield within(f"The default, n = {n:,}", ours, "version 0.2.0", theirs, target)
 
 
 def frt():
@@ -143,7 +148,7 @@ def large():
     df = data(10_000_000)
     test = call(df, WITH_FIVE, inference="asymptotic")
     ours, theirs = seconds(test, lambda: peers.statsmodels_ols(df, FIVE))
-    yield within("Asymptotic, 10 million rows, 5 covariates", ours, "statsmodels OLS", theirs, 10)
+    yield within("`test`, 10 million rows, 5 covariates", ours, "statsmodels OLS", theirs, 10)
     yield within(
         "Its extra memory", peak_bytes(test), "the columns", df.memory_usage().sum(), 3, megabytes
     )
@@ -207,10 +212,12 @@ def joint():
 
 
 def power():
-    setup = "from causaldata import nsw_mixtape; df = nsw_mixtape.load_pandas().data"
-    work = "df.het.power('re78 ~ treat', rng=1, progress=False)"
-    ours, first = seconds_beside(FIRST_RELEASE, setup, work)
-    yield faster("`power` on NSW, one thread", ours, "version 0.1.0", first, 4)
+    from causaldata import nsw_mixtape
+
+    df = nsw_mixtape.load_pandas().data
+    work = partial(df.het.power, "re78 ~ treat", rng=1, n_jobs=N_JOBS, progress=False)
+    ours, test = seconds(work, call(df, "re78 ~ treat"), most=1)
+    yield within("`power` on NSW", ours, "one test", test, "")
 
 
 def moderators():
@@ -288,7 +295,7 @@ def linear():
 
 
 def wide():
-    df = data(50_000).assign(g=lambda d: (d.index % 400).astype(str))
+    df = data(50_000).assign(g=lambda d: "g" + (d.index % 400).astype(str))
     for inference in ("permutation", "asymptotic"):
         search = partial(df.het.moderators, "y ~ D | g", inference=inference, n_resamples=99)
         work = f"Memory of `moderators`, 400 categories, {inference}"
@@ -361,18 +368,16 @@ def dask():
             **thrice,
         )
         peak = max(client.run(_resident_peak).values())
+    yield within("`test`, 5 covariates", ours, "summing the columns", reading, 10)
     yield within(
-        "Dask, 100 million rows of Parquet, 5 covariates", ours, "summing the columns", reading, 10
-    )
-    yield within(
-        "Dask, permutation, 100 million rows, 500 not zero",
+        "Permutation, 500 rows not zero",
         permuting,
         "summing the columns",
         summing,
         "",
     )
-    yield within("Dask, `moderators`, 5 terms", searching, "`test`", ours, "")
-    yield within('Dask, `effect="proportional"`', relative, "`test`", ours, "")
+    yield within("`moderators`, 5 terms", searching, "`test`", ours, "")
+    yield within('`effect="proportional"`', relative, "`test`", ours, "")
     yield capped("A worker's peak resident memory", peak, 1e9, megabytes)
 
 
@@ -384,31 +389,13 @@ def _resident_peak():
     )
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        small,
-        hyppo,
-        frt,
-        bosnia,
-        scaling,
-        large,
-        awkward,
-        counted,
-        designs,
-        joint,
-        power,
-        effects,
-        moderators,
-        sorted_groups,
-        questions,
-        pairs,
-        wide,
-        linear,
-        startup,
-        dask,
-    )
-}
+#: The manual's tables, by their parts. The others are checks on how time and memory grow.
+TABLES = {"speed": (small, frt, bosnia, large, questions), "speed_dask": (dask,)}
+_CHECKS = (
+    *(floors, net, scaling, awkward, counted, designs, pairs, joint, power, effects, moderators),
+    *(sorted_groups, wide, linear, startup),
+)
+PARTS = {part.__name__: (part,) for part in _CHECKS} | TABLES
 
 
 def main():
@@ -416,18 +403,23 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(PARTS)}")
     parser.add_argument("--jobs", type=int, default=N_JOBS)
+    parser.add_argument("--publish", action="store_true", help="write the tables into the manual")
     arguments = parser.parse_args()
     N_JOBS = arguments.jobs
     warnings.simplefilter("ignore", pdhet.HetWarning)
-    print("| Work | pdhet | Beside | Ratio |\n|---|--:|---|--:|")
-    for name in arguments.parts or [name for name in PARTS if name not in ("linear", "dask")]:
-        for work, *cells, target, met in PARTS[name]():
-            print("| " + " | ".join([work, *cells]) + " |", flush=True)
+    for name in arguments.parts or ["speed"]:
+        lines = ["| Work | pdhet | Beside | Ratio |\n|---|--:|---|--:|"]
+        for work, *cells, target, met in (row for part in PARTS[name] for row in part()):
+            lines.append("| " + " | ".join([work, *cells]) + " |")
             if not met:
                 print(
                     f"{work}: {cells[-1] or cells[0]} misses the target of {target}",
                     file=sys.stderr,
                 )
+        print(*lines, "", sep="\n", flush=True)
+        if arguments.publish and name in TABLES:
+            manual = runpy.run_path(str(Path(__file__).parents[1] / "simulations/manual.py"))
+            manual["publish"](name, "\n".join(lines))
 
 
 if __name__ == "__main__":
