@@ -26,7 +26,7 @@ OUTCOMES = {
     "binary": (lambda x, u, v, t: _event(x, u, t), 0.4),
 }
 CELLS = [(outcome, None) for outcome in OUTCOMES] + [("skewed", "clusters"), ("skewed", "strata")]
-MORE_CELLS = [("normal", design) for design in ("clusters", "pairs", "weights")]
+MORE_CELLS = [("normal", design) for design in ("pairs", "weights")]
 
 
 def sortable(rng, outcome, design, varies, n=500):
