@@ -12,9 +12,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from manual import DOCS, markdown, publish
-from run import runner
-from studies import SCENARIOS, comparison_rates
+from headlines import headlines, size_summary
+from manual import DOCS, markdown, publish, published_table
 
 from pdhet.accessor import HetAccessor
 from pdhet.inference.methods import CONFLICTS, support_table
@@ -53,6 +52,11 @@ def options(output):
     publish("options", options_table())
 
 
+def summaries(output):
+    publish("size_summary", size_summary())
+    publish("headlines", headlines())
+
+
 def quantiles(output):
     from causaldata import nsw_mixtape
 
@@ -63,21 +67,17 @@ def quantiles(output):
 
 
 def comparison(output):
-    rates = comparison_rates(runner(output))
-    tests = list(rates.test.unique())
     for name, null in (("size", True), ("power", False)):
+        table = published_table(f"comparison_{name}").set_index("outcome")
+        tests = list(table)
         figure, panels = plt.subplots(
             3, 4, figsize=(10, 7), sharex=True, sharey=True, layout="constrained"
         )
-        for ax, outcome in zip(panels.flat, SCENARIOS, strict=False):
-            cell = (
-                rates[(rates.outcome == outcome) & (rates.null == null)]
-                .set_index("test")
-                .reindex(tests)
-            )
-            rate, limit = 100 * cell.rejection_rate.to_numpy(), 15 if null else 100
+        for ax, (outcome, cells) in zip(panels.flat, table.iterrows(), strict=False):
+            rate = pd.to_numeric(cells.str.rstrip("†"), errors="coerce").to_numpy()
+            limit = 15 if null else 100
             colours = ["#D55E00" if test == "adaptive" else "#0072B2" for test in tests]
-            ax.barh(tests, np.nan_to_num(rate), xerr=np.nan_to_num(196 * cell.mc_se), color=colours)
+            ax.barh(tests, np.nan_to_num(rate), color=colours)
             for row, value in enumerate(rate):
                 if not value <= limit:
                     text = "not offered" if np.isnan(value) else f"{value:.0f}%"
@@ -92,9 +92,7 @@ def comparison(output):
             ax.set(title=outcome, xlim=(0, limit), ylim=(len(tests) - 0.4, -0.6))
             ax.tick_params(labelbottom=True)
         panels.flat[-1].set_visible(False)
-        figure.supxlabel(
-            f"{name.capitalize()} at the 5% level, in percent, with 95% Monte Carlo intervals"
-        )
+        figure.supxlabel(f"{name.capitalize()} at the 5% level, in percent")
         figure.savefig(DOCS / f"img/{name}.png", dpi=90)
 
 
@@ -151,7 +149,9 @@ def bosnia(output):
     publish("bosnia_comparators", markdown(table.loc[first.index].reset_index()))
 
 
-FIGURES = {f.__name__: f for f in (support, options, quantiles, comparison, replication, bosnia)}
+FIGURES = {
+    f.__name__: f for f in (support, options, summaries, quantiles, comparison, replication, bosnia)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

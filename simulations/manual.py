@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pandas as pd
+
 DOCS = Path(__file__).parent.parent / "docs"
 
 
@@ -15,8 +17,26 @@ def markdown(frame):
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in rows)
 
 
+def _page_with(opening):
+    pages = [*DOCS.glob("*.md"), DOCS.parent / "README.md"]
+    (page,) = (page for page in pages if opening in page.read_text("utf-8"))
+    return page
+
+
+def published(name):
+    opening = f"<!-- {name} -->"
+    text = _page_with(opening).read_text("utf-8")
+    return text.split(opening)[1].split(f"<!-- /{name} -->")[0].strip()
+
+
+def published_table(name):
+    lines = published(name).splitlines()
+    head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return pd.DataFrame(rows, columns=head)
+
+
 def publish(name, text):
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    (page,) = (page for page in DOCS.glob("*.md") if opening in page.read_text())
-    before, rest = page.read_text().split(opening)
-    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{rest.split(closing)[1]}")
+    page = _page_with(opening)
+    before, rest = page.read_text("utf-8").split(opening)
+    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{rest.split(closing)[1]}", "utf-8")

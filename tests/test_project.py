@@ -53,6 +53,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -71,6 +72,14 @@ def test_the_manuals_table_of_options_is_current(monkeypatch):
     assert table in (ROOT / "docs/methods.md").read_text("utf-8")
 
 
+def test_the_readmes_figures_and_the_summary_of_sizes_are_those_of_the_tables(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "simulations")
+    made = runpy.run_path(str(ROOT / "simulations/headlines.py"))
+    assert made["headlines"]() in (ROOT / "README.md").read_text("utf-8")
+    assert made["size_summary"]() in (ROOT / "docs/size.md").read_text("utf-8")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "printed"),
     [
