@@ -131,7 +131,11 @@ def _minimum_distance_shift(sample: Sample, residuals: Floats) -> float:
     signed, doses = _signed_shares(sample), sample.received / sample.full_dose
 
     def distance(shift: float) -> float:
-        gaps = np.cumsum(signed[np.argsort(residuals - shift * doses)])
+        order = np.argsort(aligned := residuals - shift * doses)
+        gaps = np.r_[0, np.cumsum(signed[order])]
+        # Tied rows come in no particular order, so the gap runs straight across them.
+        edges = np.r_[0, np.flatnonzero(np.diff(aligned[order])) + 1, len(order)]
+        gaps = np.interp(np.arange(len(gaps)), edges, gaps[edges])
         return float(gaps @ gaps)
 
     # Four standard errors of the first estimate, and then narrower grids around the best point.

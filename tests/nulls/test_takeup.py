@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from branches import CALLS
 from samples import KINDS, clustered, experiment, shuffles
 
 from pdhet import HetError, HetWarning
@@ -147,3 +148,11 @@ def test_placebo_and_power_follow_take_up(source):
 def test_tables_say_whose_effect_it_is():
     text = " ".join(offer().het.test("y + y2 ~ D", takeup="T", **FAST).to_text().split())
     assert all(part in text for part in ("LATE", "First stage", "for everyone whom D moves"))
+
+
+def test_the_order_of_tied_rows_does_not_move_the_compliers_effect():
+    _, df, formula, options = CALLS["take-up, atom set aside"]
+    first, second = (
+        rows.het.test(formula, n_resamples=19, **options) for rows in (df, df.sort_values("D"))
+    )
+    assert first.null_effect == pytest.approx(second.null_effect)
