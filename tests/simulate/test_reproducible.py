@@ -20,14 +20,14 @@ from sklearn.tree import DecisionTreeRegressor
 
 from pdhet import HetError, HetWarning, simulate
 
+pytestmark = pytest.mark.slow
+
 FAST = {"rng": 1, "n_resamples": 99}
 TESTS = {"L": {"method": "L", "n_resamples": 39}}
 SCRIPT = """
 import pandas as pd
 from scipy import stats
 from pdhet import simulate
-
-pytestmark = pytest.mark.slow
 def process(rng, law, keep):
     return pd.DataFrame({"y": law.rvs(9, random_state=rng)})
 grid = {"law": [stats.t(5)], "keep": [lambda word: word in {"a", "b", "c", "d"}]}
