@@ -69,7 +69,7 @@ def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
 
     `spread` is each row's relative sd, if that is already known.
     """
-    if len(fit.kept) > 2:
+    if fit.has_slopes:
         (effect, estimator, _), lattice = _regression(rows, fit, spread), find_lattice(rows)
     else:
         control, treated = (

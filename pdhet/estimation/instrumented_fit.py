@@ -8,7 +8,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.errors import UntestableError
-from pdhet.estimation.regression import Fit, Sensitivity, row_weights
+from pdhet.estimation.regression import Fit, Sensitivity
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ def fit_instrumented(fit: Fit) -> Algorithm[InstrumentedFit]:
 
     def block(rows: Rows, arm: int) -> tuple[Floats, Floats]:
         moved = _with_exposure(fit, rows)
-        weighted = moved.T if rows.weight is None else moved.T * row_weights(rows)
+        weighted = moved.T if rows.weight is None else moved.T * rows.weight
         return weighted @ moved, weighted[:width] @ (rows.y - level)
 
     grams, moments = zip(*(yield Pass(block)), strict=True)

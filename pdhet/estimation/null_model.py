@@ -140,7 +140,7 @@ class NullModel:
         return min(self.fit.arm_rows)
 
     def _find_atom(self, sample: Sample, fit: Fit) -> tuple[Atom | None, Plan]:
-        if len(fit.kept) == 2:
+        if not fit.has_slopes:
             return None, Plan()
         return run(shared_atom(fit, run(tally_outcomes(), sample.rows)), sample.rows), Plan()
 

@@ -57,7 +57,7 @@ def _degrees_of_freedom_correction(fit: Fit, design_counts: DesignCounts) -> Alg
     Fitted columns shrink the residuals, and so the estimate. A column counts only as far as the
     strata do not absorb it, so dummies for the strata change nothing.
     """
-    if len(fit.kept) == 2:
+    if not fit.has_slopes:
         return 1.0
     contrast = fit.inverse_gram @ fit.effect_map[0]
     whiten = np.linalg.cholesky((fit.inverse_gram + fit.inverse_gram.T) / 2)

@@ -94,7 +94,7 @@ def asymptotic(
     margin = AUTO_MARGIN if if_safe else None
     summary = yield from summarize_residuals(fit)
     atom = None
-    if options.robust and len(fit.kept) > 2:
+    if options.robust and fit.has_slopes:
         atom = yield from shared_atom(fit, summary.outcomes)
     if atom is None:
         return (yield from conclude(fit, design_counts, options, summary, margin))

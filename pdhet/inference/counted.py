@@ -60,7 +60,7 @@ def counted(
     """None if slopes or controls are left to fit, or if more than `most_cells` would be drawn."""
     outcomes, weighted = yield from together(tally_outcomes(), _weighted_tallies())
     notes, residual_quantiles, plan = [], None, Plan(alignment="Hodges-Lehmann")
-    if len(fit.kept) == 2:
+    if not fit.has_slopes:
         effect = median_difference(*(weighted or outcomes)[::-1])
         if (lattice := lattice_of([arm.values for arm in outcomes])) is not None:
             effect = float(lattice.round(np.array(effect), fit.effect[0]))

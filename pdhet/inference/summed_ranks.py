@@ -109,7 +109,7 @@ def _net(fit: Fit, design_counts: DesignCounts) -> Algorithm[tuple[SafetyNet, Su
     coarseness = Coarseness.of(outcomes)
     if coarseness.rank_degree is None:
         return SafetyNet(coarseness), None
-    if len(fit.kept) == 2 or (atom := (yield from shared_atom(fit, outcomes))) is None:
+    if not fit.has_slopes or (atom := (yield from shared_atom(fit, outcomes))) is None:
         return (yield from _rank(fit, design_counts, coarseness, outlines))
 
     def reduced() -> Algorithm[tuple[SafetyNet, SummedRanks]]:
@@ -122,7 +122,7 @@ def _net(fit: Fit, design_counts: DesignCounts) -> Algorithm[tuple[SafetyNet, Su
 
 def _ranked(fit: Fit, rows: Rows, arm: int) -> Floats:
     """Without columns, the outcome itself, whose ties are exact."""
-    return rows.y if len(fit.kept) == 2 else fit.residuals(rows, arm)
+    return fit.residuals(rows, arm) if fit.has_slopes else rows.y
 
 
 def _outline(parts: Sequence[Tally], n_knots: int = _KNOTS) -> Tally:
@@ -242,7 +242,7 @@ def _rank(
     plan = Plan(rank_degree=table.scores.shape[1], rank_smoothing=width * BELL_SD or None)
     width = max(width, NARROWEST * scale)
     groups = [own.cumulated(arm, width) for arm, own in enumerate(arms)]
-    ranks, is_fitted = SmoothedRanks(groups, [0, 1], width, table), len(fit.kept) > 2
+    ranks, is_fitted = SmoothedRanks(groups, [0, 1], width, table), fit.has_slopes
 
     no_effect = medians[0] - medians[1] - is_fitted * fit.effect[0]
     control, treated = (landmarks(arm.knots, arm.at_knots[0]) for arm in arms)
