@@ -53,7 +53,7 @@ def moderators(
     ['age']
     """
     alpha, call = positive_number(alpha, "alpha", 0.5), check_estimate_call(formula, data, options)
-    check_terms(call.model)
+    check_terms(call.model, "moderators")
     # Each term is read alone, so that the rows it lacks cost the others nothing.
     without_terms = replace(call, model=replace(call.model, covariates=[]))
     if is_dask(data):

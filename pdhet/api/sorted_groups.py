@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pdhet.analyses.sorted_groups import Procedure, sort_by_prediction
+from pdhet.data.moderators import check_terms
 from pdhet.errors import HetError
 from pdhet.estimation.learners import is_regressor
 from pdhet.keywords import spelled_out
@@ -80,6 +81,5 @@ def sorted_groups(
     )
     # The fewest draws that are ever advised, so that a long run is not told to make fewer.
     call = check_call(formula, data, {**options, "n_resamples": 199})
-    if not call.model.covariates:
-        raise HetError("sorted_groups needs covariates after '|', as in 'y ~ D | age + sex'.")
+    check_terms(call.model, "sorted_groups")
     return for_each(data, call, lambda case, pool: sort_by_prediction(case, call, asked, pool))

@@ -114,9 +114,9 @@ class TermReader:
         return values
 
 
-def check_terms(model: Model) -> None:
+def check_terms(model: Model, call_name: str) -> None:
     if not model.covariates:
-        raise HetError("moderators needs covariates after '|', as in 'y ~ D | age + sex'.")
+        raise HetError(f"{call_name} needs covariates after '|', as in 'y ~ D | age + sex'.")
 
 
 def check_total_width(terms: Sequence[Moderator | TermReader]) -> None:
