@@ -8,6 +8,7 @@ from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.errors import UntestableError
 from pdhet.inference.multiple import westfall_young
+from pdhet.inference.normal_draws import Verdict
 from pdhet.inference.pvalues import resampled_inference
 from pdhet.notes import Note, caveat, warning
 from pdhet.pipeline.call import Call
@@ -56,16 +57,19 @@ class Findings(NamedTuple):
     overall: tuple[float, float] | None
 
 
-def moderators_result(found: Findings, contrast: Contrast, call: Call, alpha: float) -> Moderators:
+def moderators_result(
+    found: Findings, verdict: Verdict, contrast: Contrast, call: Call, alpha: float
+) -> Moderators:
     draws, (omnibus, by_term) = found.draws, score(found.values)
     overall, *each = (resampled_inference("permutation", r, draws) for r in (omnibus, *by_term))
     pvalues = np.full((len(found.terms), 2), np.nan)
     raw = np.array([inferred.pvalue for inferred in each])
     adjusted = westfall_young(raw, [np.asarray(i.extremity) for i in each], draws.exhaustive)
     pvalues[tested_places(found.terms)] = np.c_[raw, adjusted]
+    contrast.notes += verdict.notes
     contrast.notes += _notes_on_terms(found, sum(contrast.arm_rows)) + _notes(found, call, alpha)
     return Moderators(
-        **member_fields(contrast, call, found.plan | overall.plan),
+        **member_fields(contrast, call, found.plan | verdict.plan | overall.plan),
         pvalue=overall.pvalue,
         pvalue_se=overall.pvalue_se,
         alpha=alpha,

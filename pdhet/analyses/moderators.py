@@ -61,10 +61,8 @@ def search_moderators(
     if not verdict.is_normal:
         own = terms if rows.all() else [term.on(rows) for term in terms]
         found = _by_row_draws(case, call, own, scale, effect, alpha, pool)
-    case.contrast.notes += [*of_reading, *verdict.notes]
-    return moderators_result(
-        found._replace(plan=found.plan | verdict.plan), case.contrast, call, alpha
-    )
+    case.contrast.notes += of_reading
+    return moderators_result(found, verdict, case.contrast, call, alpha)
 
 
 def _by_row_draws(

@@ -49,9 +49,8 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
             )
             verdict = judged(reasons, call.options, sum(fit.arm_rows), has_rows=False)
             contrast.notes += dominance_note(contrast.descriptives[0], min(fit.arm_rows))
-            contrast.notes += [*notes, *verdict.notes]
-            found = found._replace(plan=found.plan | verdict.plan)
-            contrast.found = moderators_result(found, contrast, call, alpha)
+            contrast.notes += notes
+            contrast.found = moderators_result(found, verdict, contrast, call, alpha)
 
         contrasts, _ = drive_partitions(data, without_terms, search, partial(_read, model, terms))
     issue_warnings(contrasts, call)
