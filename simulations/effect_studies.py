@@ -1,11 +1,12 @@
 """How often the statements of `effects` are wrong, and how close its limits come to the truth."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from processes import assign
 from scipy.special import ndtr, ndtri
+from studies import readings
 
 #: Untreated outcomes from a normal score.
 LAWS = {
@@ -76,37 +77,29 @@ def _measures(law, change, design):
     def outside(value, interval):
         return not interval[0] - 1e-6 <= value <= interval[1] + 1e-6
 
-    def measure(name):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                formula = "y ~ D" + " | x1 + x2" * (design == "covariates")
-                options = {
-                    "rng": seed,
-                    "progress": False,
-                    "n_resamples": 199,
-                    "weights": "w" if "w" in frame else None,
-                    **OPTIONS.get(design, {}),
-                }
-                found = frame.het.effects(formula, **options)
-                sd, gain, lose, quantile_effects = truth(law, change)
-                band = found.quantile_effects
-                true = quantile_effects[
-                    np.rint(40 * band.index).astype(int).to_numpy().clip(max=39)
-                ]
-                right = {
-                    "sd": not outside(sd, found.sd_interval),
-                    "gain": not outside(gain, found.share_positive),
-                    "lose": not outside(lose, found.share_negative),
-                    "band": not any(map(outside, true, zip(band.lower, band.upper, strict=True))),
-                    "sd limit": found.sd_interval[0],
-                    "gain limit": found.share_positive[0],
-                }
-                frame.attrs["found"] = {key: float(number) for key, number in right.items()}
-            return frame.attrs["found"][name]
+    def measure(frame, seed):
+        formula = "y ~ D" + " | x1 + x2" * (design == "covariates")
+        options = {
+            "rng": seed,
+            "progress": False,
+            "n_resamples": 199,
+            "weights": "w" if "w" in frame else None,
+            **OPTIONS.get(design, {}),
+        }
+        found = frame.het.effects(formula, **options)
+        sd, gain, lose, quantile_effects = truth(law, change)
+        band = found.quantile_effects
+        true = quantile_effects[np.rint(40 * band.index).astype(int).to_numpy().clip(max=39)]
+        return {
+            "sd": not outside(sd, found.sd_interval),
+            "gain": not outside(gain, found.share_positive),
+            "lose": not outside(lose, found.share_negative),
+            "band": not any(map(outside, true, zip(band.lower, band.upper, strict=True))),
+            "sd limit": found.sd_interval[0],
+            "gain limit": found.share_positive[0],
+        }
 
-        return value
-
-    return {name: measure(name) for name in (*STATEMENTS, "sd limit", "gain limit")}
+    return readings(measure, (*STATEMENTS, "sd limit", "gain limit"))
 
 
 def _row(run, law, change, design, count=2000, process=experiment):
@@ -191,26 +184,20 @@ def effects_weights(run):
 
 
 def effects_covariates(run):
-    def is_right(name, strata):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                options = {"rng": seed, "progress": False, "n_resamples": 199, "strata": strata}
-                found = frame.het.effects("y ~ D | x1", weights="w", **options)
-                band, true = found.quantile_effects, frame.at_mean[0]
-                covers = ((band.lower <= true) & (true <= band.upper)).all()
-                frame.attrs["found"] = {"sd": found.sd_interval[0] == 0, "band": covers}
-            return float(frame.attrs["found"][name])
-
-        return value
+    def measure(setting, frame, seed):
+        strata = "s" if "strata" in setting else None
+        options = {"rng": seed, "progress": False, "n_resamples": 199, "strata": strata}
+        found = frame.het.effects("y ~ D | x1", weights="w", **options)
+        band, true = found.quantile_effects, frame.at_mean[0]
+        covers = ((band.lower <= true) & (true <= band.upper)).all()
+        return {"sd": found.sd_interval[0] == 0, "band": covers}
 
     rows = []
     for setting in (
         *("skewed baseline", "skewed baseline, strata", "weights that go with x1"),
         *("two humps", "lognormal(1.5)"),
     ):
-        tests = {
-            name: is_right(name, "s" if "strata" in setting else None) for name in ("sd", "band")
-        }
+        tests = readings(partial(measure, setting), ("sd", "band"))
         rates = run(with_covariate, [{"setting": setting}], tests).set_index("test").rejection_rate
         rows.append({"setting": setting, **(100 * rates).map("{:.1f}".format)})
     return pd.DataFrame(rows)

@@ -1,11 +1,12 @@
 """The ways that large samples take: counted draws, and the joint test's frequencies."""
 
+from functools import partial
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from processes import assign
-from studies import SIZE, wide
+from studies import SIZE, readings, wide
 
 from pdhet.statistics.characteristic import AdaptiveStatistic
 
@@ -55,20 +56,18 @@ def ab_test(rng, outcome, null, n=50_000):
     return pd.DataFrame({"y": y, "D": treated, "T": taken, "x1": x1, "x2": x2})
 
 
-def _two_readings(name, call, read):
-    def reading(place):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                frame.attrs["found"] = read(call(frame, rng=seed, progress=False, n_resamples=199))
-            return float(frame.attrs["found"][place])
-
-        return value
-
-    return {f"{name} {place}": reading(place) for place in (0, 1)}
-
-
 def _covers(limits, truth):
     return ((limits.lower <= truth) & (truth <= limits.upper)).all()
+
+
+def _moderators(effect, frame, seed):
+    found = frame.het.moderators(AB_TERMS, rng=seed, progress=False, n_resamples=199)
+    return {"omnibus": found.pvalue, "groups": _covers(found.groups, effect)}
+
+
+def _effects(effect, frame, seed):
+    found = frame.het.effects(AB_TERMS, rng=seed, progress=False, n_resamples=199)
+    return {"sd": found.sd_interval[0] == 0, "band": _covers(found.quantile_effects, effect)}
 
 
 def normal_size(run, count=2000):
@@ -77,19 +76,8 @@ def normal_size(run, count=2000):
         # Setting the draws has them counted, which is what "auto" comes to on such outcomes.
         test = {"formula": AB_TERMS} | ({} if effect else {"n_resamples": 199})
         calls = {
-            "moderators": _two_readings(
-                "moderators",
-                lambda df, **o: df.het.moderators(AB_TERMS, **o),
-                lambda r, effect=effect: (r.pvalue, _covers(r.groups, effect)),
-            ),
-            "effects": _two_readings(
-                "effects",
-                lambda df, **o: df.het.effects(AB_TERMS, **o),
-                lambda r, effect=effect: (
-                    r.sd_interval[0] == 0,
-                    _covers(r.quantile_effects, effect),
-                ),
-            ),
+            "moderators": readings(partial(_moderators, effect), ("omnibus", "groups")),
+            "effects": readings(partial(_effects, effect), ("sd", "band")),
             "takeup": {"takeup": test | {"takeup": "T"}},
             "proportional": {"proportional": test | {"effect": "proportional"}},
             "bounds": {"bounds": {"formula": AB_TERMS, "inference": "asymptotic"}},

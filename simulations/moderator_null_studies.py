@@ -7,6 +7,7 @@ from bound_studies import BOUNDED_DESIGNS
 from covariate_studies import DESIGNS, terms
 from scipy.special import ndtr
 from scipy.stats import poisson
+from studies import readings
 
 
 def _counts(mean, u):
@@ -71,24 +72,17 @@ def dull_variation(rng, null, outcome, design=None, n=600):
 def _measures(null, design):
     options, truth, _ = NULLS[null]
 
-    def measure(name):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                call = {"rng": seed, "progress": False, "n_resamples": 99, **DESIGNS[design]}
-                found = frame.het.moderators(f"y ~ D | {terms()}", **options, **call)
-                groups = found.groups
-                frame.attrs["found"] = {
-                    "omnibus": found.pvalue,
-                    "a term named": found.tidy().pvalue_adj.min(),
-                    "an interval misses": float(
-                        ~((groups.lower > truth) | (groups.upper < truth)).any()
-                    ),
-                }
-            return frame.attrs["found"][name]
+    def measure(frame, seed):
+        call = {"rng": seed, "progress": False, "n_resamples": 99, **DESIGNS[design]}
+        found = frame.het.moderators(f"y ~ D | {terms()}", **options, **call)
+        groups = found.groups
+        return {
+            "omnibus": found.pvalue,
+            "a term named": found.tidy().pvalue_adj.min(),
+            "an interval misses": float(~((groups.lower > truth) | (groups.upper < truth)).any()),
+        }
 
-        return value
-
-    return {name: measure(name) for name in ("omnibus", "a term named", "an interval misses")}
+    return readings(measure, ("omnibus", "a term named", "an interval misses"))
 
 
 def moderators_nulls(run):

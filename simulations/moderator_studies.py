@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from battery import draw_design
 from covariate_studies import DESIGNS, terms
+from studies import readings
 
 #: Untreated outcomes from the covariates' index, a normal error and a covariate.
 OUTCOMES = {
@@ -56,24 +57,19 @@ def _true_group_effects(frame, groups):
 
 
 def _measures(k, design, names, draws=199):
-    def measure(name):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                options = {"rng": seed, "progress": False, "n_resamples": draws, **DESIGNS[design]}
-                found = frame.het.moderators(f"y ~ D | {terms(k)}", **options)
-                adjusted, groups = found.tidy().pvalue_adj, found.groups
-                true = _true_group_effects(frame, groups)
-                missed = (groups.lower > true + 1e-9) | (groups.upper < true - 1e-9)
-                frame.attrs["found"] = {
-                    "omnibus": found.pvalue,
-                    "a false term": adjusted[int(frame.tau.nunique() > 1) :].min(),
-                    "an interval misses": float(not missed.any()),
-                }
-            return frame.attrs["found"][name]
+    def measure(frame, seed):
+        options = {"rng": seed, "progress": False, "n_resamples": draws, **DESIGNS[design]}
+        found = frame.het.moderators(f"y ~ D | {terms(k)}", **options)
+        adjusted, groups = found.tidy().pvalue_adj, found.groups
+        true = _true_group_effects(frame, groups)
+        missed = (groups.lower > true + 1e-9) | (groups.upper < true - 1e-9)
+        return {
+            "omnibus": found.pvalue,
+            "a false term": adjusted[int(frame.tau.nunique() > 1) :].min(),
+            "an interval misses": float(not missed.any()),
+        }
 
-        return value
-
-    return {name: measure(name) for name in names}
+    return readings(measure, names)
 
 
 def _rates(run, setting, names):

@@ -6,7 +6,7 @@ import pandas as pd
 from covariate_studies import DESIGNS, terms
 from null_studies import X, partial_takeup
 from processes import assign
-from studies import SIZE, wide
+from studies import SIZE, readings, wide
 from takeup_studies import doses
 
 RANKS = {"method": "ranks", **SIZE}
@@ -128,16 +128,11 @@ def varying(rng, change):
 def _readings(formula, n_resamples, **readers):
     """Tests that each read a p-value off one result of the default."""
 
-    def reading(read):
-        def pvalue(frame, seed):
-            if "result" not in frame.attrs:
-                options = {"rng": seed, "n_resamples": n_resamples, "progress": False}
-                frame.attrs["result"] = frame.het.test(formula, **options)
-            return read(frame.attrs["result"])
+    def measure(frame, seed):
+        result = frame.het.test(formula, rng=seed, n_resamples=n_resamples, progress=False)
+        return {name.replace("_", " "): read(result) for name, read in readers.items()}
 
-        return pvalue
-
-    return {name.replace("_", " "): reading(read) for name, read in readers.items()}
+    return readings(measure, [name.replace("_", " ") for name in readers])
 
 
 def _without_net(result):

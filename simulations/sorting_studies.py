@@ -6,7 +6,7 @@ from battery import draw_design
 from covariate_studies import DESIGNS, terms
 from processes import assign
 from scipy.special import ndtr
-from studies import wide
+from studies import readings, wide
 
 from pdhet.data.design import Design
 from pdhet.data.folds import deal_folds
@@ -44,22 +44,17 @@ def sortable(rng, outcome, design, varies, n=500):
 def _measures(outcome, design, varies, options):
     """The p-value, and for each group and the gap, zero if its interval misses."""
 
-    def measure(place):
-        def value(frame, seed):
-            if "found" not in frame.attrs:
-                call = {"rng": seed, "progress": False, **DESIGNS[design], **options}
-                found = frame.het.sorted_groups(f"y ~ D | {terms(5)}", **call)
-                truth = OUTCOMES[outcome][1] * (found._means[:, 1] if varies else np.full(5, 0.5))
-                truth, (lower, upper) = (
-                    np.r_[truth, truth[-1] - truth[0]],
-                    found._estimates[1:, 2:].T,
-                )
-                frame.attrs["found"] = [found.pvalue, *((lower <= truth) & (truth <= upper))]
-            return float(frame.attrs["found"][place])
+    def measure(frame, seed):
+        call = {"rng": seed, "progress": False, **DESIGNS[design], **options}
+        found = frame.het.sorted_groups(f"y ~ D | {terms(5)}", **call)
+        truth = OUTCOMES[outcome][1] * (found._means[:, 1] if varies else np.full(5, 0.5))
+        truth, (lower, upper) = (
+            np.r_[truth, truth[-1] - truth[0]],
+            found._estimates[1:, 2:].T,
+        )
+        return [found.pvalue, *((lower <= truth) & (truth <= upper))]
 
-        return value
-
-    return {str(place): measure(place) for place in range(7)}
+    return readings(measure, range(7))
 
 
 def _size_and_coverage(run, cells, count, **options):

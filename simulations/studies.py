@@ -16,6 +16,20 @@ def formula(covariates):
     return "y ~ D" + X * covariates
 
 
+def readings(measure, names):
+    """Tests that each read one entry of `measure(frame, seed)`, which runs once for a sample."""
+
+    def reading(name):
+        def value(frame, seed):
+            if "found" not in frame.attrs:
+                frame.attrs["found"] = measure(frame, seed)
+            return float(frame.attrs["found"][name])
+
+        return value
+
+    return {str(name): reading(name) for name in names}
+
+
 def wide(rates, rows, columns):
     """Percentages, with a dagger where most results came with a warning."""
     text = (100 * rates.rejection_rate).map("{:.1f}".format) + rates.warned.map(
