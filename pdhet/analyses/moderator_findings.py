@@ -16,6 +16,7 @@ from pdhet.pipeline.contrast import Contrast
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
+from pdhet.statistics.limits import within_range
 from pdhet.statistics.moderation import score
 from pdhet.thresholds import WEAK_F
 
@@ -68,6 +69,9 @@ def moderators_result(
     pvalues[tested_places(found.terms)] = np.c_[raw, adjusted]
     contrast.notes += verdict.notes
     contrast.notes += _notes_on_terms(found, sum(contrast.arm_rows)) + _notes(found, call, alpha)
+    effects, errors, *limits = found.estimates.T
+    if not call.null.settings:
+        limits[:] = within_range(limits[0], limits[1], effects, contrast.descriptives[0].range)
     return Moderators(
         **member_fields(contrast, call, found.plan | verdict.plan | overall.plan),
         pvalue=overall.pvalue,
@@ -85,7 +89,7 @@ def moderators_result(
         _overall=found.overall,
         _groups=tuple(found.groups),
         _ranged=tuple(found.ranged),
-        _estimates=found.estimates,
+        _estimates=np.column_stack([effects, errors, *limits]),
         _comparisons=found.comparisons,
         _first_stages=found.first_stages,
     )

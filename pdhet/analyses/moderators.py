@@ -24,7 +24,6 @@ from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
-from pdhet.statistics.limits import within_range
 from pdhet.statistics.moderation import Moderation, is_unbalanced
 
 
@@ -87,9 +86,6 @@ def _by_row_draws(
         overall = float(whole.effects[0]), float(whole.errors[0])
     draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
     of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
-    limits = groups.limits(of_groups, alpha)
-    if scale is None:
-        limits = within_range(*limits, groups.effects, np.ptp(sample.y))
     return Findings(
         facts,
         unbalanced,
@@ -98,7 +94,7 @@ def _by_row_draws(
         plan | moderation.plan,
         grouping.labels,
         [term.name for term in tested if term.is_cut_into_ranges],
-        np.column_stack([groups.effects, groups.errors, *limits]),
+        np.column_stack([groups.effects, groups.errors, *groups.limits(of_groups, alpha)]),
         np.column_stack([grouping.control_means(sample), *groups.differences()]),
         None if sample.takeup is None else grouping.first_stages(sample),
         overall,

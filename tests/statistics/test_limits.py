@@ -8,11 +8,14 @@ from samples import experiment
 FAST = {"rng": 1, "n_resamples": 199}
 
 
+@pytest.mark.filterwarnings("ignore:The normal law")
+@pytest.mark.parametrize("inference", ["auto", "asymptotic"])
 @pytest.mark.parametrize("top", [1, 4])
-def test_a_tiny_groups_interval(top):
+def test_a_tiny_groups_interval(top, inference):
     df = experiment(200, "binary").sort_values("D").reset_index(drop=True)
     df.loc[[0, 1, 198, 199], ["g", "y"]] = [["isle", 0.0], ["isle", 1.0]] * 2
-    groups = df.assign(y=1 + top * df.y).het.moderators("y ~ D | g + x1 + w", **FAST).groups
+    df["y"] = 1 + top * df.y
+    groups = df.het.moderators("y ~ D | g + x1 + w", inference=inference, **FAST).groups
     assert (groups.lower.min(), groups.upper.max()) == (-top, top)
     assert (groups.upper[groups.group != "isle"] < top).all()
 
