@@ -41,6 +41,7 @@ def test_moderators_by_sums_agree_with_row_draws(outcome, null, design):
     df = trial().assign(y=outcome)
     fast, slow = (df.het.moderators(TERMS, **null, **design, **how) for how in (NORMAL, ROWS))
     assert fast.fit_options["draws"] == "normal" and "normal distribution" in fast.methods()
+    assert "on the treatment, " in fast.methods() and "less each stratum's mean" in fast.methods()
     for ours, theirs in ((fast.pvalue, slow.pvalue), (fast.tidy().pvalue, slow.tidy().pvalue)):
         np.testing.assert_allclose(np.sqrt(ours), np.sqrt(theirs), atol=0.1)
     a, b = fast.groups, slow.groups

@@ -80,7 +80,7 @@ _CLIPPING = {
     "residuals": "The residuals were clipped at their {low:.0%} and {high:.0%} quantiles, the most "
     "precise of five choices.",
     "beside the atom": "Before that fit, {low:.0%} of the other values were clipped at each end.",
-    "none": "Nothing was clipped, as the arms differ in spread or clipping would leave nothing.",
+    "none": "Nothing was clipped, as the arms differ in spread or many outcomes share one value.",
 }
 _OTHER_SCALE = (
     "The outcome was aligned on the effect at which the arms' means agree. Nothing was clipped, "
@@ -106,18 +106,18 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     )
     fitted, clipping = [], []
     if "clipping" in options:
+        is_by_sums, has_strata = options.get("draws") == "normal", options["n_strata"] > 1
         columns = (
-            "a constant" if wording.names else "the treatment",
-            *["the strata"] * (options["n_strata"] > 1),
+            "a constant" if wording.names and not is_by_sums else "the treatment",
+            *["the strata"] * (has_strata and not is_by_sums),
             *options["controls"],
             *options["adjusted_for"],
         )
-        is_by_sums = options.get("draws") == "normal"
         is_robust = options["clipping"] == "residuals" and not is_by_sums
         how = shared.ESTIMATORS["Huber" if is_robust else "least squares"]
         template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"
         if is_by_sums:
-            template += "."
+            template += ", less each stratum's mean" * has_strata + "."
         elif options["adjusted_for"]:
             template += "; terms enter it where they predict the outcome."
         else:
