@@ -16,7 +16,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
 from pdhet.inference.pvalues import Inference
-from pdhet.notes import Note, caveat, warnings_among
+from pdhet.notes import Note, caveat, verbatim, warnings_among
 from pdhet.nulls.additive import Additive, Untreated
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
@@ -28,6 +28,8 @@ from pdhet.thresholds import MANY_ROWS
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
 MAX_SIMULATIONS = 100_000
+#: A p-value and its warnings, or NaN and the refusal.
+Trial = tuple[float, list[Note]]
 _FIRST_ROUND, _ROUND = 40, 10
 #: Tests that share their draws are in memory together, and some hold every pair of rows.
 _PAIRS_AT_ONCE = 5_000_000
@@ -111,16 +113,16 @@ def simulated_pvalues(
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
     if untreated.sample.size > MAX_RESAMPLED_ROWS:
         # A refusal that the size alone decides should not wait for every simulation.
-        ((pvalue, texts),) = _simulate(untreated, call, cells[:1], 0)
+        ((pvalue, said),) = _simulate(untreated, call, cells[:1], 0)
         if np.isnan(pvalue):
-            raise UntestableError(texts[0])
+            raise UntestableError(str(said[0]))
 
-    def simulate(job: tuple[Ints, int]) -> list[tuple[float, list[str]]]:
+    def simulate(job: tuple[Ints, int]) -> list[Trial]:
         return _simulate(untreated, call, [cells[c] for c in job[0]], job[1])
 
     pvalues, going = np.full((len(cells), n_simulations), np.nan), np.ones(len(cells), bool)
     done, at_once = np.zeros(len(cells), int), max(_PAIRS_AT_ONCE // untreated.sample.size**2, 1)
-    finished: list[tuple[float, list[str]]] = []
+    finished: list[Trial] = []
     with workers(
         call.n_jobs, call.progress, pvalues.size, "Fewer n_simulations give a rougher answer."
     ) as pool:
@@ -138,22 +140,23 @@ def simulated_pvalues(
                 pvalues[due, k] = [pvalue for pvalue, _ in results]
                 finished += results
             done, going = goal, going if unsettled is None else unsettled(pvalues)
-    reasons = [texts[0] for pvalue, texts in finished if np.isnan(pvalue)]
+    reasons = [str(said[0]) for pvalue, said in finished if np.isnan(pvalue)]
     if len(reasons) == len(finished):
         raise UntestableError(f"every simulated sample was refused, as {reasons[0]}")
     template = "{count} simulated samples were left out: {reason}."
     notes = [caveat("refused_samples", template, count=len(reasons), reason=r) for r in reasons[:1]]
-    warned = Counter(texts[0] for pvalue, texts in finished if texts and not np.isnan(pvalue))
-    for text, _ in warned.most_common(1):
-        template = "{count} of the tests warned: {text}"
-        notes.append(caveat("warned_samples", template, count=warned.total(), text=text))
+    warned = Counter(said[0] for pvalue, said in finished if said and not np.isnan(pvalue))
+    for note, _ in warned.most_common(1):
+        template = "{n_warned} of the tests warned: " + note.template
+        values = dict(note.values, n_warned=warned.total())
+        notes.append(caveat("warned_samples", template, **values))
     return pvalues, notes
 
 
 def _simulate(
     untreated: Untreated, call: Call, cells: list[EffectMaker], number: int
-) -> list[tuple[float, list[str]]]:
-    """Each cell's p-value and warnings in one simulation, or NaN and the refusal.
+) -> list[Trial]:
+    """Each cell's trial in one simulation.
 
     Cells share the fake assignment and the draws, which makes a power curve smooth.
     """
@@ -166,8 +169,8 @@ def _simulate(
         trials.append((_treated(untreated, call.null, design, effects(rng)), None))
     options = replace(call.options, seed=test_seed)
     return [
-        (found.pvalue, list(map(str, warnings_among(found.notes))))
+        (found.pvalue, warnings_among(found.notes))
         if isinstance(found, Inference)
-        else (np.nan, [str(found)])
+        else (np.nan, [verbatim(str(found))])
         for found in infer_together(trials, options, call.null, Workers())
     ]

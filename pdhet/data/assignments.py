@@ -45,8 +45,8 @@ def check_draws(draws: Bools, treated: Bools) -> list[Note]:
     return [
         warning(
             "foreign_assignments",
-            "The experiment treated {units} units but assignments= treats {span}.¶ The draws must "
-            "come from the same design, with 1 for treated.",
+            "The experiment treated {units} units but the given assignments treat {span}.¶ They "
+            "must come from the same design, with 1 for treated.",
             units=n_treated,
             span=f"{counts.min()} to {counts.max()}",
         )

@@ -96,6 +96,12 @@ def test_a_papers_notes_hold_no_python_and_no_advice(call, options):
     assert "¶" not in str(found.summary()) + found[0].notes[0]
 
 
+def test_a_warning_from_simulated_tests_reaches_a_paper_without_its_advice():
+    found = experiment(100).het.placebo("y ~ D", inference="asymptotic", n_simulations=3, rng=1)
+    assert "3 of the tests warned" in paper_notes(found) and "=" in " ".join(found.notes)
+    assert not re.search(r"\w=", paper_notes(found))
+
+
 @pytest.mark.parametrize("call", ["test", "effects", "moderators", "decompose", "sorted_groups"])
 def test_an_ordinary_tables_notes_are_short_and_list_the_covariates_at_most_once(call):
     found = getattr(experiment(300).assign(y=lambda d: d.y + d.x1).het, call)(
