@@ -4,9 +4,11 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from samples import experiment
@@ -150,28 +152,36 @@ def test_refusals(df, formula, options, message):
 @pytest.mark.slow
 def test_a_worker_stopped_mid_run(on_cluster, df):
     def slowly(part):
-        time.sleep(0.05)
+        time.sleep(0.02)
         return part
 
-    lazy, stopped = dd.from_pandas(df, npartitions=12).map_partitions(slowly), []
+    lazy, stopped = dd.from_pandas(df, npartitions=6).map_partitions(slowly), []
     nanny = next(iter(on_cluster.cluster.workers.values()))
 
     def stop():
         while not any(on_cluster.processing().values()):
             time.sleep(0.01)
-        time.sleep(0.5)
+        time.sleep(0.3)
         stopped.append(time.monotonic())
         # Closing the nanny too: a cluster can hang at exit while a worker is being replaced.
         on_cluster.sync(nanny.close)
 
+    options = {"inference": "asymptotic", "rng": 1}
+    calls = [
+        lambda d: d.het.test("y ~ D | x1", by="x2", bandwidth=1.0, **options),
+        lambda d: d.het.test("y2 ~ D", effect="proportional", bandwidth=1.0, **options),
+        lambda d: d.het.moderators("y ~ D | g + x2", **options),
+    ]
     stopper = threading.Thread(target=stop, daemon=True)
     stopper.start()
-    result = lazy.het.test("y ~ D | x1", bandwidth=1.0)
-    finished = time.monotonic()
+    with ThreadPoolExecutor(len(calls)) as together:
+        runs = list(together.map(lambda call: (call(lazy), time.monotonic()), calls))
     stopper.join()
-    assert stopped[0] < finished
     assert len(on_cluster.nthreads()) == 1
-    agree(result, df.het.test("y ~ D | x1", bandwidth=1.0, inference="asymptotic"))
+    for call, (result, finished) in zip(calls, runs, strict=True):
+        assert stopped[0] < finished
+        ours, theirs = (found.tidy().select_dtypes("number") for found in (result, call(df)))
+        pd.testing.assert_frame_equal(ours, theirs, atol=1e-8)
 
 
 @pytest.mark.slow
@@ -187,6 +197,6 @@ def test_the_accessor_in_either_import_order(imports):
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
-def test_only_the_test_takes_a_dask_frame(df):
+def test_a_call_that_needs_rows_refuses_a_dask_frame(df):
     with pytest.raises(HetError, match="compute"):
         split(df).het.placebo("y ~ D")
