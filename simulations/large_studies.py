@@ -76,6 +76,7 @@ def normal_size(run, count=2000):
         # Setting the draws has them counted, which is what "auto" comes to on such outcomes.
         test = {"formula": AB_TERMS} | ({} if effect else {"n_resamples": 199})
         calls = {
+            "default": {"default": test},
             "moderators": readings(partial(_moderators, effect), ("omnibus", "groups")),
             "effects": readings(partial(_effects, effect), ("sd", "band")),
             "takeup": {"takeup": test | {"takeup": "T"}},
