@@ -11,6 +11,7 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true }
+extra_css: [style.css]
 hooks: [.ci/mathml.py]
 plugins:
   - search
