@@ -12,7 +12,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
 extra_css: [style.css]
-hooks: [.ci/mathml.py]
+hooks: [.ci/api_keywords.py, .ci/mathml.py]
 plugins:
   - search
   - mkdocstrings:
