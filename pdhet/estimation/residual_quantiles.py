@@ -73,9 +73,12 @@ def residual_sketches(fit: Fit) -> Algorithm[Floats]:
 def arm_sketches(values: Floats, rows: Rows) -> Floats:
     """Both arms' sketches of values that are in memory."""
     arms, w = (~rows.treated, rows.treated), rows.weight
-    return _stacked(
-        [_sketch([(values[a], None if w is None else w[a])], _RESULT_SLICES) for a in arms]
-    )
+    return tally_sketches([(values[a], None if w is None else w[a]) for a in arms])
+
+
+def tally_sketches(arms: Sequence[tuple[Floats, Floats | None]]) -> Floats:
+    """From each arm's values and weights."""
+    return _stacked([_sketch([arm], _RESULT_SLICES) for arm in arms])
 
 
 def quantiles(sketch: Floats, levels: Floats) -> Floats:

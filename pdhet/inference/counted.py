@@ -12,7 +12,7 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import Tally, median_difference, merged_tally
-from pdhet.compute.passes import Algorithm, Keyed, Pass, run, through, together
+from pdhet.compute.passes import Algorithm, Keyed, Pass, run, together
 from pdhet.compute.workers import Workers
 from pdhet.data.design import unequal_shares
 from pdhet.data.draws import Batch, Draws
@@ -22,7 +22,7 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
+from pdhet.estimation.residual_quantiles import ResidualQuantiles, tally_sketches
 from pdhet.inference.counted_draws import CountedDraws
 from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import infer, replay
@@ -59,7 +59,7 @@ def counted(
 ) -> Algorithm[Inference | None]:
     """None if slopes or controls are left to fit, or if more than `most_cells` would be drawn."""
     outcomes, weighted = yield from together(tally_outcomes(), _weighted_tallies())
-    notes, residual_quantiles, plan = [], None, Plan(alignment="Hodges-Lehmann")
+    notes, plan = [], Plan(alignment="Hodges-Lehmann")
     if not fit.has_slopes:
         effect = median_difference(*(weighted or outcomes)[::-1])
         if (lattice := lattice_of([arm.values for arm in outcomes])) is not None:
@@ -70,7 +70,6 @@ def counted(
         if atom is None or atom.free.size:
             return None
         effect, notes, plan = atom.effect, [atom.note], atom.plan | Plan(alignment="atom")
-        residual_quantiles = yield from through(atom.reduced, _unadjusted_quantiles())
     from_data = tally_bandwidth(outcomes)
     bandwidth = options.bandwidth or options.bandwidth_factor * from_data
     few = sum(len(arm.values) for arm in outcomes) <= _FEW_VALUES
@@ -85,9 +84,7 @@ def counted(
     if inferred is not None:
         inferred.notes += notes
         inferred.plan |= plan | Plan(kernel_sums=None if few else "on fine bins of the outcome")
-        inferred.residual_quantiles = (
-            None if residual_quantiles is None else partial(ResidualQuantiles, *residual_quantiles)
-        )
+        inferred.residual_quantiles = partial(_quantiles, cells, design_counts, effect)
     return inferred
 
 
@@ -100,9 +97,13 @@ def _weighted_tallies() -> Algorithm[list[Tally] | None]:
     return None if arms[0] is None else [merged_tally(parts) for parts in arms]
 
 
-def _unadjusted_quantiles() -> Algorithm[ResidualQuantiles]:
-    fit = yield from fit_regression(0)
-    return ResidualQuantiles((yield from residual_sketches(fit)), float(fit.effect[0]))
+def _quantiles(cells: Cells, design_counts: DesignCounts, effect: float) -> ResidualQuantiles:
+    by_arm = design_counts.counts
+    weights = cells.rows * (by_arm.sum(axis=1, keepdims=True) / by_arm)[cells.stratum]
+    values = cells.values[cells.place]
+    values = values - np.average(values, weights=weights.sum(axis=1))
+    arms = [Tally(values[own > 0], own[own > 0]) for own in weights.T]
+    return ResidualQuantiles(tally_sketches(arms), float(effect))
 
 
 def count_by_value(centre: float, effect: float, step: float) -> Algorithm[Cells]:

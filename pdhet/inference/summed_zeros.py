@@ -113,7 +113,8 @@ def _component(zeros: Inference, weight: float) -> tuple[str, float, float, floa
 def alone(zeros: Inference, why: Note, ratio: float) -> Inference:
     plan = Plan(components=("zeros",), draws=zeros.plan.draws, mid_p=zeros.plan.mid_p)
     fields = {"components": [_component(zeros, 1.0)], "notes": [*zeros.notes, why], "plan": plan}
-    return replace(zeros, **fields, bandwidth=None, estimate=None, ratio=ratio)  # type: ignore[arg-type]
+    fields |= dict.fromkeys(("bandwidth", "estimate", "residual_quantiles"))
+    return replace(zeros, **fields, ratio=ratio)  # type: ignore[arg-type]
 
 
 def joined(logs: Inference, zeros: Inference, method: str) -> Inference:

@@ -7,7 +7,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from samples import outcome
+from samples import experiment, outcome
 from scipy import stats
 
 import pdhet
@@ -105,3 +105,17 @@ def test_counted_tests_are_adjusted_by_holm():
     with pytest.warns(HetWarning, match="share none"):
         joined = pdhet.combine(list(many), adjust="westfall-young")
     assert joined.pvalues_adj.tolist() == many.pvalues_adj.tolist()
+
+
+@pytest.mark.parametrize("formula", ["y ~ D", "y ~ D | x1"])
+def test_the_null_effect_and_the_plot_are_those_of_row_draws(formula):
+    df = experiment(6000, "zeros").assign(D=lambda d: 1 * (d.index % (2 + d.x2) == 0))
+    df["y"] = df.y * (1 + 2 * df.D) + 3 * df.D
+    options = {"strata": "x2", "rng": 1, "n_resamples": 99}
+    rows = df.het.test(formula, **options)
+    counts = dd.from_pandas(df, 2).het.test(formula, **options)
+    assert (rows.fit_options["draws"], counts.fit_options["draws"]) == ("random", "counted")
+    assert counts.null_effect == pytest.approx(rows.null_effect, abs=0.01)
+    assert counts.null_effect < counts.ate - 0.5
+    curves = (found.plot("quantiles").lines[0].get_ydata() for found in (counts, rows))
+    np.testing.assert_allclose(*curves, rtol=0.03)
