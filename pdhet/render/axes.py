@@ -1,10 +1,12 @@
 """Axes and colours for every plot. matplotlib is imported only when one is drawn."""
 
 import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pdhet.arrays import Floats
 from pdhet.errors import missing_extra
 
 if TYPE_CHECKING:
@@ -12,7 +14,8 @@ if TYPE_CHECKING:
 
 #: Okabe and Ito's colours, which stay apart in print and for the colour-blind.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
-_LETTERS_AN_INCH = 14
+_LETTERS_AN_INCH, _LETTERS_A_LABEL = 14, 30
+_OURS = "pdhet"
 
 
 def panels(count: int, height: float = 4.0) -> list["Axes"]:
@@ -24,6 +27,7 @@ def panels(count: int, height: float = 4.0) -> list["Axes"]:
     columns = min(count, 3)
     rows, width = -(-count // columns), 6.4 if count == 1 else 4.6 * columns
     figure = plt.figure(figsize=(width, height * rows), layout="constrained")
+    figure.set_gid(_OURS)
     grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for ax in grid:
         ax.spines[["top", "right"]].set_visible(False)
@@ -39,8 +43,29 @@ def literal(text: Any) -> str:
 
 
 def _wrapped(text: str, width: int) -> str:
-    lines = (own.replace(": ", ":\n", len(own) > width) for own in text.splitlines())
-    return literal("\n".join(textwrap.fill(own, width) for own in "\n".join(lines).splitlines()))
+    def fitted(line: str) -> str:
+        """A title breaks after its subject, if the subject and the rest then fit."""
+        subject, colon, rest = line.rpartition(": ")
+        if colon and max(len(subject), len(rest)) < width < len(line):
+            return f"{subject}:\n{rest}"
+        return textwrap.fill(line, width)
+
+    return literal("\n".join(map(fitted, text.splitlines())))
+
+
+def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> Floats:
+    """Each row's height on the axis, from the top. A long label wraps, and its row gets room."""
+    texts = [_wrapped(label, _LETTERS_A_LABEL) for label in labels]
+    lines = np.array([text.count("\n") + 1 for text in texts])
+    places = np.cumsum(lines) - (lines + 1) / 2
+    ax.set_yticks(places, texts)
+    ax.set_ylim(lines.sum() - 0.4, -0.6 - headroom)
+    figure: Any = ax.figure
+    # The user's own figure keeps its size.
+    if figure.get_gid() == _OURS:
+        needed = (2 + 0.22 * (lines.sum() + headroom)) * figure.axes[0].get_gridspec().nrows
+        figure.set_figheight(max(figure.get_figheight(), needed))
+    return places
 
 
 def draw_effect_lines(ax: "Axes", under_the_null: float, average: float | None) -> None:
@@ -53,7 +78,11 @@ def draw_effect_lines(ax: "Axes", under_the_null: float, average: float | None) 
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     # Text wraps by itself only at the figure's edge, so it would run into the next panel.
     panel, inches = ax.get_position(original=True), np.divide(ax.figure.bbox.size, ax.figure.dpi)
-    width, height = (max(int(_LETTERS_AN_INCH * size), 20) for size in inches * panel.size)
+    letters = _LETTERS_AN_INCH * inches * panel.size
+    # Rows' labels take their share of the panel, in larger type than the title's narrow letters.
+    ticks = (line for tick in ax.get_yticklabels() for line in tick.get_text().splitlines())
+    letters[0] -= 1.5 * max(max(map(len, ticks), default=0) - 6, 0)
+    width, height = np.maximum(letters, 20).astype(int).tolist()
     ax.set(
         title=_wrapped(title, width),
         xlabel=_wrapped(xlabel, width),

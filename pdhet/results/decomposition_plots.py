@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pdhet.render.axes import BLUE, GREY, finish, literal, new_axes
+from pdhet.render.axes import BLUE, GREY, finish, label_rows, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,8 +23,9 @@ def plot_sensitivity(curve: pd.Series, lower: float, title: str, ax: "Axes | Non
 def plot_coefficients(
     slopes: pd.DataFrame, title: str, within_strata: bool, ax: "Axes | None"
 ) -> "Axes":
-    ax, rows = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.arange(len(slopes))
-    bounded = np.isfinite(slopes.upper.to_numpy())
+    ax, bounded = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.isfinite(slopes.upper.to_numpy())
+    names = slopes.index + np.where(bounded, "", " (unbounded)")
+    rows = label_rows(ax, names, headroom=0.7)
     ax.hlines(
         rows[bounded],
         slopes.lower[bounded],
@@ -34,12 +35,6 @@ def plot_coefficients(
     )
     ax.plot(slopes.coef[bounded], rows[bounded], "o", color=BLUE, ms=4)
     ax.axvline(0, color=GREY, lw=0.8)
-    names = [
-        literal(term) + " (unbounded)" * (not has)
-        for term, has in zip(slopes.index, bounded, strict=True)
-    ]
-    ax.set_yticks(rows, names)
-    ax.set_ylim(len(rows) - 0.5, -1.3)
     return finish(
         ax,
         f"{title}\nSlopes of the effect" + ", within strata" * within_strata,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes
+from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer
 from pdhet.results.moderator_record import ModeratorRecord
@@ -29,21 +29,20 @@ def forest_plot(result: ModeratorRecord, ax: "Axes | None", name: Namer, title: 
             places += range(len(ticks), len(ticks) + len(own))
             ticks += (result._group_name(term, group, name) for group in own)
     ax = new_axes(ax, result._height)
+    # The legend sits in two empty rows above the first term.
+    rows = label_rows(ax, ticks, headroom=1.6)
     _draw_intervals(
         ax,
         groups,
-        np.array(places),
+        rows[places],
         f"Simultaneous {100 * (1 - result.alpha):g}% interval",
         (no_effect, overall),
     )
     ax.axvline(overall, color=ORANGE, ls="--", label=result._overall_title)
     ax.axvline(no_effect, color=GREY, lw=0.8)
-    ax.set_yticks(range(len(ticks)), list(map(literal, ticks)))
     ax.tick_params(axis="y", length=0)
     for place in headings:
         ax.get_yticklabels()[place].set_fontweight("bold")
-    # The legend sits in two empty rows above the first term.
-    ax.set_ylim(len(ticks) - 0.3, -2.2)
     finish(ax, title, result._wording.group_heading, "")
     ax.legend(loc="upper right", fontsize="small", edgecolor="none", framealpha=0.9)
     return ax

@@ -96,6 +96,8 @@ class SortedGroups(SortedGroupsRecord):
         ax.plot(groups.group, groups.effect, "o", color=BLUE, ms=5)
         ax.axhline(self.ate, color=ORANGE, ls="--", label="Average effect")
         ax.axhline(0, color=GREY, lw=0.8)
+        # Room for the legend, above the intervals.
+        ax.margins(y=0.2)
         finish(ax, self._title(namer(labels)), "Group by predicted effect", "Effect")
         shown = slice(None, None, 1 if len(groups) <= 10 else len(groups) - 1)
         ax.set_xticks(groups.group[shown], group_names(len(groups))[shown])

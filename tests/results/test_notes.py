@@ -1,5 +1,6 @@
 """What changes the reading of a result reaches every format, and merges truthfully."""
 
+import itertools
 import re
 
 import numpy as np
@@ -134,3 +135,25 @@ def test_plots_tell_the_effect_under_the_null_from_the_average_and_keep_their_ti
     assert [band.get_label() for band in ax.collections] == ["Simultaneous 95% band"]
     assert not df.het.effects("x2 ~ D", **FAST).plot().collections
     assert not test.plot("quantiles").collections
+
+
+@pytest.mark.parametrize(
+    ("call", "formula", "options", "kind"),
+    [
+        ("test", "y ~ D", {"by": "x2"}, {}),
+        ("moderators", "y ~ D | x1 + x2", {}, {}),
+        ("moderators", "y + y2 ~ D | x1 + x2", {}, {}),
+        ("decompose", "y ~ D | x1 + x2", {}, {"kind": "coefficients"}),
+    ],
+)
+def test_labels_as_long_as_statas_leave_a_plot_its_room(call, formula, options, kind):
+    text = "T5: Whether any household member had been ill for over 3 months in the last 12 months"
+    labels = {name: f"{text} ({name})" for name in ("y", "x1", "x2")}
+    found = getattr(experiment(200).het, call)(formula, **options, **FAST)
+    for ax in np.ravel(found.plot(labels=labels, **kind)):
+        ax.figure.canvas.draw()
+        texts = [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.get_yticklabels()]
+        boxes = [text.get_window_extent() for text in texts if text.get_text()]
+        assert all(ax.figure.bbox.contains(*p) for box in boxes for p in box.get_points())
+        assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+        assert ax.bbox.width > 1.5 * ax.figure.dpi

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdhet.errors import HetError
-from pdhet.render.axes import BLUE, GREY, ORANGE, finish, literal, new_axes, panels
+from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes, panels
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer, namer
 from pdhet.results import subgroups
@@ -88,35 +88,32 @@ def plot_panels(results: Sequence[Record], kind: str, labels: Any) -> list["Axes
 def plot_family(
     results: Sequence[Record], adjust: str | None, ax: "Axes | None", labels: Any
 ) -> "Axes":
-    name, rows = namer(labels), np.arange(len(results))
+    name = namer(labels)
     varying = [
         f
         for f in ("treatment", "method", "inference")
         if len({str(getattr(r, f)) for r in results}) > 1
     ]
     with_columns = not subgroups.grouped_alike(results)
-    ticks = [
-        literal(
-            ", ".join(
-                [
-                    row_name(r, name, with_columns),
-                    *(arm_name(r, getattr(r, field), name) for field in varying),
-                ]
-            )
+    ticks = (
+        ", ".join(
+            [
+                row_name(r, name, with_columns),
+                *(arm_name(r, getattr(r, field), name) for field in varying),
+            ]
         )
         for r in results
-    ]
+    )
     raw, adjusted = np.maximum([[r.pvalue, r.pvalue_adj] for r in results], 1e-10).T
-    ax = new_axes(ax, 1.6 + 0.22 * len(results))
+    ax = new_axes(ax, 2)
+    rows = label_rows(ax, ticks)
     ax.plot(raw, rows, "o", color=BLUE, ms=5, label="Raw")
     if adjust is not None:
         ax.hlines(rows, raw, adjusted, color="#CCCCCC", zorder=0)
         ax.plot(adjusted, rows, "D", color=ORANGE, mfc="none", ms=5, label=f"Adjusted ({adjust})")
     ax.axvline(0.05, color=GREY, ls=":", label="5% level")
-    ax.set_yticks(rows, ticks)
-    if subgroups.grouping(results):
-        ax.set_ylabel(literal(subgroups.heading("Outcome", results, name)))
-    ax.set(xlabel="p-value", ylim=(len(results) - 0.5, -0.5), xscale="log")
+    heading = subgroups.heading("Outcome", results, name) * bool(subgroups.grouping(results))
+    finish(ax, "", "p-value", heading).set_xscale("log")
     ax.xaxis.set_major_formatter(lambda p, _: f"{p:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_xlim(min(np.nanmin(np.r_[raw, 1]), 0.01) / 1.5, 1.3)
