@@ -198,3 +198,9 @@ def test_the_null_effect_is_the_one_that_was_removed():
     assert result.null_effect == 3 < result.ate
     ratio = df.assign(y=df.y2 * (1 + df.D)).het.test("y ~ D", effect="proportional", **FAST)
     assert ratio.null_effect == pytest.approx(np.log(2), abs=0.3)
+
+
+def test_the_plot_of_draws_says_when_the_pvalue_is_the_nets():
+    fired, quiet = (df.het.test("y ~ D", **FAST) for df in (lifted(), experiment(200)))
+    assert "safety net" in fired.plot("null").get_xlabel()
+    assert "safety net" not in quiet.plot("null").get_xlabel()

@@ -25,7 +25,10 @@ def _null(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     assert draws is not None
     ax.hist(draws, bins=40, color=BLUE, alpha=0.6, label=f"{len(draws):,} draws")
     ax.axvline(result.zvalue if studentized else result.statistic, color=ORANGE, label="Observed")
-    return "Studentized L" if studentized else f"Statistic ({result.method})", "Draws"
+    xlabel = "Studentized L" if studentized else f"Statistic ({result.method})"
+    if result._choice("safety_net") == "fired":
+        xlabel += "\nThe p-value above is the safety net's, and not this statistic's"
+    return xlabel, "Draws"
 
 
 def _profile(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
