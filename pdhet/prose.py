@@ -1,4 +1,4 @@
-"""Lists in running text."""
+"""Lists and counts in running text."""
 
 from collections.abc import Iterable
 
@@ -8,3 +8,7 @@ def listed(items: Iterable[str], most: int = 12) -> str:
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def times(count: int) -> str:
+    return "once" if count == 1 else f"{count:,} times"

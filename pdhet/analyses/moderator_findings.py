@@ -100,8 +100,8 @@ _AS_CONTROLS = (
     "change with the others that are listed."
 )
 _WEAK_GROUPS = (
-    "The first stage is weak (F under {least}) in {groups} group(s), marked w, whose effects and "
-    "intervals are unreliable."
+    "The first stage is weak (F under {least}) in {groups} of the groups, marked w, whose effects "
+    "and intervals are unreliable."
 )
 _UNBALANCED = (
     "The arms differ in {terms} by far more than chance.¶ A moderator must be fixed before "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdhet.prose import times
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.latex import wrapped
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
@@ -17,8 +18,8 @@ def learner_phrase(learner: str) -> str:
 
 def procedure(result: SortedGroupsRecord) -> str:
     return (
-        f"Effects are predicted out of fold by {learner_phrase(result.learner)}, in "
-        f"{result.n_repeats} split(s) into five folds. The p-value is the one-sided test of the "
+        f"Effects are predicted out of fold by {learner_phrase(result.learner)}, with "
+        f"five folds drawn {times(result.n_repeats)}. The p-value is the one-sided test of the "
         "effect's slope on those predictions."
     )
 

@@ -98,7 +98,7 @@ def test_a_weak_first_stage_is_marked_and_a_group_without_one_has_no_effect():
     found = df.het.moderators("y ~ D | g", takeup="T", **FAST)
     assert found.groups.weak.tolist() == [False, True, True] and np.isnan(found.groups.effect[2])
     assert "south [w]" in found.to_text() and "north [w]" not in found.to_text()
-    assert "weak (F under 10) in 2 group(s)" in found.to_latex()
+    assert "weak (F under 10) in 2 of the groups" in found.to_latex()
 
 
 def test_a_group_without_events_has_no_ratio_and_spares_the_others():

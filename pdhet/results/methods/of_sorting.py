@@ -1,6 +1,7 @@
 """The sentences about `sorted_groups`."""
 
 from pdhet.notes import info, verbatim
+from pdhet.prose import times
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
@@ -20,7 +21,7 @@ _RIDGE = (
     "penalties estimated from the training folds by the method of moments."
 )
 _FOLDS = (
-    "In place of half splits, the {units} were split {repeats:,} time(s) into {folds} folds, "
+    "In place of half splits, the {units} were split {repeats} into {folds} folds, "
     "balanced in the arms{strata}. Each fold was predicted from the others, and sorted by that "
     "prediction into {groups} groups of equal weight."
 )
@@ -49,7 +50,7 @@ def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "folds",
         _FOLDS,
         units="clusters" if options["cluster"] else "units",
-        repeats=options["n_repeats"],
+        repeats=times(options["n_repeats"]),
         folds=options["n_folds"],
         strata=" within each stratum" * is_stratified,
         groups=options["n_groups"],
