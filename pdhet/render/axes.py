@@ -79,9 +79,9 @@ def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     # Text wraps by itself only at the figure's edge, so it would run into the next panel.
     panel, inches = ax.get_position(original=True), np.divide(ax.figure.bbox.size, ax.figure.dpi)
     letters = _LETTERS_AN_INCH * inches * panel.size
-    # Rows' labels take their share of the panel, in larger type than the title's narrow letters.
+    # Rows' labels take their share of the panel.
     ticks = (line for tick in ax.get_yticklabels() for line in tick.get_text().splitlines())
-    letters[0] -= 1.5 * max(max(map(len, ticks), default=0) - 6, 0)
+    letters[0] -= max(max(map(len, ticks), default=0) - 6, 0)
     width, height = np.maximum(letters, 20).astype(int).tolist()
     ax.set(
         title=_wrapped(title, width),
