@@ -1,5 +1,6 @@
 """A table as LaTeX that needs only booktabs, and longtable when it is long."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 
@@ -20,8 +21,9 @@ _NARROWEST_EMS = 9
 _COMFORTABLE_EMS = 16
 
 
-def wrapped(column: Column, width: int = 14) -> Column:
-    """With a long header on several lines."""
+def wrapped(column: Column, width: int | None = None) -> Column:
+    """With a long header on several lines, which are longer over text than over numbers."""
+    width = width or (14 if column.numeric else 22)
     lines = textwrap.wrap(column.header, width, break_long_words=False)
     stacked = (
         rf"\shortstack[{'r' if column.numeric else 'l'}]{{" + r"\\{}".join(map(escape, lines)) + "}"
@@ -85,7 +87,8 @@ def _widths(table: Grid) -> list[float]:
         )
         # An exponent is set as a power of ten.
         padded = [f"{text}000" if column.numeric and "e" in text else text for text in padded]
-        head = column.header.split() if "shortstack" in (column.latex or "") else [column.header]
+        stacked = re.fullmatch(r"\\shortstack\[.\]\{(.*)\}", column.latex or "")
+        head = stacked[1].replace("{}", "").split(r"\\") if stacked else [column.header]
         return max(_ems(column.spanner) / sharing, *(_ems(str(t)) for t in [*head, *padded]))
 
     return [width(j) + 0.9 for j in range(len(table.columns))]

@@ -114,6 +114,12 @@ def test_forty_long_labels_fit_the_page(many, tmp_path):
     assert "Overfull" not in compiled(text, tmp_path)
 
 
+def test_a_long_heading_over_subgroups_wraps(df):
+    found = df.het.test("y ~ D", by="x2", rng=1, n_resamples=19)
+    text = found.to_latex(labels={"x2": "Client was married at baseline"})
+    assert r"\shortstack[l]{Subgroup (Client was\\{}married at baseline)}" in text
+
+
 def test_users_text_stays_text(awkward):
     page = awkward.to_html(**every_text())
     assert "<b>" not in page + awkward._repr_html_() + awkward[0]._repr_html_()

@@ -9,6 +9,7 @@ from pdhet.errors import HetError
 from pdhet.notes import verbatim
 from pdhet.prose import listed
 from pdhet.render.grid import Cell, Column
+from pdhet.render.latex import wrapped
 from pdhet.render.notes import keyed
 from pdhet.render.style import Style
 from pdhet.render.table import Table
@@ -108,7 +109,11 @@ def _subgroup_column(
     if style.columns is not None:
         return head, cells, [f"Subgroups are by {by}."] * bool(by)
     title = "Null" if subgroups.are_nulls(firsts) else head.header
-    return head._replace(header=subgroups.heading(title, firsts, style.name)), cells, []
+    return (
+        wrapped(head._replace(header=subgroups.heading(title, firsts, style.name))),
+        cells,
+        [],
+    )
 
 
 def results_table(results: Sequence[Record], adjust: str | None, style: Style) -> Table:
