@@ -1,5 +1,6 @@
 """Repeated cross-fitting of a learner, and the groups that its predictions sort."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,8 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         return np.random.default_rng([call.options.seed, design.stream, repeat])
 
     folds = deal_folds(design, SORTING_FOLDS, generator(asked.n_repeats))
+    if asked.learner is None:
+        sample = replace(sample, covariates=people.with_every_category(sample.covariates))
     learner = EffectLearner(sample, ate, asked.learner, folds)
 
     def split(repeat: int) -> tuple[SplitSums, Floats, Floats, Floats, float]:

@@ -17,6 +17,21 @@ class Characteristics(NamedTuple):
     #: The terms, such as splines, that are neither one number nor one category.
     left_out: list[str]
 
+    def with_every_category(self, covariates: Floats) -> Floats:
+        """Adds the reference levels' dummies, so that a penalty treats all categories alike."""
+        dummies = [own == 1 for own in covariates.T if np.isin(own, (0, 1)).all()]
+        known, added = {np.packbits(own ^ own[0]).tobytes() for own in dummies}, []
+        for (_, category), own in zip(self.names, self.values.T == 1, strict=True):
+            # A dummy and its complement are one column to a fit.
+            differs = own ^ own[0]
+            if (
+                category is not None
+                and differs.any()
+                and np.packbits(differs).tobytes() not in known
+            ):
+                added.append(own)
+        return np.column_stack([covariates, *added])
+
 
 def read_characteristics(experiment: Experiment, rows: Bools) -> Characteristics:
     """Of each factor of the terms after `|`, on some of the complete rows."""

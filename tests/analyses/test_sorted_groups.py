@@ -223,3 +223,14 @@ def test_several_outcomes_and_arms_are_a_collection_of_the_single_calls():
     many = df.het.sorted_groups("y + y2 ~ arm | x1 + g", **FEW)
     assert len(many) == 4 and "Adj. p" in many.to_text() and len(many.plot()) == 4
     assert many["y", 1].gap == df[df.arm < 2].het.sorted_groups("y ~ arm | x1 + g", **FEW).gap
+
+
+@pytest.mark.parametrize("kinds", [("north", "south", "west"), ("north", "south", None)])
+def test_the_categories_names_change_nothing(kinds):
+    df = experiment(300).assign(g=np.resize(np.array(kinds), 300))
+    df["y"] += df.D * (df.g == "north")
+    first, second = (
+        frame.het.sorted_groups("y ~ D | g + x1", missing="indicator", rng=1)
+        for frame in (df, df.replace({"g": {"north": "zenith"}}))
+    )
+    assert (first.pvalue, first.gap) == pytest.approx((second.pvalue, second.gap))
