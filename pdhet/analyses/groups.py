@@ -10,6 +10,7 @@ from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import arm_contrast, row_weights
+from pdhet.estimation.two_stage import first_stage_f
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.group_effects import GroupEffects
 
@@ -42,13 +43,7 @@ class Grouping(NamedTuple):
     def first_stages(self, sample: Sample) -> Floats:
         """Groups by the offer's effect on take-up and its F statistic."""
         found = GroupEffects(replace(sample, y=sample.received), self.codes).estimates()
-        return first_stage_strength(found.effect, found.error)
-
-
-def first_stage_strength(effect: Floats, error: Floats) -> Floats:
-    is_exact = (error <= 1e-9 * np.abs(effect)) & (effect != 0)
-    with np.errstate(all="ignore"):
-        return np.column_stack([effect, np.where(is_exact, np.inf, (effect / error) ** 2)])
+        return np.c_[found.effect, first_stage_f(found.effect, found.error)]
 
 
 class Groups:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.analyses.groups import first_stage_strength
 from pdhet.analyses.moderator_findings import Findings, TermFacts, tested_places
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, together
@@ -18,6 +17,7 @@ from pdhet.estimation.atoms import atom_candidate
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_summary import summarize_residuals
+from pdhet.estimation.two_stage import first_stage_f
 from pdhet.inference.pvalues import NORMAL
 from pdhet.inference.rank_laws import normal_law
 from pdhet.options import Options
@@ -111,7 +111,8 @@ class SummedSearch(NamedTuple):
         ]
         stages = None
         for of_offer, its_spread in of_takeup:
-            stages = first_stage_strength(of_offer.effects, _errors(its_spread.covariance))
+            strength = first_stage_f(of_offer.effects, _errors(its_spread.covariance))
+            stages = np.c_[of_offer.effects, strength]
         is_net = shown.is_linear and fit.has_slopes
         plan = scores.plan | Plan(
             alignment="least squares" if scale is None else None,

@@ -1,7 +1,7 @@
 """Two-stage least squares: the offer is the instrument for the treatment received."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,13 @@ class TwoStage(NamedTuple):
     residuals: Floats
 
 
+def first_stage_f(effect: Any, error: Any) -> Floats:
+    """Infinite where the offer decides take-up."""
+    is_exact = (error <= 1e-9 * np.abs(effect)) & (effect != 0)
+    with np.errstate(all="ignore"):
+        return np.where(is_exact, np.inf, np.divide(effect, error) ** 2)
+
+
 def _offers_effect(sample: Sample, y: Floats) -> tuple[float, float]:
     sample = replace(sample, y=y)
     fit = run(fit_regression(sample.covariates.shape[1]), sample.rows)
@@ -55,8 +62,7 @@ def complier_effect(sample: Sample, fit: Fit) -> ComplierEffect:
         raise UntestableError("the offer has no effect on take-up, so there are no compliers")
     effect = float(fit.effect[0] / first_stage)
     se = _offers_effect(sample, sample.y - effect * takeup)[1] / abs(first_stage)
-    strength = np.inf if error < 1e-9 * abs(first_stage) else (first_stage / error) ** 2
-    return ComplierEffect(effect, se, first_stage, strength)
+    return ComplierEffect(effect, se, first_stage, float(first_stage_f(first_stage, error)))
 
 
 def two_stage(sample: Sample, fit: Fit) -> TwoStage:
