@@ -15,6 +15,8 @@ MIN_EFFECTIVE_ROWS = 125
 MIN_CLUSTERS_PER_ARM = 100
 MIN_ROWS_PER_COLUMN = 50
 MIN_ROWS_OFF_MODE = 100
+#: Under bounds. The window moves with the estimated effect, whose error must be small beside it.
+MIN_ROWS_IN_WINDOW = 1000
 #: With columns to fit, the largest share of an arm that may be at one value.
 MAX_MODAL_SHARE = 0.65
 #: The largest share of an arm's variance that one row may hold. Past it there is also a caveat.

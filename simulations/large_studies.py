@@ -70,6 +70,13 @@ def _effects(effect, frame, seed):
     return {"sd": found.sd_interval[0] == 0, "band": _covers(found.quantile_effects, effect)}
 
 
+#: By whether most rows are inside the bounds. If they are not, "auto" draws rows.
+BOUNDED = {
+    True: {"inference": "asymptotic", "bounds": (0.5, 6)},
+    False: {"n_resamples": 39, "bounds": (0, None)},
+}
+
+
 def normal_size(run, count=2000):
     rows = []
     for outcome, (_, effect) in AB_OUTCOMES.items():
@@ -81,9 +88,8 @@ def normal_size(run, count=2000):
             "effects": readings(partial(_effects, effect), ("sd", "band")),
             "takeup": {"takeup": test | {"takeup": "T"}},
             "proportional": {"proportional": test | {"effect": "proportional"}},
-            "bounds": {"bounds": {"formula": AB_TERMS, "inference": "asymptotic"}},
+            "bounds": {"bounds": {"formula": AB_TERMS} | BOUNDED[bool(effect)]},
         }
-        calls["bounds"]["bounds"]["bounds"] = (0.5, 6) if effect else (0, None)
         if not effect:
             # A factor that is linear in the covariates leaves the positive rows to be drawn.
             calls["proportional"]["proportional"]["formula"] = "y ~ D"

@@ -30,6 +30,7 @@ from pdhet.thresholds import (
     MAX_SECOND_ORDER_RATIO,
     MIN_CLUSTERS_PER_ARM,
     MIN_EFFECTIVE_ROWS,
+    MIN_ROWS_IN_WINDOW,
     MIN_ROWS_OFF_MODE,
     MIN_ROWS_PER_ARM,
     MIN_ROWS_PER_COLUMN,
@@ -77,6 +78,8 @@ def failed_conditions(
 ) -> list[str]:
     """Why the asymptotic test may fail here."""
     reasons = too_few(fit, design_counts, summary, margin)
+    if summary.rows_in_window < margin * MIN_ROWS_IN_WINDOW:
+        reasons.append(f"only {summary.rows_in_window} rows of an arm are inside the bounds")
     if summary.two_valued:
         reasons.append("the outcome takes two values")
     elif summary.modal_share > MAX_MODAL_SHARE and fit.has_slopes:

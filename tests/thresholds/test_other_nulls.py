@@ -7,6 +7,7 @@ from thresholds.sides import FEW_DRAWS, arms, bell, sample_of, tied, warned
 from pdhet.compute.rounding import relative_precision
 from pdhet.estimation import complier_alignment
 from pdhet.estimation.regression import fit_sample
+from pdhet.inference import asymptotic
 
 
 def last(n, ones):
@@ -75,3 +76,21 @@ def test_a_value_within_100_roundings_counts_as_zero(roundings, zero):
 def test_a_value_counts_as_zero_only_if_the_next_is_1000_times_its_size(gap, zero):
     residue = 10 * relative_precision(np.array([0.1]))
     assert takes_for_zero(residue, gap * residue) == zero
+
+
+def floored(inside):
+    """Two equal arms of 25,000 rows, with that many above a floor of zero."""
+    arm = np.r_[np.zeros(25_000 - inside), np.exp(bell(inside) / 2)]
+    return arms(arm, arm)
+
+
+@pytest.mark.parametrize(("inside", "is_few"), [(999, True), (1000, False)])
+def test_the_asymptotic_test_under_bounds_needs_1000_rows_inside(inside, is_few):
+    text = warned(floored(inside).het.test, bounds=(0, None), inference="asymptotic")
+    assert ("inside the bounds" in text) == is_few
+
+
+@pytest.mark.parametrize(("inside", "chosen"), [(4999, "permutation"), (5000, "asymptotic")])
+def test_auto_needs_5000_rows_inside(inside, chosen, monkeypatch):
+    monkeypatch.setattr(asymptotic, "DEFAULT_RESAMPLES", FEW_DRAWS["n_resamples"])
+    assert floored(inside).het.test("y ~ D", bounds=(0, None), **FEW_DRAWS).inference == chosen
