@@ -3,7 +3,6 @@
 import pickle
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +15,6 @@ from pdhet.statistics.effect_sd import SpreadGap, lower_limit
 from pdhet.statistics.effect_shares import ShareBounds
 from pdhet.statistics.quantile_band import LEVELS, QuantileBand
 
-matplotlib.use("Agg")
 FAST = {"rng": 1, "n_resamples": 199}
 
 

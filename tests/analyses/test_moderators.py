@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +16,6 @@ from pdhet.pipeline.driver import only_case
 from pdhet.statistics import group_effects
 from pdhet.statistics.moderation import Moderation, _candidates, features
 
-matplotlib.use("Agg")
 FAST = {"rng": 1, "n_resamples": 199}
 DESIGNS = [{}, {"strata": "s"}, {"cluster": "c"}, {"weights": "w"}, {"strata": "s", "cluster": "c"}]
 
@@ -233,7 +231,6 @@ def test_several_outcomes_and_arms_share_a_table():
     assert many.tidy().shape[0] == 8
     assert "Adjusted across columns" in many.to_latex()
     assert len(many.plot()) == 4
-    matplotlib.pyplot.close("all")
 
 
 def test_the_result_is_stored_tabled_and_drawn():
@@ -245,7 +242,6 @@ def test_the_result_is_stored_tabled_and_drawn():
     ticks = [tick.get_text() for tick in ax.get_yticklabels()]
     assert (len(ticks), ticks[0]) == (8, "Age (adj. p 0.005)")
     np.testing.assert_array_equal(ax.lines[0].get_xdata(), found.groups.effect)
-    matplotlib.pyplot.close("all")
 
 
 def test_intervals_in_strata_allow_for_a_noisier_small_arm():

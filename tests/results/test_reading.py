@@ -4,7 +4,6 @@ import csv
 import io
 import pickle
 
-import matplotlib
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -15,16 +14,7 @@ from pdhet.notes import info
 from pdhet.render.notes import keyed
 from pdhet.render.numbers import amount
 
-matplotlib.use("Agg")
 FAST = {"rng": 0, "n_resamples": 99}
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    import matplotlib.pyplot as plt
-
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,6 @@ import sys
 import weakref
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +15,6 @@ from samples import experiment
 
 import pdhet
 
-matplotlib.use("Agg")
 FAST = {"rng": 0, "n_resamples": 99}
 STORED = Path(__file__).with_name("format1.pickle")
 
@@ -37,14 +35,6 @@ def one_of_each():
 def results():
     df = experiment(200)
     return [*one_of_each(), df.het.effects("y ~ D", **FAST), df.het.decompose("y + y2 ~ D | x1")]
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    import matplotlib.pyplot as plt
-
-    yield
-    plt.close("all")
 
 
 def test_the_summary_says_what_was_tested():
