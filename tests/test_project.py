@@ -8,13 +8,11 @@ import runpy
 import sys
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import pdhet
 from pdhet.inference.methods import support_table
 
-matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
@@ -140,7 +138,13 @@ def test_no_files_import_each_other():
 
 def test_rendering_knows_nothing_of_tests():
     used = {name for m, names in imports().items() if ".render." in m for name in names}
-    assert {name.split(".")[1] for name in used} == {"render", "errors", "caller", "notes"}
+    assert {name.split(".")[1] for name in used} == {
+        "render",
+        "errors",
+        "caller",
+        "notes",
+        "arrays",
+    }
 
 
 def test_each_public_call_has_its_file():
