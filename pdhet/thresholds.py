@@ -15,14 +15,15 @@ MIN_EFFECTIVE_ROWS = 125
 MIN_CLUSTERS_PER_ARM = 100
 MIN_ROWS_PER_COLUMN = 50
 MIN_ROWS_OFF_MODE = 100
-#: Under bounds. The window moves with the estimated effect, whose error must be small beside it.
-MIN_ROWS_IN_WINDOW = 1000
 #: With columns to fit, the largest share of an arm that may be at one value.
 MAX_MODAL_SHARE = 0.65
 #: The largest share of an arm's variance that one row may hold. Past it there is also a caveat.
 MAX_ROW_SHARE_OF_VARIANCE = 0.5
 #: The most variance that the slopes' errors may add at second order, over the first-order variance.
 MAX_SECOND_ORDER_RATIO = 1.0
+#: Under take-up or bounds, the most variance of the mean effect, in squared bandwidths. Its error
+#: moves some rows of an arm past the others, and on a skewed outcome goes together with L's own.
+MAX_SHIFT_VARIANCE = 0.005
 #: `inference="auto"` asks for this many times each minimum above, and each maximum but the modal
 #: share over this.
 AUTO_MARGIN = 5

@@ -90,7 +90,10 @@ def normal_size(run, count=2000):
             "proportional": {"proportional": test | {"effect": "proportional"}},
             "bounds": {"bounds": {"formula": AB_TERMS} | BOUNDED[bool(effect)]},
         }
-        if not effect:
+        if effect:
+            # Here "auto" draws rows, as the effect's variance is past its margin.
+            calls["takeup"]["takeup"]["inference"] = "asymptotic"
+        else:
             # A factor that is linear in the covariates leaves the positive rows to be drawn.
             calls["proportional"]["proportional"]["formula"] = "y ~ D"
         if outcome == "binary":

@@ -21,6 +21,14 @@ class InstrumentedFit(Fit):
     def has_slopes(self) -> bool:
         return True
 
+    @property
+    def typical_exposure(self) -> float:
+        """The mean dose weighted by itself, which is one where rows are exposed or not."""
+        gram, exposure = self.errors.grams[0] + self.errors.grams[1], 1 + len(self.centre)
+        return float(
+            gram[exposure, exposure] / max(abs(gram[0, exposure]), gram[exposure, exposure])
+        )
+
     def moved(self, rows: Rows) -> Floats:
         return rows.shared((self, "moved"), lambda: _with_exposure(self, rows))
 

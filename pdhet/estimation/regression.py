@@ -70,6 +70,11 @@ class Fit:
         """Whether an error in the fit moves one arm's residuals unequally."""
         return len(self.kept) > 2
 
+    @property
+    def typical_exposure(self) -> float:
+        """How far a unit's error in the mean effect moves some rows of an arm past the others."""
+        return 0.0
+
     def moved(self, rows: Rows) -> Floats:
         """The columns, a constant first, along which errors in the fit move the residuals."""
         return self.base(rows)

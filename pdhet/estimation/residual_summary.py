@@ -28,8 +28,6 @@ class ResidualSummary:
     effective_rows: float
     #: Each arm's distinct outcomes.
     outcomes: list[Tally]
-    #: Under bounds, the rows inside the window, in the arm that has fewer.
-    rows_in_window: float = np.inf
 
 
 def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:

@@ -28,9 +28,9 @@ from pdhet.thresholds import (
     MAX_MODAL_SHARE,
     MAX_ROW_SHARE_OF_VARIANCE,
     MAX_SECOND_ORDER_RATIO,
+    MAX_SHIFT_VARIANCE,
     MIN_CLUSTERS_PER_ARM,
     MIN_EFFECTIVE_ROWS,
-    MIN_ROWS_IN_WINDOW,
     MIN_ROWS_OFF_MODE,
     MIN_ROWS_PER_ARM,
     MIN_ROWS_PER_COLUMN,
@@ -78,8 +78,6 @@ def failed_conditions(
 ) -> list[str]:
     """Why the asymptotic test may fail here."""
     reasons = too_few(fit, design_counts, summary, margin)
-    if summary.rows_in_window < margin * MIN_ROWS_IN_WINDOW:
-        reasons.append(f"only {summary.rows_in_window} rows of an arm are inside the bounds")
     if summary.two_valued:
         reasons.append("the outcome takes two values")
     elif summary.modal_share > MAX_MODAL_SHARE and fit.has_slopes:
@@ -136,9 +134,11 @@ def conclude(
         fit, design_counts, summary, bandwidth, scales, options.method != "L"
     )
     if law.second_order_ratio > MAX_SECOND_ORDER_RATIO / (margin or 1):
-        if margin:
-            return None
         reasons.append("errors in the fitted slopes blur its modes or the peak beside its tails")
+    if law.shift_variance > MAX_SHIFT_VARIANCE / (margin or 1):
+        reasons.append("too few rows take up, or lie inside the bounds, to fix the effect")
+    if margin and reasons:
+        return None
     if options.method == "L":
         inferred = _spread(law, options.robust)
     elif options.method != "adaptive":

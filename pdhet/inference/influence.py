@@ -35,6 +35,8 @@ class Influence:
     #: The variance that the slopes' errors add to a difference at second order, over the variance
     #: that it would have were the slopes known; the largest of the bandwidths.
     second_order_ratio: float
+    #: The variance of the shift that the mean effect's error gives exposed rows, in bandwidths.
+    shift_variance: float
 
 
 class _Covariances(NamedTuple):
@@ -77,6 +79,7 @@ def influence(
     if not heavily_tied:
         share = _largest_ratio(np.diag(excess), np.diag(covariance)[:k])
         covariance[:k, :k] -= excess * MAX_VARIANCE_CORRECTION / max(share, MAX_VARIANCE_CORRECTION)
+    shift = fit.typical_exposure * fit.effect_map[0]
     return Influence(
         L=table.L,
         D=table.D,
@@ -84,6 +87,7 @@ def influence(
         covariance=covariance,
         remainder=max(arms[0].remainder + arms[1].remainder, 0) if shape else 0.0,
         second_order_ratio=_largest_ratio(np.diag(excess), covariances.known_slopes),
+        shift_variance=float(shift @ covariances.coefficients @ shift),
     )
 
 

@@ -105,13 +105,8 @@ class SummedTest:
         summary = yield from summarize_residuals(fit)
         if linear.inside is not None:
             # The piles at the bounds would set a bandwidth no wider than the fit's own errors.
-            inside = linear.rows.take(np.flatnonzero(linear.inside))
-            summary = replace(
-                run(summarize_residuals(fit), inside),
-                sd=summary.sd,
-                effective_rows=summary.effective_rows,
-                rows_in_window=np.bincount(inside.treated, minlength=2).min(),
-            )
+            inside = run(summarize_residuals(fit), linear.rows.take(np.flatnonzero(linear.inside)))
+            summary = replace(inside, sd=summary.sd, effective_rows=summary.effective_rows)
         margin = AUTO_MARGIN if self.options.inference == "auto" else None
         test = conclude(fit, counts, self.options, summary, margin)
         inferred = yield from _with_quantiles(test, fit)

@@ -49,7 +49,7 @@ def test_the_instrumented_fit_by_sums_is_two_stage_least_squares():
 @pytest.mark.parametrize("outcome", NULLS)
 @pytest.mark.parametrize(("terms", "design"), [("", {}), (" | x1", DESIGN)])
 def test_the_normal_law_of_spread_is_that_of_row_draws(outcome, terms, design):
-    df, options = trial(widening=0.1), {"method": "L", **NULLS[outcome], **design}
+    df, options = trial(6000, widening=0.08), {"method": "L", **NULLS[outcome], **design}
     fast = df.het.test(f"{outcome} ~ D{terms}", **ASYMPTOTIC, **options)
     slow = df.het.test(f"{outcome} ~ D{terms}", rng=1, n_resamples=399, **options)
     assert (fast.inference, slow.inference) == ("asymptotic", "permutation")

@@ -78,19 +78,45 @@ def test_a_value_counts_as_zero_only_if_the_next_is_1000_times_its_size(gap, zer
     assert takes_for_zero(residue, gap * residue) == zero
 
 
-def floored(inside):
-    """Two equal arms of 25,000 rows, with that many above a floor of zero."""
-    arm = np.r_[np.zeros(25_000 - inside), np.exp(bell(inside) / 2)]
-    return arms(arm, arm)
+def taken_by(takers, dose=1.0):
+    """Two equal arms of 25,000 skewed rows. The takers are spread evenly over the outcome."""
+    arm, taken = np.exp(bell(25_000) / 2), np.zeros(50_000)
+    taken[np.linspace(25_000, 49_999, takers + 2).astype(int)[1:-1]] = dose
+    return arms(arm, arm, T=taken)
 
 
-@pytest.mark.parametrize(("inside", "is_few"), [(999, True), (1000, False)])
-def test_the_asymptotic_test_under_bounds_needs_1000_rows_inside(inside, is_few):
-    text = warned(floored(inside).het.test, bounds=(0, None), inference="asymptotic")
-    assert ("inside the bounds" in text) == is_few
+def takers_for(variance):
+    """So that the Wald estimate has this variance, in squared bandwidths."""
+    df = taken_by(1)
+    bandwidth = df.het.test("y ~ D", inference="asymptotic").bandwidth
+    return round((2 * 25_000 * df.y.var() / variance) ** 0.5 / bandwidth)
 
 
-@pytest.mark.parametrize(("inside", "chosen"), [(4999, "permutation"), (5000, "asymptotic")])
-def test_auto_needs_5000_rows_inside(inside, chosen, monkeypatch):
+@pytest.mark.parametrize("dose", [1, -40])
+@pytest.mark.parametrize(("variance", "is_loose"), [(0.0049, False), (0.0051, True)])
+def test_the_asymptotic_test_warns_past_an_effects_variance_of_0_005(variance, is_loose, dose):
+    df = taken_by(takers_for(variance), dose)
+    text = warned(df.het.test, takeup="T", inference="asymptotic")
+    assert ("to fix the effect" in text) == is_loose
+
+
+@pytest.mark.parametrize(
+    ("variance", "chosen"), [(0.00098, "asymptotic"), (0.00102, "permutation")]
+)
+def test_auto_draws_rows_past_an_effects_variance_of_0_001(variance, chosen, monkeypatch):
     monkeypatch.setattr(asymptotic, "DEFAULT_RESAMPLES", FEW_DRAWS["n_resamples"])
-    assert floored(inside).het.test("y ~ D", bounds=(0, None), **FEW_DRAWS).inference == chosen
+    df = taken_by(takers_for(variance))
+    assert df.het.test("y ~ D", takeup="T", **FEW_DRAWS).inference == chosen
+
+
+@pytest.mark.parametrize(("inside", "is_loose"), [(250, True), (2500, False)])
+def test_few_rows_inside_the_bounds_leave_the_effect_as_loose(inside, is_loose):
+    arm = np.r_[np.zeros(25_000 - inside), np.exp(bell(inside) / 2)]
+    text = warned(arms(arm, arm).het.test, bounds=(0, None), inference="asymptotic")
+    assert ("to fix the effect" in text) == is_loose
+
+
+def test_one_large_dose_does_not_make_the_effect_look_loose():
+    df = taken_by(takers_for(0.002))
+    df.loc[df["T"].idxmax(), "T"] = 20.5
+    assert "to fix the effect" not in warned(df.het.test, takeup="T", inference="asymptotic")
