@@ -38,6 +38,11 @@ class Pass:
 Algorithm: TypeAlias = Generator[Pass, tuple[Any, Any], T]
 
 
+def row_blocks(n_rows: int) -> list[slice]:
+    """Work on these keeps temporary arrays in the cache, however many rows there are."""
+    return [slice(start, start + BLOCK_ROWS) for start in range(0, n_rows, BLOCK_ROWS)]
+
+
 def distinct_keys(keys: Ints) -> tuple[Ints, Ints]:
     """The sorted, distinct keys, and each key's place among them."""
     if keys.dtype.kind == "i" and len(keys) and np.ptp(keys) < len(keys):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Bools, Floats
-from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, run
+from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, row_blocks, run
 from pdhet.compute.workers import Workers
 from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
@@ -52,12 +52,18 @@ class Fit:
         """Rows by (1, X, controls), centred."""
         return rows.shared(self, lambda: _base(rows, self.centre))
 
-    def regressors(self, rows: Rows, treatment: Floats) -> Floats:
+    def regressors(self, rows: Rows, treatment: Floats, out: Floats | None = None) -> Floats:
         """Each row's regressors with `treatment` for D: the arm itself, or the take-up."""
-        base, exposure = self.base(rows), treatment[:, None]
-        if treatment.dtype == bool:
-            return np.where(exposure, base @ self.maps[1], base @ self.maps[0])
-        return base @ self.maps[0] + exposure * (base @ (self.maps[1] - self.maps[0]))
+        base = self.base(rows)
+        regressors = np.empty((len(treatment), len(self.kept))) if out is None else out
+        for block in row_blocks(len(treatment)):
+            own, exposure = base[block], treatment[block, None]
+            regressors[block] = (
+                np.where(exposure, own @ self.maps[1], own @ self.maps[0])
+                if treatment.dtype == bool
+                else own @ self.maps[0] + exposure * (own @ (self.maps[1] - self.maps[0]))
+            )
+        return regressors
 
     def residuals(self, rows: Rows, arm: int) -> Floats:
         slopes = self.maps[arm] @ self.coefficients
@@ -97,7 +103,8 @@ class Fit:
 
     def effect_at(self, covariates: Floats, effect: Floats | None = None) -> Floats:
         effect = self.effect if effect is None else effect
-        return effect[0] + (covariates - self.centre[: self.n_covariates]) @ effect[1:]
+        centre, blocks = self.centre[: self.n_covariates], row_blocks(len(covariates))
+        return effect[0] + np.concatenate([(covariates[b] - centre) @ effect[1:] for b in blocks])
 
     @property
     def redundant(self) -> list[int]:

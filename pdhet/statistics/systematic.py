@@ -8,7 +8,8 @@ tested, so a few rows can never make a large statistic.
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.groups import demean, membership
+from pdhet.compute.groups import membership
+from pdhet.compute.passes import row_blocks
 from pdhet.data.sample import Sample
 from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
@@ -23,7 +24,10 @@ def _cholesky_qr(table: Floats, kept: list[int], gram: Floats) -> tuple[Floats, 
     to_basis[:, kept] = solve_triangular(first, np.eye(len(kept)), lower=True)
     rough = to_basis @ table.T
     second = np.linalg.cholesky(rough @ rough.T)
-    return (np.linalg.inv(second) @ rough).T, (first @ second).T
+    mend = np.linalg.inv(second)
+    for block in row_blocks(len(table)):
+        rough[:, block] = mend @ rough[:, block]
+    return rough.T, (first @ second).T
 
 
 class ScoreTests:
@@ -32,15 +36,21 @@ class ScoreTests:
     def __init__(self, sample: Sample, fit: Fit) -> None:
         rows, self.unit = sample.rows, sample.design.unit
         weights, width = row_weights(rows), len(fit.kept)
-        columns, levels = [fit.regressors(rows, rows.treated)], fit.levels
+        # The table is the largest array of a call, so it is filled and demeaned in place.
+        table = np.empty((sample.size, width * (1 if sample.takeup is None else 2) + 1))
+        fit.regressors(rows, rows.treated, out=table[:, :width])
+        levels = fit.levels
         if sample.takeup is not None:
-            columns.append(fit.regressors(rows, sample.takeup))
+            fit.regressors(rows, sample.takeup, out=table[:, width:-1])
             levels = np.full(2, levels.mean())
-        table = np.column_stack([*columns, rows.y - levels[rows.treated.astype(int)]])
+        table[:, -1] = rows.y - levels[rows.treated.astype(int)]
         stratum = sample.design.to_rows(sample.design.stratum_codes)
-        table = demean(table, stratum, weights) * np.sqrt(weights)[:, None]
+        shares = weights / np.bincount(stratum, weights)[stratum]
+        means = membership(stratum).multiply(shares).tocsc() @ table
+        for block in row_blocks(len(table)):
+            table[block] = (table[block] - means[stratum[block]]) * np.sqrt(weights[block, None])
         #: Each row's entry in its stratum's dummy, weighted and scaled to unit length.
-        self.level = np.sqrt(weights / np.bincount(stratum, weights)[stratum])
+        self.level = np.sqrt(shares)
         gram = table[:, :width].T @ table[:, :width]
         absorbed = np.diag(gram) < 1e-11 * weights.sum()
         gram[absorbed] = gram[:, absorbed] = 0

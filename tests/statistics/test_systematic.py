@@ -7,6 +7,7 @@ import pytest
 from samples import clustered, experiment
 
 from pdhet import HetError, HetWarning
+from pdhet.compute import passes
 
 FAST = {"rng": 1, "n_resamples": 19}
 
@@ -16,7 +17,9 @@ FAST = {"rng": 1, "n_resamples": 19}
     "design",
     [{}, {"weights": "w"}, {"cluster": "c"}, {"strata": "s", "cluster": "c", "weights": "w"}],
 )
-def test_score_tests_against_explicit_matrices(design):
+@pytest.mark.parametrize("block_rows", [37, passes.BLOCK_ROWS])
+def test_score_tests_against_explicit_matrices(design, block_rows, monkeypatch):
+    monkeypatch.setattr(passes, "BLOCK_ROWS", block_rows)
     df = clustered(40)
     y, d, x = df.y.to_numpy(), df.D.to_numpy(), df[["x1", "x2"]].to_numpy()
     w, levels = df.w.to_numpy() if "weights" in design else np.ones(len(y)), np.ones((len(y), 1))
