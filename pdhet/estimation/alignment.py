@@ -6,6 +6,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import median, median_difference, tally
+from pdhet.compute.passes import row_blocks
 from pdhet.data.sample import Rows
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.huber import huber
@@ -36,13 +37,14 @@ def lattice_of(arms: list[Floats]) -> Lattice | None:
     gaps = np.concatenate([values[1:] - values[:-1] for values in arms])
     if len(gaps) == 0:
         return None
-    steps = np.arange(1, 7)[:, None] / gaps.min() * gaps
-    whole = np.rint(steps)
-    # The tolerance admits grids stored in single precision.
-    fitting = np.abs(steps - whole).max(axis=1) < 1e-3
-    if not fitting.any():
+    for scale in np.arange(1, 7) / gaps.min():
+        steps = (scale * gaps[block] for block in row_blocks(len(gaps)))
+        # The tolerance admits grids stored in single precision.
+        if all(np.abs(own - np.rint(own)).max() < 1e-3 for own in steps):
+            break
+    else:
         return None
-    whole = whole[fitting.argmax()]
+    whole = np.rint(scale * gaps)
     short, middles = whole <= 1e6, [values[len(values) // 2] for values in arms]
     return Lattice(middles[1] - middles[0], gaps[short].sum() / whole[short].sum())
 
