@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.groups import demean, membership
+from pdhet.compute.groups import demean
 from pdhet.compute.order_statistics import median, tally, thin
 from pdhet.compute.passes import run
 from pdhet.data.sample import Sample
@@ -148,8 +148,9 @@ def by_least_squares(
     removed = covariates @ (treated - control)[:k]
     y = sample.y - covariates @ control[:k] - sample.treated * removed
     aligned = y - fit.effect[0] * sample.treated
-    tenth = membership(np.quantile(aligned, np.arange(1, 10) / 10).searchsorted(aligned), 10)
-    means = tenth @ (covariates * weights[:, None]) / np.maximum(tenth @ weights, 1e-300)[:, None]
+    tenth = np.quantile(aligned, np.arange(1, 10) / 10).searchsorted(aligned)
+    sums = np.column_stack([np.bincount(tenth, weights * column) for column in covariates.T])
+    means = sums / np.maximum(np.bincount(tenth, weights), 1e-300)[:, None]
     error = float(np.sqrt(max(((means @ covariance[1:, 1:]) * means).sum(axis=1).max(), 0)))
     of_mean = robust_sd(aligned - median(aligned)) * np.linalg.norm(arm_contrast(sample))
     if error > MAX_SLOPE_ERROR * of_mean:

@@ -29,9 +29,12 @@ class SpreadGap:
     """∫ g Δ and its variance, for each draw of outcomes that lack their constant effect."""
 
     def __init__(self, sample: Sample, aligned: Floats) -> None:
-        self.sample, self.order = sample, np.argsort(aligned, kind="stable")
+        self.sample, self.order = sample, np.argsort(aligned)
         self.sorted = aligned[self.order]
         self.gaps = np.diff(self.sorted, append=aligned.max())
+        if not self.gaps[:-1].all():
+            # Only the slower sort orders ties alike on every machine.
+            self.order = np.argsort(aligned, kind="stable")
         unit = sample.design.unit
         self.clusters = None if unit is None else membership(unit[self.order])
         self.trim = self._best_trim()
@@ -77,23 +80,25 @@ class SpreadGap:
         """
         design, weights = self.sample.design, self.sample.sampling_weights[self.order]
         known = self._influence(weights[None], self.trim)[1][0]
-        fitted = known
-        if covariates.size:
-            shares = weights / weights.sum()
-            ranks = np.cumsum(shares) - shares / 2 - 0.5
-            centred = (
-                covariates[self.order] - self.sample.sampling_weights @ covariates / weights.sum()
-            )
-            of_ranks = weighted_least_squares(
-                centred, ranks * (abs(ranks) < 0.5 - self.trim), shares
-            )
-            fitted = known - shares * (centred @ of_ranks) * (self.sorted - shares @ self.sorted)
-        parts = np.empty((2, self.sample.size))
-        parts[:, self.order] = known, fitted
+        known[self.order] = known.copy()
+        parts = np.stack([known, known - self._through_slopes(covariates)])
         known, fitted = design.to_units(parts) / np.sqrt(design.chances * (1 - design.chances))
         draws = multiply(sparse.csc_array(fitted[None]))[0, 1:]
         observed = self.statistic().evaluate(Batch(design.treated[None]))
         return np.vstack([observed, np.c_[draws, np.full(len(draws), known @ known)]])
+
+    def _through_slopes(self, covariates: Floats) -> Floats | float:
+        """The part of each row's influence that fitting slopes on `covariates` takes back."""
+        if not covariates.size:
+            return 0.0
+        shares = self.sample.sampling_weights / self.sample.sampling_weights.sum()
+        in_order, (ranks, aligned) = shares[self.order], np.empty((2, len(shares)))
+        ranks[self.order], aligned[self.order] = np.cumsum(in_order), self.sorted
+        ranks -= shares / 2 + 0.5
+        ranks[abs(ranks) >= 0.5 - self.trim] = 0
+        centred = covariates - shares @ covariates
+        of_ranks = weighted_least_squares(centred, ranks, shares)
+        return shares * (centred @ of_ranks) * (aligned - shares @ aligned)
 
     def statistic(self) -> BatchStatistic:
         def evaluate(batch: Batch) -> Floats:
