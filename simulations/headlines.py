@@ -20,6 +20,7 @@ SIZES = {
     ],
     "[A proportional effect](#other-nulls)": [("proportional_null", ["size"], 0)],
     "[Bounds](#other-nulls)": [("bounds_size", 1, 0)],
+    "[Every call on 50,000 rows](#large-samples)": [("normal_size", 1, 0), ("counted_size", 2, 0)],
     "[Families of tests](#many-outcomes)": [
         (name, ["family-wise error"], 0) for name in ("families", "subgroup_families")
     ],
