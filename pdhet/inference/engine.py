@@ -1,6 +1,7 @@
 """From samples to p-values: set each method up and hand it to its inference."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pdhet.compute.workers import Workers
@@ -39,6 +40,13 @@ def set_up(
     if is_large or most_cells:
         summed = SummedTest(options, workers, is_large, most_cells)
         if (inferred := summed.in_memory(sample, fits[0], null)) is not None:
+            return inferred
+    if sample.size > MAX_RESAMPLED_ROWS and may_choose_asymptotic(options, sample.size):
+        # No rows can be drawn, so the margin goes and a failed condition is a warning.
+        summed = SummedTest(replace(options, inference="asymptotic"), workers, True, 0)
+        if (inferred := summed.in_memory(sample, fits[0], null)) is not None:
+            is_met = all(note.kind != "unreliable_asymptotics" for note in inferred.notes)
+            inferred.plan |= Plan(asymptotic_conditions_met=is_met)
             return inferred
     check_resampled_rows(sample.size)
     make = METHODS[options.method].test

@@ -1,5 +1,7 @@
 """Either side of each threshold of take-up and of the proportional null."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from thresholds.sides import FEW_DRAWS, arms, bell, sample_of, tied, warned
@@ -120,3 +122,15 @@ def test_one_large_dose_does_not_make_the_effect_look_loose():
     df = taken_by(takers_for(0.002))
     df.loc[df["T"].idxmax(), "T"] = 20.5
     assert "to fix the effect" not in warned(df.het.test, takeup="T", inference="asymptotic")
+
+
+@pytest.mark.parametrize(("variance", "is_loose"), [(0.003, False), (0.01, True)])
+def test_past_the_row_limit_auto_does_without_its_margin(variance, is_loose, monkeypatch):
+    monkeypatch.setattr("pdhet.inference.engine.MAX_RESAMPLED_ROWS", 40_000)
+    df = taken_by(takers_for(variance))
+    with pytest.warns(match="to fix the effect") if is_loose else nullcontext():
+        found, asked = (
+            df.het.test("y ~ D", takeup="T", inference=i) for i in ("auto", "asymptotic")
+        )
+    assert (found.inference, found.pvalue) == ("asymptotic", asked.pvalue)
+    assert found.fit_options["asymptotic_conditions_met"] != is_loose
