@@ -100,16 +100,16 @@ def total(parts: Iterable[Any]) -> Any:
 def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 0) -> Any:
     """One pass over rows in memory, which gives the controls' sums and the treated's."""
 
-    def block(start: int) -> tuple[Any, ...]:
-        treated = rows.treated[start : start + BLOCK_ROWS]
+    def block(span: slice) -> tuple[Any, ...]:
+        treated = rows.treated[span]
         arms = (np.flatnonzero(~treated), np.flatnonzero(treated))
         return tuple(
-            step.block(rows.take(start + members), arm) if len(members) else None
+            step.block(rows.take(span.start + members), arm) if len(members) else None
             for arm, members in enumerate(arms)
         )
 
-    starts = range(0, len(rows.y), BLOCK_ROWS)
-    return step.shrunk(total((workers or Workers()).map(block, starts, worth)) or (None, None))
+    spans = row_blocks(len(rows.y))
+    return step.shrunk(total((workers or Workers()).map(block, spans, worth)) or (None, None))
 
 
 def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:
