@@ -29,9 +29,8 @@ class SpreadGap:
     """∫ g Δ and its variance, for each draw of outcomes that lack their constant effect."""
 
     def __init__(self, sample: Sample, aligned: Floats) -> None:
-        self.sample, self.order = sample, np.argsort(aligned)
-        self.sorted = aligned[self.order]
-        self.gaps = np.diff(self.sorted, append=aligned.max())
+        self.sample, self.aligned, self.order = sample, aligned, np.argsort(aligned)
+        self.gaps = np.diff(aligned[self.order], append=aligned.max())
         if not self.gaps[:-1].all():
             # Only the slower sort orders ties alike on every machine.
             self.order = np.argsort(aligned, kind="stable")
@@ -92,13 +91,13 @@ class SpreadGap:
         if not covariates.size:
             return 0.0
         shares = self.sample.sampling_weights / self.sample.sampling_weights.sum()
-        in_order, (ranks, aligned) = shares[self.order], np.empty((2, len(shares)))
-        ranks[self.order], aligned[self.order] = np.cumsum(in_order), self.sorted
+        ranks = np.empty(len(shares))
+        ranks[self.order] = np.cumsum(shares[self.order])
         ranks -= shares / 2 + 0.5
         ranks[abs(ranks) >= 0.5 - self.trim] = 0
         centred = covariates - shares @ covariates
         of_ranks = weighted_least_squares(centred, ranks, shares)
-        return shares * (centred @ of_ranks) * (aligned - shares @ aligned)
+        return shares * (centred @ of_ranks) * (self.aligned - shares @ self.aligned)
 
     def statistic(self) -> BatchStatistic:
         def evaluate(batch: Batch) -> Floats:
