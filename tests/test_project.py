@@ -138,13 +138,7 @@ def test_no_files_import_each_other():
 
 def test_rendering_knows_nothing_of_tests():
     used = {name for m, names in imports().items() if ".render." in m for name in names}
-    assert {name.split(".")[1] for name in used} == {
-        "render",
-        "errors",
-        "caller",
-        "notes",
-        "arrays",
-    }
+    assert {name.split(".")[1] for name in used} == {"render", "errors", "caller", "notes"}
 
 
 def test_each_public_call_has_its_file():

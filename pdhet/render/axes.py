@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdhet.arrays import Floats
 from pdhet.errors import missing_extra
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ def _wrapped(text: str, width: int) -> str:
     return literal("\n".join(map(fitted, text.splitlines())))
 
 
-def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> Floats:
+def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> np.ndarray:
     """Each row's height on the axis, from the top. A long label wraps, and its row gets room."""
     texts = [_wrapped(label, _LETTERS_A_LABEL) for label in labels]
     lines = np.array([text.count("\n") + 1 for text in texts])
