@@ -46,6 +46,9 @@ class Inference:
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
     #: The p-value of the rank test in the default's safety net.
     rank_pvalue: float = np.nan
+    #: Where a safety net ran, its p-value and the one that it backs up. A family adjusts each.
+    net_pvalue: float = np.nan
+    pvalue_before_net: float = np.nan
     #: Where a joint test's net fired: the place of the outcome, and the p-value that was replaced.
     caught: tuple[int, float] | None = None
     #: Under a proportional null tested by sums, the positive outcomes' common factor.
