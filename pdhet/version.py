@@ -1,3 +1,3 @@
 """The version, apart from the package so that any layer can read it."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
