@@ -15,7 +15,8 @@ class Design:
 
     treated: Bools
     stratum: Ints | None = None
-    #: Each row's unit; None when rows are the units.
+    #: Each row's unit; None when row i is unit i. Units of one row each can be in another order
+    #: than the rows, as in one wave of a panel, so `to_rows` and `to_units` are the only bridges.
     unit: Ints | None = None
     #: Each unit's chance of treatment; None when it is the same for all.
     share: Floats | None = None
@@ -31,6 +32,11 @@ class Design:
     @property
     def size(self) -> int:
         return len(self.treated)
+
+    @property
+    def has_clusters(self) -> bool:
+        """Whether some unit has several rows."""
+        return self.unit is not None and len(self.unit) > self.size
 
     @property
     def stratum_codes(self) -> Ints:

@@ -180,14 +180,14 @@ class Sample:
             self.controls,
             weight,
             stratum,
-            design.unit,
+            design.unit if design.has_clusters else None,
             self.copies,
         )
 
     @property
     def design_counts(self) -> DesignCounts:
         design = self.design
-        if design.unit is None:
+        if not design.has_clusters:
             return DesignCounts(design.counts)
         return DesignCounts(design.counts, design.stratum_codes)
 

@@ -120,7 +120,7 @@ class ShareBounds:
         """A t correction for clusters. Without them, the variance follows from F itself."""
         from scipy.special import ndtri, stdtrit
 
-        if self.design.unit is None:
+        if not self.design.has_clusters:
             return 1.0
         units = self.design.counts.sum(axis=0).min()
         return float(stdtrit(units - 1, alpha) / ndtri(alpha) * np.sqrt(units / (units - 1)))

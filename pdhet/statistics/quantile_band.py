@@ -49,7 +49,7 @@ class QuantileBand:
             inside = shares * (treated == arm)
             sizes[arm] = 1 / (inside @ inside)
             # Weights that go with the outcome make some ranks far less precise than others.
-            if self.design.unit is not None or np.ptp(shares[treated == arm]) > 0:
+            if self.design.has_clusters or np.ptp(shares[treated == arm]) > 0:
                 sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in self.levels]
                 variances = (
                     np.square(sums).sum(axis=1)
@@ -84,7 +84,7 @@ class QuantileBand:
 
         errors = values[1:] / np.maximum(np.sqrt(np.mean(values[1:] ** 2, axis=0)), 1e-300)
         critical = critical_value(np.abs(errors).max(axis=1), alpha)
-        if self.design.unit is not None and np.isfinite(critical):
+        if self.design.has_clusters and np.isfinite(critical):
             critical = stdtrit(self.design.counts.sum() - 2, ndtr(critical))
         rank_margins = (
             critical * np.sqrt(self.levels * (1 - self.levels) / self.sizes) + 0.5 / self.sizes

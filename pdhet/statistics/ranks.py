@@ -122,7 +122,7 @@ class RankStatistic(TestStatistic):
         n_strata = len(design.counts)
         has_large_strata = n_strata == 1 or design.size >= MIN_ROWS_PER_RANKED_STRATUM * n_strata
         moves_one_arm = not (null.is_fitted or sample.has_partial_takeup)
-        shuffles_rows = design.size == sample.size and design.given is None
+        shuffles_rows = not design.has_clusters and design.given is None
         is_exact = moves_one_arm and shuffles_rows and has_large_strata and not has_ties
         if is_exact:
             most_in_strata = max(design.size // (2 * n_strata), RANK_DEGREES[0])
@@ -137,16 +137,19 @@ class RankStatistic(TestStatistic):
         return ResidualQuantiles(arm_sketches(self._residuals, self.sample.rows), effect)
 
     def _exact_scores(self, degree: int) -> Floats:
-        design, y = self.sample.design, self._y
+        design = self.sample.design
+        is_treated = self.sample.treated
+        y = self._y
         tables = standardized_scores(design.counts, degree)
-        members = np.split(design.by_stratum, design.counts.sum(axis=1).cumsum()[:-1])
+        rows_by_stratum = np.argsort(design.to_rows(design.stratum_codes), kind="stable")
+        members = np.split(rows_by_stratum, design.counts.sum(axis=1).cumsum()[:-1])
         strata = []
         for rows, table in zip(members, tables, strict=True):
-            control, treated = (np.sort(y[rows][design.treated[rows] == arm]) for arm in (0, 1))
+            control, treated = (np.sort(y[rows][is_treated[rows] == arm]) for arm in (0, 1))
             strata.append(RankedStratum(control, treated, table))
         # The sweep's own sums count, as rounding can reorder two rows at the shift that it found.
         shift, self._sums = least_by_sweep(strata, self._error)
-        self._aligned = y - shift * design.treated
+        self._aligned = y - shift * is_treated
         scores = np.empty((len(y), len(self._sums)))
         for rows, table in zip(members, tables, strict=True):
             scores[rows[np.argsort(self._aligned[rows])]] = table.of(np.arange(len(rows)))
