@@ -166,6 +166,8 @@ def het_result(
         _components=tuple(inferred.components),
         _profile=inferred.profile,
         _estimate=inferred.estimate,
+        _net_pvalue=inferred.net_pvalue,
+        _pvalue_before_net=inferred.pvalue_before_net,
         _extremity=inferred.extremity,
         _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
         _frame_marks=fingerprint,

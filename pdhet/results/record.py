@@ -63,6 +63,9 @@ class Record(InSubgroup):
     _components: tuple[tuple[str, float, float, float], ...] = ()
     _profile: Floats | None = None
     _estimate: tuple[float, float] | None = None
+    #: Where a safety net ran, its p-value and the one that it backs up. A family adjusts each.
+    _net_pvalue: float = np.nan
+    _pvalue_before_net: float = np.nan
     _extremity: Floats | None = None
     _draws_source: str | None = None
     #: Digests that tell this result's frame from another with the same treatment column.
