@@ -23,6 +23,8 @@ class Options:
     bandwidth_factor: float = 1.0
     #: Whether five digits of a statistic will do, as where only a rate of rejection is wanted.
     rough: bool = False
+    #: Whether the user passed `n_resamples`, which asks for draws whatever its value.
+    n_resamples_given: bool = False
 
     @property
     def robust(self) -> bool:

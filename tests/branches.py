@@ -69,7 +69,7 @@ CALLS = {
     "precise alignment": ("test", frame(lambda d: d.y * (1 + 1.6 * d.x2), 2000), X, {}),
     "precise refit": ("test", frame(lambda d: d.x1 * np.exp(d.y / 2), x1=skewed), X, {}),
     "ci": ("test", frame(long_tail), X, {"inference": "ci", "grid_size": 5}),
-    "asymptotic": ("test", frame(normal, 50_000), X, {"n_resamples": 1999}),
+    "asymptotic": ("test", frame(normal, 50_000), X, {"n_resamples": None}),
     "counted": ("test", frame(counts, 50_000), "y ~ D", {}),
     "joint": ("joint_test", frame(normal, 200), "y + y2 ~ D", {}),
     "joint, fixed frequencies": ("joint_test", frame(normal, 600), "y + y2 ~ D", {}),
@@ -116,4 +116,6 @@ CALLS = {
 
 def run(name):
     call, df, formula, options = CALLS[name]
-    return getattr(df.het, call)(formula, **{"rng": 5, "n_resamples": 199} | options)
+    options = {"rng": 5, "n_resamples": 199} | options
+    passed = {name: value for name, value in options.items() if value is not None}
+    return getattr(df.het, call)(formula, **passed)

@@ -14,6 +14,7 @@ from pdhet.data.design import Design
 from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
+from pdhet.inference.asymptotic import may_choose_asymptotic
 from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, caveat, verbatim, warnings_among
@@ -50,15 +51,15 @@ def set_up_simulation(
         options = {**options, "n_resamples": n_resamples}
     call = check_call(formula, data, options)
     case = only_case(data, call, name)
-    resamples = call.options.inference in ("permutation", "bootstrap", "ci")
-    if (resamples or (call.options.inference == "auto" and "n_resamples" in options)) and not (
-        halved or call.options.countable
-    ):
+    asks_for_draws = call.options.inference in ("permutation", "bootstrap", "ci") or (
+        call.options.inference == "auto" and call.options.n_resamples_given
+    )
+    if asks_for_draws and not (halved or call.options.countable):
         with naming(case.contrast.outcome):
             check_resampled_rows(case.sample.size)
     # A large sample keeps the default, under which "auto" picks what the real test would.
     may_be_asymptotic = call.options.inference == "auto" and case.sample.size >= MANY_ROWS
-    if "n_resamples" not in options and not may_be_asymptotic:
+    if not call.options.n_resamples_given and not may_be_asymptotic:
         call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
     return call, case
 
@@ -78,7 +79,7 @@ def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> 
         name: getattr(options, name) for name in ("recipe", "inference", "n_resamples", "seed")
     }
     asked["learner"] = options.learner_name
-    if options.inference == "auto" and case.sample.size < MANY_ROWS:
+    if options.inference == "auto" and not may_choose_asymptotic(options, case.sample.size):
         asked["inference"] = "permutation"
     return {
         "outcome": contrast.outcome,

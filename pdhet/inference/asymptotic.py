@@ -17,7 +17,7 @@ from pdhet.inference.pvalues import Inference
 from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
 from pdhet.notes import Note, info, warning
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import normal_neg_log_p
 from pdhet.statistics.characteristic import weighted_min_p
@@ -43,8 +43,7 @@ DECLINED = Plan(asymptotic_conditions_met=False)
 
 
 def may_choose_asymptotic(options: Options, n_rows: int) -> bool:
-    asked_for_draws = options.n_resamples != DEFAULT_RESAMPLES
-    return options.inference == "auto" and n_rows >= MANY_ROWS and not asked_for_draws
+    return options.inference == "auto" and n_rows >= MANY_ROWS and not options.n_resamples_given
 
 
 def too_few(

@@ -20,7 +20,7 @@ from pdhet.inference.pvalues import Inference
 from pdhet.inference.summed_ranks import with_summed_net
 from pdhet.nulls.additive import Additive
 from pdhet.nulls.proportional import Proportional, zeros_alone
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.thresholds import AUTO_MARGIN
 
@@ -41,7 +41,7 @@ class SummedTest:
     def on_partitions(cls, options: Options, n_rows: int) -> "SummedTest":
         is_large = may_choose_asymptotic(options, n_rows)
         wants_draws = options.inference == "permutation" or (
-            options.inference == "auto" and options.n_resamples != DEFAULT_RESAMPLES
+            options.inference == "auto" and options.n_resamples_given
         )
         return cls(options, Workers(), is_large, np.inf if is_large or wants_draws else 0, True)
 

@@ -241,7 +241,8 @@ class CountArguments(TypedDict, total=False):
         Keyword(
             DEFAULT_RESAMPLES,
             """int
-            The number of draws. A design with no more assignments than this is enumerated.""",
+            The number of draws. A design with no more assignments than this is enumerated.
+            Passing any number keeps `inference="auto"` from choosing the asymptotic test.""",
         ),
     ]
 

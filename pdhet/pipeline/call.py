@@ -15,7 +15,7 @@ from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
 from pdhet.nulls.additive import Additive
 from pdhet.nulls.table import asked_nulls, null_of, null_settings
-from pdhet.options import DEFAULT_RESAMPLES, Options
+from pdhet.options import Options
 from pdhet.pipeline.arguments import DesignArguments, FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers, one_of
 from pdhet.thresholds import MANY_ROWS
@@ -62,6 +62,7 @@ def is_dask(data: Any) -> bool:
 
 def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: bool = False) -> Call:
     """`arguments` holds only what the user passed."""
+    n_resamples_given = "n_resamples" in arguments
     arguments = {**_DEFAULTS, **arguments}
     if not isinstance(data, pd.DataFrame) and not is_dask(data):
         raise HetError(f"data must be a pandas or Dask DataFrame, not a {type(data).__name__}.")
@@ -88,9 +89,11 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         is_dask(data) or len(data) >= MANY_ROWS,
         **{name: arguments[name] for name in _OPTIONS},
     )
-    if isinstance(assignments, Sized) and options.n_resamples not in (
-        DEFAULT_RESAMPLES,
-        len(assignments),
+    options = replace(options, n_resamples_given=n_resamples_given)
+    if (
+        n_resamples_given
+        and isinstance(assignments, Sized)
+        and options.n_resamples != len(assignments)
     ):
         raise HetError(
             f"n_resamples={options.n_resamples} but assignments= has {len(assignments)} draws, "

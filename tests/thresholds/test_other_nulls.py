@@ -9,7 +9,7 @@ from thresholds.sides import FEW_DRAWS, arms, bell, sample_of, tied, warned
 from pdhet.compute.rounding import relative_precision
 from pdhet.estimation import complier_alignment
 from pdhet.estimation.regression import fit_sample
-from pdhet.inference import asymptotic
+from pdhet.pipeline import call
 
 
 def last(n, ones):
@@ -106,9 +106,9 @@ def test_the_asymptotic_test_warns_past_an_effects_variance_of_0_005(variance, i
     ("variance", "chosen"), [(0.00098, "asymptotic"), (0.00102, "permutation")]
 )
 def test_auto_draws_rows_past_an_effects_variance_of_0_001(variance, chosen, monkeypatch):
-    monkeypatch.setattr(asymptotic, "DEFAULT_RESAMPLES", FEW_DRAWS["n_resamples"])
+    monkeypatch.setitem(call._DEFAULTS, "n_resamples", FEW_DRAWS["n_resamples"])
     df = taken_by(takers_for(variance))
-    assert df.het.test("y ~ D", takeup="T", **FEW_DRAWS).inference == chosen
+    assert df.het.test("y ~ D", takeup="T", rng=1).inference == chosen
 
 
 @pytest.mark.parametrize(("inside", "is_loose"), [(250, True), (2500, False)])
