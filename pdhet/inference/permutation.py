@@ -8,6 +8,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import Draws, reassignments
+from pdhet.inference.multiple import can_fire
 from pdhet.inference.pvalues import (
     Inference,
     draws_kind,
@@ -15,7 +16,12 @@ from pdhet.inference.pvalues import (
     resampled_inference,
     tail_share,
 )
-from pdhet.inference.safety_net import RankDraws, can_fire, with_joint_net, with_rank_net
+from pdhet.inference.safety_net import (
+    RankDraws,
+    joint_net_resolution,
+    with_joint_net,
+    with_rank_net,
+)
 from pdhet.notes import info
 from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, TestStatistic
@@ -44,8 +50,13 @@ def replay(
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 
 
-def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Inference]:
-    """Test outcomes that have the same rows, on one set of draws."""
+def permutation(
+    tests: Sequence[TestStatistic], workers: Workers, net_resolution: int = 0
+) -> list[Inference]:
+    """Test outcomes that have the same rows, on one set of draws.
+
+    Their safety nets match the resolution of those draws, or of `net_resolution` if that is more.
+    """
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
     nets = [test.safety_net() for test in tests]
@@ -59,7 +70,7 @@ def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Infere
         if net is not None:
             ranks = None
             if net.ranks is not None:
-                ranks = _rank_draws(net.ranks, next(rank_values), draws, workers)
+                ranks = _rank_draws(net.ranks, next(rank_values), draws, workers, net_resolution)
             inferred = with_rank_net(inferred, net, ranks)
         elif can_fire(1 / (draws.size + (not draws.exhaustive)), inferred.pvalue):
             inferred = _with_outcome_tests(inferred, test, workers)
@@ -67,7 +78,9 @@ def permutation(tests: Sequence[TestStatistic], workers: Workers) -> list[Infere
     return found
 
 
-def _rank_draws(ranks: TestStatistic, values: Floats, draws: Draws, workers: Workers) -> RankDraws:
+def _rank_draws(
+    ranks: TestStatistic, values: Floats, draws: Draws, workers: Workers, resolution: int
+) -> RankDraws:
     def more(start: int, stop: int) -> Floats:
         later = replace(
             draws, size=stop - start, batch=lambda a, b: draws.batch(start + a, start + b)
@@ -78,13 +91,15 @@ def _rank_draws(ranks: TestStatistic, values: Floats, draws: Draws, workers: Wor
         return ranks.score(values).scores
 
     further = more if draws_kind(draws) == "random" else None
-    return RankDraws(values, scores, further, draws.size, ranks.plan, draws.exhaustive)
+    return RankDraws(
+        values, scores, further, max(draws.size, resolution), ranks.plan, draws.exhaustive
+    )
 
 
 def _with_outcome_tests(joint: Inference, test: TestStatistic, workers: Workers) -> Inference:
     if not (own := test.outcome_tests()):
         return joint
-    found = permutation(list(own.values()), workers)
+    found = permutation(list(own.values()), workers, joint_net_resolution(len(own)))
     return with_joint_net(joint, dict(zip(own, found, strict=True)))
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.inference.multiple import westfall_young
-from pdhet.inference.pvalues import Inference, extremity_at, tail_share
+from pdhet.inference.multiple import WESTFALL_YOUNG, Evidence, adjust_with_nets, can_fire
+from pdhet.inference.pvalues import Inference, tail_share
 from pdhet.notes import Note, caveat, info
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
@@ -27,15 +27,10 @@ class RankDraws(NamedTuple):
     scores: Callable[[Floats], Floats]
     #: The values in a further range of draws; None if there are no others.
     more: Callable[[int, int], Floats] | None
-    #: The draws of the test that it backs up.
+    #: The draws whose resolution it is to match: as a rule, those of the test that it backs up.
     n_resamples: int
     plan: Plan
     exhaustive: bool = False
-
-
-def can_fire(smallest: float, pvalue: float) -> bool:
-    """Whether a net's test with a p-value this small would replace `pvalue`."""
-    return smallest <= NET_LEVEL + 1e-12 and NET_FACTOR * smallest < pvalue * (1 - 1e-9)
 
 
 def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) -> Inference:
@@ -53,26 +48,46 @@ def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) 
             rank_degree=draws.plan.rank_degree,
             rank_smoothing=draws.plan.rank_smoothing,
         )
+        _record_net(inferred, rank_pvalue)
         if can_fire(rank_pvalue, inferred.pvalue):
             assert net.window is not None
             inferred.notes.append(_fired_note(inferred.pvalue, net.window()))
-            _fire(inferred, rank_pvalue, len(scores) - 1, scores[0], draws.exhaustive)
+            _fire(inferred, len(scores) - 1, draws.exhaustive)
     inferred.notes += _rounding_notes(inferred, net.coarseness)
     return inferred
 
 
 def with_joint_net(joint: Inference, outcomes: dict[int, Inference]) -> Inference:
-    """The net is the outcomes' own default tests, by place, with the step-down adjustment."""
+    """The net is the outcomes' own default tests, by place, adjusted as a family."""
     joint.plan |= Plan(safety_net="not fired")
     tests = list(outcomes.values())
-    extremities = [test.extremity for test in tests if test.extremity is not None]
-    adjusted = westfall_young(np.array([t.pvalue for t in tests]), extremities, joint.exhaustive)
-    best = int(np.argmax([extremity[0] for extremity in extremities]))
-    if can_fire(smallest := float(adjusted[best]), joint.pvalue):
+    family = [_evidence(test) for test in tests]
+    adjusted = adjust_with_nets(family, WESTFALL_YOUNG, joint.exhaustive).pvalues
+    _record_net(joint, float(adjusted.min()))
+    if can_fire(joint.net_pvalue, joint.pvalue):
+        # Adjusted p-values often tie, and then the most extreme outcome is the one to name.
+        observed = np.array([test.extremity[0] for test in tests if test.extremity is not None])
+        raw = np.array([test.pvalue for test in tests])
+        best = int(np.lexsort((-observed, raw, adjusted))[0])
         joint.caught = list(outcomes)[best], joint.pvalue
         joint.notes += [note for note in tests[best].notes if note.kind in ("heaps", "rounding")]
-        _fire(joint, smallest, len(extremities[best]) - 1, -np.log10(smallest), joint.exhaustive)
+        assert joint.null_distribution is not None
+        _fire(joint, len(joint.null_distribution), joint.exhaustive)
     return joint
+
+
+def joint_net_resolution(n_outcomes: int) -> int:
+    """The draws whose resolution an outcome's net must match to fire that of a joint test.
+
+    Its p-value is multiplied by the number of outcomes, and must then be at most `NET_LEVEL`.
+    Twice the least such number lets it fire although one draw is as extreme as the data.
+    """
+    return round(2 * n_outcomes / NET_LEVEL) - 1
+
+
+def _evidence(test: Inference) -> Evidence:
+    pvalue = test.pvalue if np.isnan(test.net_pvalue) else test.pvalue_before_net
+    return Evidence(pvalue, test.net_pvalue, test.extremity)
 
 
 def _refined(draws: RankDraws, pvalue: float) -> Floats:
@@ -90,17 +105,17 @@ def _refined(draws: RankDraws, pvalue: float) -> Floats:
         values = np.vstack([values, draws.more(len(values) - 1, min(2 * len(values), most) - 1)])
 
 
-def _fire(
-    inferred: Inference, pvalue: float, n_draws: int, neg_log_p: float, exhaustive: bool
-) -> None:
-    inferred.pvalue = NET_FACTOR * pvalue
-    error = NET_FACTOR * float(np.sqrt(pvalue * (1 - pvalue) / n_draws))
+def _record_net(inferred: Inference, net_pvalue: float) -> None:
+    inferred.net_pvalue = net_pvalue
+    inferred.pvalue_before_net = inferred.pvalue
+
+
+def _fire(inferred: Inference, n_draws: int, exhaustive: bool) -> None:
+    net_pvalue = inferred.net_pvalue
+    inferred.pvalue = NET_FACTOR * net_pvalue
+    error = NET_FACTOR * float(np.sqrt(net_pvalue * (1 - net_pvalue) / n_draws))
     inferred.pvalue_se = 0.0 if exhaustive else error
     inferred.plan |= Plan(safety_net="fired")
-    if inferred.extremity is not None:
-        # A family's adjustment then ranks this test by its new p-value.
-        count = inferred.pvalue * len(inferred.extremity)
-        inferred.extremity[0] = extremity_at(count, neg_log_p - np.log10(NET_FACTOR))
 
 
 _NO_NET = (

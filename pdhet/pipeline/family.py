@@ -10,15 +10,17 @@ from pdhet.caller import guarding_warning_filters, warn
 from pdhet.data.experiment import Experiment
 from pdhet.data.fingerprints import RowFingerprint, row_fingerprint, same_rows
 from pdhet.errors import HetError
-from pdhet.inference.multiple import WESTFALL_YOUNG, adjust_pvalues, westfall_young
-from pdhet.inference.pvalues import COUNTED
+from pdhet.inference.multiple import WESTFALL_YOUNG, Adjusted, Evidence, adjust_with_nets
+from pdhet.inference.pvalues import COUNTED, extremity_at
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
 from pdhet.pipeline.contrast import is_alone, issue_warnings
 from pdhet.pipeline.frames import compare_in_memory
 from pdhet.pipeline.recording import add_test_notes, het_result
+from pdhet.results.adjustment import NetRole
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
+from pdhet.thresholds import NET_FACTOR
 
 
 def run_tests(
@@ -83,12 +85,44 @@ def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
         )
     if adjust == "auto":
         adjust = WESTFALL_YOUNG if shared else "holm"
-    pvalues = np.array([result.pvalue for result in tested])
-    if adjust == WESTFALL_YOUNG and tested:
-        extremities = [r._extremity for r in tested if r._extremity is not None]
-        pvalues = westfall_young(pvalues, extremities, tested[0].exhaustive)
-    elif adjust is not None and tested:
-        pvalues = adjust_pvalues(pvalues, adjust)
-    adjusted = iter(pvalues.tolist())
-    family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(adjusted)) for r in tests)
-    return HetResults(tuple(family), adjust)
+    if adjust is None or not tested:
+        return HetResults(tuple(replace(test, pvalue_adj=test.pvalue) for test in tests), adjust)
+
+    evidence = [_evidence(result) for result in tested]
+    adjusted = adjust_with_nets(evidence, adjust, tested[0].exhaustive)
+    pvalues = iter(np.maximum(adjusted.pvalues, [result.pvalue for result in tested]).tolist())
+    family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(pvalues)) for r in tests)
+    return HetResults(tuple(family), adjust, _nets=_role_of_nets(evidence, tested, adjusted))
+
+
+def _role_of_nets(
+    evidence: list[Evidence], tested: list[HetResult], adjusted: Adjusted
+) -> NetRole | None:
+    if all(np.isnan(test.net_pvalue) for test in evidence):
+        return None
+    if adjusted.lowered_by_net or any(r._choice("safety_net") == "fired" for r in tested):
+        return "fired"
+    return "not fired"
+
+
+def _evidence(result: HetResult) -> Evidence:
+    if not np.isnan(result._net_pvalue):
+        return Evidence(result._pvalue_before_net, result._net_pvalue, result._extremity)
+    if result._choice("safety_net") == "fired":
+        return _recovered_evidence(result)
+    # No net ran, or an earlier release stored its p-value only as the rank test's.
+    return Evidence(result.pvalue, result.rank_pvalue, result._extremity)
+
+
+def _recovered_evidence(result: HetResult) -> Evidence:
+    """From a result of an earlier release, whose net overwrote the p-value and its extremity.
+
+    The caveat that the net fired holds the p-value that it replaced.
+    """
+    (caveat,) = (note for note in result._typed_notes if note.kind == "safety_net")
+    pvalue = dict(caveat.values)["p"]
+    extremity = result._extremity
+    if extremity is not None:
+        observed = extremity_at(pvalue * len(extremity), -np.log10(pvalue))
+        extremity = np.r_[observed, extremity[1:]]
+    return Evidence(pvalue, result.pvalue / NET_FACTOR, extremity)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdhet.prose import listed
 from pdhet.render.levels import flat, level_text
 
 
@@ -44,3 +45,12 @@ def matching(results: Sequence[Any], key: Any) -> list[Any]:
     wanted = _spelled(key)
     found = found or [r for r in grouped if wanted == _spelled((r.outcome, r.subgroup))]
     return found or [r for r in grouped if wanted in map(_spelled, _keys(r))]
+
+
+def not_among(results: Sequence[Any], key: Any) -> str:
+    """What to say of a key that matches no result."""
+    outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in results))
+    message = f"{key!r} is not among the outcomes: {outcomes}"
+    if groups := dict.fromkeys(repr(r.subgroup) for r in results if r.subgroup is not None):
+        message += f"; nor among the subgroups: {listed(groups)}"
+    return message

@@ -1,16 +1,16 @@
 """The results of several tests. Pickles name this module, so it keeps its place."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from pdhet.errors import HetError
-from pdhet.prose import listed
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
-from pdhet.results.lookup import matching, plain_key
+from pdhet.results.adjustment import Adjustment, NetRole
 from pdhet.results.of_tests.plots import plot_family, plot_panels
 from pdhet.results.of_tests.summaries import family_summary
 from pdhet.results.of_tests.table import results_table, tidy_frame
@@ -28,7 +28,8 @@ class HetResults(Several[HetResult]):
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm
     (`many["profit", "cash"]`), by subgroup (`many["women"]`, `many["profit", "women"]`) or by
     position. A subgroup goes by its value, such as an interval or a date, or by that value's text.
-    An integer is a position unless it names an outcome.
+    An integer is a position unless it names an outcome. A slice, or a key that matches several
+    tests, gives a part of the family, which keeps its adjusted p-values.
 
     Attributes
     ----------
@@ -39,40 +40,31 @@ class HetResults(Several[HetResult]):
 
     results: tuple[HetResult, ...]
     adjust: str | None = None
+    _family_size: int | None = None
+    #: None where no net ran, and in a family that an earlier release adjusted.
+    _nets: NetRole | None = None
 
     @property
-    def _adjustment(self) -> str | None:
-        return self.adjust
+    def _adjustment(self) -> Adjustment | None:
+        if self.adjust is None:
+            return None
+        return Adjustment(self.adjust, self._n_adjusted, self._nets)
 
-    def __contains__(self, key: Any) -> bool:
-        return any(key is result for result in self) or bool(matching(self.results, key))
+    def _part(self, places: Sequence[int]) -> Self:
+        results = tuple(self.results[place] for place in places)
+        return replace(self, results=results, _family_size=self._n_adjusted)
 
-    def __getitem__(self, key: Any) -> Any:
-        """One `HetResult`, or `HetResults` when several arms or methods match."""
-        if isinstance(key, slice):
-            return HetResults(self.results[key], self.adjust)
-        found = matching(self.results, key)
-        if not found and isinstance(plain_key(key), int):
-            return self.results[plain_key(key)]
-        if not found:
-            outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in self))
-            groups = dict.fromkeys(repr(r.subgroup) for r in self if r.subgroup is not None)
-            others = f"; nor among the subgroups: {listed(groups)}" * bool(groups)
-            raise KeyError(f"{key!r} is not among the outcomes: {outcomes}{others}")
-        distinct = {
-            (
-                str(r.subgroup),
-                r._by,
-                r.formula,
-                str(r.treatment),
-                r.method,
-                r.inference,
-                r.nobs,
-                str(r.statistic),
-            )
-            for r in found
-        }
-        return found[0] if len(distinct) == 1 else HetResults(tuple(found), self.adjust)
+    def _identity(self, result: HetResult) -> Hashable:
+        return (
+            str(result.subgroup),
+            result._by,
+            result.formula,
+            str(result.treatment),
+            result.method,
+            result.inference,
+            result.nobs,
+            str(result.statistic),
+        )
 
     def _series(self, name: str) -> pd.Series:
         frame = self.tidy()
@@ -101,6 +93,7 @@ class HetResults(Several[HetResult]):
 
     def summary(self) -> Summary:
         """One row a test, with the null, the design and how to read them."""
+        self._require_results()
         return family_summary(self.results, self.adjust)
 
     def plot(
@@ -121,6 +114,7 @@ class HetResults(Several[HetResult]):
 
     def __repr__(self) -> str:
         rejected = sum(result.pvalue_adj <= 0.05 for result in self)
-        return (
-            f"<HetResults: {len(self)} tests, {rejected} rejected at 5% (adjust={self.adjust!r})>"
-        )
+        tests = f"{len(self)} tests"
+        if self._n_tested < self._n_adjusted:
+            tests += f" from a family of {self._n_adjusted}"
+        return f"<HetResults: {tests}, {rejected} rejected at 5% (adjust={self.adjust!r})>"

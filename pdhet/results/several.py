@@ -1,14 +1,19 @@
 """What every collection of results has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
+from pdhet.errors import HetError
 from pdhet.prose import listed
+from pdhet.render.summary import Summary
 from pdhet.render.words import Namer
+from pdhet.results.adjustment import Adjustment
+from pdhet.results.lookup import matching, not_among, plain_key
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import paper_names, paragraph
-from pdhet.results.of_tests.sentences import adjustment_name
 from pdhet.results.reported import Reported
 from pdhet.results.reported_design import arm_label
 from pdhet.results.stored import Stored
@@ -19,7 +24,11 @@ R = TypeVar("R", bound=Reported)
 
 
 class Several(Stored, Tabulated, Generic[R]):
+    """A family of results, or a part of one. A part keeps the whole family's adjustment."""
+
     results: tuple[R, ...]
+    #: In a part, the number of p-values in the whole family; otherwise None.
+    _family_size: int | None
 
     def __len__(self) -> int:
         return len(self.results)
@@ -27,8 +36,54 @@ class Several(Stored, Tabulated, Generic[R]):
     def __iter__(self) -> Iterator[R]:
         return iter(self.results)
 
+    def __contains__(self, key: Any) -> bool:
+        return any(key is result for result in self) or bool(matching(self.results, key))
+
+    def __getitem__(self, key: Any) -> Any:
+        """One result, or a part of the family for a slice or a key that matches several."""
+        if isinstance(key, slice):
+            return self._part(range(len(self))[key])
+        key = plain_key(key)
+        matches = matching(self.results, key)
+        if not matches and type(key) is int:
+            return self.results[key]
+        if not matches:
+            raise KeyError(self._why_missing(key))
+        if len({self._identity(result) for result in matches}) == 1:
+            return matches[0]
+        return self._part([place for place, result in enumerate(self) if result in matches])
+
+    def _part(self, places: Sequence[int]) -> Self:
+        """The results at these places, with their adjusted p-values and the family's size."""
+        raise NotImplementedError
+
+    def _identity(self, result: R) -> Hashable:
+        """Equal for results that only repeat each other, of which a key gives the first."""
+        return id(result)
+
+    def _why_missing(self, key: Any) -> str:
+        return not_among(self.results, key)
+
+    def _require_results(self) -> None:
+        if not self.results:
+            raise HetError("There are no results to report: this part of the family is empty.")
+
+    def _report(self, options: Mapping[str, Any], titled: bool = True) -> Summary:
+        self._require_results()
+        return super()._report(options, titled)
+
     @property
-    def _adjustment(self) -> str | None:
+    def _n_tested(self) -> int:
+        """The number of these results that have a p-value."""
+        return sum(not np.isnan(getattr(result, "pvalue", np.nan)) for result in self)
+
+    @property
+    def _n_adjusted(self) -> int:
+        """The number of p-values in the family that these results are, or are part of."""
+        return self._n_tested if self._family_size is None else self._family_size
+
+    @property
+    def _adjustment(self) -> Adjustment | None:
         """How the p-values were adjusted for each other, if they were."""
         raise NotImplementedError
 
@@ -40,13 +95,15 @@ class Several(Stored, Tabulated, Generic[R]):
         for key in dict.fromkeys(key for own in each for key in own):
             values = tuple(own.get(key) for own in each)
             options[key] = values[0] if all(value == values[0] for value in values) else values
-        return MappingProxyType(options | {"adjust": self._adjustment})
+        adjust = self._adjustment.method if self._adjustment else None
+        return MappingProxyType(options | {"adjust": adjust})
 
     def methods(self, labels: Any = None) -> str:
         """One paragraph for a paper. A choice that differs between results names its outcomes.
 
         `labels` gives display names, as in tables.
         """
+        self._require_results()
         name, each = paper_names(labels), [result.fit_options for result in self]
         outcomes = list(dict.fromkeys(result._outcome_phrase(name) for result in self))
         subject = outcomes[0] if len(outcomes) == 1 else "each outcome"
@@ -56,11 +113,7 @@ class Several(Stored, Tabulated, Generic[R]):
         if groups and not are_nulls(self.results):
             context.append(f"Each subgroup is analysed alone: {'; '.join(groups)}.")
         rows = self._rows(name)
-        n_tests = sum(own.get("tested", True) for own in each)
-        closing = []
-        if self._adjustment and n_tests > 1:
-            how = adjustment_name(self._adjustment)
-            closing.append(f"The {n_tests:,} p-values are adjusted together by {how}.")
+        closing = self._adjustment.methods(self._n_tested) if self._adjustment else []
         return " ".join(
             [
                 paragraph([own[:1] for own in steps], rows, name),

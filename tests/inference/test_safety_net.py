@@ -171,7 +171,7 @@ def test_a_family_is_adjusted_on_the_nets_pvalue(adjust):
 
 def test_the_joint_test_falls_back_on_its_outcomes_own_tests():
     joint = lifted().het.joint_test("y + y2 ~ D", rng=1, n_resamples=399)
-    assert without_net(joint) > 0.1 and joint.pvalue == 0.025
+    assert without_net(joint) > 0.1 and joint.pvalue == pytest.approx(0.05)
     assert "adjusted p-value of Pay alone" in joint.to_latex(labels={"y": "Pay"})
     quiet = experiment(200).het.joint_test("y + y2 ~ D", **FAST)
     assert quiet.pvalue == without_net(quiet) and quiet.fit_options["safety_net"] == "not fired"

@@ -1,0 +1,51 @@
+"""How a family's p-values were adjusted, and how the family or a part of it says so."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+from pdhet.inference.multiple import net_adjustment
+from pdhet.results.of_tests import sentences
+from pdhet.thresholds import NET_FACTOR, NET_LEVEL
+
+#: "fired" if a safety net set any raw or adjusted p-value of the family.
+NetRole: TypeAlias = Literal["fired", "not fired"]
+
+
+class Adjustment(NamedTuple):
+    """Its sentences take the number of the family's tests that are shown."""
+
+    method: str
+    #: The size of the whole family.
+    n_tests: int
+    #: None unless safety nets were adjusted apart from their tests.
+    nets: NetRole | None = None
+
+    def table_notes(self, n_shown: int) -> list[str]:
+        notes = [sentences.adjustment(self.method, self.n_tests)]
+        if n_shown < self.n_tests:
+            notes.append(f"This table shows {n_shown:,} of those tests.")
+        if self.nets == "fired":
+            notes.append(self._rule_for_nets())
+        return notes
+
+    def methods(self, n_shown: int) -> list[str]:
+        if self.n_tests < 2:
+            return []
+        how = sentences.adjustment_name(self.method)
+        if n_shown < self.n_tests:
+            steps = [
+                f"The p-values are adjusted by {how} in a family of {self.n_tests:,} tests, "
+                f"and this report covers {n_shown:,} of them."
+            ]
+        else:
+            steps = [f"The {self.n_tests:,} p-values are adjusted together by {how}."]
+        if self.nets is not None:
+            steps.append(self._rule_for_nets())
+        return steps
+
+    def _rule_for_nets(self) -> str:
+        how = sentences.adjustment_name(net_adjustment(self.method))
+        return (
+            f"That adjustment is of the p-values before the safety net. The nets' own p-values are "
+            f"adjusted by {how}, and {NET_FACTOR} times the result replaces an adjusted p-value "
+            f"if it is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
+        )
