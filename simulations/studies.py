@@ -1,5 +1,6 @@
 """The size and power studies in the manual. Each returns its table, in percent."""
 
+import numpy as np
 import pandas as pd
 import processes
 from processes import BOSNIA_COVARIATES
@@ -140,6 +141,46 @@ def families(run):
             ),
         ]
     return wide(pd.concat(rows), ["family", "covariates"], "test")
+
+
+def twenty_outcomes(rng, kind, correlation, n=200):
+    """The treatment does nothing. Heaped outcomes are a third zeros, and else near four values."""
+    treated = processes.assign(rng, n)
+    common = np.sqrt(correlation) * rng.normal(size=(n, 1))
+    outcomes = common + np.sqrt(1 - correlation) * rng.normal(size=(n, 20))
+    if kind == "lognormal":
+        outcomes = np.exp(outcomes)
+    elif kind == "heaped":
+        # The outcomes share their heaps, so spread and shape agree while their ranks do not.
+        level = 10 * rng.integers(6, size=(n, 1))
+        outcomes = (level > 10) * (level + 0.1 * outcomes)
+    return pd.DataFrame(outcomes).add_prefix("y").assign(D=treated)
+
+
+def _family_with_nets(frame, seed):
+    # With 399 draws a net reaches 1 in 4,000, which is just enough to fire among twenty.
+    names = list(frame.columns.drop("D"))
+    family = frame.het.test("~ D", outcomes=names, n_resamples=399, rng=seed, progress=False)
+    has_fired = any(result.fit_options["safety_net"] == "fired" for result in family)
+    return {
+        "family-wise error": family.pvalues_adj.min(),
+        "some outcome's net fires": 0.0 if has_fired else 1.0,
+    }
+
+
+def family_nets(run):
+    """The family-wise error with draws enough for the nets to change an adjusted p-value."""
+    settings = {
+        "heaped, on the same heaps": {"kind": "heaped", "correlation": 0.0},
+        "normal, independent": {"kind": "normal", "correlation": 0.0},
+        "lognormal, correlated": {"kind": "lognormal", "correlation": 0.8},
+    }
+    tests = readings(_family_with_nets, ["family-wise error", "some outcome's net fires"])
+    rates = [
+        run(twenty_outcomes, [setting], tests).assign(outcomes=name)
+        for name, setting in settings.items()
+    ]
+    return wide(pd.concat(rates), "outcomes", "test")
 
 
 def _joint(method, covariates):
@@ -311,7 +352,7 @@ def comparison_power(run):
 STUDIES = {
     study.__name__: study
     for study in (
-        *(default_size, binary_size, bosnia_size, designs, families, joint),
+        *(default_size, binary_size, bosnia_size, designs, families, family_nets, joint),
         *(resampling, survey, asymptotic, learners, comparison_size, comparison_power),
     )
 }
