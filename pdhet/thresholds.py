@@ -201,14 +201,31 @@ RARE_SHARE = 0.1
 
 #: The gap between the arms' missing shares past which a result carries a caveat.
 MAX_ATTRITION_GAP = 0.05
+#: A smaller gap gets one at this p-value, which the columns other than the outcome share.
+ATTRITION_LEVEL = 0.01
 #: The share of zeros from which an outcome with no negative value has a floor.
 FLOOR_SHARE = 0.05
 #: The share of rows at a floor or ceiling that makes a pile: a little under what winsorizing at 1%
 #: leaves. It also needs `ATOM_ROWS`.
 PILE_SHARE = 0.009
+#: Any other pile must stand out from this many values on each side, at this level over all the
+#: values that are tied. It also needs `ATOM_ROWS`, `ATOM_DOMINANCE` and `MIN_HEAP`.
+PILE_NEIGHBOURS = 10
+PILE_LEVEL = 0.001
+#: In standard errors, the effect's slope from which a covariate with filled gaps moderates.
+MODERATING_SLOPE = 2.5
+#: Rows that are alike count as one person's if they share their arm beyond chance at this level,
+SAME_ARM_LEVEL = 1e-5
+#: by this part of the way from chance to always, and for this many people in each arm.
+MIN_SAME_ARM_EXCESS = 0.5
+MIN_REPEATED_PER_ARM = 5
+#: In standard errors, how far each count of equal rows may be off before they count as copies.
+COPIES_MARGIN = 3
+#: Whole numbers look like blocks if their treated shares are more alike than chance at this level.
+BLOCK_LEVEL = 1e-4
 #: With fewer rows in an arm, one of them often holds half of its variance by chance.
 MIN_ROWS_FOR_DOMINANCE = 30
-#: In standard errors, the difference between the arms in a moderator that chance cannot explain.
+#: In standard errors, the difference between the arms in a term that chance cannot explain.
 UNBALANCED_MODERATOR = 5
 #: A slope that rests on fewer units than this has no trustworthy standard error.
 MIN_UNITS_PER_SLOPE = 10

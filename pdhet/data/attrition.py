@@ -1,19 +1,21 @@
 """Rows lost to missing values, by arm: a loss that falls on one arm undoes the randomization."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Bools, Ints
+from pdhet.arrays import Bools, Floats, Ints
+from pdhet.data.balance import ArmSums, gap_scores, gap_scores_in_draws
+from pdhet.data.design import count_cells
 from pdhet.data.reader import Complete
 from pdhet.data.treatment import Arms, is_among, named_control
 from pdhet.data.variables import Variable
 from pdhet.errors import HetError
 from pdhet.notes import Note, caveat, info
-from pdhet.thresholds import MAX_ATTRITION_GAP
+from pdhet.thresholds import ATTRITION_LEVEL, MAX_ATTRITION_GAP
 
 
 @dataclass
@@ -91,29 +93,114 @@ def emptied_arm_notes(losses: Losses, arms: Arms) -> list[Note]:
     ]
 
 
+class Cells(NamedTuple):
+    """A comparison's rows in groups: by cluster, or without clusters by stratum and arm."""
+
+    treated: Bools
+    stratum: Ints
+    are_clusters: bool
+    #: The user's own assignments, draws by cells. Each cell is then one unit.
+    given: Bools | None = None
+
+
+def cells_of_rows(
+    treated: Bools, stratum: Ints | None, cluster: Ints | None, given: Bools | None = None
+) -> tuple[Cells, Ints]:
+    """The cells, some of which may be empty, and each row's cell. `given` is draws by rows."""
+    if given is not None:
+        unit = np.arange(len(treated)) if cluster is None else cluster
+        _, first, cell = np.unique(unit, return_index=True, return_inverse=True)
+        return Cells(treated[first], np.zeros(len(first), int), True, given[:, first]), cell
+    group = stratum if cluster is None else cluster
+    cell = treated.astype(int) if group is None else 2 * group + treated
+    cell_stratum = np.zeros(cell.max() + 1, int)
+    if stratum is not None:
+        cell_stratum[cell] = stratum
+    return Cells(np.arange(len(cell_stratum)) % 2 == 1, cell_stratum, cluster is not None), cell
+
+
+class Attrition(NamedTuple):
+    """The share of each arm's rows that lack a column, and the test of their difference."""
+
+    missing_control: float
+    missing_treated: float
+    pvalue: float
+
+
+def measure_attrition(cells: Cells, rows: Ints, missing: Ints) -> Attrition:
+    """From each cell's rows, and those of them that lack the column. It makes no draws.
+
+    The null is that the same rows would be missing under any assignment. A unit's value is its
+    missing rows less those that the overall rate would give it, and the p-value is the two-sided
+    normal tail of the arms' gap in that value.
+    """
+    from scipy.special import ndtr
+
+    if not missing.any():
+        return Attrition(0.0, 0.0, 1.0)
+    control, treated = np.bincount(cells.treated, missing, 2) / np.bincount(cells.treated, rows, 2)
+    excess = missing - rows * (missing.sum() / rows.sum())
+    if cells.given is not None:
+        scores = gap_scores_in_draws(excess[:, None], cells.treated, cells.given)
+    else:
+        scores = gap_scores(_missing_sums(cells, rows, missing, excess))
+    return Attrition(float(control), float(treated), float(2 * ndtr(-abs(scores[0]))))
+
+
+def _missing_sums(cells: Cells, rows: Ints, missing: Ints, excess: Floats) -> ArmSums:
+    n_strata = int(cells.stratum.max()) + 1
+
+    def summed(values: Floats) -> Floats:
+        totals = np.bincount(2 * cells.stratum + cells.treated, values, 2 * n_strata)
+        return totals.reshape(n_strata, 2, 1)
+
+    if cells.are_clusters:
+        counts = count_cells(cells.treated[rows > 0], cells.stratum[rows > 0], n_strata)
+        return ArmSums(counts, summed(excess), summed(excess**2))
+    # A row's value is one or zero, and so is its own square.
+    return ArmSums(summed(rows)[:, :, 0].astype(int), summed(missing), summed(missing))
+
+
 def attrition_notes(
-    losses: Losses, arms: Arms, arm: int, complete: Ints, observed: Ints
+    outcome: Attrition,
+    losses: Losses,
+    arms: Arms,
+    arm: int,
+    complete: Ints,
+    pvalues: Mapping[str, float],
 ) -> list[Note]:
     """On the outcome, and on each other column, if one arm lacks it more often than the other.
 
-    `complete` counts the two arms' rows that were kept, and `observed` those with the outcome.
+    `complete` counts the two arms' rows that were kept, and `pvalues` are the other columns'.
     """
     assigned = complete + _by_arm(losses.rows, arms, arm).get((), 0)
-    shares = {"The outcome": 1 - observed / complete}
-    shares |= {key[0]: n / assigned for key, n in _by_arm(losses.by_column, arms, arm).items()}
-    return [
-        caveat(
-            # Merged into ranges, opposite losses would read as balanced.
-            "treated_attrition" if treated > control else "control_attrition",
+    notes = _gap_notes("The outcome", outcome, ATTRITION_LEVEL)
+    lacking = _by_arm(losses.by_column, arms, arm)
+    for (column,), rows in lacking.items():
+        control, treated = rows / assigned
+        attrition = Attrition(control, treated, pvalues.get(column, np.nan))
+        notes += _gap_notes(column, attrition, ATTRITION_LEVEL / len(lacking))
+    return notes
+
+
+def _gap_notes(column: str, attrition: Attrition, level: float) -> list[Note]:
+    control, treated, pvalue = attrition
+    if abs(treated - control) > MAX_ATTRITION_GAP:
+        template = (
             "{column:label} is missing for {treated:.0%} of the treated and {control:.0%} of the "
-            "controls; selective attrition can look like heterogeneity.",
-            column=column,
-            treated=treated,
-            control=control,
+            "controls; selective attrition can look like heterogeneity."
         )
-        for column, (control, treated) in shares.items()
-        if abs(treated - control) > MAX_ATTRITION_GAP
-    ]
+    elif pvalue <= level:
+        template = (
+            "{column:label} is missing for {treated:.1%} of the treated and {control:.1%} of the "
+            "controls, and under the design the arms differ in that by more than chance; "
+            "selective attrition can look like heterogeneity."
+        )
+    else:
+        return []
+    # Merged into ranges, opposite losses would read as balanced.
+    kind = "treated_attrition" if treated > control else "control_attrition"
+    return [caveat(kind, template, column=column, treated=treated, control=control)]
 
 
 def covariate_cost_note(

@@ -11,7 +11,7 @@ from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, Complete
 from pdhet.data.treatment import factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
-from pdhet.formulas.model import Model
+from pdhet.formulas.model import Model, bound_text
 from pdhet.formulas.slips import Findings
 
 
@@ -57,14 +57,23 @@ class Codebook:
         recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)
         return recode[data.treatment.codes]
 
-    def column_names(self) -> tuple[list[str], list[str]]:
-        """Of the covariates and of the controls, from a row that stands in for the data."""
+    def example_matrices(self) -> tuple[Matrix, Matrix]:
+        """The covariates and the controls of a row that stands in for the data."""
         row = {code: variable.example() for code, variable in self.variables.items()}
         covariates, controls = (
-            build_matrix(terms, self.variables, row, {}, 1).names
+            build_matrix(terms, self.variables, row, {}, 1)
             for terms in (self.model.covariates, self.model.controls)
         )
         return covariates, controls
+
+    def filled_places(self, covariates: Matrix) -> dict[str, list[int]]:
+        """For each covariate whose gaps were filled, the columns of the terms that it is in."""
+        places: dict[str, list[int]] = {}
+        for term in self.model.covariates:
+            for factor in term:
+                if self.variables[factor.code].census.n_gaps:
+                    places.setdefault(factor.text, []).extend(covariates.terms[bound_text(term)])
+        return places
 
     def matrices(self, data: Complete) -> tuple[Matrix, Matrix]:
         """The covariates and the controls."""
@@ -73,3 +82,14 @@ class Codebook:
             for terms in (self.model.covariates, self.model.controls)
         )
         return covariates, controls
+
+
+def term_places(model: Model, covariates: Matrix, controls: Matrix) -> dict[str, list[int]]:
+    """Each term's places among the covariates' columns and then the controls'.
+
+    The dummies for filled gaps are no terms of the model, and are left out.
+    """
+    places = {text: covariates.terms[text] for text in map(bound_text, model.covariates)}
+    for text in map(bound_text, model.controls):
+        places.setdefault(text, [len(covariates.names) + j for j in controls.terms[text]])
+    return places

@@ -11,11 +11,19 @@ import pandas as pd
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.caller import guarding_warning_filters
 from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
-from pdhet.data.attrition import attrition_notes, count_losses, covariate_cost_note
+from pdhet.data.attrition import (
+    Attrition,
+    attrition_notes,
+    cells_of_rows,
+    count_losses,
+    covariate_cost_note,
+    measure_attrition,
+)
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
 from pdhet.data.reader import read_frame, select
+from pdhet.data.repeats import id_columns
 from pdhet.data.sample import Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.errors import HetError, UntestableError
@@ -104,6 +112,7 @@ class Experiment:
                 model, data.treatment_census, data.censuses, data.findings, count_losses(data)
             )
             self.covariates, self.controls = book.matrices(data)
+        self.filled_places = book.filled_places(self.covariates)
         self.arms, self.arm = book.arms, book.arm_codes(data)
         self.notes = data.spellings + data.dropped + book.notes
         self.stratum = None if data.strata is None else data.strata.codes
@@ -117,6 +126,12 @@ class Experiment:
         self.subgroups = [Subgroup(None, None, len(frame))]
         if data.subgroups is not None:
             self.subgroups = find_subgroups(data.subgroups, frame, list(model.by))
+        #: Columns that may show people to have several rows, where no cluster= says so.
+        self.ids: list[pd.Series] = []
+        if model.cluster is None:
+            after_treatment = [*model.outcomes, *model.treatments, *filter(None, [model.takeup])]
+            used = [column for factor in after_treatment for column in factor.columns]
+            self.ids = id_columns(frame, [*used, *model.strata, *model.by])
         self.given = None
         if assignments is not None:
             if len(self.arms.levels) > 2:
@@ -136,9 +151,16 @@ class Experiment:
         within = None if subgroup is None else subgroup.rows
         compared = compared if within is None else compared & select(within, self.data.kept)
         rows = compared & observed
-        by_arm = [np.bincount(select(self.arm, part) > 0, minlength=2) for part in (rows, compared)]
-        check_subgroup_has_arms(by_arm[1])
-        notes = attrition_notes(count_losses(self.data, within), self.arms, arm, *by_arm[::-1])
+        complete = np.bincount(select(self.arm, compared) > 0, minlength=2)
+        check_subgroup_has_arms(complete)
+        notes = attrition_notes(
+            self.attrition(compared, observed),
+            count_losses(self.data, within),
+            self.arms,
+            arm,
+            complete,
+            self._loss_pvalues(arm, within),
+        )
         first, unit = self._units(rows)
         treated = self.arm[first] == arm
         stratum = None if self.stratum is None else self.stratum[first]
@@ -173,6 +195,48 @@ class Experiment:
         if self.data.takeup is not None:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
         return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
+
+    def attrition(self, compared: Bools, observed: Bools) -> Attrition:
+        """Of an outcome, among the complete rows that are `compared`."""
+        missing = select(~observed, compared)
+        if not missing.any():
+            return Attrition(0.0, 0.0, 1.0)
+        treated = select(self.arm, compared) > 0
+        stratum, cluster = (
+            None if codes is None else select(codes, compared)
+            for codes in (self.stratum, self.cluster)
+        )
+        given = None if self.given is None else self.given[:, compared]
+        cells, cell = cells_of_rows(treated, stratum, cluster, given)
+        rows = np.bincount(cell, minlength=len(cells.treated))
+        return measure_attrition(cells, rows, np.bincount(cell[missing], minlength=len(rows)))
+
+    def _loss_pvalues(self, arm: int, within: Bools | None) -> dict[str, float]:
+        """For each column that some rows lack, among all the rows whose design is known."""
+        data = self.data
+        # The user's own assignments are kept for the complete rows alone.
+        if not data.lacking or self.given is not None:
+            return {}
+        codes = [self.arms.code_of(level) for level in data.assigned.levels]
+        # A row without an arm has the code -1, and so takes the last entry.
+        row_arm = np.array([-1 if code is None else code for code in [*codes, None]], np.int8)
+        row_arm = row_arm[data.assigned.codes]
+        compared = (row_arm == 0) | (row_arm == arm)
+        if within is not None:
+            compared &= within
+        design = data.assigned_strata, data.assigned_cluster
+        for labels in filter(None, design):
+            compared &= labels.codes >= 0
+        stratum, cluster = (
+            None if labels is None else select(labels.codes, compared) for labels in design
+        )
+        cells, cell = cells_of_rows(select(row_arm, compared) > 0, stratum, cluster)
+        rows = np.bincount(cell, minlength=len(cells.treated))
+        pvalues = {}
+        for column, lacking in data.lacking.items():
+            missing = np.bincount(cell[select(lacking, compared)], minlength=len(rows))
+            pvalues[column] = measure_attrition(cells, rows, missing).pvalue
+        return pvalues
 
     def outcome(self, place: int | None) -> Floats:
         """One outcome on the complete rows; under None, all of them side by side."""

@@ -1,21 +1,78 @@
 """Covariates and labels that may not be what they were taken for."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from pdhet.formulas.columns import as_number, label_key
+import numpy as np
+
+from pdhet.arrays import Floats
+from pdhet.formulas.columns import Labels, as_number, label_key
 from pdhet.notes import Note, info, warning
+from pdhet.thresholds import BLOCK_LEVEL
 
 _GROUPS = "school|village|county|state|district|site|firm|cluster|block|stratum|region|household"
 _ID_NAME = re.compile(
     rf"(?i:{_GROUPS}|pair|(.*[\W_])?(id|code|fips|zip)([\W_\d].*)?|({_GROUPS}|area|hh|user)_?id.*)"
     r"|.*[a-z]I[Dd]"
+    r"|(?i:(.*[\W_])?(strat|strata|stratum|blocks?|pair|fe)[\W_]?(id|no|num|number|var|\d*))"
 )
+_UNIT_NAME = re.compile(
+    r"(?i:.*id|(person|subject|participant|respondent|patient|student|pupil|child|worker|user"
+    r"|customer|individual|unit|hh|family|class|classroom)([\W_]?(no|num|number|name|key))?)"
+)
+#: Whole numbers that span more than this are not counted one by one.
+_MAX_CODES = 2000
 
 
 def is_named_like_an_id(name: Hashable) -> bool:
     return bool(_ID_NAME.fullmatch(str(name)))
+
+
+def is_named_like_a_unit(name: Hashable) -> bool:
+    """Loosely, since the column's values have the last word."""
+    return is_named_like_an_id(name) or bool(_UNIT_NAME.fullmatch(str(name)))
+
+
+def count_codes(values: Floats, arms: Labels) -> Counter[tuple[int, Any]] | None:
+    """Rows by value and arm, or None unless the values are whole numbers in a short range."""
+    if not len(values):
+        return Counter()
+    # A few rows settle it for most columns.
+    if (values[:100] % 1).any():
+        return None
+    low, high = values.min(), values.max()
+    if high - low > _MAX_CODES or max(-low, high) > 2**53:
+        return None
+    codes = values.astype(np.int64)
+    if (codes != values).any():
+        return None
+    rows = np.bincount((codes - int(low)) * len(arms.levels) + arms.codes)
+    cells = np.flatnonzero(rows)
+    places, arm_codes = np.divmod(cells, len(arms.levels))
+    keys = zip((places + int(low)).tolist(), (arms.levels[k] for k in arm_codes), strict=True)
+    return Counter(dict(zip(keys, rows[cells].tolist(), strict=True)))
+
+
+def look_like_blocks(counts: Mapping[tuple[int, Any], int]) -> bool:
+    """Whether each code has the arms' shares more nearly than chance, as blocks of a design do.
+
+    That is the lower tail of Pearson's chi-square. Each cell's squared error gains 1/12, the
+    variance of rounding, since small counts often fit exactly by chance.
+    """
+    from scipy.special import chdtr
+
+    codes = {code: place for place, code in enumerate({code for code, _ in counts})}
+    arms = {arm: place for place, arm in enumerate({arm for _, arm in counts})}
+    if len(codes) < 3 or len(arms) < 2:
+        return False
+    rows = np.zeros((len(codes), len(arms)))
+    for (code, arm), count in counts.items():
+        rows[codes[code], arms[arm]] = count
+    expected = np.outer(rows.sum(axis=1), rows.sum(axis=0) / rows.sum())
+    statistic = (((rows - expected) ** 2 + 1 / 12) / expected).sum()
+    return bool(chdtr((len(codes) - 1) * (len(arms) - 1), statistic) <= BLOCK_LEVEL)
 
 
 def id_note(name: Hashable) -> Note:

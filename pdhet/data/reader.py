@@ -46,6 +46,8 @@ class Complete:
     #: Of all the frame's rows, complete or not.
     subgroups: Labels | None
     assigned: Labels
+    assigned_strata: Labels | None
+    assigned_cluster: Labels | None
     #: The frame's rows that lack each column, for those columns that some row lacks.
     lacking: dict[str, Bools]
     #: Those that lack nothing but a covariate or a control, and which of these have each outcome.
@@ -209,11 +211,12 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         _check_defined(factor, found[code], kept)
         values[code] = select(values[code], kept & ~missing[code])
     gaps = {code: rows[kept] for code, rows in missing.items() if (rows & kept).any()}
+    assigned, treatment = treatment, select(treatment, kept)
+    unblocked = None if model.strata else treatment
     censuses = {
-        code: take_census(factor, found[code], values[code], gaps.get(code))
+        code: take_census(factor, found[code], values[code], gaps.get(code), unblocked)
         for code, factor in factors.items()
     }
-    assigned, treatment = treatment, select(treatment, kept)
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
     lacking_terms = has_design & ~kept
@@ -239,6 +242,8 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         None if takeup is None else select(takeup, kept),
         subgroups,
         assigned,
+        strata,
+        cluster,
         # A gap that is filled is still a sign of attrition if one arm has more of them.
         lacking | {name: ~has for name, has in known.items() if not has.all()},
         lacking_terms,

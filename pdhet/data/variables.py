@@ -33,6 +33,9 @@ from pdhet.notes import Note, warning
 #: Numbers, by rows or by rows and columns; or labels, which may yet prove to be numbers.
 Values: TypeAlias = Floats | Labels
 
+#: A column with more pairs of a value and an arm is no longer counted, which bounds a census.
+_MAX_CODE_CELLS = 20_000
+
 
 @dataclass
 class Census:
@@ -46,6 +49,8 @@ class Census:
     low: float = np.inf
     high: float = -np.inf
     whole_numbers: bool = True
+    #: Rows by value and arm, of a column of numbers that may be the codes of blocks.
+    codes: Counter[tuple[int, Any]] | None = None
     #: Rows that have a value, and rows that were kept without one.
     n_known: int = 0
     n_gaps: int = 0
@@ -67,6 +72,9 @@ class Census:
         self.orders = tuple(dict.fromkeys(self.orders + other.orders))
         self.low, self.high = min(self.low, other.low), max(self.high, other.high)
         self.whole_numbers &= other.whole_numbers
+        self.codes = None if self.codes is None or other.codes is None else self.codes + other.codes
+        if self.codes is not None and len(self.codes) > _MAX_CODE_CELLS:
+            self.codes = None
         self.total = self.total + other.total
         self.n_known, self.n_gaps = self.n_known + other.n_known, self.n_gaps + other.n_gaps
 
@@ -104,8 +112,13 @@ def count_labels(labels: Labels, dtype: Any) -> Census:
     return census
 
 
-def take_census(factor: Bound, found: Evaluated, values: Values, gaps: Bools | None) -> Census:
-    """`values` are those of the kept rows, but for the `gaps`."""
+def take_census(
+    factor: Bound, found: Evaluated, values: Values, gaps: Bools | None, arms: Labels | None
+) -> Census:
+    """`values` are those of the kept rows, but for the `gaps`.
+
+    `arms` has each kept row's, if the column could hold blocks that the call does not declare.
+    """
     if isinstance(values, Labels):
         census = count_labels(values, found.values.dtype)
     elif len(values) and (not factor.is_column or guesses.is_named_like_an_id(factor.label)):
@@ -113,6 +126,9 @@ def take_census(factor: Bound, found: Evaluated, values: Values, gaps: Bools | N
         census = Census(low=values.min(), high=values.max(), whole_numbers=whole)
     else:
         census = Census()
+    if arms is not None and factor.is_column and not isinstance(values, Labels):
+        known = arms if gaps is None else Labels(arms.codes[~gaps], arms.levels)
+        census.codes = guesses.count_codes(values, known)
     census.n_known = len(values.codes if isinstance(values, Labels) else values)
     census.total = 0.0 if isinstance(values, Labels) else values.sum(axis=0)
     census.n_gaps = 0 if gaps is None else int(gaps.sum())
@@ -151,7 +167,9 @@ class Variable:
             constant = len(counts) == 1
         else:
             constant = census.low == census.high
-            if factor.is_column and census.whole_numbers and census.high - census.low > 1:
+            # Of plain columns, only those named like an id have their range taken.
+            is_id = factor.is_column and census.whole_numbers and census.high - census.low > 1
+            if is_id or guesses.look_like_blocks(census.codes or {}):
                 notes.append(guesses.id_note(name))
         if constant and not factor.is_column:
             notes.append(

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.attrition import attrition_notes, covariate_cost_note
+from pdhet.data.attrition import (
+    Attrition,
+    attrition_notes,
+    cells_of_rows,
+    covariate_cost_note,
+    measure_attrition,
+)
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, check_subgroup_has_arms, one_armed_note
@@ -16,6 +22,7 @@ from pdhet.data.reader import TREATMENT, read_frame, select
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.data.subgroups import Subgroup, plain_name, subgroup_order
 from pdhet.data.treatment import Arms
+from pdhet.distributed.losses import loss_pvalues
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
 from pdhet.formulas.columns import Labels, id_key, label_key
@@ -66,9 +73,18 @@ class Coding:
         self.cell_stratum = np.array([self.strata[key] for key in strata])
         self.cell_cluster = np.array([self.clusters[key] for key in clusters])
         self.cell_subgroup = np.array([self.places[label_key(key)] for key in subgroups])
+        self.loss_pvalues = loss_pvalues(survey, self.arms, self.places, model.cluster is not None)
         if model.cluster is not None:
             for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
+
+    def attrition(self, compared: Bools, complete: Ints, observed: Ints) -> Attrition:
+        """Of an outcome, from the complete rows in each of the survey's cells and those with it."""
+        cluster = None if self.model.cluster is None else self.cell_cluster[compared]
+        treated = self.cell_arm[compared] > 0
+        cells, cell = cells_of_rows(treated, self.cell_stratum[compared], cluster)
+        rows = np.bincount(cell, complete[compared])
+        return measure_attrition(cells, rows, rows - np.bincount(cell, observed[compared]))
 
     def subsample(self, outcome: int, arm: int, subgroup: int, counts: Ints) -> Subsample:
         """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
@@ -92,7 +108,9 @@ class Coding:
         check_subgroup_has_arms(complete)
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
-        notes = attrition_notes(losses, self.arms, arm, complete, row_counts.sum(axis=0))
+        attrition = self.attrition(compared, eligible, rows)
+        pvalues = self.loss_pvalues.get((subgroup, arm), {})
+        notes = attrition_notes(attrition, losses, self.arms, arm, complete, pvalues)
         notes += covariate_cost_note(losses, self.arms, arm, outcome, row_counts.sum())
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))

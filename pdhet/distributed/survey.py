@@ -1,7 +1,7 @@
 """The first pass over a Dask frame: its labels, its design, and how to code its terms."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -32,6 +32,8 @@ class Survey:
     total_weight: float = 0.0
     #: Complete rows for each outcome, then for any, by (arm, stratum, cluster, subgroup).
     cells: dict[tuple[Any, ...], Ints] = field(default_factory=dict)
+    #: By the same cells, the rows that lack each other column, and under None those dropped.
+    lacking: Counter[tuple[tuple[Any, ...], str | None]] = field(default_factory=Counter)
     #: Of each factor of the covariates and controls by its code, and of the treatment under "".
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
@@ -66,6 +68,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
     data = read_frame(frame, model, whole=False)
     probes = [probe_partition(factor, frame) for factor in model.all_factors]
     counted = Survey(len(frame), findings=data.findings, losses=count_losses(data), probes=probes)
+    counted.lacking = _lacking(data)
     if data.subgroups is not None:
         check_subgroup_count(len(data.subgroups.levels))
         for code, level in enumerate(data.subgroups.levels):
@@ -99,11 +102,34 @@ def _cells(data: Complete) -> dict[tuple[Any, ...], Ints]:
     rows = np.bincount(cell)
     missing = (np.bincount(cell[np.isnan(y)], minlength=len(rows)) for y in data.outcomes)
     counts = np.column_stack([*(rows - some for some in missing), rows])
+    return dict(zip(_cell_keys(parts, distinct, shape), counts, strict=True))
+
+
+def _lacking(data: Complete) -> Counter[tuple[tuple[Any, ...], str | None]]:
+    """Of the rows whose arm, design and subgroup are known."""
+    counts: Counter[tuple[tuple[Any, ...], str | None]] = Counter()
+    if not data.lacking:
+        return counts
+    absent = Labels(np.zeros(len(data.kept), int), [None])
+    design = data.assigned, data.assigned_strata, data.assigned_cluster, data.subgroups
+    parts = [labels or absent for labels in design]
+    is_placed = np.logical_and.reduce([part.codes >= 0 for part in parts])
+    shape = [max(len(part.levels), 1) for part in parts]
+    for column, lacking in [(None, ~data.kept), *data.lacking.items()]:
+        places = np.flatnonzero(lacking & is_placed)
+        cell = np.ravel_multi_index([part.codes[places] for part in parts], shape)
+        distinct, rows = np.unique(cell, return_counts=True)
+        for key, count in zip(_cell_keys(parts, distinct, shape), rows.tolist(), strict=True):
+            counts[key, column] += count
+    return counts
+
+
+def _cell_keys(parts: list[Labels], cells: Ints, shape: list[int]) -> Iterator[tuple[Any, ...]]:
     labels = (
         [id_key(part.levels[code]) for code in codes]
-        for part, codes in zip(parts, np.unravel_index(distinct, shape), strict=True)
+        for part, codes in zip(parts, np.unravel_index(cells, shape), strict=True)
     )
-    return dict(zip(zip(*labels, strict=True), counts, strict=True))
+    return zip(*labels, strict=True)
 
 
 def _merge(surveys: list[Survey]) -> Survey:
@@ -115,6 +141,7 @@ def _merge(surveys: list[Survey]) -> Survey:
         merged.total_weight += survey.total_weight
         merged.has_whole_weights &= survey.has_whole_weights
         merged.losses.update(survey.losses)
+        merged.lacking.update(survey.lacking)
         merged.subgroups.update(survey.subgroups)
         for key, losses in survey.subgroup_losses.items():
             merged.subgroup_losses.setdefault(key, Losses()).update(losses)

@@ -49,6 +49,10 @@ class Contrast:
     descriptives: list[Descriptives] = field(default_factory=list)
     residual_quantiles: ResidualQuantiles | None = None
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
+    #: The floor and the ceiling that the null allows for.
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: For each covariate whose gaps were filled, the columns that it is in.
+    filled_places: dict[str, list[int]] = field(default_factory=dict)
     #: What the call's analysis found: a test's `Inference`, or another call's result.
     found: Any = None
 

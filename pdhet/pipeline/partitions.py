@@ -10,6 +10,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress
+from pdhet.data.codebook import term_places
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
@@ -18,6 +19,7 @@ from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.inference.summed_test import SummedTest
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast, each_contrast
+from pdhet.pipeline.design_checks import DesignChecks, check_partitions
 from pdhet.pipeline.driver import refusing
 
 #: One to survey the labels, one to fit the regression, and two or three for a test.
@@ -73,16 +75,26 @@ def drive_partitions(
     survey, model = take_survey(data.partitions, call.model, data.meta)
     data.bar.advance(1)
     coding, counts = Coding(survey, model, data.meta), np.array(list(survey.cells.values()))
-    covariates, controls = coding.book.column_names()
+    covariates, controls = coding.book.example_matrices()
+    names = covariates.names + controls.names
+    terms = term_places(model, covariates, controls)
 
     def fitted(contrast: Contrast, subsample: Subsample) -> Algorithm[None]:
         contrast.design_counts, contrast.arm_rows = subsample.design_counts, subsample.arm_rows
         contrast.notes += subsample.notes
+        contrast.filled_places = coding.book.filled_places(covariates)
         with refusing(contrast):
-            fit = yield from fit_regression(len(covariates))
+            fit = yield from fit_regression(len(covariates.names))
             if fit.arm_rows != subsample.arm_rows:
                 raise HetError("The Dask frame changed between two passes; persist it first.")
-            yield from analyse(contrast, fit, covariates + controls)
+            checks = DesignChecks(fit, subsample.design_counts, terms)
+
+            def check() -> Algorithm[None]:
+                # This takes one pass, so the notes are there before the analysis makes its result.
+                notes = yield from check_partitions(checks)
+                contrast.notes += notes
+
+            yield from together(check(), analyse(contrast, fit, names))
 
     subgroups = [
         (own, np.bincount(coding.cell_arm, counts[:, -1] * (coding.cell_subgroup == k)).astype(int))

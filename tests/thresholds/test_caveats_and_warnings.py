@@ -17,9 +17,9 @@ def dominated(rows, share):
     return arms(bell(100), np.r_[rest, np.sqrt(share * (rest @ rest) / (own * (own - share)))])
 
 
-@pytest.mark.parametrize(("missing", "noted"), [(29, False), (31, True)])
+@pytest.mark.parametrize(("missing", "noted"), [(169, False), (171, True)])
 def test_attrition_is_noted_past_a_gap_of_five_points(missing, noted):
-    df = arms(*(np.r_[bell(400 - lost), np.full(lost, np.nan)] for lost in (10, missing)))
+    df = arms(*(np.r_[bell(400 - lost), np.full(lost, np.nan)] for lost in (150, missing)))
     assert ("selective attrition" in caveats(df)) == noted
 
 
