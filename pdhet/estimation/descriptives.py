@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.compute.passes import Algorithm, Pass
+from pdhet.compute.passes import Algorithm, Pass, together
 from pdhet.data.sample import Rows
+from pdhet.estimation.piles import find_piles
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.thresholds import ATOM_ROWS, FLOOR_SHARE, PILE_SHARE
 
@@ -27,9 +28,34 @@ class Descriptives(NamedTuple):
     dominance: float = 0.0
     #: The largest value less the smallest.
     range: float = np.inf
+    #: Each other value that an arm's rows pile up at, with its share of that arm, largest first.
+    other_piles: tuple[tuple[float, float], ...] = ()
+    #: The effect's slope on each column of the covariates, in rough standard errors.
+    slope_scores: tuple[float, ...] = ()
 
 
 def describe_outcome(fit: Fit) -> Algorithm[Descriptives]:
+    outcome, piles = yield from together(_moments_and_ends(fit), find_piles(fit.arm_rows))
+    named = {*outcome.piles, 0.0 if outcome.has_floor else None}
+    others = [(value, share) for value, share in piles.items() if value not in named]
+    return outcome._replace(
+        other_piles=() if outcome.two_valued else tuple(others),
+        slope_scores=_slope_scores(fit, outcome.residual_sds),
+    )
+
+
+def _slope_scores(fit: Fit, residual_sds: tuple[float, ...]) -> tuple[float, ...]:
+    """With the errors of independent rows that have their arm's variance, which need no pass."""
+    to_slopes = fit.effect_map[1:] @ fit.inverse_gram
+    variances = np.zeros(fit.n_covariates)
+    for arm in (0, 1):
+        influence = to_slopes @ fit.maps[arm].T
+        noise = residual_sds[arm] ** 2 * fit.arm_weight[arm] / fit.arm_rows[arm]
+        variances += noise * (influence @ fit.grams[arm] * influence).sum(axis=1)
+    return tuple((fit.effect[1:] / np.sqrt(np.where(variances > 0, variances, np.inf))).tolist())
+
+
+def _moments_and_ends(fit: Fit) -> Algorithm[Descriptives]:
     def block(rows: Rows, arm: int) -> Any:
         y, w = rows.y, row_weights(rows)
         squares, low, high = w * (y - fit.levels[arm]) ** 2, y.min(), y.max()

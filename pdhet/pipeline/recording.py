@@ -1,5 +1,6 @@
 """A finished contrast, written down as the fields of a result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,22 @@ from pdhet.data.subgroups import plain_name
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.formulas.model import bound_text
 from pdhet.inference.pvalues import Inference
-from pdhet.notes import in_order, info, warning, warnings_among
+from pdhet.notes import Note, in_order, info, warning, warnings_among
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
-from pdhet.pipeline.caveats import dominance_note, joint_caveats, joint_net_note
+from pdhet.pipeline.caveats import (
+    beyond_bounds,
+    dominance_note,
+    filled_moderator_notes,
+    joint_caveats,
+    joint_net_note,
+    other_pile_notes,
+)
 from pdhet.pipeline.contrast import Contrast
 from pdhet.plan import Plan
+from pdhet.results.decomposition import Decomposition
+from pdhet.results.effects import Effects
+from pdhet.results.moderators import Moderators
 from pdhet.results.reported import note_fields
 from pdhet.results.reported_design import ReportedDesign, arm_texts
 from pdhet.results.result import HetResult
@@ -88,13 +99,53 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
         template = "n_resamples was not used: asymptotic inference makes no draws."
         contrast.notes.append(info("unused_draws", template))
     caveats = [
-        call.null.caveats(outcome, inferred.pvalue) + dominance_note(outcome, smaller_arm)
+        _test_caveats(outcome, contrast, call) + dominance_note(outcome, smaller_arm)
         for outcome in contrast.descriptives
     ]
     contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
     if inferred.caught is not None:
         contrast.notes.append(joint_net_note(call.joint[inferred.caught[0]], inferred.caught[1]))
     contrast.notes += inferred.notes
+
+
+def _test_caveats(outcome: Descriptives, contrast: Contrast, call: Call) -> list[Note]:
+    inferred, outcome = contrast.found, beyond_bounds(outcome, contrast.bounds)
+    notes = call.null.caveats(outcome, inferred.pvalue)
+    if not inferred.pvalue <= 0.05:
+        return notes
+    notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))
+    # Beside an atom, the test fits no slope on the covariates.
+    if inferred.plan.adjustment != "none":
+        notes += filled_moderator_notes(outcome, contrast.filled_places)
+    return notes
+
+
+def name_other_causes(contrast: Contrast, call: Call) -> None:
+    """If a call other than a test found effects to vary, its result says what else can do that."""
+    result = contrast.found
+    if result is None or not _shows_variation(result):
+        return
+    outcome = beyond_bounds(contrast.descriptives[0], contrast.bounds)
+    # The null's advice, and its caveat on two values, are about a test.
+    of_piles = ("floor", "pile_at_floor", "pile_at_ceiling")
+    notes = [note for note in call.null.caveats(outcome, 0.0) if note.kind in of_piles]
+    notes += other_pile_notes(outcome)
+    # These two report the variation that the covariates leave.
+    if isinstance(result, Effects | Decomposition):
+        notes += filled_moderator_notes(outcome, contrast.filled_places)
+    if notes:
+        contrast.notes += notes
+        contrast.found = replace(result, **note_fields(contrast.notes))
+
+
+def _shows_variation(result: Any) -> bool:
+    if isinstance(result, Effects):
+        return result.sd_interval[0] > 0
+    if isinstance(result, Decomposition):
+        return result.pvalue <= 0.05
+    if isinstance(result, Moderators) and (result.tidy().pvalue_adj <= result.alpha).any():
+        return True
+    return bool(result.pvalue <= result.alpha)
 
 
 def het_result(
