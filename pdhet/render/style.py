@@ -1,7 +1,7 @@
 """The table options, checked, and what they do to any table."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +14,14 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import unmarked
 from pdhet.render.numbers import BLANK, Number, amount, count, decimal, probability
 from pdhet.render.table import Table
-from pdhet.render.words import Namer, namer
+from pdhet.render.words import UNLABELLED, Namer, namer
 
 
 @dataclass(frozen=True)
 class Style:
     """The options that a result needs in order to write its cells."""
 
-    name: Namer = str
+    name: Namer = UNLABELLED
     digits: int = 3
     #: The levels that earn a star each.
     thresholds: tuple[float, ...] = ()
@@ -77,23 +77,38 @@ def _thresholds(stars: Any) -> tuple[float, ...]:
     raise HetError(f"stars= is True, False or levels such as (0.1, 0.05, 0.01), not {stars!r}.")
 
 
-def frame_table(frame: pd.DataFrame, style: Style) -> Table:
-    """The chosen columns, after the first and any "group", which name the rows."""
+def frame_table(
+    frame: pd.DataFrame, style: Style, namers: Mapping[str, Callable[[Any], str]] | None = None
+) -> Table:
+    """The chosen columns, after the first and any "group", which name the rows.
+
+    `namers` write the columns that need more than a label, each from the whole row.
+    """
     chosen = frame.columns.tolist() if style.columns is None else style.columns
     if (unknown := [name for name in chosen if name not in frame]) or not chosen:
         raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(frame.columns)}.")
     names = list(dict.fromkeys([frame.columns[0], *frame.columns.intersection(["group"]), *chosen]))
 
-    def cell(name: str, value: Any) -> Cell:
-        if frame[name].dtype.kind not in "iuf":
-            return BLANK if value is None else style.name(value)
+    namers = namers or {}
+
+    def is_numeric(name: str) -> bool:
+        return frame[name].dtype.kind in "iuf" and name not in namers
+
+    def cell(name: str, row: Mapping[Any, Any]) -> Cell:
+        value = row[name]
+        if value is None:
+            return BLANK
+        if name in namers:
+            return namers[name](row)
+        if not is_numeric(name):
+            return style.name(value)
         if name.startswith("pvalue"):
             return probability(value, style.digits, style.thresholds)
         return style.amount(value) if frame[name].dtype.kind == "f" else count(value)
 
     return Table(
-        [Column(style.name(name), frame[name].dtype.kind in "iuf") for name in names],
-        [list(map(cell, names, row)) for row in frame[names].itertuples(index=False)],
+        [Column(style.name(name), is_numeric(name)) for name in names],
+        [[cell(name, row) for name in names] for row in frame.to_dict("records")],
         style.legend,
         keys=[str(key) for key in frame[names[0]]],
     )

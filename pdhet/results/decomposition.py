@@ -1,5 +1,6 @@
 """The result of `decompose`. Pickles name this module, so it keeps its place."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import Namer, namer
+from pdhet.render.words import Namer, coefficient_name, namer
 from pdhet.results.collection import Member
 from pdhet.results.decomposition_plots import plot_coefficients, plot_sensitivity
 from pdhet.results.decomposition_record import DecompositionRecord, chi2_tail
@@ -53,6 +54,14 @@ class Decomposition(DecompositionRecord, Member):
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return decomposition_steps(self.fit_options, outcome, name)
 
+    def _coefficient_name(self, coefficient: str, name: Namer) -> str:
+        return coefficient_name(coefficient, name, self._arm_texts)
+
+    def _column_namers(self, name: Namer) -> dict[str, Callable[[Any], str]]:
+        return super()._column_namers(name) | {
+            "term": lambda row: self._coefficient_name(row["term"], name)
+        }
+
     @property
     def _stratified(self) -> bool:
         """Whether the score tests, which give each stratum a level, are of other estimates."""
@@ -86,7 +95,7 @@ class Decomposition(DecompositionRecord, Member):
             facts["Take-up's share of all variation"] = span(self.takeup_share_bounds)
         rows: list[list[Cell] | Panel] = [
             [
-                style.name(term),
+                self._coefficient_name(term, style.name),
                 style.amount(coef, se),
                 in_parentheses(style.amount(se)),
                 *[style.amount(tested, se)] * self._stratified,
@@ -200,7 +209,8 @@ class Decomposition(DecompositionRecord, Member):
             return plot_sensitivity(self.sensitivity, self.r2_bounds[0], title, ax)
         tested = self._variance_curves()[:, 0] if self._stratified else self._params
         slopes = self.conf_int().assign(coef=tested)
-        return plot_coefficients(slopes.iloc[1:].rename(index=name), title, self._stratified, ax)
+        slopes.index = [self._coefficient_name(coefficient, name) for coefficient in slopes.index]
+        return plot_coefficients(slopes.iloc[1:], title, self._stratified, ax)
 
     def __repr__(self) -> str:
         low, high = self.r2_bounds

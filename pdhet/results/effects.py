@@ -116,7 +116,8 @@ class Effects(Member):
     def _subject(self, style: Style) -> str:
         if not self.covariates:
             return "the sd of effects"
-        return f"the sd of effects unexplained by {listed(map(style.name, self.covariates))}"
+        terms = self._with_gap_dummies(self.covariates)
+        return f"the sd of effects unexplained by {listed(map(style.name, terms))}"
 
     def _findings(self, style: Style) -> list[str]:
         found, confidence = [], f"{100 * (1 - self.alpha):g}%"

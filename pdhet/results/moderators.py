@@ -1,6 +1,6 @@
 """The result of `moderators`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -51,6 +51,11 @@ class Moderators(ModeratorRecord):
         if set(columns) <= set(terms):
             return terms
         return self.groups.merge(terms.drop(columns="nobs"), on="term")
+
+    def _column_namers(self, name: Namer) -> dict[str, Callable[[Any], str]]:
+        return super()._column_namers(name) | {
+            "group": lambda row: self._group_name(row["term"], row["group"], name)
+        }
 
     def _named(self, style: Style) -> list[str]:
         found = sorted((row for row in self._terms if row[3] <= self.alpha), key=lambda row: row[3])

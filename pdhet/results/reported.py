@@ -1,6 +1,6 @@
 """What every result of one contrast records of how it came about."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import Steps, paper_names, paragraph
 from pdhet.results.methods.shared import software
 from pdhet.results.migrations import recovered_fields
-from pdhet.results.reported_design import ReportedDesign, design_sentence
+from pdhet.results.reported_design import ReportedDesign, design_sentence, with_gap_dummies
 from pdhet.results.stored import Stored
 
 
@@ -104,6 +104,9 @@ class Reported(Stored):
     @property
     def _wording(self) -> Wording:
         return null_of(dict(self._null)).wording
+
+    def _with_gap_dummies(self, terms: Sequence[str]) -> tuple[str, ...]:
+        return with_gap_dummies(terms, self.fit_options.get("filled_terms", ()))
 
     def _choice(self, name: str) -> Any:
         """An entry of the plan, or None."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from pdhet.nulls.additive import Wording
 from pdhet.prose import listed
 from pdhet.render.levels import flat
+from pdhet.render.terms import MISSING, factors_of, is_marked_as_categories
 from pdhet.render.words import Namer, count_range, level_name
 
 
@@ -29,6 +30,19 @@ class ReportedDesign(NamedTuple):
         return "cluster-robust (CR2)" if self.cluster else "HC2"
 
 
+def with_gap_dummies(terms: Sequence[str], filled: Sequence[str]) -> tuple[str, ...]:
+    """The terms, and the dummy of each of their factors whose gaps were `filled`."""
+    marked = (factor for factor in filled if any(f":{factor}:" in f":{term}:" for term in terms))
+    return tuple(dict.fromkeys([*terms, *(factor + MISSING for factor in marked)]))
+
+
+def categories_clause(terms: Sequence[str], name: Namer) -> str:
+    """Where a name has lost its C(), "linear" would otherwise read as linear in the codes."""
+    marked = (f for term in terms for f in factors_of(term) if is_marked_as_categories(f))
+    names = dict.fromkeys(name(factor) for factor in marked if name(factor) != factor)
+    return f", with {listed(names)} as categories" if names else ""
+
+
 def null_claim(
     wording: Wording,
     treatment: str,
@@ -42,10 +56,11 @@ def null_claim(
     moved = f" whom {name(treatment)} moves" * bool(wording.cause)
     if not covariates:
         return f"the effect {subject} is {wording.constant} for everyone{moved}{wording.proviso}"
-    among, how = f"among those{moved}, " * bool(moved), f", {wording.linearly} in these terms"
-    terms = listed(map(name, covariates))
-    varies = f"varies only with {terms}{how * is_linear}{wording.proviso}"
-    return f"{among}the {wording.effect} {subject} {varies}"
+    among = f"among those{moved}, " if moved else ""
+    varies = f"varies only with {listed(map(name, covariates))}"
+    if is_linear:
+        varies += f", {wording.linearly} in these terms{categories_clause(covariates, name)}"
+    return f"{among}the {wording.effect} {subject} {varies}{wording.proviso}"
 
 
 def design_sentence(settings: Sequence[ReportedDesign], name: Namer = str) -> str:

@@ -1,13 +1,13 @@
 """How tables, summaries and plots name subgroups and the columns that define them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pdhet.render.levels import flat
 from pdhet.render.words import Namer, level_name
 from pdhet.results.reported import Reported
-from pdhet.results.reported_design import arm_texts
+from pdhet.results.reported_design import arm_label, arm_texts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,6 +26,12 @@ class InSubgroup(Reported):
 
     def _subgroup_phrase(self, name: Namer) -> str:
         return subgroup_name(self, name, with_columns=True)
+
+    def _column_namers(self, name: Namer) -> dict[str, Callable[[Any], str]]:
+        return {
+            "treatment": lambda row: arm_label(self._treatment_name, row["treatment"], name),
+            "subgroup": lambda row: subgroup_name(replace(self, subgroup=row["subgroup"]), name),
+        }
 
 
 def parts(result: InSubgroup) -> list[tuple[str, Any]]:

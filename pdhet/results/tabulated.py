@@ -1,6 +1,6 @@
 """The formats and table options that every result has."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, TypedDict, Unpack
 
@@ -10,6 +10,7 @@ from pdhet.keywords import Keyword, spelled_out
 from pdhet.render.style import Style, check_style, dressed, frame_table
 from pdhet.render.summary import PathLike, Summary, saved
 from pdhet.render.table import Table
+from pdhet.render.words import Namer
 
 _DRESSING = ("groups", "caption", "label", "notes")
 
@@ -22,7 +23,8 @@ class TableOptions(TypedDict, total=False):
     labels : mapping
         Display names of outcomes, arms and covariates. Empty and unused entries are ignored, so
         Stata's `variable_labels()` can be passed as it comes. A key `(column, level)` labels one
-        column's level: an arm, a subgroup or a moderator's group.
+        column's level: an arm, a subgroup, a moderator's group or a dummy. A column's label also
+        applies inside `C()`, products and expressions.
     groups : mapping
         Panels, as `{title: [outcomes]}` or `{outcome: title}`; or of terms, where rows are terms.
     caption : str
@@ -73,11 +75,16 @@ class Tabulated:
         """The frame that `columns=` picks from."""
         return self.tidy()
 
+    def _column_namers(self, name: Namer) -> dict[str, Callable[[Any], str]]:
+        """From a row of that frame to its text, for the columns that hold levels or dummies."""
+        members = getattr(self, "results", ())
+        return members[0]._column_namers(name) if members else {}
+
     def _tables(self, style: Style) -> list[Table]:
         tables = self._printed(replace(style, columns=None))
         if style.columns is None:
             return tables
-        chosen = frame_table(self._choosable(style.columns), style)
+        chosen = frame_table(self._choosable(style.columns), style, self._column_namers(style.name))
         notes = list(dict.fromkeys(tables[-1].notes + chosen.notes))
         return [*tables[:-1], replace(chosen, notes=notes, caption=tables[-1].caption)]
 

@@ -4,6 +4,7 @@ from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
+from pdhet.results.reported_design import categories_clause
 
 
 def _cause(options: FitOptions, name: Namer) -> str:
@@ -39,7 +40,7 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     return [
         [aim],
         shared.sample(options, name),
-        [info("sd", sd, covariates=options["covariates"], trim=options.get("sd_trim", 0))],
+        [info("sd", sd, covariates=shared.fitted_terms(options), trim=options.get("sd_trim", 0))],
         [info("shares", shares, threshold=options["threshold"])],
         [info("band", band + ".", lowest=options.get("lowest_quantile", 0))],
         _adjustment(options),
@@ -153,8 +154,8 @@ def decomposition_steps(options: FitOptions, outcome: str, name: Namer) -> Steps
     covariates = options.get("covariates", ())
     aim = (
         "Following Ding, Feller and Miratrix (2019), we split the variation in the effect of "
-        "{cause} on {outcome} into a part that is linear in {covariates} and a remainder, which "
-        "the data only bound."
+        "{cause} on {outcome} into a part that is linear in {covariates}{categories} and a "
+        "remainder, which the data only bound."
     )
     tests = "The slopes have Wald tests."
     if options["slope_test"] == "score":
@@ -164,6 +165,8 @@ def decomposition_steps(options: FitOptions, outcome: str, name: Namer) -> Steps
             + ", and the explained standard deviation is net of their sampling noise."
         )
     values = {"cause": _cause(options, name), "outcome": outcome}
+    categories = categories_clause(covariates, name)
+    values["categories"] = f"{categories}," if categories else ""
     return [
         [info("aim", aim, **values, covariates=covariates or "the covariates")],
         shared.sample(options, name),

@@ -1,6 +1,5 @@
 """Sentences about one result or several, joined into a paragraph."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -12,19 +11,10 @@ FitOptions: TypeAlias = Mapping[str, Any]
 #: One entry for each step of a call, always in the same order, with that step's sentences.
 Steps: TypeAlias = list[list[Note]]
 
-_WRAPPED = re.compile(r"(?<![\w.])[CI]\(((?:[^()]|\([^()]*\))*)\)")
-
 
 def paper_names(labels: Any) -> Namer:
     """The user's labels, or else a term without the formula's own syntax."""
-    labelled = namer(labels)
-
-    def name(key: Any) -> str:
-        if (text := labelled(key)) != str(key):
-            return text
-        return re.sub(r"`|\bnp\.", "", _WRAPPED.sub(r"\1", text)).replace("**", "^")
-
-    return name
+    return namer(labels, in_prose=True)
 
 
 def paragraph(results: Sequence[Steps], rows: Sequence[Sequence[str]], name: Namer) -> str:

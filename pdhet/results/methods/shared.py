@@ -7,7 +7,12 @@ from pdhet.nulls.additive import Wording
 from pdhet.nulls.table import NULLS, null_of
 from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import FitOptions
-from pdhet.results.reported_design import ReportedDesign, arms_compared, null_claim
+from pdhet.results.reported_design import (
+    ReportedDesign,
+    arms_compared,
+    null_claim,
+    with_gap_dummies,
+)
 from pdhet.thresholds import ATOM_SHARE
 
 ESTIMATORS = {
@@ -49,11 +54,16 @@ def design_of(options: FitOptions) -> ReportedDesign | None:
     return ReportedDesign(**{k: options[k] for k in ReportedDesign._fields if k in options})
 
 
+def fitted_terms(options: FitOptions, role: str = "covariates") -> tuple[str, ...]:
+    """The covariates or the controls, with the dummies for any gaps in them."""
+    return with_gap_dummies(options.get(role, ()), options.get("filled_terms", ()))
+
+
 def claim(options: FitOptions, outcome: str, name: Namer) -> str:
     treatment = options.get("treatment_name", "the treatment")
-    covariates = () if options.get("adjustment") == "none" else options.get("covariates")
+    covariates = () if options.get("adjustment") == "none" else fitted_terms(options)
     is_linear = options.get("learner", "ols") == "ols"
-    return null_claim(wording_of(options), treatment, outcome, covariates or (), is_linear, name)
+    return null_claim(wording_of(options), treatment, outcome, covariates, is_linear, name)
 
 
 def sample(options: FitOptions, name: Namer) -> list[Note]:
@@ -168,7 +178,7 @@ def conditions(options: FitOptions) -> list[Note]:
 def average_effect(options: FitOptions, with_covariates: bool = True) -> list[Note]:
     if (design := design_of(options)) is None:
         return []
-    covariates = options.get("covariates", ()) if with_covariates else ()
+    covariates = fitted_terms(options) if with_covariates else ()
     estimate = "the difference in means"
     if covariates:
         estimate = "from a regression on the treatment interacted with {covariates} (Lin 2013)"
@@ -181,7 +191,8 @@ def average_effect(options: FitOptions, with_covariates: bool = True) -> list[No
             f"The offer's effects on the outcome and on take-up are each {estimate}, and their "
             f"ratio has {_ERRORS[design.error_kind]}."
         )
-    return [info("average", template, covariates=covariates, controls=design.controls)]
+    controls = fitted_terms(options, "controls")
+    return [info("average", template, covariates=covariates, controls=controls)]
 
 
 def software(options: FitOptions) -> list[Note]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.inference.methods import METHODS
 from pdhet.prose import listed
-from pdhet.render.words import Namer
+from pdhet.render.words import UNLABELLED, Namer, Whole
 from pdhet.results.record import Record
 from pdhet.results.reported_design import (
     arm_label,
@@ -34,8 +34,9 @@ def arm_name(result: Record, level: Any, name: Namer = str) -> str:
 
 def outcome_name(result: Record, name: Namer = str) -> str:
     """A joint test without a label of its own takes its outcomes' labels."""
-    own = name(result.outcome)
-    return " + ".join(map(name, result.joint)) if result.joint and own == result.outcome else own
+    if result.joint and name(Whole(result.outcome)) == result.outcome:
+        return " + ".join(map(name, result.joint))
+    return name(result.outcome)
 
 
 def row_name(result: Record, name: Namer, with_columns: bool) -> str:
@@ -53,7 +54,7 @@ def null_hypothesis(result: Record, name: Namer = str, subject: str | None = Non
         result._wording,
         result.treatment_name,
         outcome,
-        result._tested_covariates,
+        result._with_gap_dummies(result._tested_covariates),
         result.learner == "ols",
         name,
     )
@@ -136,7 +137,9 @@ def _sentences(results: Sequence[Record], name: Namer) -> list[list[_Sentence]]:
     ]
 
 
-def by_row(results: Sequence[Record], name: Namer = str) -> tuple[list[str], list[list[str]]]:
+def by_row(
+    results: Sequence[Record], name: Namer = UNLABELLED
+) -> tuple[list[str], list[list[str]]]:
     """The sentences that hold for every tested result, and each result's others."""
     each = [[sentence.text() for sentence in own] for own in _sentences(results, name)]
     live = [own for own, r in zip(each, results, strict=True) if tested([r])] or each
