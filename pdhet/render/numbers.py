@@ -29,6 +29,14 @@ def decimal(value: float, digits: int, significant: bool = True) -> Number:
     return Number(f"{value:,.{needed}f}")
 
 
+def fixed(value: float, digits: int) -> Number:
+    """`digits` decimals, unless a value that is not zero would then print as zero."""
+    is_lost = value != 0 and round(value, digits) == 0
+    if is_lost or not abs(value) < 1e15:
+        return decimal(value, digits)
+    return Number(f"{value + 0.0:,.{digits}f}")
+
+
 def amount(value: float, scale: float | None = None) -> Number:
     """With the decimals that give `scale`, or else the value, two or three significant figures."""
     size = abs(scale if scale and math.isfinite(scale) else value)

@@ -12,7 +12,7 @@ from pdhet.errors import HetError
 from pdhet.notes import Note, for_a_paper
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import unmarked
-from pdhet.render.numbers import BLANK, Number, amount, count, decimal, probability
+from pdhet.render.numbers import BLANK, Number, amount, count, decimal, fixed, probability
 from pdhet.render.table import Table
 from pdhet.render.words import UNLABELLED, Namer, namer
 
@@ -36,7 +36,15 @@ class Style:
 
     def amount(self, value: float, scale: float | None = None) -> Number:
         """A number in the outcome's units. `scale` is its error, or another that its row shares."""
-        return amount(value, scale) if self.scaled else decimal(value, self.digits)
+        return amount(value, scale) if self.scaled else fixed(value, self.digits)
+
+    def number(self, value: float) -> Number:
+        """One without the outcome's units, such as a statistic, which must not print as zero."""
+        return decimal(value, self.digits) if self.scaled else fixed(value, self.digits)
+
+    def rounded(self, value: float, usual_digits: int) -> Number:
+        """A share, a percentage or a z, for which nearly zero is as good as zero."""
+        return decimal(value, usual_digits if self.scaled else self.digits, significant=False)
 
     def shown(self, notes: Sequence[Note]) -> list[Note]:
         return list(notes) if self.is_summary else for_a_paper(notes)

@@ -99,7 +99,7 @@ class Decomposition(DecompositionRecord, Member):
                 style.amount(coef, se),
                 in_parentheses(style.amount(se)),
                 *[style.amount(tested, se)] * self._stratified,
-                decimal(z, 2, False),
+                style.rounded(z, 2),
                 probability(p, style.digits, style.thresholds),
             ]
             for term, coef, se, z, p, tested in self.tidy()
@@ -150,13 +150,13 @@ class Decomposition(DecompositionRecord, Member):
             "Observations": count(self.nobs),
             "All slopes zero: p-value": probability(self.pvalue, style.digits, style.thresholds),
             "Explained sd of effects": style.amount(self._sd),
-            "Share explained, at least": decimal(self.r2_bounds[0], 3, False),
-            "Share explained, at most": decimal(self.r2_bounds[1], 3, False),
-            "First stage": decimal(self.first_stage, 3),
+            "Share explained, at least": style.rounded(self.r2_bounds[0], 3),
+            "Share explained, at most": style.rounded(self.r2_bounds[1], 3),
+            "First stage": style.number(self.first_stage),
         }
         if self.takeup:
             for end, share in zip(("least", "most"), self.takeup_share_bounds, strict=True):
-                summary[f"Take-up's share, at {end}"] = decimal(share, 3, False)
+                summary[f"Take-up's share, at {end}"] = style.rounded(share, 3)
         for term, value, df in self._terms:
             if 1 < df < self.df:
                 joint = probability(chi2_tail(value, df), style.digits, style.thresholds)
@@ -182,8 +182,8 @@ class Decomposition(DecompositionRecord, Member):
             Column("N", latex="$N$"): count(self.nobs),
             Column(self._wording.estimand): style.amount(self.ate, self.ate_se),
             Column("Explained sd"): style.amount(self.explained_sd),
-            Column("From", spanner="R2"): decimal(self.r2_bounds[0], style.digits, False),
-            Column("To", spanner="R2"): decimal(self.r2_bounds[1], style.digits, False),
+            Column("From", spanner="R2"): style.rounded(self.r2_bounds[0], 3),
+            Column("To", spanner="R2"): style.rounded(self.r2_bounds[1], 3),
             Column(
                 "p-value", spanner="Test of the slopes", latex="$p$-value", stands_alone=True
             ): probability(self.pvalue, style.digits, style.thresholds),

@@ -10,7 +10,7 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.render.axes import BLUE, GREEN, GREY, ORANGE, finish, new_axes
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.numbers import amount, count, decimal, probability_digits
+from pdhet.render.numbers import amount, count
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import Namer, count_range, namer
@@ -135,7 +135,7 @@ class PlaceboResult(Reported, Tabulated):
             *(Column(head, spanner="Rejected (%)") for head in ("Rate", "From", "To")),
         ]
         row: list[Cell] = [style.name(self.outcome), count(self.nobs), count(self.n_simulations)]
-        row += [decimal(100 * rate, 1, False) for rate in rates]
+        row += [style.rounded(100 * rate, 1) for rate in rates]
         setting = facts_as_note(replace(facts, rows=facts.rows[1:-2]))
         notes = [f"{setting} The interval is at 95%.", *facts.notes]
         return [Table(columns, [row], notes, keys=[str(self.outcome)])]
@@ -229,7 +229,7 @@ class PowerResult(Reported, Tabulated):
         rows: list[list[Cell] | Panel] = [
             [
                 str(style.amount(size)),
-                *(decimal(rate, probability_digits(style.digits) - 1, False) for rate in rates),
+                *(style.rounded(rate, 2) for rate in rates),
             ]
             for size, *rates in self.power.itertuples()
         ]

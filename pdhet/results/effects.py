@@ -11,7 +11,7 @@ from pdhet.errors import HetError
 from pdhet.prose import listed
 from pdhet.render.axes import BLUE, GREY, draw_effect_lines, finish, new_axes
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import amount, count, decimal, percent
+from pdhet.render.numbers import amount, count, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import Namer, namer
@@ -171,7 +171,7 @@ class Effects(Member):
         for end, limit in enumerate(("At least", "At most")):
             row[Column("Sd", spanner=limit)] = style.amount(self.sd_interval[end])
             for name, own in zip(shares, (self.share_positive, self.share_negative), strict=True):
-                row[Column(name, spanner=limit)] = decimal(100 * own[end], 1, significant=False)
+                row[Column(name, spanner=limit)] = style.rounded(100 * own[end], 1)
         return row
 
     def _legend(self, style: Style) -> list[str]:

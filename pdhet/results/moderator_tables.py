@@ -11,7 +11,7 @@ from pdhet.prose import listed
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.latex import wrapped
 from pdhet.render.notes import Marked
-from pdhet.render.numbers import BLANK, Number, count, decimal, in_parentheses, probability
+from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.results.moderator_record import ModeratorRecord
@@ -108,7 +108,7 @@ def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style
 def _whole_lines(result: ModeratorRecord, adjusted: float | None, style: Style) -> Iterator[Line]:
     yield from _estimate(("1 effect",), result._overall_title, *result._overall_effect, style)
     if result.takeup:
-        yield ("2 first stage",), "First stage", decimal(result.first_stage, 3)
+        yield ("2 first stage",), "First stage", style.number(result.first_stage)
     stars = style.thresholds if adjusted is None else ()
     yield ("3 raw",), "All terms: p-value", probability(result.pvalue, style.digits, stars)
     if adjusted is not None:

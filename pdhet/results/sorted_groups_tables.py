@@ -5,7 +5,7 @@ import numpy as np
 from pdhet.prose import times
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.latex import wrapped
-from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
+from pdhet.render.numbers import BLANK, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import level_name
@@ -61,9 +61,9 @@ def _characteristics(result: SortedGroupsRecord, style: Style) -> list[list[Cell
         name, size = style.name(term), float(abs(means).max())
         if level is not None:
             name += ": " + level_name(term, level, style.name, result._arm_texts)
-        is_share = level is not None and style.scaled
+        is_share = level is not None
         rows.append(
-            [name, *(decimal(m, 2, False) if is_share else style.amount(m, size) for m in means)]
+            [name, *(style.rounded(m, 2) if is_share else style.amount(m, size) for m in means)]
         )
     return rows
 

@@ -31,8 +31,9 @@ class TableOptions(TypedDict, total=False):
     label : str
         The LaTeX label, or the HTML id.
     digits : int
-        Decimals. By default each row's amounts get those that suit its scale, and p-values 3.
-        Small numbers get more, so that none prints as zero, and 0 or 1 leaves p-values at 3.
+        Decimals of every number but counts. An estimate that would then print as zero gets more,
+        and 0 or 1 leaves p-values at 3. By default each row's amounts get those that suit its
+        scale, and p-values 3.
     stars : bool or sequence of float
         True marks p-values at or below 0.1, 0.05 and 0.01.
     columns : sequence of str

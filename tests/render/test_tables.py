@@ -191,7 +191,7 @@ def test_columns_digits_and_panels(many):
         "big",
         "tiny",
     ]
-    assert table[2][1:] == [f"{many['y2'].pvalue:.2f}", decimal(many["y2"].ate, 2).text]
+    assert table[2][1:] == [f"{many['y2'].pvalue:.2f}", f"{many['y2'].ate:.2f}"]
     assert (
         cells(many, columns=["pvalue", "ate"], digits=2, groups={"y2": "Two", "y": "Two"}) == table
     )

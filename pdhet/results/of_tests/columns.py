@@ -3,15 +3,7 @@
 import numpy as np
 
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import (
-    BLANK,
-    Number,
-    count,
-    decimal,
-    in_parentheses,
-    probability,
-    probability_digits,
-)
+from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.results.of_tests import sentences
 from pdhet.results.of_tests.findings import COMPONENTS
@@ -80,16 +72,11 @@ def cell(result: Record, field: str, style: Style) -> Cell:
         return probability(value, style.digits, style.thresholds)
     if field == "cumulative_probability":
         stars = probability(result.pvalue, 3, style.thresholds).stars
-        return Number(
-            decimal(100 * value, probability_digits(style.digits) - 2, significant=False).text,
-            stars,
-        )
+        return Number(style.rounded(100 * value, 1).text, stars)
     if field.startswith("n"):
         return count(value)
     if value is None or isinstance(value, tuple):
         return BLANK
-    return decimal(
-        value,
-        style.digits,
-        significant=not (field == "statistic" and result.method == "adaptive"),
-    )
+    if field == "statistic" and result.method == "adaptive":
+        return style.rounded(value, 3)
+    return style.number(value)
