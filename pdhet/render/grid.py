@@ -36,6 +36,22 @@ class Panel(NamedTuple):
     title: str
 
 
+class WithCsvText(str):
+    """Text that reads differently in CSV, whose numbers lose their parentheses."""
+
+    csv_text: str
+
+    def __new__(cls, text: str, csv_text: str = "") -> "WithCsvText":
+        self = super().__new__(cls, text)
+        self.csv_text = csv_text
+        return self
+
+
+def note_on_errors(text: str) -> WithCsvText:
+    """In CSV, it is a heading or a row's name that tells a standard error."""
+    return WithCsvText(text, text.replace("in parentheses", "marked SE"))
+
+
 def one_line(cell: Cell) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", str(cell))
 

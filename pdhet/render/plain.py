@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 
-from pdhet.render.grid import Cell, Grid, Panel, decimal_aligned, one_line
+from pdhet.render.grid import Cell, Grid, Panel, WithCsvText, decimal_aligned, one_line
 from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
 
@@ -131,6 +131,6 @@ def _csv(cell: Cell) -> str:
     if isinstance(cell, Number):
         # A spreadsheet would read parentheses as a minus sign.
         return re.sub("[,()]", "", str(cell))
-    text = one_line(cell)
+    text = one_line(cell.csv_text if isinstance(cell, WithCsvText) else cell)
     # A spreadsheet would run these as formulas; the apostrophe marks them as text.
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pdhet.errors import HetError
 from pdhet.prose import listed
-from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.grid import Cell, Column, Panel, note_on_errors
 from pdhet.render.numbers import BLANK, count, decimal, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
@@ -171,7 +171,7 @@ class Decomposition(DecompositionRecord, Member):
             rows.append([label, cell, *[BLANK] * (len(table.columns) - 2)])
         notes = [
             *[f"The outcome is {self._name(style.name)}."] * style.has_panels,
-            "Standard errors are in parentheses.",
+            note_on_errors("Standard errors are in parentheses."),
             *[_NOISE] * (self._curves is not None),
             *table.notes[1:],
         ]

@@ -8,9 +8,9 @@ import numpy as np
 
 from pdhet.notes import merged, worded
 from pdhet.prose import listed
-from pdhet.render.grid import Cell, Column, Panel
+from pdhet.render.grid import Cell, Column, Panel, WithCsvText, note_on_errors
 from pdhet.render.latex import wrapped
-from pdhet.render.notes import Marked
+from pdhet.render.notes import Marked, unmarked
 from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
@@ -77,11 +77,19 @@ def groups_table(result: ModeratorRecord, style: Style, notes: list[str]) -> Tab
     return Table(columns, rows, notes, keys=keys)
 
 
+def _below(label: Cell, kind: str) -> WithCsvText:
+    """A row under an estimate goes without a name, but for CSV."""
+    return WithCsvText("", f"{unmarked(label)}: {kind}")
+
+
 def _estimate(
     key: tuple[str, ...], label: Cell, value: float, se: float, style: Style
 ) -> list[Line]:
     error = in_parentheses(style.amount(se))
-    return [((*key, "estimate"), label, style.amount(value, se)), ((*key, "error"), "", error)]
+    return [
+        ((*key, "estimate"), label, style.amount(value, se)),
+        ((*key, "error"), _below(label, "SE"), error),
+    ]
 
 
 def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style) -> Iterator[Line]:
@@ -96,7 +104,11 @@ def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style
     for group, label in zip(groups, labels, strict=True):
         yield from _estimate(("1 effect", label.name), label, group.effect, group.se, style)
         mean = style.amount(group.control_mean, result.ate_se).text
-        yield ("1 effect", label.name, "mean"), "", Number(f"[{mean}]" * bool(mean))
+        yield (
+            ("1 effect", label.name, "mean"),
+            _below(label, "control mean"),
+            Number(f"[{mean}]" * bool(mean)),
+        )
     for group, label in zip(groups[1:], labels[1:], strict=True):
         name = "Difference" if len(groups) == 2 else f"{label.name} less {labels[0].name}"
         key = ("2 difference", label.name, labels[0].name)
@@ -210,11 +222,10 @@ def interaction_tables(
         if len({str(r.treatment) for r in results}) == 1
         else f"Each arm against {control}.",
         *meaning(first, style),
-        "Standard errors are in parentheses"
-        + (
-            ", and control means in brackets."
+        note_on_errors(
+            "Standard errors are in parentheses, and control means in brackets."
             if several
-            else ". Intervals hold for all groups at once."
+            else "Standard errors are in parentheses. Intervals hold for all groups at once."
         ),
         f"There are {first.n_resamples:,} {' or '.join(sorted(kinds))} draws"
         + ", and the columns are adjusted by Holm's method" * (len(adjusted) > 1)

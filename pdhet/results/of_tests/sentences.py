@@ -7,6 +7,7 @@ import numpy as np
 
 from pdhet.inference.methods import METHODS
 from pdhet.prose import listed
+from pdhet.render.grid import note_on_errors
 from pdhet.render.words import UNLABELLED, Namer, Whole
 from pdhet.results.record import Record
 from pdhet.results.reported_design import (
@@ -88,7 +89,8 @@ def procedure(result: Record) -> str:
 
 def standard_errors(result: Record) -> str:
     fit = "regression-adjusted " if result.covariates or result.controls else ""
-    return result._wording.estimator.format(fit=fit, error=result._reported_design.error_kind)
+    error = result._reported_design.error_kind
+    return note_on_errors(result._wording.estimator.format(fit=fit, error=error))
 
 
 def adjustment_name(adjust: str) -> str:
