@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdhet.errors import missing_extra
+from pdhet.errors import HetError, missing_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +35,13 @@ def panels(count: int, height: float = 4.0) -> list["Axes"]:
 
 def new_axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
     return panels(1, height)[0] if ax is None else ax
+
+
+def check_no_kind(ax: Any, kind: Any) -> None:
+    """For a result with one plot. Others take a kind first, so it may arrive in place of `ax`."""
+    asked = ax if isinstance(ax, str) else kind
+    if asked is not None:
+        raise HetError(f"kind={asked!r} is not known: this result has one plot, which is plot().")
 
 
 def literal(text: Any) -> str:

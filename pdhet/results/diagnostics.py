@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.render.axes import BLUE, GREEN, GREY, ORANGE, finish, new_axes
+from pdhet.render.axes import BLUE, GREEN, GREY, ORANGE, check_no_kind, finish, new_axes
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import amount, count
 from pdhet.render.style import Style
@@ -140,8 +140,9 @@ class PlaceboResult(Reported, Tabulated):
         notes = [f"{setting} The interval is at 95%.", *facts.notes]
         return [Table(columns, [row], notes, keys=[str(self.outcome)])]
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the rejection rate at every level. Needs the `plot` extra."""
+        check_no_kind(ax, kind)
         return _plot_placebo(self.pvalues, namer(labels)(self.outcome), ax)
 
     def __repr__(self) -> str:
@@ -252,8 +253,9 @@ class PowerResult(Reported, Tabulated):
         facts, table = self._layout(style)
         return [replace(table, notes=[facts_as_note(facts), *table.notes])]
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the power curves. Needs the `plot` extra."""
+        check_no_kind(ax, kind)
         return _plot_power(self.tidy(), TARGET_POWER, namer(labels)(self.outcome), ax)
 
     def __repr__(self) -> str:

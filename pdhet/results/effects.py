@@ -9,7 +9,7 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.prose import listed
-from pdhet.render.axes import BLUE, GREY, draw_effect_lines, finish, new_axes
+from pdhet.render.axes import BLUE, GREY, check_no_kind, draw_effect_lines, finish, new_axes
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import amount, count, percent
 from pdhet.render.style import Style
@@ -186,10 +186,11 @@ class Effects(Member):
     def _has_plot(self) -> bool:
         return len(self._band) > 0
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the quantile effects, their band, the effect under the null and the average."""
         from scipy.ndimage import gaussian_filter1d
 
+        check_no_kind(ax, kind)
         if not self._has_plot:
             raise HetError("The arms are too small to bound any quantile effect.")
         ax, name, (levels, effects, lower, upper) = new_axes(ax), namer(labels), self._band.T

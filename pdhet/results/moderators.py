@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pdhet.prose import listed
+from pdhet.render.axes import check_no_kind
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import count, probability
 from pdhet.render.style import Style
@@ -117,8 +118,9 @@ class Moderators(ModeratorRecord):
             f"for the other rows. {MARGINAL}"
         ]
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the groups' effects and intervals as a forest plot."""
+        check_no_kind(ax, kind)
         name = namer(labels)
         return forest_plot(self, ax, name, self._title(name))
 

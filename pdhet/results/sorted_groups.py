@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pdhet.render.axes import BLUE, GREY, ORANGE, finish, new_axes
+from pdhet.render.axes import BLUE, GREY, ORANGE, check_no_kind, finish, new_axes
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import in_parentheses, probability
 from pdhet.render.style import Style
@@ -88,8 +88,9 @@ class SortedGroups(SortedGroupsRecord):
     def _legend(self, style: Style) -> list[str]:
         return [procedure(self)]
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw each group's effect and interval around the average effect."""
+        check_no_kind(ax, kind)
         ax, groups = new_axes(ax), self.groups
         interval = f"{100 * (1 - self.alpha):g}% interval"
         ax.vlines(groups.group, groups.lower, groups.upper, color=BLUE, label=interval)
