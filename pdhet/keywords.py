@@ -14,7 +14,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _PLACEHOLDER = re.compile(r"^( *)\*\*options\n(?:\1 +.*\n)*", re.MULTILINE)
-#: Those of each function so far, for a refusal to say which call would take a keyword.
+#: Those that each function so far can use, for a refusal to say which call would take a keyword.
 _KEYWORDS: dict[str, list[str]] = {}
 
 
@@ -24,6 +24,8 @@ class Keyword(NamedTuple):
     default: Any
     #: Its entry under Parameters: the type on the first line, and the meaning below.
     doc: str = ""
+    #: The functions that share the keyword only in order to say why they cannot use it.
+    refused_by: tuple[str, ...] = ()
 
 
 def defaults(declared: Any) -> dict[str, Any]:
@@ -38,8 +40,11 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
     entries = []
+    refused = set()
     for name, hint in get_args(options.annotation)[0].__annotations__.items():
         kind, keyword = get_args(hint)
+        if function.__name__ in keyword.refused_by:
+            refused.add(name)
         if name not in signature.parameters:
             only = inspect.Parameter.KEYWORD_ONLY
             own.append(inspect.Parameter(name, only, default=keyword.default, annotation=kind))
@@ -47,13 +52,13 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
             entries += [f"{name} : {first}\n{textwrap.indent(rest, '    ')}\n"] if first else []
     known = [parameter.name for parameter in own if parameter.name != "self"]
 
-    _KEYWORDS[function.__qualname__] = known
+    _KEYWORDS[function.__qualname__] = [name for name in known if name not in refused]
 
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> R:
         for name in keywords:
             if name not in known:
-                raise _unknown(name, known, function.__name__)
+                raise _unknown(name, _KEYWORDS[function.__qualname__], function.__name__)
         return function(*args, **keywords)
 
     checked.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]

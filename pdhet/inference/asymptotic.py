@@ -64,12 +64,15 @@ def too_few(
     return reasons
 
 
-def unreliable(reasons: list[str], subject: str = "The asymptotic p-value is") -> list[Note]:
-    template = (
-        subject + " unreliable here: {reasons}.¶ inference='permutation' does not need a large "
-        "sample."
-    )
-    return [warning("unreliable_asymptotics", template, reasons="; ".join(reasons))] * bool(reasons)
+def unreliable(
+    reasons: list[str], subject: str = "The asymptotic p-value is", can_draw_rows: bool = True
+) -> list[Note]:
+    if not reasons:
+        return []
+    template = subject + " unreliable here: {reasons}."
+    if can_draw_rows:
+        template += "¶ inference='permutation' does not need a large sample."
+    return [warning("unreliable_asymptotics", template, reasons="; ".join(reasons))]
 
 
 def failed_conditions(

@@ -60,7 +60,8 @@ def set_up(
 
 
 def check_resampled_rows(
-    n_rows: int, remedy: str = "use inference='asymptotic', which says when it is in doubt"
+    n_rows: int,
+    remedy: str = "use the default method with inference='asymptotic', which says when it is in doubt",
 ) -> None:
     if n_rows > MAX_RESAMPLED_ROWS:
         raise UntestableError(

@@ -29,8 +29,8 @@ def judged(reasons: list[str], options: Options, n_rows: int, has_rows: bool = T
     is_chosen = options.inference == "auto"
     if not reasons:
         return Verdict(True, Plan(asymptotic_conditions_met=True if is_chosen else None))
-    if is_chosen and has_rows and n_rows <= MAX_RESAMPLED_ROWS:
+    can_draw_rows = has_rows and n_rows <= MAX_RESAMPLED_ROWS
+    if is_chosen and can_draw_rows:
         return Verdict(False, DECLINED)
-    return Verdict(
-        True, DECLINED if is_chosen else Plan(), (*unreliable(reasons, "The normal law is"),)
-    )
+    notes = unreliable(reasons, "The normal law is", can_draw_rows)
+    return Verdict(True, DECLINED if is_chosen else Plan(), tuple(notes))

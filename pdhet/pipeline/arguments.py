@@ -105,6 +105,7 @@ class TakeupArguments(TypedDict, total=False):
             """column name, optional
             The treatment received, as 0/1 or a dose. The formula's treatment is then the random
             offer, and effects are those of the people whom it moved: the compliers.""",
+            refused_by=("joint_test",),
         ),
     ]
 
@@ -117,6 +118,7 @@ class NullArguments(TakeupArguments, total=False):
             """{"additive", "proportional"}
             "proportional" is the null that every outcome is multiplied by one factor. Zeros are
             allowed, and negative values are not.""",
+            refused_by=("joint_test",),
         ),
     ]
     bounds: Annotated[
@@ -126,6 +128,7 @@ class NullArguments(TakeupArguments, total=False):
             """(lower, upper) or "observed", optional
             The outcome is recorded only between these, and the effect is that before the cut.
             Either may be None. "observed" is each outcome's smallest and largest value.""",
+            refused_by=("joint_test",),
         ),
     ]
 
@@ -179,6 +182,7 @@ class MethodArguments(TypedDict, total=False):
             "ols",
             """{"ols", "kernel"} or regressor
             How each arm's conditional mean is fitted. A regressor has `fit` and `predict`.""",
+            refused_by=("joint_test",),
         ),
     ]
     grid_size: Annotated[
@@ -187,6 +191,7 @@ class MethodArguments(TypedDict, total=False):
             None,
             """int, optional
             Candidate effects for `inference="ci"`: 21 by default, or 151 for "frt".""",
+            refused_by=("joint_test",),
         ),
     ]
 
