@@ -65,8 +65,7 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
     if len(levels) > MAX_ARMS or (len(levels) > 2 and 2 * len(levels) > sum(counts.values())):
         raise continuous_error(levels, name)
     if not declared and any(isinstance(level, str) for level in levels):
-        numbers = numeric_levels(counts, name, ", or make it a categorical if these are arms")
-        levels = levels if numbers is None else sorted(set(numbers))
+        levels = _with_text_read_as_numbers(counts, name, control)
     levels = [_tidy(level) if isinstance(level, float) else level for level in levels]
     if any(isinstance(level, float) and abs(level) == float("inf") for level in levels):
         raise HetError(f"The treatment {name!r} has infinite values.")
@@ -82,6 +81,21 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
         "guessed_control", template, level=repr(ordered[0]), guess=guess, column=repr(name)
     )
     return Arms(ordered, (note,), (name,) * (named_control(levels, control) is None))
+
+
+def _with_text_read_as_numbers(
+    counts: Mapping[Any, int], name: Hashable, control: Any
+) -> list[Any]:
+    """A word among numbers is refused as a stray entry, unless `control` names it as an arm."""
+    words = [level for level in counts if as_number(level) is None]
+    named = [word for word in words if control is not None and _same(word, control)]
+    others = {level: rows for level, rows in counts.items() if level not in named}
+    if words != named:
+        # The refusal quotes the first word, which must not be the one that is known for an arm.
+        others |= {word: counts[word] for word in named}
+    remedy = ". If these are arms, make it a categorical, or name its one word with control="
+    numbers = numeric_levels(others, name, remedy)
+    return list(counts) if numbers is None else [*named, *sorted(set(numbers))]
 
 
 def factorial_arms(

@@ -61,7 +61,7 @@ def set_up(
 
 def check_resampled_rows(
     n_rows: int,
-    remedy: str = "use the default method with inference='asymptotic', which says when it is in doubt",
+    remedy: str = "with the default method, use inference='asymptotic', which says when in doubt",
 ) -> None:
     if n_rows > MAX_RESAMPLED_ROWS:
         raise UntestableError(
