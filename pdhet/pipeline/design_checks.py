@@ -1,6 +1,6 @@
 """Whether a contrast's rows bear out the design that was given: balanced arms, and no repeats."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -98,9 +98,13 @@ class DesignChecks:
             return [sampled_rows(summaries, rows.treated, rows.stratum, shares, self.n_rows)]
 
         n_rows = len(rows.y)
-        of_terms = row_summaries([rows.covariates, rows.controls], n_rows)
+        tables = [rows.covariates, rows.controls]
+        if rows.moderators is not None:
+            tables.append(np.nan_to_num(rows.moderators))
+        of_terms = row_summaries(tables, n_rows)
         of_everything = row_summaries([of_terms[:, None], rows.y.reshape(n_rows, -1)], n_rows)
-        return sampled(of_terms) if len(self.centre) else None, sampled(of_everything)
+        has_terms = any(table.size for table in tables)
+        return sampled(of_terms) if has_terms else None, sampled(of_everything)
 
 
 def check_partitions(checks: DesignChecks) -> Algorithm[list[Note]]:
@@ -122,6 +126,18 @@ def check_in_memory(sample: Sample, fit: Fit, subset: Subset, experiment: Experi
     blocks = (_view(rows, span) for span in row_blocks(sample.size))
     balance, repeats = checks.notes(total(map(checks.sums, blocks)))
     return balance + (_repeated_ids(sample, subset, experiment) or repeats)
+
+
+def check_moderators(sample: Sample, terms: Iterable[Floats], said: list[Note]) -> list[Note]:
+    """On repeated rows, by the terms of `moderators`, which the sample does not hold."""
+    design = sample.design
+    is_said = any(note.kind == "repeated_units" for note in said)
+    if is_said or design.unit is not None or design.given is not None:
+        return []
+    summaries = row_summaries((np.nan_to_num(term)[:, None] for term in terms), sample.size)
+    shares = sample.design_counts.shares
+    rows = sampled_rows(summaries, sample.treated, design.stratum, shares, sample.size)
+    return repeated_row_notes(rows, None)
 
 
 def _repeated_ids(sample: Sample, subset: Subset, experiment: Experiment) -> list[Note]:
