@@ -17,9 +17,11 @@ _ID_NAME = re.compile(
     rf"(?i:{_GROUPS}|pair|(.*[\W_])?(id|code|fips|zip)([\W_\d].*)?|({_GROUPS}|area|hh|user)_?id.*)"
     r"|.*[a-z]I[Dd]"
     r"|(?i:(.*[\W_])?(strat|strata|stratum|blocks?|pair|fe)[\W_]?(id|no|num|number|var|\d*))"
+    r"|(?i:stratif.*)"
 )
+#: Words such as "paid" and "bid" are no ids.
 _UNIT_NAME = re.compile(
-    r"(?i:.*id|(person|subject|participant|respondent|patient|student|pupil|child|worker|user"
+    r"(?i:.*(?<![ab])id|(person|subject|participant|respondent|patient|student|pupil|child|worker|user"
     r"|customer|individual|unit|hh|family|class|classroom)([\W_]?(no|num|number|name|key))?)"
 )
 #: Whole numbers that span more than this are not counted one by one.
