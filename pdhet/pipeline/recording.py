@@ -12,7 +12,6 @@ from pdhet.estimation.descriptives import Descriptives
 from pdhet.formulas.model import bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, in_order, info, warning, warnings_among
-from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import (
     beyond_bounds,
@@ -95,7 +94,7 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
     inferred, smaller_arm = contrast.found, min(contrast.arm_rows)
     if inferred is None:
         return
-    if inferred.inference == "asymptotic" and call.options.n_resamples != DEFAULT_RESAMPLES:
+    if inferred.inference == "asymptotic" and call.options.n_resamples_given:
         template = "n_resamples was not used: asymptotic inference makes no draws."
         contrast.notes.append(info("unused_draws", template))
     caveats = [

@@ -37,3 +37,11 @@ def test_the_default_number_cannot_contradict_the_given_assignments():
 def test_a_large_simulation_that_asks_for_draws_does_not_claim_the_asymptotic_test():
     placebo = counts(50_000).het.placebo("y ~ D", n_resamples=39, n_simulations=2, rng=1)
     assert "makes 39 draws." in placebo.methods()
+
+
+def test_a_note_says_that_the_default_number_went_unused():
+    df = experiment(2000, share=0.5)
+    silent = df.het.test("y ~ D", inference="asymptotic")
+    asked = df.het.test("y ~ D", inference="asymptotic", n_resamples=1999)
+    assert not any("n_resamples" in note for note in silent.notes)
+    assert any("n_resamples was not used" in note for note in asked.notes)
