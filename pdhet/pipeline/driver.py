@@ -19,6 +19,8 @@ from pdhet.nulls.additive import Outcome
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
+from pdhet.pipeline.design_checks import check_in_memory
+from pdhet.pipeline.recording import name_other_causes
 from pdhet.results.collection import Collection, Member
 
 R = TypeVar("R", bound=Member)
@@ -104,7 +106,10 @@ def _case(
     contrast.notes += notes
     contrast.design_counts = sample.design_counts
     contrast.arm_rows = sample.size - n_treated, n_treated
+    contrast.bounds = sample.bounds
+    contrast.filled_places = experiment.filled_places
     fits = fit_sample(sample, pool)
+    contrast.notes += check_in_memory(sample, fits[0], subset, experiment)
     if call.joint:
         contrast.descriptives = [
             run(describe_outcome(fit), one.rows, pool)
@@ -146,6 +151,8 @@ def collected(contrasts: list[Contrast], call: Call) -> Any:
     refused = [(c, c.refusal) for c in contrasts if c.refusal is not None]
     if len(refused) == len(contrasts):
         raise refused[0][1].about(contrasts[0].outcome)
+    for contrast in contrasts:
+        name_other_causes(contrast, call)
     if is_alone(contrasts, call):
         return contrasts[0].found
     return Collection(
