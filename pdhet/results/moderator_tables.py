@@ -14,6 +14,7 @@ from pdhet.render.notes import Marked, unmarked
 from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
+from pdhet.results.adjustment import Adjustment
 from pdhet.results.moderator_record import ModeratorRecord
 from pdhet.results.reported_design import arm_label, design_sentence
 
@@ -117,7 +118,9 @@ def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style
     yield ("4 adjusted",), "Adjusted p-value", probability(adjusted, style.digits, style.thresholds)
 
 
-def _whole_lines(result: ModeratorRecord, adjusted: float | None, style: Style) -> Iterator[Line]:
+def _whole_lines(
+    result: ModeratorRecord, adjusted: float | None, is_part: bool, style: Style
+) -> Iterator[Line]:
     yield from _estimate(("1 effect",), result._overall_title, *result._overall_effect, style)
     if result.takeup:
         yield ("2 first stage",), "First stage", style.number(result.first_stage)
@@ -126,7 +129,7 @@ def _whole_lines(result: ModeratorRecord, adjusted: float | None, style: Style) 
     if adjusted is not None:
         yield (
             ("4 adjusted",),
-            "Adjusted across columns",
+            "Adjusted in the family" if is_part else "Adjusted across columns",
             probability(adjusted, style.digits, style.thresholds),
         )
     yield ("5 rows",), "Observations", count(result.nobs)
@@ -191,15 +194,29 @@ def _spread_out(result: ModeratorRecord, stacked: Table, style: Style) -> Table:
     return Table(columns, rows)
 
 
+def _across_results(adjustment: Adjustment | None, n_shown: int) -> list[str]:
+    if adjustment is None or adjustment.n_tests < 2:
+        return []
+    if n_shown == adjustment.n_tests:
+        return ["The columns are adjusted by Holm's method."]
+    return [
+        f"The test of all terms is adjusted by Holm's method in a family of {adjustment.n_tests:,} "
+        f"such tests, and this table shows {n_shown:,} of them."
+    ]
+
+
 def interaction_tables(
     results: Sequence[ModeratorRecord],
     style: Style,
     adjusted: Sequence[float] = (),
+    adjustment: Adjustment | None = None,
     refusals: Sequence[str] = (),
 ) -> list[Table]:
-    """A column for each result. `adjusted` are their omnibus p-values, adjusted for each other."""
+    """A column for each result. `adjusted` are their omnibus p-values, adjusted in their family."""
     first, heads, several = results[0], _headings(results, style), len(results) > 1
-    across: Sequence[float | None] = adjusted if len(adjusted) > 1 else [None] * len(results)
+    n_tests = adjustment.n_tests if adjustment else 1
+    is_part = n_tests > len(results)
+    across: Sequence[float | None] = adjusted if n_tests > 1 else [None] * len(results)
     tables = []
     for part in np.array_split(range(len(results)), -(-len(results) // _MOST_COLUMNS)):
         some = [results[k] for k in part]
@@ -209,7 +226,7 @@ def interaction_tables(
             by_rank = len(cuts) > 1 and all(term in r._ranged for r in some)
             lines = [_term_lines(r, place, by_rank, style) for r in some]
             rows += [Panel(style.name(term)), *_side_by_side(lines)]
-        whole = [_whole_lines(results[k], across[k], style) for k in part]
+        whole = [_whole_lines(results[k], across[k], is_part, style) for k in part]
         rows += [Panel("Whole sample"), *_side_by_side(whole)]
         tables.append(Table([Column("", numeric=False), *(heads[k] for k in part)], rows))
     if not several:
@@ -227,9 +244,8 @@ def interaction_tables(
             if several
             else "Standard errors are in parentheses. Intervals hold for all groups at once."
         ),
-        f"There are {first.n_resamples:,} {' or '.join(sorted(kinds))} draws"
-        + ", and the columns are adjusted by Holm's method" * (len(adjusted) > 1)
-        + ".",
+        f"There are {first.n_resamples:,} {' or '.join(sorted(kinds))} draws.",
+        *_across_results(adjustment, len(results)),
         *[design_sentence(designs, style.name) for _ in designs[:1]],
         *_remarks(results, heads, style),
         *refusals,

@@ -98,7 +98,8 @@ class Moderators(ModeratorRecord):
 
     def _side_by_side(self, many: Collection[Any], style: Style) -> list[Table]:
         refusals = many._refusal_notes(style)
-        return interaction_tables(many.results, style, many.pvalues_adj.tolist(), refusals)
+        adjusted = many.pvalues_adj.tolist()
+        return interaction_tables(many.results, style, adjusted, many._adjustment, refusals)
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         return {

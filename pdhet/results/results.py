@@ -89,12 +89,12 @@ class HetResults(Several[HetResult]):
         return tidy_frame(self.results)
 
     def _tables(self, style: Style) -> list[Table]:
-        return [results_table(self.results, self.adjust, style)]
+        return [results_table(self.results, self._adjustment, style)]
 
     def summary(self) -> Summary:
         """One row a test, with the null, the design and how to read them."""
         self._require_results()
-        return family_summary(self.results, self.adjust)
+        return family_summary(self.results, self._adjustment)
 
     def plot(
         self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str | None = None

@@ -164,3 +164,8 @@ def test_methods_give_the_rule_where_nets_were_adjusted(chance_firing):
     assert f"{RULE} the Benjamini-Hochberg" in pdhet.combine(chance_firing, "fdr_bh").methods()
     assert RULE not in pdhet.combine(chance_firing, None).methods()
     assert RULE not in experiment().het.test("y + y2 ~ D", method="L", **FAST).methods()
+
+
+def test_tables_give_the_rule_only_where_a_net_fired(chance_firing):
+    assert RULE in chance_firing.to_markdown()
+    assert RULE not in experiment().het.test("y + y2 ~ D", **FAST).to_markdown()

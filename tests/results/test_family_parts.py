@@ -1,6 +1,7 @@
 """Both kinds of collection are looked up and sliced alike, and a part keeps its adjustment."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -70,6 +71,23 @@ def test_methods_and_repr_of_a_part_give_the_familys_size(families, call):
     for whole in (family, family[:]):
         assert "The 6 p-values are adjusted together by Holm's method" in whole.methods()
         assert "family of" not in repr(whole)
+
+
+@pytest.mark.parametrize("call", WITH_PVALUES)
+@pytest.mark.parametrize("n_shown", [1, 2])
+def test_tables_of_a_part_give_the_familys_size_and_its_adjusted_pvalues(families, call, n_shown):
+    family = families[call]
+    part = family[2 : 2 + n_shown]
+    for text in map(flat, (part.to_text(), part.summary())):
+        assert re.search(rf"(cover the|family of) 6 .*shows {n_shown} of th", text)
+        assert f"{family.pvalues_adj.iloc[2]:.3f}" in text
+        assert "across columns" not in text
+    assert "table shows" not in flat(family.to_text())
+
+
+def test_a_summary_of_methods_side_by_side_says_what_its_count_rests_on(df):
+    tests = [df.het.test("y + w ~ D", method=method, **FAST) for method in ("L", "D")]
+    assert "cover the 4 tests" in flat(pdhet.combine(tests)["y"].summary())
 
 
 @pytest.mark.parametrize("call", CALLS)

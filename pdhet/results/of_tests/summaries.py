@@ -12,6 +12,7 @@ from pdhet.render.summary import Summary
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range
 from pdhet.results import subgroups
+from pdhet.results.adjustment import Adjustment
 from pdhet.results.of_tests import findings, sentences
 from pdhet.results.of_tests.table import results_table
 from pdhet.results.record import Record
@@ -77,13 +78,19 @@ def _dropped(results: Sequence[Record]) -> str:
     )
 
 
-def family_summary(results: Sequence[Record], adjust: str | None) -> Summary:
-    table = results_table(results, adjust, Style(is_summary=True))
+def family_summary(results: Sequence[Record], adjustment: Adjustment | None) -> Summary:
+    table = results_table(results, adjustment, Style(is_summary=True))
     rejected = sum(result.pvalue_adj <= 0.05 for result in results)
+    # Methods side by side show no adjusted p-values, but the count below rests on them.
+    unsaid = []
+    if adjustment is not None and adjustment.n_tests > 1:
+        notes = adjustment.table_notes(len(sentences.tested(results)))
+        unsaid = [note for note in notes if note not in table.notes]
     closing = [
+        *unsaid,
         _dropped(results),
         f"{rejected} of {len(sentences.tested(results))} nulls are rejected at the 5% level"
-        f"{', after adjustment' * bool(adjust)}. {sentences.HOW_TO_READ}",
+        f"{', after adjustment' * bool(adjustment)}. {sentences.HOW_TO_READ}",
         "Next: one result's own summary() says more, df.het.effects says how much and for how "
         "many, and df.het.moderators for whom.",
     ]

@@ -14,6 +14,7 @@ from pdhet.render.notes import keyed
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.results import subgroups
+from pdhet.results.adjustment import Adjustment
 from pdhet.results.of_tests import sentences
 from pdhet.results.of_tests.columns import COLUMNS, cell, column
 from pdhet.results.of_tests.findings import COMPONENTS
@@ -74,7 +75,11 @@ def _fields(
 
 
 def _notes(
-    results: Sequence[Record], adjust: str | None, fields: list[str], wide: bool, style: Style
+    results: Sequence[Record],
+    adjustment: Adjustment | None,
+    fields: list[str],
+    wide: bool,
+    style: Style,
 ) -> list[str]:
     notes = []
     if "treatment" in fields:
@@ -94,8 +99,8 @@ def _notes(
         notes.append(
             "Entries are p-values of heterogeneity tests, not adjusted for multiple testing."
         )
-    if "pvalue_adj" in fields and adjust is not None:
-        notes.append(sentences.adjustment(adjust, len(sentences.tested(results))))
+    if "pvalue_adj" in fields and adjustment is not None:
+        notes += adjustment.table_notes(len(sentences.tested(results)))
     return notes + style.legend
 
 
@@ -116,10 +121,10 @@ def _subgroup_column(
     )
 
 
-def results_table(results: Sequence[Record], adjust: str | None, style: Style) -> Table:
+def results_table(results: Sequence[Record], adjustment: Adjustment | None, style: Style) -> Table:
     lines = into_lines(results)
     wide = any(len(line) > 1 for line in lines)
-    adjusted = adjust is not None and len(results) > 1
+    adjusted = adjustment is not None and max(len(results), adjustment.n_tests) > 1
     fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
     # Where it is shown, the subgroup comes first, whatever the layout.
     grouped = "subgroup" in fields
@@ -151,6 +156,6 @@ def results_table(results: Sequence[Record], adjust: str | None, style: Style) -
     return Table(
         [Column("Outcome", numeric=False), *heads],
         [[name, *row] for name, row in zip(names, rows, strict=True)],
-        described + _notes(results, adjust, fields, wide, style) + footnotes,
+        described + _notes(results, adjustment, fields, wide, style) + footnotes,
         keys=[str(result.outcome) for result in firsts],
     )
