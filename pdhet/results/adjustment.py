@@ -45,7 +45,7 @@ class Adjustment(NamedTuple):
     def _rule_for_nets(self) -> str:
         how = sentences.adjustment_name(net_adjustment(self.method))
         return (
-            f"That adjustment is of the p-values before the safety net. The nets' own p-values are "
+            f"The adjustment is of the p-values before the safety net. The nets' own p-values are "
             f"adjusted by {how}, and {NET_FACTOR} times the result replaces an adjusted p-value "
             f"if it is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
         )
