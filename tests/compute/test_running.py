@@ -36,6 +36,15 @@ def test_blas_has_one_thread_during_a_call_and_its_own_after():
         assert blas_threads() == {2}
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with SIGINT ignored, and Python then installs no handler."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_drops_the_queued_batches(n_jobs):
     started, threads = [], threading.active_count()
