@@ -34,20 +34,25 @@ class Characteristics(NamedTuple):
 
 
 def read_characteristics(experiment: Experiment, rows: Bools) -> Characteristics:
-    """Of each factor of the terms after `|`, on some of the complete rows."""
-    data, columns, left_out = experiment.data, [], []
+    """Of each factor of the terms after `|`, and of its gaps, on some of the complete rows."""
+    data = experiment.data
+    columns, left_out = [], []
     names: list[tuple[str, str | None]] = []
     for code, factor in {f.code: f for term in experiment.model.covariates for f in term}.items():
         variable, gaps = Variable(factor, data.censuses[code], []), data.gaps.get(code)
         coded = variable.filled(data.values[code], gaps)
+        is_missing = np.zeros(rows.sum(), bool) if gaps is None else gaps[rows]
         if variable.levels is not None:
             names += [(factor.text, str(level)) for level in variable.levels]
-            own = coded.codes[rows] == np.arange(len(variable.levels))[:, None]
+            dummies = coded.codes[rows] == np.arange(len(variable.levels))[:, None]
+            columns.append(np.where(is_missing, np.nan, dummies))
         elif coded.ndim == 1:
             names.append((factor.text, None))
-            own = coded[None, rows]
+            columns.append(np.where(is_missing, np.nan, coded[rows]))
         else:
             left_out.append(factor.text)
-            continue
-        columns.append(1.0 * own if gaps is None else np.where(gaps[rows], np.nan, own))
+        if is_missing.any():
+            # The learner sees the gaps' dummy, so it may be what sets the groups apart.
+            names.append((f"{factor.text} (missing)", None))
+            columns.append(is_missing.astype(float))
     return Characteristics(names, np.vstack([np.empty((0, rows.sum())), *columns]).T, left_out)

@@ -70,6 +70,7 @@ class SortedGroupsRecord(Member):
     def characteristics(self) -> pd.DataFrame:
         """Each covariate's mean, or category's share, in the `bottom` and the `top` group.
 
+        Means are of the known values, and a row such as `x (missing)` has the share of gaps.
         The `difference` has no error: the covariates formed the groups, so it is no evidence.
         """
         names = [term if level is None else f"{term}[{level}]" for term, level in self._described]

@@ -103,7 +103,7 @@ def test_a_known_rule_gives_its_own_groups_means():
     assert found.groups.control_mean[1] == pytest.approx(top.y[top.D == 0].mean(), abs=0.03)
     means = found.characteristics.top
     assert means["x1"] == pytest.approx(top.x1.mean(), abs=0.02)
-    assert means.filter(like="g[").sum() == pytest.approx(1) and len(means) == 5
+    assert means.filter(like="g[").sum() == pytest.approx(1) and len(means) == 6
     assert found.gap == pytest.approx(np.diff(found.groups.effect).item())
 
 
