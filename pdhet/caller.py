@@ -4,11 +4,12 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from pdhet.errors import HetWarning
 
@@ -60,6 +61,58 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 #: Held around calls to libraries that use `warnings.catch_warnings`, which is not thread-safe.
 guarding_warning_filters = threading.RLock()
+
+
+class _NeverEmptied(list[Any]):
+    """Warning filters that `resetwarnings` leaves as they are, as it does their copies.
+
+    scikit-learn empties the filters and fills them again around every tree of a forest. A thread
+    that looked in between would find none, and would go on without the user's.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        item = super().__getitem__(index)
+        return _NeverEmptied(item) if isinstance(index, slice) else item
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if index != slice(None) or value:
+            super().__setitem__(index, value)
+
+    def __delitem__(self, index: Any) -> None:
+        if index != slice(None):
+            super().__delitem__(index)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A learner's own processes get a plain list, and need not import the package.
+        return list, (list(self),)
+
+
+class _RestoringWarningFilters:
+    """For work that must run side by side, though it uses `warnings.catch_warnings`.
+
+    Threads that interleave those blocks put back each other's filters. So the first thread to
+    enter sets the user's filters aside, and the last to leave restores them.
+    """
+
+    def __init__(self) -> None:
+        self._users = 0
+        self._set_aside = ExitStack()
+
+    def __enter__(self) -> None:
+        with guarding_warning_filters:
+            if self._users == 0:
+                self._set_aside.enter_context(warnings.catch_warnings())
+                warnings.filters = _NeverEmptied(warnings.filters)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with guarding_warning_filters:
+            self._users -= 1
+            if self._users == 0:
+                self._set_aside.close()
+
+
+restoring_warning_filters = _RestoringWarningFilters()
 
 
 def warn(message: str) -> None:

@@ -13,8 +13,8 @@ from pdhet.data.folds import deal_folds
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.effect_learner import EffectLearner
-from pdhet.estimation.learners import watching_global_generator
 from pdhet.estimation.regression import row_weights
+from pdhet.estimation.regressor import watching_global_generator
 from pdhet.notes import caveat, info
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
@@ -56,7 +56,8 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
     folds = deal_folds(design, SORTING_FOLDS, generator(asked.n_repeats))
     if asked.learner is None:
         sample = replace(sample, covariates=people.with_every_category(sample.covariates))
-    learner = EffectLearner(sample, ate, asked.learner, folds)
+    clusters = None if call.model.cluster is None else design.to_rows(np.arange(design.size))
+    learner = EffectLearner(sample, ate, asked.learner, folds, clusters, call.options.seed)
 
     def split(repeat: int) -> tuple[SplitSums, Floats, Floats, Floats, float]:
         rng = generator(repeat)
@@ -71,6 +72,7 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
 
     with watching_global_generator(asked.learner):
         splits, *of_groups = zip(*pool.map(split, range(asked.n_repeats), 1), strict=True)
+        notes += learner.notes()
     total, mass, rows, tied = (np.mean(own, axis=0) for own in of_groups)
     means = np.divide(total, mass, out=np.full(total.shape, np.nan), where=mass > 0)
     values, errors, df = pooled_estimates(splits, SORTING_FOLDS)

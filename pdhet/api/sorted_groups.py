@@ -7,7 +7,7 @@ import pandas as pd
 from pdhet.analyses.sorted_groups import Procedure, sort_by_prediction
 from pdhet.data.moderators import check_terms
 from pdhet.errors import HetError
-from pdhet.estimation.learners import is_regressor
+from pdhet.estimation.scikit_learn import is_regressor
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import SortingArguments
 from pdhet.pipeline.call import check_call
@@ -36,8 +36,8 @@ def sorted_groups(
         The learner predicts the effect from the terms after `|`.
     data : pandas.DataFrame
     learner : regressor, optional
-        Any object with `fit` and `predict`. It is copied and seeded, and yours stays unfitted. By
-        default, ridge regression on the terms, their squares and their products.
+        Any object with `fit` and `predict`. It is copied, reset and seeded, and gets the terms as
+        an array. By default, ridge regression on the terms, their squares and their products.
     n_groups : int
         The number of groups, from the lowest predicted effect to the highest.
     n_repeats : int

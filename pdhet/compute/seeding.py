@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+#: A step of a pipeline is three levels down, so this allows for five wrappers in one another.
+_DEEPEST_PART = 16
+
 
 def global_state() -> tuple[Any, ...]:
     """A snapshot of the global generator's state. Taking it draws nothing."""
@@ -12,20 +15,34 @@ def global_state() -> tuple[Any, ...]:
     return tuple(np.asarray(part).tobytes() for part in state["state"].values())
 
 
-def seed_everything(value: Any, seed: int, depth: int = 8) -> None:
+def parts_of(value: Any) -> list[Any]:
+    """Each object with attributes that is `value` or is held under it, once, outermost first."""
+    parts, seen = [], set()
+    level = [value]
+    for _ in range(_DEEPEST_PART):
+        below: list[Any] = []
+        for item in level:
+            if id(item) in seen:
+                continue
+            seen.add(id(item))
+            if isinstance(item, dict):
+                below += item.values()
+            elif isinstance(item, list | tuple):
+                below += item
+            elif inspect.ismethod(item):
+                below.append(item.__self__)
+            elif hasattr(item, "__dict__") and not (
+                inspect.isclass(item) or inspect.isroutine(item) or inspect.ismodule(item)
+            ):
+                parts.append(item)
+                below += vars(item).values()
+        level = below
+    return parts
+
+
+def seed_everything(value: Any, seed: int) -> None:
     """Set every unset `random_state` in or under `value`, such as a grid search's splitter's."""
-    if isinstance(value, dict):
-        parts = list(value.values())
-    elif isinstance(value, list | tuple):
-        parts = list(value)
-    elif hasattr(value, "__dict__") and not (
-        inspect.isclass(value) or inspect.isroutine(value) or inspect.ismodule(value)
-    ):
+    for part in parts_of(value):
         # KFold refuses a seed unless it shuffles.
-        if vars(value).get("random_state", 0) is None and getattr(value, "shuffle", True):
-            value.random_state = seed
-        parts = list(vars(value).values())
-    else:
-        return
-    for part in parts if depth else ():
-        seed_everything(part, seed, depth - 1)
+        if vars(part).get("random_state", 0) is None and getattr(part, "shuffle", True):
+            part.random_state = seed

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -77,6 +77,23 @@ class Workers:
             yield result
 
 
+_this_thread = threading.local()
+
+
+def current_workers() -> Workers:
+    """Those of the call under way. A task that is already on one of their threads works alone."""
+    return getattr(_this_thread, "workers", None) or Workers()
+
+
+def _thread_pool(n_threads: int) -> ThreadPoolExecutor:
+    """scikit-learn keeps a configuration for each thread, so these start with the caller's."""
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None:
+        return ThreadPoolExecutor(n_threads)
+    configure = partial(sklearn.set_config, **sklearn.get_config())
+    return ThreadPoolExecutor(n_threads, initializer=configure)
+
+
 @contextmanager
 def workers(
     n_jobs: int | None, progress: bool | None, total: float, remedy: str = ""
@@ -87,13 +104,16 @@ def workers(
         from joblib import effective_n_jobs
 
         n_threads = effective_n_jobs(n_jobs)
-    pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+    pool = _thread_pool(n_threads) if n_threads > 1 else None
     bar = Progress(total, progress, remedy + " n_jobs=-1 uses every core." * (pool is None))
     with single_threaded_blas:
+        outer_workers = current_workers()
+        _this_thread.workers = Workers(pool, bar)
         try:
-            yield Workers(pool, bar)
+            yield _this_thread.workers
             bar.advance(total)
         finally:
+            _this_thread.workers = outer_workers
             # Dropping the queued batches is what makes Ctrl-C prompt.
             if pool is not None:
                 pool.shutdown(cancel_futures=True)

@@ -5,9 +5,13 @@ from typing import Any
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
+from pdhet.compute.workers import current_workers
 from pdhet.data.sample import Sample
-from pdhet.estimation.learners import fit_and_predict, takes_weights
 from pdhet.estimation.quadratic_ridge import QuadraticRidge, bounded_scores
+from pdhet.estimation.regressor import Regressor, Task
+from pdhet.notes import Note
+
+_TARGET = "a noisy measure of each row's effect, continuous and of both signs whatever the outcome"
 
 
 def _ridge(sample: Sample, scores: Floats, weights: Floats, aligned: Floats) -> QuadraticRidge:
@@ -18,11 +22,21 @@ class EffectLearner:
     """With e the outcome less the average effect and a prediction, ψ = (D - p) e / (p (1 - p)).
 
     Given the covariates, its mean is the effect less the average effect, so any regression of ψ
-    predicts that. `learner` is None for the quadratic ridge.
+    predicts that. `learner` is None for the quadratic ridge. `clusters` are for its own folds.
     """
 
-    def __init__(self, sample: Sample, ate: float, learner: Any, unit_fold: Ints) -> None:
-        self.sample, self.learner, weights = sample, learner, sample.sampling_weights
+    def __init__(
+        self,
+        sample: Sample,
+        ate: float,
+        learner: Any,
+        unit_fold: Ints,
+        clusters: Ints | None,
+        seed: int,
+    ) -> None:
+        self.sample = sample
+        self.seed = seed
+        weights = sample.sampling_weights
         chance = sample.design.to_rows(sample.design.chances)
         aligned = sample.y - ate * (sample.treated - chance)
         aligned -= np.average(aligned, weights=weights)
@@ -37,10 +51,16 @@ class EffectLearner:
         self.target = (sample.treated - chance) / variance * self.residuals
         self.weights = weights * variance / np.mean(weights * variance)
         self.target -= np.average(self.target, weights=self.weights)
+        self.has_weights = bool(np.ptp(self.weights) >= 1e-9)
+        self.regressor: Regressor | None = None
         if learner is None:
             own = scores[:, : sample.covariates.shape[1]]
             self.ridge = _ridge(sample, own, self.weights, aligned)
             self.noise = self.ridge.noise(self.target / self.unit_size)
+        else:
+            unequal_weights = self.weights if self.has_weights else None
+            task = Task(sample.covariates, self.target, _TARGET, unequal_weights, clusters)
+            self.regressor = Regressor.adapted(learner, task, seed)
 
     def _unexplained(self, aligned: Floats, scores: Floats, unit_fold: Ints) -> Floats:
         sample, weights = self.sample, self.sample.sampling_weights
@@ -55,21 +75,27 @@ class EffectLearner:
     @property
     def uses_weights(self) -> bool | None:
         """None if all the weights are equal."""
-        if np.ptp(self.weights) < 1e-9:
+        if not self.has_weights:
             return None
-        return self.learner is None or takes_weights(self.learner)
+        return self.regressor is None or self.regressor.is_weighted
+
+    def notes(self) -> list[Note]:
+        return [] if self.regressor is None else self.regressor.notes(self.seed)
 
     def predictions(self, unit_fold: Ints, seed: int) -> Floats:
-        if self.learner is None:
+        regressor = self.regressor
+        if regressor is None:
             scaled = self.target / self.unit_size
             return self.unit_size * self.ridge.out_of_fold(scaled, self.noise, unit_fold)
-        fold, x = self.sample.design.to_rows(unit_fold), self.sample.covariates
-        predictions, weights = np.empty(len(fold)), self.weights if self.uses_weights else None
-        for k in range(fold.max() + 1):
+        fold = self.sample.design.to_rows(unit_fold)
+
+        def predict(k: int) -> Floats:
             train, test = np.flatnonzero(fold != k), np.flatnonzero(fold == k)
-            predictions[test] = fit_and_predict(
-                self.learner, x, self.target, train, test, seed + k, weights
-            )
+            return regressor.predictions(train, test, seed + k)
+
+        predictions = np.empty(len(fold))
+        for k, predicted in enumerate(current_workers().map(predict, range(fold.max() + 1))):
+            predictions[fold == k] = predicted
         return predictions
 
 

@@ -1,21 +1,17 @@
 """Flexible conditional means: leave-one-out Nadaraya-Watson, and cross-fitting for the rest."""
 
-import copy
-import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.caller import guarding_warning_filters, warn
-from pdhet.compute.seeding import global_state, seed_everything
+from pdhet.compute.workers import current_workers
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule, row_arms, row_masses
-from pdhet.errors import HetError, UntestableError
+from pdhet.errors import UntestableError
 from pdhet.estimation.regression import row_weights
+from pdhet.estimation.regressor import Regressor, Task
 
 MAX_KERNEL_ROWS = 5000
 N_FOLDS = 10
@@ -106,7 +102,7 @@ def standardized(covariates: Floats) -> Floats:
 
 
 def cross_fitted_residuals(sample: Sample, learner: Any, seed: int) -> Floats:
-    """Out-of-fold residuals in each arm.
+    """Out-of-fold residuals in each arm. `learner` is the user's object, or a `Regressor` of it.
 
     Both arms train on equally many rows: otherwise the smaller one's larger prediction errors
     would pass for heterogeneity.
@@ -121,64 +117,23 @@ def cross_fitted_residuals(sample: Sample, learner: Any, seed: int) -> Floats:
             "use learner='ols'"
         )
     n_train = smaller - -(-smaller // N_FOLDS)
-    residuals, x, y = np.empty(sample.size), sample.covariates, sample.y
-    with watching_global_generator(learner):
-        for rows in arms:
-            for fold in np.array_split(np.arange(len(rows)), N_FOLDS):
-                train, test = np.roll(rows, -(fold[-1] + 1))[:n_train], rows[fold]
-                residuals[test] = y[test] - fit_and_predict(learner, x, y, train, test, seed)
+    is_adapted = isinstance(learner, Regressor)
+    regressor = learner if is_adapted else outcome_regressor(sample, learner, seed)
+    folds = [
+        (rows, fold) for rows in arms for fold in np.array_split(np.arange(len(rows)), N_FOLDS)
+    ]
+
+    def predict(job: tuple[Ints, Ints]) -> Floats:
+        rows, fold = job
+        train = np.roll(rows, -(fold[-1] + 1))[:n_train]
+        return regressor.predictions(train, rows[fold], seed)
+
+    residuals = sample.y.astype(float)
+    for (rows, fold), predicted in zip(folds, current_workers().map(predict, folds), strict=True):
+        residuals[rows[fold]] -= predicted
     return residuals
 
 
-@contextmanager
-def watching_global_generator(learner: Any) -> Iterator[None]:
-    before = global_state()
-    yield
-    if global_state() != before:
-        warn(
-            f"The learner {type(learner).__name__} drew from NumPy's global generator, so rng= "
-            "cannot reproduce this result. Give it a random_state."
-        )
-
-
-def is_regressor(learner: Any) -> bool:
-    return not isinstance(learner, type) and hasattr(learner, "fit") and hasattr(learner, "predict")
-
-
-def takes_weights(learner: Any) -> bool:
-    try:
-        return "sample_weight" in inspect.signature(learner.fit).parameters
-    except (TypeError, ValueError):
-        return False
-
-
-def fit_and_predict(
-    learner: Any,
-    x: Floats,
-    y: Floats,
-    train: Ints,
-    test: Ints,
-    seed: int,
-    weights: Floats | None = None,
-) -> Floats:
-    """The predictions for the `test` rows of a seeded copy of the learner."""
-    weighting = {} if weights is None else {"sample_weight": weights[train]}
-    model = copy.deepcopy(learner)
-    if hasattr(model, "get_params") and hasattr(model, "set_params"):
-        # An unseeded learner would read NumPy's global state; a warm one would recall its last fit.
-        settings = model.get_params().items()
-        unseeded = [k for k, value in settings if k.endswith("random_state") and value is None]
-        warm = [k for k, value in settings if k.endswith("warm_start") and value]
-        model.set_params(**dict.fromkeys(unseeded, seed % 2**32), **dict.fromkeys(warm, False))
-    seed_everything(model, seed % 2**32)
-    try:
-        with guarding_warning_filters:
-            model.fit(x[train], y[train], **weighting)
-            predicted = np.asarray(model.predict(x[test]), dtype=float).reshape(-1)
-    except Exception as error:
-        raise HetError(f"The learner {type(learner).__name__} failed: {error}") from error
-    if len(predicted) != len(test) or not np.isfinite(predicted).all():
-        raise HetError(
-            f"The learner {type(learner).__name__} must predict one finite number for each row."
-        )
-    return predicted
+def outcome_regressor(sample: Sample, learner: Any, seed: int) -> Regressor:
+    task = Task(sample.covariates, sample.y, "the outcome, whose mean it predicts")
+    return Regressor.adapted(learner, task, seed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdhet.errors import HetError
-from pdhet.estimation.learners import is_regressor
+from pdhet.estimation.scikit_learn import is_regressor
 from pdhet.formulas.model import Model
 from pdhet.inference.methods import CONFLICTS, COUNTABLE, FEATURES, METHODS
 from pdhet.options import Options

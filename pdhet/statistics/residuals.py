@@ -13,10 +13,11 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Refit, Schedule, stack_schedules
 from pdhet.estimation.alignment import Alignment, Lattice, find_lattice
-from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals
+from pdhet.estimation.learners import KernelRefit, cross_fitted_residuals, outcome_regressor
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import JointRefit
 from pdhet.estimation.regression import Fit, fit_regression
+from pdhet.estimation.regressor import watching_global_generator
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, arm_sketches
 from pdhet.estimation.robust import is_bimodal
 from pdhet.kernels.bandwidth import residual_bandwidth, scale_warning
@@ -97,11 +98,14 @@ def kernel_null(sample: Sample, fit: Fit, robust: bool) -> NullData:
     return NullData(schedule, refit, True, residuals, [distance], [], plan)
 
 
-def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit]]:
+def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit], list[Note]]:
     """Refitting a regressor in every draw would take thousands of fits: permute its residuals."""
-    residuals = cross_fitted_residuals(sample, options.learner, options.seed)
+    with watching_global_generator(options.learner):
+        regressor = outcome_regressor(sample, options.learner, options.seed)
+        residuals = cross_fitted_residuals(sample, regressor, options.seed)
+        notes = regressor.notes(options.seed)
     sample = replace(sample, y=residuals, covariates=sample.covariates[:, :0])
-    return sample, [run(fit_regression(0), sample.rows)]
+    return sample, [run(fit_regression(0), sample.rows)], notes
 
 
 def choose_bandwidth(distances: list[float], options: Options) -> Bandwidth:
@@ -149,8 +153,9 @@ class ResidualStatistic(TestStatistic):
         self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
     ) -> None:
         given = sample
+        learner_notes: list[Note] = []
         if options.learner_kind == "regressor":
-            sample, fits = cross_fitted(sample, options)
+            sample, fits, learner_notes = cross_fitted(sample, options)
         if options.learner_kind == "kernel":
             null = kernel_null(sample, fits[0], options.robust)
         else:
@@ -164,7 +169,7 @@ class ResidualStatistic(TestStatistic):
             null = null._replace(schedule=null.schedule.map(lambda y: y / widths))
         self.null, self.bandwidth, self.width = null, bandwidth.reported, bandwidth.width
         if options.learner_kind != "ols":
-            self.notes += learner_warnings(given, null.residuals)
+            self.notes += learner_notes + learner_warnings(given, null.residuals)
         self.notes += bandwidth.warnings
         if sample.y.ndim == 1:
             self.residual_quantiles = partial(_residual_quantiles, null, sample, options)

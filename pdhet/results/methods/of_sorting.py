@@ -45,7 +45,7 @@ def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
             "with the outcome."
         )
     if options.get("weighted_learner") is False:
-        learner.append("It was fitted without weights, which it does not take.")
+        learner.append("It was fitted without weights, which could not be passed to it.")
     folds = info(
         "folds",
         _FOLDS,
