@@ -82,4 +82,6 @@ def sorted_groups(
     # The fewest draws that are ever advised, so that a long run is not told to make fewer.
     call = check_call(formula, data, {**options, "n_resamples": 199})
     check_terms(call.model, "sorted_groups")
-    return for_each(data, call, lambda case, pool: sort_by_prediction(case, call, asked, pool))
+    return for_each(
+        data, call, lambda case, pool: sort_by_prediction(case, call, asked, pool), has_learner=True
+    )

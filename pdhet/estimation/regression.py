@@ -1,6 +1,7 @@
 """The regression of the outcome on (1, X, controls, D, D·X), from sums over rows."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from pdhet.errors import UntestableError
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
 MAX_SCALE = 1e120
+#: An arm needs this many rows more than the covariates have columns.
+_SPARE_ROWS = 3
 
 
 class Sensitivity(NamedTuple):
@@ -241,6 +244,31 @@ def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
     return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
 
 
+def is_too_wide(sample: Sample) -> bool:
+    """Whether the columns alone, by their number, can keep the regression from being fitted.
+
+    Units count, and not rows: as many clusters' own covariates as clusters determine the treatment.
+    """
+    n_covariates, n_controls = sample.covariates.shape[1], sample.controls.shape[1]
+    arm_units = sample.design.counts.sum(axis=0)
+    each_arm_needs = n_covariates + _SPARE_ROWS
+    both_arms_need = 2 * n_covariates + n_controls + 4
+    return bool(arm_units.min() < each_arm_needs or arm_units.sum() < both_arms_need)
+
+
+def check_each_term(sample: Sample, terms: Iterable[list[int]]) -> None:
+    """Refuse, among covariates too many to fit at once, a term that restates the treatment.
+
+    A learner would sort the rows by their arm. `terms` has each term's columns.
+    """
+    for columns in terms:
+        alone = replace(
+            sample, covariates=sample.covariates[:, columns], controls=sample.controls[:, :0]
+        )
+        if not is_too_wide(alone):
+            fit_sample(alone)
+
+
 def _fit_means(rows: Rows) -> Fit:
     """`fit_regression` without columns, in closed form. Simulations make thousands of these."""
     weights = row_weights(rows)
@@ -280,7 +308,7 @@ def _check_scales(outcome_sd: float, column_sds: Floats) -> None:
 
 
 def _check_size(smaller_arm: int, spare_rows: int, n_covariates: int) -> None:
-    needed = n_covariates + 3 if n_covariates else 2
+    needed = n_covariates + _SPARE_ROWS if n_covariates else 2
     if smaller_arm < needed or spare_rows < 2:
         raise UntestableError(
             f"the smaller arm has {smaller_arm} rows, too few for the covariates and controls "

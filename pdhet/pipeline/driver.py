@@ -14,7 +14,8 @@ from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.descriptives import describe_outcome
-from pdhet.estimation.regression import Fit, fit_sample
+from pdhet.estimation.regression import Fit, check_each_term, fit_sample, is_too_wide
+from pdhet.notes import caveat
 from pdhet.nulls.additive import Outcome
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
@@ -27,6 +28,10 @@ R = TypeVar("R", bound=Member)
 
 #: Rows times outcomes held in prepared form at once.
 _ROWS_AT_ONCE = 200_000
+_UNADJUSTED = (
+    "The covariates are too many for a regression in each arm, so the average effect is not "
+    "adjusted for them."
+)
 
 
 class Case(NamedTuple):
@@ -44,16 +49,23 @@ class Case(NamedTuple):
     def fit(self) -> Fit:
         return self.fits[0]
 
+    @property
+    def fit_has_covariates(self) -> bool:
+        """False where they were too many for it, and are left to a learner."""
+        return self.fit.n_covariates == self.sample.covariates.shape[1]
+
 
 def drive(
     experiment: Experiment,
     call: Call,
     analyse: Callable[[list[Case], Workers], None],
     for_plots: bool = False,
+    has_learner: bool = False,
 ) -> list[Contrast]:
     """Every contrast, analysed or refused.
 
     `analyse` gets contrasts that have the same rows together, so that they can share their draws.
+    If it `has_learner`, the regression leaves out covariates that are too many for it.
     """
     subgroups = [(group, experiment.arm_rows(group)) for group in experiment.subgroups]
     contrasts = list(each_contrast(call, experiment.arms, subgroups, experiment.notes))
@@ -63,13 +75,18 @@ def drive(
         with_same_rows.setdefault((id(contrast.subgroup), contrast.arm, rows), []).append(contrast)
     with workers(call.n_jobs, call.progress, len(contrasts), call.remedy) as pool:
         for group in with_same_rows.values():
-            for cases in _prepared(group, experiment, call, pool, for_plots):
+            for cases in _prepared(group, experiment, call, pool, for_plots, has_learner):
                 analyse(cases, pool)
     return contrasts
 
 
 def _prepared(
-    group: list[Contrast], experiment: Experiment, call: Call, pool: Workers, for_plots: bool
+    group: list[Contrast],
+    experiment: Experiment,
+    call: Call,
+    pool: Workers,
+    for_plots: bool,
+    has_learner: bool,
 ) -> Iterator[list[Case]]:
     """The group's contrasts that can be fitted, a few at a time."""
     first = group[0]
@@ -86,7 +103,8 @@ def _prepared(
         cases = []
         for contrast in group[start : start + size]:
             with refusing(contrast):
-                cases.append(_case(contrast, subset, experiment, call, pool, for_plots))
+                case = _case(contrast, subset, experiment, call, pool, for_plots, has_learner)
+                cases.append(case)
         yield cases
 
 
@@ -97,6 +115,7 @@ def _case(
     call: Call,
     pool: Workers,
     for_plots: bool,
+    has_learner: bool,
 ) -> Case:
     contrast.notes += subset.notes
     contrast.notes += experiment.covariate_cost(contrast.arm, contrast.place, contrast.subgroup)
@@ -108,17 +127,32 @@ def _case(
     contrast.arm_rows = sample.size - n_treated, n_treated
     contrast.bounds = sample.bounds
     contrast.filled_places = experiment.filled_places
-    fits = fit_sample(sample, pool)
-    contrast.notes += check_in_memory(sample, fits[0], subset, experiment)
+    regressed = sample
+    names = experiment.covariates.names + experiment.controls.names
+    try:
+        fits = fit_sample(sample, pool)
+    except UntestableError:
+        if not (has_learner and is_too_wide(sample)):
+            raise
+        check_each_term(sample, experiment.covariates.terms.values())
+        regressed = replace(sample, covariates=sample.covariates[:, :0])
+        names = experiment.controls.names
+        fits = fit_sample(regressed, pool)
+        # The fit has no slopes on the dummies for gaps, either.
+        contrast.filled_places = {}
+        contrast.notes.append(caveat("unadjusted_average", _UNADJUSTED))
+    # The checks cover every column, fitted or not, and take from a fit where to centre them.
+    unfitted_means = sample.covariates[:, regressed.covariates.shape[1] :].mean(axis=0)
+    centred = replace(fits[0], centre=np.r_[unfitted_means, fits[0].centre])
+    contrast.notes += check_in_memory(sample, centred, subset, experiment)
     if call.joint:
         contrast.descriptives = [
             run(describe_outcome(fit), one.rows, pool)
             for one, fit in zip(sample.by_outcome, fits, strict=True)
         ]
     else:
-        names = experiment.covariates.names + experiment.controls.names
-        run(contrast.describe(fits[0], names, for_plots), sample.rows, pool)
-        contrast.estimates = call.null.estimates(sample, fits[0], contrast.estimates)
+        run(contrast.describe(fits[0], names, for_plots), regressed.rows, pool)
+        contrast.estimates = call.null.estimates(regressed, fits[0], contrast.estimates)
         contrast.notes += contrast.estimates.notes
         if call.null.wording.scale:
             # These are of the outcome itself, which is not what this null is tested on.
@@ -140,11 +174,12 @@ def require_pandas(data: Any, name: str) -> None:
         raise HetError(f"{name} needs a pandas DataFrame: call .compute(), on a sample if need be.")
 
 
-def for_each(data: Any, call: Call, analyse: Callable[[Case, Workers], R]) -> R | Collection[R]:
+def for_each(
+    data: Any, call: Call, analyse: Callable[[Case, Workers], R], has_learner: bool = False
+) -> R | Collection[R]:
     """For a call that takes one contrast at a time: its result, or a collection of them."""
-    return collected(
-        _one_by_one(Experiment(data, call.model, call.assignments), call, analyse), call
-    )
+    experiment = Experiment(data, call.model, call.assignments)
+    return collected(_one_by_one(experiment, call, analyse, has_learner), call)
 
 
 def collected(contrasts: list[Contrast], call: Call) -> Any:
@@ -179,7 +214,10 @@ def only_case(data: Any, call: Call, name: str) -> Case:
 
 
 def _one_by_one(
-    experiment: Experiment, call: Call, analyse: Callable[[Case, Workers], Any]
+    experiment: Experiment,
+    call: Call,
+    analyse: Callable[[Case, Workers], Any],
+    has_learner: bool = False,
 ) -> list[Contrast]:
     def each(cases: list[Case], pool: Workers) -> None:
         for case in cases:
@@ -188,6 +226,6 @@ def _one_by_one(
             with refusing(contrast):
                 contrast.found = analyse(case, pool)
 
-    contrasts = drive(experiment, call, each)
+    contrasts = drive(experiment, call, each, has_learner=has_learner)
     issue_warnings(contrasts, call)
     return contrasts
