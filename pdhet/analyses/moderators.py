@@ -21,6 +21,7 @@ from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
 from pdhet.notes import Note
 from pdhet.pipeline.call import Call
+from pdhet.pipeline.design_checks import check_moderators
 from pdhet.pipeline.driver import Case
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
@@ -61,6 +62,8 @@ def search_moderators(
         own = terms if rows.all() else [term.on(rows) for term in terms]
         found = _by_row_draws(case, call, own, scale, effect, alpha, pool)
     case.contrast.notes += of_reading
+    columns = (term.values[rows] for term in terms)
+    case.contrast.notes += check_moderators(sample, columns, case.contrast.notes)
     return moderators_result(found, verdict, case.contrast, call, alpha)
 
 
