@@ -1,7 +1,9 @@
 """The null of a constant effect on an outcome that a floor or a ceiling then cuts."""
 
+import itertools
 import math
 import numbers
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +38,7 @@ class Bounded(Additive):
     def setting(value: Any, model: Model) -> Any:
         if value is None or (isinstance(value, str) and value == "observed"):
             return value
-        ends = list(value) if isinstance(value, tuple | list | np.ndarray) else []
+        ends = _in_order(value)
         if len(ends) != 2 or not all(map(_is_end, ends)):
             raise HetError(
                 f"bounds= is 'observed' or (lower, upper), where one may be None; not {value!r}."
@@ -93,14 +95,11 @@ class Bounded(Additive):
         return replace(sample, y=y, bounds=(lower, upper)), notes
 
     def caveats(self, outcome: Descriptives, pvalue: float) -> list[Note]:
-        """Only a side that has no bound can still mislead."""
-        if (setting := self.settings["bounds"]) == "observed":
+        """`outcome` has only the piles that the bounds leave, so the advice is another."""
+        if outcome.two_valued:
             return []
-        left = tuple(
-            p if end is None else None for p, end in zip(outcome.piles, setting, strict=True)
-        )
-        has_floor = outcome.has_floor and setting[0] is None
-        return super().caveats(outcome._replace(piles=left, has_floor=has_floor), pvalue)
+        notes = super().caveats(outcome, pvalue)
+        return [_MEND_BOUNDS if note.kind == "try_bounds" else note for note in notes]
 
     def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
         return CensoredModel(sample, fit, options)
@@ -129,10 +128,22 @@ class Bounded(Additive):
         )
 
 
+_MEND_BOUNDS = info(
+    "try_bounds",
+    "bounds= does not cover that. Give it in the units of the outcome as the formula has it, and "
+    "test a group that has its own bounds alone.",
+)
 _METHOD = (
     "Both arms show the untreated outcome only within a window, so the aligned outcomes were cut "
     "to it (Rosenbaum 2010; Keele and Miratrix 2019)."
 )
+
+
+def _in_order(value: Any) -> list[Any]:
+    """The first entries of a sequence, a Series or an array. A set has no order to go by."""
+    if isinstance(value, str | bytes | Mapping | Set) or getattr(value, "ndim", 1) != 1:
+        return []
+    return list(itertools.islice(value, 3)) if isinstance(value, Iterable) else []
 
 
 def _is_end(end: Any) -> bool:

@@ -139,7 +139,8 @@ def name_other_causes(contrast: Contrast, call: Call) -> None:
 
 def _shows_variation(result: Any) -> bool:
     if isinstance(result, Effects):
-        return result.sd_interval[0] > 0
+        band = result.quantile_effects
+        return bool(result.sd_interval[0] > 0 or band.lower.max() > band.upper.min())
     if isinstance(result, Decomposition):
         return result.pvalue <= 0.05
     if isinstance(result, Moderators) and (result.tidy().pvalue_adj <= result.alpha).any():
