@@ -17,16 +17,17 @@ ROLES = {
 }
 
 
-def trial(n_arms=3):
+def trial(n_arms=3, role=None):
+    """Only as take-up does the column depend on the arm."""
     df = experiment(600).assign(D=np.arange(600) % n_arms)
-    return df.assign(gappy=1.0 + (df.w < 1 + np.sign(df.D)))
+    return df.assign(gappy=1.0 + (df.w < 1 + np.sign(df.D) * (role == "takeup")))
 
 
 @pytest.mark.parametrize("role", ROLES)
 @pytest.mark.parametrize("n_arms", [2, 3])
 def test_no_treated_arm_stands_in_for_controls_who_lack_a_column(role, n_arms):
     terms, options = ROLES[role]
-    df = trial(n_arms).assign(gappy=lambda d: d.gappy.where(d.D > 0))
+    df = trial(n_arms, role).assign(gappy=lambda d: d.gappy.where(d.D > 0))
     for call in (df.het.test, df.het.decompose, df.het.placebo):
         with pytest.raises(HetError, match="arm 0 of 'D' is complete, as they lack gappy"):
             call("y ~ D" + terms, **options)
@@ -51,7 +52,7 @@ def test_an_emptied_treated_arm_is_a_caveat_and_another_control_may_be_named():
 @pytest.mark.parametrize(("n_lost", "is_caveat"), [(14, False), (16, True)])
 def test_a_column_missing_more_in_one_arm_is_a_caveat(role, n_lost, is_caveat):
     terms, options = ROLES[role]
-    df = trial(2)
+    df = trial(2, role)
     df.loc[df.index[df.D == 1][:n_lost], "gappy"] = np.nan
     result = df.het.test("y ~ D" + terms, **options, **FAST)
     assert ("is missing for 5% of the treated and 0%" in " ".join(result.caveats)) == is_caveat
@@ -67,4 +68,4 @@ def test_that_caveat_follows_subgroups_and_dask():
         frame.het.test("y ~ D | gappy", inference="asymptotic").caveats
         for frame in (dd.from_pandas(df, 3), df)
     )
-    assert set(found) == set(wanted) and len(found) == 2
+    assert set(found) == set(wanted) and len(found) == 3
