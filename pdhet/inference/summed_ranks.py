@@ -36,6 +36,7 @@ from pdhet.inference.rank_laws import (
     normal_law,
 )
 from pdhet.inference.safety_net import RankDraws, with_rank_net
+from pdhet.nulls.proportional import joined_with_zeros
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
@@ -64,15 +65,26 @@ class SummedRanks(NamedTuple):
     statistic: float
     law: SumsLaw
     plan: Plan
+    #: Under a proportional effect with zeros, the p-value of their shares. It joins the ranks', as
+    #: it does where rows are drawn.
+    zeros_pvalue: float | None = None
+
+    def _scores(self, of_ranks: Floats, zeros_pvalues: Any) -> Floats:
+        if self.zeros_pvalue is None:
+            return of_ranks
+        return joined_with_zeros(of_ranks, -np.log10(np.maximum(zeros_pvalues, 1e-300)))
 
     def draws(self, n_draws: int, n_resamples: int, seed: int) -> RankDraws:
         """`n_draws` to begin with, for a test whose resolution is that of `n_resamples`."""
 
         def more(start: int, stop: int) -> Floats:
-            sums = self.law(np.random.default_rng([seed, start, 1]), stop - start)
-            return rank_statistic(sums)[:, None]
+            rng = np.random.default_rng([seed, start, 1])
+            of_ranks = rank_statistic(self.law(rng, stop - start))
+            # Under the null the zeros' p-value is uniform, and independent of the others' ranks.
+            return self._scores(of_ranks, rng.random(stop - start))[:, None]
 
-        values = np.vstack([[self.statistic], more(0, n_draws)])
+        observed = self._scores(np.array([self.statistic]), self.zeros_pvalue)
+        values = np.vstack([observed, more(0, n_draws)])
         return RankDraws(values, np.ravel, more, n_resamples, self.plan)
 
 
@@ -97,6 +109,9 @@ def with_summed_net(
         net = net._replace(window=lambda: window().mapped(np.exp))
     if inferred is None:
         return None
+    if ranks is not None:
+        pvalues = {name: pvalue for name, _, pvalue, _ in inferred.components}
+        ranks = ranks._replace(zeros_pvalue=pvalues.get("zeros"))
     draws = options.n_resamples, options.n_resamples, options.seed
     if inferred.inference == "asymptotic":
         # An asymptotic p-value must not depend on the seed.

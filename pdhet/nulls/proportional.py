@@ -169,6 +169,11 @@ def _fit_logs(logs: Sample) -> Fit:
     return fit_sample(logs)[0]
 
 
+def joined_with_zeros(of_logs: Floats, of_zeros: Floats) -> Floats:
+    """From -log10 of two tail probabilities: that of the least, over its share of the level."""
+    return np.maximum(of_zeros + np.log10(ZEROS_WEIGHT), of_logs + np.log10(1 - ZEROS_WEIGHT))
+
+
 class ProportionalStatistic(TestStatistic):
     """The difference in the share of zeros, joined with another statistic on the positives' logs.
 
@@ -241,7 +246,7 @@ class ProportionalStatistic(TestStatistic):
         components = [Component("zeros", values[0, 0], z, ZEROS_WEIGHT if self.logs else 1.0)]
         if self.logs is not None:
             logs, rest = self.logs.score(values[:, 1:], recentre, report), 1 - ZEROS_WEIGHT
-            scores = np.maximum(scores + np.log10(ZEROS_WEIGHT), logs.neg_log_p() + np.log10(rest))
+            scores = joined_with_zeros(logs.neg_log_p(), scores)
             whole = [Component(self.options.method, logs.statistics[0], logs.scores, 1.0)]
             parts = [part._replace(weight=part.weight * rest) for part in logs.components or whole]
             components = parts + components

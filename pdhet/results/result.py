@@ -39,7 +39,8 @@ class HetResult(Record, Tabulated):
     pvalue_adj : float
         Adjusted for the other tests of the `HetResults` that this came from; alone, `pvalue`.
     rank_pvalue : float
-        That of the rank test in the default's safety net; NaN where there is none.
+        That of the rank test in the default's safety net; NaN where there is none. With
+        `effect="proportional"` it covers the share of zeros too, under every inference.
     null_effect : float
         The effect under the null, which quantile plots draw. It is the mean over the
         rows with covariates, and in logs with `effect="proportional"`.
@@ -48,7 +49,8 @@ class HetResult(Record, Tabulated):
     control_mean, control_sd, treated_sd : float
         Of the outcome, under the design's weights.
     nobs, n_treated, n_control, n_dropped : int
-        Rows used, by arm, and rows of these two arms (or of none) that were left out.
+        Rows used, by arm, and rows that were left out: the frame's or the subgroup's, but for the
+        complete rows of other arms.
     outcome, treatment, control
         The outcome's label and the two levels compared.
     arm_levels : tuple of str
