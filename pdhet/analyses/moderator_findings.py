@@ -9,7 +9,7 @@ from pdhet.data.draws import Draws
 from pdhet.errors import UntestableError
 from pdhet.inference.multiple import westfall_young
 from pdhet.inference.normal_draws import Verdict
-from pdhet.inference.pvalues import resampled_inference
+from pdhet.inference.pvalues import NORMAL, resampled_inference
 from pdhet.notes import Note, caveat, warning
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast
@@ -99,6 +99,10 @@ _AS_CONTROLS = (
     "The tests use terms that predict the outcome as controls¶: {terms}. So a term's p-value can "
     "change with the others that are listed."
 )
+_ALL_AS_CONTROLS = (
+    "The tests use all the terms as controls.¶ So a term's p-value can change with the others that "
+    "are listed."
+)
 _WEAK_GROUPS = (
     "The first stage is weak (F under {least}) in {groups} of the groups, marked w, whose effects "
     "and intervals are unreliable."
@@ -127,7 +131,9 @@ def _notes(found: Findings, call: Call, alpha: float) -> list[Note]:
     notes, stages = [], found.first_stages
     if stages is not None and (n_weak := np.count_nonzero(~(stages[:, 1] >= WEAK_F))):
         notes.append(caveat("weak_groups", _WEAK_GROUPS, groups=n_weak, least=WEAK_F))
-    if found.plan.adjusted_for:
+    if found.draws.source == NORMAL:
+        notes.append(caveat("terms_as_controls", _ALL_AS_CONTROLS))
+    elif found.plan.adjusted_for:
         notes.append(caveat("terms_as_controls", _AS_CONTROLS, terms=found.plan.adjusted_for))
     if np.isnan(found.estimates[:, 2]).any():
         template = "A group with fewer than two units in an arm"

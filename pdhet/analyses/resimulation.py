@@ -79,6 +79,8 @@ def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> 
         name: getattr(options, name) for name in ("recipe", "inference", "n_resamples", "seed")
     }
     asked["learner"] = options.learner_name
+    asked["n_analysed"] = case.sample.size
+    asked["n_dropped"] = contrast.n_dropped
     if options.inference == "auto" and not may_choose_asymptotic(options, case.sample.size):
         asked["inference"] = "permutation"
     return {

@@ -18,6 +18,7 @@ from pdhet.inference.asymptotic import DECLINED, asymptotic, conclude, may_choos
 from pdhet.inference.counted import counted
 from pdhet.inference.pvalues import Inference
 from pdhet.inference.summed_ranks import with_summed_net
+from pdhet.notes import caveat
 from pdhet.nulls.additive import Additive
 from pdhet.nulls.proportional import Proportional, zeros_alone
 from pdhet.options import Options
@@ -66,6 +67,8 @@ class SummedTest:
             assert inferred.residual_quantiles is not None
             sketches = inferred.residual_quantiles().sketches
             inferred.residual_quantiles = partial(ResidualQuantiles, sketches, linear.effect)
+            if linear.plan.atom is None:
+                _disown_atom(inferred)
             inferred.plan = replace(inferred.plan, lattice_step=None) | linear.plan
         return inferred
 
@@ -165,6 +168,23 @@ class SummedTest:
         if inferred is not None:
             inferred.estimate = float(fit.effect[0]), np.nan
         return inferred
+
+
+def _disown_atom(inferred: Inference) -> None:
+    """A value shared once the effect is removed is not the outcome's, nor what fixed it."""
+    if inferred.plan.atom is None:
+        return
+    inferred.plan = replace(inferred.plan, atom=None, adjustment=None)
+    inferred.notes = [
+        _ALIGNED_ATOM if note.kind == _ALIGNED_ATOM.kind else note for note in inferred.notes
+    ]
+
+
+_ALIGNED_ATOM = caveat(
+    "covariates_left_out",
+    "Once the effect is removed, many rows of each arm share one value, so no further fit is "
+    "subtracted from those rows.",
+)
 
 
 def _with_quantiles(test: Algorithm[Inference | None], fit: Fit) -> Algorithm[Inference | None]:

@@ -14,7 +14,9 @@ from pdhet.render.notes import Marked, unmarked
 from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
+from pdhet.render.words import count_range
 from pdhet.results.adjustment import Adjustment
+from pdhet.results.methods.of_estimates import group_effect
 from pdhet.results.moderator_record import ModeratorRecord
 from pdhet.results.reported_design import arm_label, design_sentence
 
@@ -30,14 +32,30 @@ _RANGES = {2: ("Lower", "Upper"), 3: ("Lowest third", "Middle third", "Highest t
 Line = tuple[tuple[str, ...], Cell, Cell]
 
 
-def meaning(result: ModeratorRecord, style: Style) -> list[str]:
-    clips = result._choice("clipping") != "none"
-    return [
-        f"Each group has its {result._wording.group_effect}.",
+def meaning(results: Sequence[ModeratorRecord], style: Style) -> list[str]:
+    """For results of one call, which share their null and their terms."""
+    tests = (
         "A p-value tests that it does not vary with the term, and an adjusted one covers all the "
-        "terms." + " The tests clip outlying outcomes." * clips,
-        *[MARGINAL] * (len(result._terms) > 1 and style.is_summary),
-    ]
+        "terms."
+    )
+    clips = [result._choice("clipping") != "none" for result in results]
+    if all(clips):
+        tests += " The tests clip outlying outcomes."
+    elif any(clips):
+        tests += " Some columns' tests clip outlying outcomes."
+    notes = [f"Each group has its {group_effect(results[0].fit_options)}.", tests]
+    if len(results[0]._terms) > 1 and style.is_summary:
+        notes.append(MARGINAL)
+    return notes
+
+
+def _draws(results: Sequence[ModeratorRecord]) -> str:
+    """Columns differ where a subgroup is small enough to enumerate, or too small for the law."""
+    counts: dict[str, list[int]] = {}
+    for result in results:
+        kind = "normal" if result._choice("draws") == "normal" else "permutation"
+        counts.setdefault(kind, []).append(result.n_resamples)
+    return " or ".join(f"{count_range(counts[kind])} {kind} draws" for kind in sorted(counts))
 
 
 def _groups_of(result: ModeratorRecord, term: str) -> list[Any]:
@@ -232,19 +250,18 @@ def interaction_tables(
     if not several:
         tables = [_spread_out(first, tables[0], style)]
     control = arm_label(first._treatment_name, first.control, style.name)
-    kinds = {"normal" if r._choice("draws") == "normal" else "permutation" for r in results}
     designs = [r._reported_design for r in results if r._reported_design]
     notes = [
         f"Arms: {first._arms(style.name)}."
         if len({str(r.treatment) for r in results}) == 1
         else f"Each arm against {control}.",
-        *meaning(first, style),
+        *meaning(results, style),
         note_on_errors(
             "Standard errors are in parentheses, and control means in brackets."
             if several
             else "Standard errors are in parentheses. Intervals hold for all groups at once."
         ),
-        f"There are {first.n_resamples:,} {' or '.join(sorted(kinds))} draws.",
+        f"There are {_draws(results)}.",
         *_across_results(adjustment, len(results)),
         *[design_sentence(designs, style.name) for _ in designs[:1]],
         *_remarks(results, heads, style),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import isnan
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -41,7 +42,11 @@ class Moderators(ModeratorRecord):
     """
 
     def _own_options(self) -> dict[str, Any]:
-        return {"covariates": tuple(term for term, *_ in self._terms)}
+        return {
+            "covariates": tuple(term for term, *_ in self._terms),
+            "rows_by_term": tuple(rows for _, rows, *_ in self._terms),
+            "untested_terms": tuple(term for term, _, pvalue, _ in self._terms if isnan(pvalue)),
+        }
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return moderators_steps(self.fit_options, outcome, name)
@@ -85,7 +90,7 @@ class Moderators(ModeratorRecord):
         }
         notes = [
             self._finding(style),
-            *meaning(self, style),
+            *meaning([self], style),
             "The intervals hold for all the groups at once.",
             *self._design(style.name),
             *self._remarks(style),

@@ -53,6 +53,8 @@ class Reported(Stored):
         for note in self._typed_notes:
             if note.kind == "rows_lost_to_terms":
                 options["n_lost_to_terms"] = dict(note.values)["lost"]
+            elif note.kind == "one_armed_strata":
+                options["n_in_one_armed_strata"] = dict(note.values)["rows"]
             elif note.kind == "filled_terms":
                 options["filled_terms"] = dict(note.values)["terms"]
         for name in ("outcome", "treatment", "control"):

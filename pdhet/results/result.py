@@ -122,7 +122,8 @@ class HetResult(Record, Tabulated):
 
     def _own_options(self) -> dict[str, Any]:
         enumerated = {"draws": "enumerated"} if self.exhaustive else {}
-        return {"tested": not np.isnan(self.pvalue), **enumerated}
+        ungrouped = {"n_ungrouped": self._n_ungrouped} if self._n_ungrouped else {}
+        return {"tested": not np.isnan(self.pvalue), **enumerated, **ungrouped}
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return of_tests.steps(self.fit_options, outcome, name)

@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pdhet
+
 RATIO = {"effect": "proportional", "rng": 1}
 
 
@@ -16,7 +18,9 @@ def spending(more_zeros, seed=0, n=2000):
 
 
 def on_each_route(df):
-    counted = dd.from_pandas(df, npartitions=2).het.test("y ~ D", n_resamples=499, **RATIO)
+    counted = pdhet.heterogeneity_test(
+        "y ~ D", dd.from_pandas(df, npartitions=2), n_resamples=499, **RATIO
+    )
     assert counted.fit_options["draws"] == "counted"
     return [
         df.het.test("y ~ D", n_resamples=499, **RATIO).rank_pvalue,

@@ -21,7 +21,7 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         level=f"{100 * (1 - options['alpha']):g}%",
     )
     sd = "The standard deviation of effects"
-    sd += " that {covariates} leave unexplained" * bool(options["covariates"])
+    sd += " left unexplained by {covariates}" * bool(options["covariates"])
     if "sd_trim" in options:
         sd += " is bounded below by a linear contrast of the quantile effects"
         sd += " that ignores {trim:.0%} of each tail" * bool(options["sd_trim"]) + ","
@@ -89,6 +89,32 @@ _OTHER_SCALE = (
 )
 
 
+def group_effect(options: FitOptions) -> str:
+    """What `moderators` gives for each group."""
+    wording = shared.wording_of(options)
+    is_net = "pooled_fit" in options if wording.names else bool(options.get("controls"))
+    if is_net:
+        return f"{wording.group_effect}, net of one fit on the controls"
+    return wording.group_effect
+
+
+def _rows_of_terms(options: FitOptions) -> list[Note]:
+    sentences = []
+    for term, rows in zip(options["covariates"], options["rows_by_term"], strict=True):
+        if term in options["untested_terms"]:
+            template = (
+                "The term {term:label} is not tested, as it is constant or known in one arm alone."
+            )
+            sentences.append(info("untested_term", template, term=term))
+        elif rows < options["nobs"]:
+            template = (
+                "The test and the groups of {term:label} use the {rows:,} observations in which it "
+                "is not missing."
+            )
+            sentences.append(info("term_rows", template, term=term, rows=rows))
+    return sentences
+
+
 def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     wording = shared.wording_of(options)
     aim = info(
@@ -131,13 +157,12 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "The terms' p-values are adjusted by the step-down procedure of Westfall and Young (1993), "
         "and the omnibus test joins them in a weighted harmonic mean."
     )
-    groups = f"Each category or third of a term has its {wording.group_effect}"
-    is_net = "pooled_fit" in options if wording.names else bool(options.get("controls"))
-    groups += ", net of one fit on the controls" * is_net
+    groups = f"Each category or third of a term has its {group_effect(options)}"
     groups += ", with {level} intervals that hold for all groups at once."
     return [
         [aim],
         shared.sample(options, name),
+        _rows_of_terms(options),
         [note for note in wording.methods if note.kind != "proportional"],
         shared.bounds(options) + shared.atom(options),
         shared.alignment(options),
@@ -164,13 +189,18 @@ def decomposition_steps(options: FitOptions, outcome: str, name: Namer) -> Steps
             + ", within strata" * (options.get("n_strata", 0) > 1)
             + ", and the explained standard deviation is net of their sampling noise."
         )
+    if not covariates:
+        aim = (
+            "Following Ding, Feller and Miratrix (2019), we bounded the variation in the effect of "
+            "{cause} on {outcome}."
+        )
     values = {"cause": _cause(options, name), "outcome": outcome}
     categories = categories_clause(covariates, name)
     values["categories"] = f"{categories}," if categories else ""
     return [
-        [info("aim", aim, **values, covariates=covariates or "the covariates")],
+        [info("aim", aim, **values, covariates=covariates)],
         shared.sample(options, name),
         list(shared.wording_of(options).methods),
-        [verbatim(tests)],
+        [verbatim(tests)] if covariates else [],
         shared.average_effect(options),
     ]

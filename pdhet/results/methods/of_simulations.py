@@ -14,10 +14,13 @@ MEANINGS = {
 
 
 def placebo_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
-    data = "the control arm" if options["source"] == "control" else "all observations"
-    data += ", with the estimated effect removed" * (options["source"] != "control")
+    is_halved = options["source"] == "control"
+    data = "{rows:,} observations of the control arm" if is_halved else "all observations"
+    # With partial take-up, some controls were treated too.
+    if not is_halved or "alignment" in options:
+        data += ", with the estimated effect removed"
     template = "Treatment was assigned again {count:,} times under the design, to " + data + "."
-    simulation = info("simulation", template, count=options["n_simulations"])
+    simulation = info("simulation", template, count=options["n_simulations"], rows=options["nobs"])
     return _steps("size", [simulation], options, outcome, name)
 
 
@@ -47,6 +50,8 @@ def _steps(
             "auto": "makes {draws:,} draws, or uses the asymptotic distribution if it is large "
             "enough for that",
         }.get(options["inference"], "makes {draws:,} draws")
+        if options.get("own_assignments"):
+            draws = "is compared with the given assignments"
         template = f"Each simulated test chooses its own estimators, and {draws}."
         each.append(info("each", template, draws=options["n_resamples"]))
     return [

@@ -87,7 +87,8 @@ def _components(options: FitOptions) -> list[Note]:
             "three bandwidths) and the rest on their shape (D)."
         )
     elif "shape" in parts:
-        sentences.append("As the outcome takes two values, it compares shape (D) alone.")
+        subject = "positive outcomes take" if "zeros" in parts else "outcome takes"
+        sentences.append(f"As the {subject} two values, it compares shape (D) alone.")
     if parts == ("zeros",):
         sentences.append("Only the arms' shares of zeros could be compared.")
     elif "zeros" in parts:
@@ -142,9 +143,18 @@ def _safety_net(options: FitOptions) -> list[Note]:
         f"As a safety net, {NET_FACTOR} times the p-value of {test}, replaces that p-value if it "
         f"is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
     )
-    details = [] if options.get("joint") else [_polynomials(options, "The net")]
+    details = [] if options.get("joint") else _rank_net(options)
     outcome = "The net set the p-value." if state == "fired" else "The net changed nothing."
     return [verbatim(rule), *details, verbatim(outcome)]
+
+
+def _rank_net(options: FitOptions) -> list[Note]:
+    sentences = [_polynomials(options, "The net")]
+    if "zeros" in options.get("components", ()):
+        sentences.append(verbatim("It is joined with the shares of zeros in the same way."))
+    if options["inference"] == "asymptotic" or options.get("draws") == "counted":
+        sentences.append(verbatim("Its p-value is simulated from the distribution of rank sums."))
+    return sentences
 
 
 def _ranks(options: FitOptions) -> list[Note]:
@@ -154,8 +164,8 @@ def _ranks(options: FitOptions) -> list[Note]:
     if options.get("weights"):
         sentences.append(verbatim("The ranks are not weighted."))
     guarantee = (
-        "The outcome has no ties, ranks are taken within any strata, and the minimum is exact, so "
-        "the test is valid in a sample of any size."
+        "No outcomes are tied within an arm, ranks are taken within any strata, and the minimum is "
+        "exact, so the test is valid in a sample of any size."
         if options["finite_sample_valid"]
         else "Its finite-sample guarantee does not cover this design or outcome, so the evidence "
         "for its size is simulation."
@@ -188,7 +198,7 @@ def _preparation(options: FitOptions) -> Steps:
         refit.append(verbatim(template))
     return [
         shared.bounds(options) + shared.atom(options),
-        shared.alignment(options),
+        shared.alignment(options, starts_a_search=options["method"] == "ranks"),
         removed,
         refit,
     ]
@@ -204,7 +214,10 @@ def _inference(options: FitOptions) -> list[Note]:
         "asymptotic": "the statistic's asymptotic distribution",
     }[options["inference"]]
     if options.get("second_order_correction"):
-        source += ", corrected to second order for the fitted slopes"
+        has_slopes = options.get("covariates") or options.get("controls")
+        source += (
+            f", corrected to second order for the fitted {'slopes' if has_slopes else 'effect'}"
+        )
     return [info("inference", f"The p-value comes from {source}.", draws=options["n_resamples"])]
 
 

@@ -1,5 +1,6 @@
 """The sentences that calls share: the sample, design, effect under the null, draws and version."""
 
+import math
 from typing import Any
 
 from pdhet.notes import Note, info, verbatim
@@ -66,17 +67,43 @@ def claim(options: FitOptions, outcome: str, name: Namer) -> str:
     return null_claim(wording_of(options), treatment, outcome, covariates, is_linear, name)
 
 
+def _left_out(options: FitOptions) -> list[Note]:
+    """A sentence for each reason to leave rows out."""
+    sentences = []
+    one_armed = options.get("n_in_one_armed_strata", 0)
+    if (incomplete := options.get("n_dropped", 0) - one_armed) > 0:
+        template = "It leaves out {rows:,} that lack a value"
+        if options.get("weights"):
+            template += " or have a weight of zero"
+        # Results of the first releases do not tell the two reasons apart.
+        if "version" not in options:
+            template += ", or have no comparison arm"
+        sentences.append(info("incomplete", template + ".", rows=incomplete))
+        if lost := options.get("n_lost_to_terms"):
+            template = "Of those left out, {lost:,} lack only a covariate or a control."
+            sentences.append(info("lost_to_terms", template, lost=lost))
+    if one_armed:
+        template = "It leaves out {rows:,} in strata that have only one of the two arms."
+        sentences.append(info("one_armed", template, rows=one_armed))
+    if ungrouped := options.get("n_ungrouped"):
+        template = "Of the whole sample, {rows:,} lack a subgroup and are left out of every one."
+        sentences.append(info("ungrouped", template, rows=ungrouped))
+    return sentences
+
+
+def is_in_logs(options: FitOptions) -> bool:
+    """Whether the plan's values are logs of the positive outcomes."""
+    return options.get("effect") == "proportional"
+
+
 def sample(options: FitOptions, name: Namer) -> list[Note]:
-    design, dropped = design_of(options), options.get("n_dropped", 0)
+    design = design_of(options)
     template, arms = "The analysis uses {rows:,} observations", ""
     if design is not None and "treatment" in options:
         template += " and compares {arms}"
         arms = arms_compared(design.treatment_name, options["treatment"], options["control"], name)
-    template += ", leaving out {dropped:,} that lack a value or a comparison arm" * bool(dropped)
-    sentences = [info("sample", template + ".", rows=options["nobs"], dropped=dropped, arms=arms)]
-    if lost := options.get("n_lost_to_terms"):
-        template = "Of those left out, {lost:,} lack only a covariate or a control."
-        sentences.append(info("lost_to_terms", template, lost=lost))
+    rows = options.get("n_analysed", options["nobs"])
+    sentences = [info("sample", template + ".", rows=rows, arms=arms), *_left_out(options)]
     if filled := options.get("filled_terms"):
         template = (
             "Observations that lack {terms} are kept, with the gap filled by a constant and marked "
@@ -118,9 +145,12 @@ def atom(options: FitOptions) -> list[Note]:
     first, second = options["atom"]
     groups = ("non-takers", "takers") if wording_of(options).cause else ("controls", "the treated")
     template = (
-        "At least {share} of {one} share the value {first:g}, and as many of {other} the value "
-        "{second:g}"
+        "At least {share} of {one} share the value {first:,.10g}, and as many of {other} the value "
+        "{second:,.10g}"
     )
+    if is_in_logs(options):
+        first, second = math.exp(first), math.exp(second)
+        template = "Among the positive outcomes, a" + template.removeprefix("A")
     consequence = {
         "none": "; an effect linear in covariates would have scattered them, so it was taken to "
         "be constant, without adjusting for any covariate or control",
@@ -138,19 +168,22 @@ def bounds(options: FitOptions) -> list[Note]:
     return [verbatim(f"The bounds are {lower} and {upper}.")]
 
 
-def alignment(options: FitOptions) -> list[Note]:
+def alignment(options: FitOptions, starts_a_search: bool = False) -> list[Note]:
     if "alignment" not in options:
         return []
     template = "The effect under the null was estimated by "
-    if options.get("method") == "ranks":
+    if starts_a_search:
         template = "The search for that minimum starts from the effect estimated by "
+    if is_in_logs(options):
+        template = template.replace("estimated by", "estimated in logs by")
     template += ESTIMATORS[options["alignment"]]
     if wording_of(options).cause and "Huber" in options["alignment"]:
         template += ", with the offer as the instrument"
     if options.get("weights_in_alignment") is False:
         template += ", without the very unequal sampling weights"
     if "lattice_step" in options:
-        template += ", and rounded to keep the outcome on its grid (steps of {step:.3g})"
+        kept = "the log of the outcome" if is_in_logs(options) else "the outcome"
+        template += f", and rounded to keep {kept} on its grid (steps of {{step:.3g}})"
     return [info("alignment", template + ".", step=options.get("lattice_step", 0))]
 
 

@@ -80,4 +80,7 @@ def next_calls(result: Record) -> str:
     calls = "df.het.effects says how much and for how many, and df.het.moderators for whom"
     if result._tested_covariates:
         calls = "df.het.decompose says how much they explain, and df.het.effects what is left"
+    if result._null:
+        # The other calls do not take every null, and would answer another question.
+        calls = "df.het.moderators, with the same options, says for whom"
     return f"Next: {calls}.{result._wording.advice}"

@@ -84,6 +84,8 @@ def procedure(result: Record) -> str:
     text += ", as published" if result.recipe == "paper" else ""
     text += f", theta = {result.theta:g}" if result.theta != 2 else ""
     text += f", with residuals from the {result.learner} learner" if result.learner != "ols" else ""
+    if result._choice("safety_net") == "fired":
+        return f"{text}; p-value from the safety net's draws."
     return f"{text}; p-value from {draws(result)}."
 
 

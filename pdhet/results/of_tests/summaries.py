@@ -21,6 +21,12 @@ TITLE = "Test for treatment effect heterogeneity"
 FAMILY_TITLE = "Tests for treatment effect heterogeneity"
 
 
+def _ratio(result: Record) -> str:
+    if np.isnan(result.ratio):
+        return ""
+    return f"{decimal(result.ratio, 3)} on positive outcomes (a geometric mean)"
+
+
 def single_summary(result: Record) -> Summary:
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
@@ -34,7 +40,7 @@ def single_summary(result: Record) -> Summary:
         result._wording.estimand_title: findings.average_effect(result),
         "Control mean": str(amount(result.control_mean, result.ate_se)),
         "First stage": f"{decimal(result.first_stage, 3)} on {result.takeup}" * bool(result.takeup),
-        "Ratio": str(decimal(result.ratio, 3)),
+        "Ratio": _ratio(result),
         "Method": f"{result.method}, {result.recipe} recipe, {result.inference} inference",
         "Bandwidth": ", ".join(str(amount(width)) for width in widths),
     }
