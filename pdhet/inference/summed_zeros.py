@@ -142,5 +142,5 @@ def joined(logs: Inference, zeros: Inference, method: str) -> Inference:
         ],
         residual_quantiles=logs.residual_quantiles,
         notes=logs.notes + both.notes,
-        plan=logs.plan | Plan(components=(*(logs.plan.components or ()), "zeros")),
+        plan=logs.plan | Plan(components=(*(logs.plan.components or (method,)), "zeros")),
     )

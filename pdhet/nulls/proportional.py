@@ -224,7 +224,8 @@ class ProportionalStatistic(TestStatistic):
         self.plan = self.logs.plan
         if self.zeros is None:
             return of_logs
-        self.plan |= Plan(components=(*(self.plan.components or ()), "zeros"))
+        on_the_logs = self.plan.components or (self.options.method,)
+        self.plan |= Plan(components=(*on_the_logs, "zeros"))
         if self.plan.finite_sample_valid:
             # The guarantee needs draws that all treat equally many of the ranked rows.
             self.plan |= Plan(finite_sample_valid=False)

@@ -156,3 +156,14 @@ def test_a_summary_suggests_only_calls_that_take_its_null(df):
     frame = df.assign(y=np.exp(df.y * (1 + 2 * df.D)))
     text = flat(frame.het.test("y ~ D", effect="proportional", **FAST).summary())
     assert "is rejected" in text and "het.moderators" in text and "het.effects" not in text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "ranks"}, {"method": "L"}, {"method": "D", "inference": "asymptotic"}],
+)
+def test_a_single_statistic_on_the_logs_is_not_passed_over_for_the_zeros(df, options):
+    frame = df.assign(y=df.y2 * (df.w > 1))
+    result = frame.het.test("y ~ D", effect="proportional", **options, **FAST)
+    assert result.fit_options["components"] == (options["method"], "zeros")
+    assert "The statistic is" in result.methods() and "Only the arms'" not in result.methods()
