@@ -98,15 +98,9 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         weighted_learner=learner.uses_weights,
         product_columns=MAX_PRODUCT_COLUMNS if is_wide else None,
     )
-    of_the_average = {} if case.fit_has_covariates else {"covariates_in_ate": False}
     return SortedGroups(
         **member_fields(
-            case.contrast,
-            call,
-            plan,
-            n_folds=SORTING_FOLDS,
-            n_repeats=asked.n_repeats,
-            **of_the_average,
+            case.contrast, call, plan, n_folds=SORTING_FOLDS, n_repeats=asked.n_repeats
         ),
         learner="ridge" if asked.learner is None else type(asked.learner).__name__,
         pvalue=float(pvalue),

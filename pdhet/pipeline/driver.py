@@ -49,11 +49,6 @@ class Case(NamedTuple):
     def fit(self) -> Fit:
         return self.fits[0]
 
-    @property
-    def fit_has_covariates(self) -> bool:
-        """False where they were too many for it, and are left to a learner."""
-        return self.fit.n_covariates == self.sample.covariates.shape[1]
-
 
 def drive(
     experiment: Experiment,

@@ -24,7 +24,8 @@ def compare_in_memory(experiment: Experiment, call: Call) -> list[Contrast]:
             else:
                 case.contrast.refuse(found)
 
-    contrasts = drive(experiment, call, analyse, for_plots=True)
+    has_learner = call.options.learner_kind == "regressor"
+    contrasts = drive(experiment, call, analyse, for_plots=True, has_learner=has_learner)
     places = {id(subgroup): place for place, subgroup in enumerate(experiment.subgroups)}
     for contrast in contrasts:
         if place := places[id(contrast.subgroup)]:

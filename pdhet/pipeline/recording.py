@@ -54,6 +54,8 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         options["unequal_shares"] = unequal_shares(design.counts) is not None
     elif any(note.kind == "uneven_chances" for note in contrast.notes):
         options["unequal_shares"] = True
+    if any(note.kind == "unadjusted_average" for note in contrast.notes):
+        options["covariates_in_ate"] = False
     recorded = {
         "version": VERSION,
         "treatment": plain_name(contrast.treatment),

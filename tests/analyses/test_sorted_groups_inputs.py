@@ -79,3 +79,15 @@ def test_too_many_covariates_may_have_gaps():
     df.loc[:19, "v1"] = np.nan
     result = df.het.sorted_groups("y ~ D | .", missing="indicator", **FEW)
     assert result.ate == pytest.approx(df.groupby("D").y.mean().diff()[1])
+
+
+def test_the_test_takes_too_many_covariates_only_with_a_regressor():
+    df, draws = wide(60, 40), {"rng": 1, "n_resamples": 199}
+    result = df.het.test("y ~ D | .", learner=Lasso(0.5), **draws)
+    plain = df.het.test("y ~ D", **draws)
+    assert (result.ate, result.ate_se) == pytest.approx((plain.ate, plain.ate_se))
+    assert "The average effect is the difference in means" in result.methods()
+    assert "regression-adjusted" not in result.to_text()
+    assert "net of the other terms" not in str(result.summary())
+    with pytest.raises(HetError, match="too few for the covariates"):
+        df.het.test("y ~ D | .", **draws)

@@ -64,5 +64,5 @@ def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         list(map(verbatim, learner)),
         [folds],
         [info("estimates", _ESTIMATES, factor=factor, level=f"{100 * (1 - options['alpha']):g}%")],
-        shared.average_effect(options, with_covariates=options.get("covariates_in_ate", True)),
+        shared.average_effect(options),
     ]

@@ -211,7 +211,8 @@ def conditions(options: FitOptions) -> list[Note]:
 def average_effect(options: FitOptions, with_covariates: bool = True) -> list[Note]:
     if (design := design_of(options)) is None:
         return []
-    covariates = fitted_terms(options) if with_covariates else ()
+    is_adjusted = with_covariates and options.get("covariates_in_ate", True)
+    covariates = fitted_terms(options) if is_adjusted else ()
     estimate = "the difference in means"
     if covariates:
         estimate = "from a regression on the treatment interacted with {covariates} (Lin 2013)"

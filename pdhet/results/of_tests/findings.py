@@ -45,7 +45,7 @@ def verdict(result: Record) -> str:
 
 def spread(result: Record) -> str:
     """Which arm is the more spread out, where a constant effect would leave them alike."""
-    net = result._is_adjusted
+    net = result._is_adjusted and result._choice("covariates_in_ate") is not False
     sds = np.array(result._residual_sds if net else (result.control_sd, result.treated_sd))
     # Under any other null the arms' sds may differ.
     if result._two_valued or result._null or not (sds > 0).all():

@@ -90,7 +90,8 @@ def procedure(result: Record) -> str:
 
 
 def standard_errors(result: Record) -> str:
-    fit = "regression-adjusted " if result.covariates or result.controls else ""
+    has_covariates = result.covariates and result._choice("covariates_in_ate") is not False
+    fit = "regression-adjusted " if has_covariates or result.controls else ""
     error = result._reported_design.error_kind
     return note_on_errors(result._wording.estimator.format(fit=fit, error=error))
 
