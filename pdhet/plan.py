@@ -14,6 +14,7 @@ Estimator: TypeAlias = Literal[
     "minimum distance",
     "tie-restoring",
     "agreement in the window",
+    "agreement at an edge",
     "two-stage least squares",
     "least squares in the window",
     "kernel regression",

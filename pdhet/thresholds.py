@@ -86,6 +86,12 @@ PRECISION_GAIN = 5.0
 MIN_ROW_SPREAD = 0.3
 #: Residuals are bimodal if a split into two sizeable groups explains this share of their variance.
 BIMODAL_SHARE = 0.8
+#: With bounds, the effect may come from an edge if Huber's has an error of this many robust sds.
+MAX_CENTRE_ERROR = 0.125
+#: The ranks that make up each edge.
+EDGE_WINDOWS = ((0.02, 0.2), (0.8, 0.98))
+#: An edge is used if it divides the effect's standard error by this much.
+EDGE_GAIN = 1.3
 
 # ---- Take-up
 

@@ -64,4 +64,43 @@ def bounds_power(run):
     return wide(pd.concat(rows), "outcome", "test")
 
 
-STUDIES = {study.__name__: study for study in (bounds_size, bounds_power)}
+def capped(rng, clusters=12, size=25, sigma=1.2, unequal=False, slope=0.0, share=0.5, widening=1.0):
+    """A lognormal outcome with a fifth of its log's variance by cluster, plus 0.7, capped at 3."""
+    sizes = np.full(clusters, size)
+    if unequal:
+        sizes = 1 + rng.poisson((size - 1) * rng.gamma(2, 0.5, clusters))
+    cluster = np.repeat(np.arange(clusters), sizes)
+    treated = (rng.permutation(clusters) < share * clusters)[cluster]
+    x, u = rng.normal(size=(2, len(cluster)))
+    u = np.sqrt(0.2) * rng.normal(size=clusters)[cluster] + np.sqrt(0.8) * u
+    y = np.exp(sigma * u) if sigma else 1.5 + u
+    y = y * np.where(treated, widening, 1) + slope * x + 0.7 * treated
+    return pd.DataFrame({"y": np.minimum(y, 3), "D": 1 * treated, "x": x, "c": cluster})
+
+
+#: The settings of `capped`, and the test's options.
+FEW_UNITS = {
+    "12 clusters of 25": ({}, {}),
+    "30 clusters of 10": ({"clusters": 30, "size": 10}, {}),
+    "30 unequal clusters, with a control": (
+        {"clusters": 30, "size": 10, "unequal": True, "slope": 0.1},
+        {"controls": "x"},
+    ),
+    "12 clusters, with a covariate": ({"slope": 0.1}, {"formula": "y ~ D | x"}),
+    "12 clusters, half the skew": ({"sigma": 0.6}, {}),
+    "12 clusters, normal": ({"sigma": 0}, {}),
+    "40 clusters of 10, 8 treated": ({"clusters": 40, "size": 10, "share": 0.2}, {}),
+    "50 rows": ({"clusters": 50, "size": 1}, {}),
+}
+
+
+def bounds_few_units(run):
+    rows = []
+    for label, (setting, options) in FEW_UNITS.items():
+        test = {"cluster": "c", "bounds": (None, 3), "n_resamples": 99, **options}
+        size = run(capped, [setting], {"size": test}).rejection_rate.item()
+        rows.append({"design": label, "size": f"{100 * size:.1f}"})
+    return pd.DataFrame(rows)
+
+
+STUDIES = {study.__name__: study for study in (bounds_size, bounds_power, bounds_few_units)}

@@ -96,6 +96,12 @@ CALLS = {
     "bounds on a lattice": ("test", frame(lambda d: counts(d).clip(0)), "y ~ D", FLOOR),
     "bounds and modes": ("test", frame(lambda d: two_modes(d).clip(0)), X, FLOOR),
     "bounds and an atom": ("test", frame(lambda d: (d.y * (d.w > 1.5) + 1).clip(0)), X, FLOOR),
+    "bounds and an edge": (
+        "test",
+        frame(lambda d: (np.exp(1.2 * d.y) + d.D).clip(upper=4), 60),
+        "y ~ D",
+        {"bounds": (None, 4)},
+    ),
     "safety net": ("test", frame(lambda d: np.exp(2 * d.y) + 0.3 * d.D * d.w), "y ~ D", {}),
     "no net on heaps": ("test", frame(lambda d: d.y.mask(d.w < 1.6, d.y.round())), "y ~ D", {}),
     "ranks": ("test", frame(normal), "y ~ D", RANKS),

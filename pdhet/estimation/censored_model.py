@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import tally
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
@@ -12,12 +13,13 @@ from pdhet.estimation.adjustment import plain_fit
 from pdhet.estimation.alignment import Alignment, Lattice, lattice_of
 from pdhet.estimation.atoms import Atom, atom_candidate
 from pdhet.estimation.censoring import WindowRefit, censored_effect, cut_to_window, window_fit
+from pdhet.estimation.edge_effect import shift_at_an_edge
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.robust import is_bimodal, robust_fit
 from pdhet.options import Options
-from pdhet.plan import Plan
+from pdhet.plan import Estimator, Plan
 from pdhet.thresholds import BOUNDED_BANDWIDTH
 
 
@@ -65,17 +67,29 @@ class CensoredModel(NullModel):
         return False
 
     def _agreeing(self, lattice: Lattice | None) -> Alignment:
-        sample, basis = self.sample, self.refit.basis
-        effect, estimator = censored_effect(sample, basis, self._basis), "agreement in the window"
+        """Huber's estimate in the window, improved where modes or an edge tell the effect."""
+        effect = censored_effect(self.sample, self.refit.basis, self._basis)
+        estimator: Estimator = "agreement in the window"
+        if (change := self._change_for_modes(effect)) is not None:
+            effect = effect + change
+            estimator = "pairwise-difference"
+        elif (shift := shift_at_an_edge(self.sample, effect, self._basis)) is not None:
+            effect = effect + shift
+            estimator = "agreement at an edge"
+        if lattice is not None:
+            effect = lattice.round(effect)
+        return Alignment(effect, estimator, lattice)
+
+    def _change_for_modes(self, effect: Floats) -> Floats | None:
+        """Modes tell the effect far more exactly, and an error in it would blur them."""
+        sample = self.sample
+        basis = self.refit.basis
         cut = cut_to_window(sample, effect)
         residuals = window_fit(sample, cut, self._basis).residuals[cut.inside]
-        if len(residuals) > 2 * self._basis.shape[1] and is_bimodal(residuals):
-            # Modes tell the effect far more exactly, and an error in it would blur them.
-            columns = np.hstack([basis * (sample.treated[:, None] - 0.5), self._basis])[cut.inside]
-            closer = robust_fit(columns, residuals)
-            if closer.estimator == "pairwise-difference":
-                effect, estimator = (
-                    effect + basis @ closer.coefficients[: basis.shape[1]],
-                    closer[1],
-                )
-        return Alignment(effect if lattice is None else lattice.round(effect), estimator, lattice)  # type: ignore[arg-type]
+        if len(residuals) <= 2 * self._basis.shape[1] or not is_bimodal(residuals):
+            return None
+        columns = np.hstack([basis * (sample.treated[:, None] - 0.5), self._basis])[cut.inside]
+        closer = robust_fit(columns, residuals)
+        if closer.estimator != "pairwise-difference":
+            return None
+        return basis @ closer.coefficients[: basis.shape[1]]

@@ -30,6 +30,8 @@ ESTIMATORS = {
     "outcome has two modes or a heap",
     "tie-restoring": "the value that restores the most ties in the outcome",
     "agreement in the window": "the value at which Huber's estimates agree in the two cut arms",
+    "agreement at an edge": "the value at which the arms' trimmed means agree at the outcome's "
+    "sharp edge, since the units are too few to fix it at the centre",
     "two-stage least squares": "two-stage least squares",
     "least squares in the window": "the value at which least squares agrees in the two cut arms",
     "kernel regression": "leave-one-out kernel regression in each arm",
