@@ -4,7 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from processes import assign
+from processes import assign, read_real
 from scipy.special import ndtr, ndtri
 from studies import readings
 
@@ -203,6 +203,54 @@ def effects_covariates(run):
     return pd.DataFrame(rows)
 
 
+def blocked(rng, law, change, size, cluster):
+    """600 rows in strata of `size` units, half treated, that hold half of the score's variance."""
+    unit = np.arange(600) // cluster
+    stratum = unit // size
+    treated = np.concatenate([assign(rng, size) for _ in range(stratum[-1] + 1)])[unit]
+    by_stratum, by_unit, by_row = rng.normal(size=(3, 600))
+    u = np.sqrt(0.5) * by_stratum[stratum] + np.sqrt(0.1) * by_unit[unit] + np.sqrt(0.4) * by_row
+    y = np.where(treated, CHANGES[change](LAWS[law], u, rng.random(600)), LAWS[law](u))
+    return pd.DataFrame({"y": y, "D": treated, "s": stratum, "c": unit})
+
+
+def morocco_placebo(rng):
+    """The real outcomes, with each pair of villages assigned again."""
+    frame = _morocco()
+    swapped = rng.integers(0, 2, frame.s.max() + 1)[frame.s]
+    return frame.assign(D=frame.D ^ swapped)
+
+
+@cache
+def _morocco():
+    real = read_real("morocco.csv.gz")
+    codes = {"s": pd.factorize(real.vil_pair)[0], "c": pd.factorize(real.village)[0]}
+    return pd.DataFrame({"y": real.Y, "D": real.D.astype(int), **codes})
+
+
+def band_in_strata(run):
+    def covers(law, change):
+        def value(frame, seed):
+            options = {"rng": seed, "progress": False, "n_resamples": 199}
+            band = frame.het.effects("y ~ D", strata="s", cluster="c", **options).quantile_effects
+            true = truth(law, change)[-1][np.rint(40 * band.index).astype(int)]
+            return float(((band.lower <= true + 1e-6) & (true - 1e-6 <= band.upper)).all())
+
+        return {"band": value}
+
+    rates = {"Morocco's pairs of villages": run(morocco_placebo, [{}], covers("normal", "none"))}
+    for label, law, change, size, cluster in [
+        ("pairs, normal, scale", "normal", "scale", 2, 1),
+        ("strata of 10, skewed, scale", "skewed", "scale", 10, 1),
+        ("30 pairs of clusters, mostly zero, scale", "mostly zero", "scale", 2, 10),
+        ("6 pairs of clusters, skewed, constant", "skewed", "constant", 2, 50),
+    ]:
+        setting = {"law": law, "change": change, "size": size, "cluster": cluster}
+        rates[label] = run(blocked, [setting], covers(law, change))
+    misses = [f"{100 * table.rejection_rate.item():.1f}" for table in rates.values()]
+    return pd.DataFrame({"design": list(rates), "band": misses})
+
+
 def effects_tightness(run):
     rows = [
         _row(run, law, "scale", design, 100)
@@ -214,5 +262,11 @@ def effects_tightness(run):
 
 STUDIES = {
     study.__name__: study
-    for study in (effects_coverage, effects_weights, effects_covariates, effects_tightness)
+    for study in (
+        effects_coverage,
+        effects_weights,
+        effects_covariates,
+        band_in_strata,
+        effects_tightness,
+    )
 }

@@ -1,17 +1,19 @@
 """Quantile effects, with a band that holds at all the quantiles at once.
 
-With k the critical value and s an arm's standard error in rank, the limits at level u are the
-extremes over φ of Q₁(u ± k s₁ sin φ) - Q₀(u ∓ k s₀ cos φ). They are differences of order
-statistics and need no density, so they suit ties, jumps and tails alike.
+The arms' errors in rank lie within an ellipse. With k the critical value, s an arm's standard error
+in rank and sin δ their correlation, the limits at level u are the extremes over φ of
+Q₁(u ± k s₁ sin(φ - δ)) - Q₀(u ∓ k s₀ cos φ). They are differences of order statistics and need no
+density, so they suit ties, jumps and tails alike.
 """
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import Multiply, binned, by_rows, critical_value
+from pdhet.statistics.rank_errors import RankErrors, correlations, effective_sizes
 from pdhet.thresholds import RARE_SHARE
 
 LEVELS = np.arange(2, 39) / 40
@@ -40,26 +42,25 @@ class QuantileBand:
         self.width = len(self.levels) + 1
         cells = self.levels.searchsorted(ranks) + self.width * sample.treated
         self.by_arm = binned(self.design, cells, 2 * self.width, shares)
-        self.sizes = self._effective_sizes(ranks, shares, sample.treated)
+        self.sizes, self.correlations = self._precision(y, shares, sample.treated)
 
-    def _effective_sizes(self, ranks: Floats, shares: Floats, treated: Floats) -> Floats:
-        """Arms by levels: the effective sample size u(1 - u) / Var(F) at each level u."""
+    def _precision(self, y: Floats, shares: Floats, treated: Bools) -> tuple[Floats, Floats]:
+        """Effective sample sizes, arms by levels, and the arms' correlation at each level."""
+        design = self.design
         sizes = np.empty((2, len(self.levels)))
-        for arm, units in enumerate(self.design.counts.sum(axis=0)):
-            inside = shares * (treated == arm)
-            sizes[arm] = 1 / (inside @ inside)
-            # Weights that go with the outcome make some ranks far less precise than others.
-            if self.design.has_clusters or np.ptp(shares[treated == arm]) > 0:
-                sums = [self.design.to_units(inside * ((ranks <= u) - u)) for u in self.levels]
-                variances = (
-                    np.square(sums).sum(axis=1)
-                    * units
-                    / (units - 1)
-                    / (self.levels * (1 - self.levels))
-                )
-                # One level's estimate is noisy, so it may not fall below the average.
-                sizes[arm] = 1 / np.maximum(variances, max(variances.mean(), inside @ inside))
-        return sizes
+        errors = []
+        for arm, n_units in enumerate(design.counts.sum(axis=0)):
+            in_arm = shares * (treated == arm)
+            sizes[arm] = 1 / (in_arm @ in_arm)
+            rows_are_alike = not design.has_clusters and np.ptp(shares[treated == arm]) == 0
+            if rows_are_alike and design.stratum is None:
+                continue
+            errors.append(RankErrors.of(design, y, in_arm, self._quantiles(arm, self.levels)))
+            if not rows_are_alike:
+                sizes[arm] = effective_sizes(errors[-1], n_units, in_arm @ in_arm)
+        if design.stratum is None:
+            return sizes, np.zeros(len(self.levels))
+        return sizes, correlations(errors[0], errors[1], design)
 
     def statistic(self) -> BatchStatistic:
         design = self.design
@@ -91,8 +92,9 @@ class QuantileBand:
         )
         bounded = (rank_margins < np.minimum(self.levels, 1 - self.levels)).all(axis=0)
         levels, rank_margins = self.levels[bounded], rank_margins[:, bounded]
-        angles = np.linspace(0, np.pi / 2, _ANGLES)[:, None]
-        steps = rank_margins[0] * np.cos(angles), rank_margins[1] * np.sin(angles)
+        lag = np.arcsin(self.correlations[bounded])
+        angles = np.linspace(0, 1, _ANGLES)[:, None] * (np.pi / 2 + lag)
+        steps = rank_margins[0] * np.cos(angles), rank_margins[1] * np.sin(angles - lag)
         low, middle, high = (
             self._quantiles(1, levels + side * steps[1])
             - self._quantiles(0, levels - side * steps[0])
