@@ -97,4 +97,50 @@ def moderators_nulls(run):
     return pd.DataFrame(rows)
 
 
-STUDIES = {moderators_nulls.__name__: moderators_nulls}
+def few_treated(rng, null, tilt=1.0, sigma=1.0, n=500):
+    """A lognormal outcome with 15% treated, under weights that go with it as far as `tilt`."""
+    offered = rng.permutation(n) < 0.15 * n
+    x = rng.normal(size=(n, 4))
+    u, v = rng.normal(size=(2, n))
+    taken = offered * (rng.random(n) < 0.7) if "takeup" in NULLS[null][0] else offered
+    y = np.exp(sigma * u + 0.6 * x[:, 0])
+    if null == "bounds":
+        y = np.minimum(y + taken, 20)
+    elif null == "take-up":
+        y = y + taken
+    else:
+        y = y * 1.4**taken
+    frame = pd.DataFrame(x, columns=terms(4).split(" + "))
+    return frame.assign(y=y, D=1 * offered, T=1 * taken, w=np.exp(tilt * (0.5 * u + 0.8 * v)))
+
+
+#: The settings of `few_treated`, and the number of terms.
+FEW_TREATED = {
+    "ratio, very unequal weights, one term": ({"null": "proportional"}, 1),
+    "the same, four terms": ({"null": "proportional"}, 4),
+    "ratio, milder weights": ({"null": "proportional", "tilt": 0.7}, 2),
+    "ratio, no weights, more skew": ({"null": "proportional", "tilt": 0, "sigma": 1.5}, 2),
+    "ratio with take-up, weights": ({"null": "both"}, 2),
+    "take-up, weights": ({"null": "take-up"}, 2),
+    "bounds, weights": ({"null": "bounds"}, 2),
+}
+
+
+def moderators_few_treated(run):
+    def omnibus(null, n_terms):
+        def pvalue(frame, seed):
+            call = {"weights": "w", "rng": seed, "progress": False, "n_resamples": 99}
+            return frame.het.moderators(
+                f"y ~ D | {terms(n_terms)}", **NULLS[null][0], **call
+            ).pvalue
+
+        return pvalue
+
+    rows = []
+    for label, (setting, n_terms) in FEW_TREATED.items():
+        rates = run(few_treated, [setting], {"omnibus": omnibus(setting["null"], n_terms)})
+        rows.append({"setting": label, "omnibus": f"{100 * rates.rejection_rate.item():.1f}"})
+    return pd.DataFrame(rows)
+
+
+STUDIES = {study.__name__: study for study in (moderators_nulls, moderators_few_treated)}

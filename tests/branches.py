@@ -111,6 +111,7 @@ CALLS = {
     "moderators, atom": ("moderators", frame(zeros), TERMS, {}),
     "moderators, unequal spread": ("moderators", frame(lambda d: d.y * (1 + d.D)), TERMS, {}),
     "moderators, strata": ("moderators", frame(normal), "y ~ D | x1 + x2", {"strata": "g"}),
+    "moderators, weighted ratio": ("moderators", frame(zeros), X, RATIO | {"weights": "w"}),
     "sorted groups": ("sorted_groups", frame(lambda d: d.y + d.D * d.x1), TERMS, {"weights": "w"}),
     "effects": ("effects", frame(lambda d: d.y * (1 + d.D)), "y ~ D", {}),
     "effects, long tail": ("effects", frame(lambda d: long_tail(d) * (1 + d.D)), X, {}),

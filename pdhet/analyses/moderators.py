@@ -15,7 +15,7 @@ from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
-from pdhet.estimation.effect_scales import Difference
+from pdhet.estimation.effect_scales import Difference, LogRatio
 from pdhet.estimation.regression import arm_contrast
 from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
@@ -133,11 +133,28 @@ def _in_levels(
 def _on_scale(
     sample: Sample, terms: list[Moderator], grouping: Grouping, scale: Difference, effect: float
 ) -> tuple[Moderation, Groups, Plan]:
-    null, plan = replace(sample, y=scale.aligned(effect)), Plan()
-    moderation = Moderation(null, terms, False, scale.sensitivity(effect))
+    null_effect, plan = _effect_for_draws(sample, scale, effect)
+    null = replace(sample, y=scale.aligned(null_effect))
+    chance = sample.design.to_rows(sample.design.chances)
+    slopes = scale.score_slopes(null_effect, sample.treated, chance, sample.sampling_weights)
+    moderation = Moderation(null, terms, False, slopes)
     if np.isfinite(sample.bounds).any():
         plan = Plan(outcome_bounds=sample.bounds)
     elif scale.is_linear:
         fitted, of_controls = common_fit(null, null.controls)
         scale, plan = replace(scale, y=scale.y - fitted), Plan(pooled_fit=of_controls)
     return moderation, ScaledGroups(sample, grouping.codes, scale, effect), plan
+
+
+def _effect_for_draws(sample: Sample, scale: Difference, effect: float) -> tuple[float, Plan]:
+    """The effect that the draws are made at, where `effect` is the weighted estimate.
+
+    A few heavy rows decide a weighted ratio, and an error in it changes one arm's spread. A common
+    ratio holds for every row, so the unweighted estimate is as valid. The scores keep the weights.
+    """
+    if sample.weights is None or not isinstance(scale, LogRatio):
+        return effect, Plan()
+    unweighted = scale.solve(arm_contrast(replace(sample, weights=None)))
+    if not np.isfinite(unweighted):
+        return effect, Plan(weights_in_alignment=True)
+    return unweighted, Plan(weights_in_alignment=False)

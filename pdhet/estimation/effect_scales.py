@@ -34,6 +34,14 @@ class Difference:
         """How fast each aligned outcome falls as the effect grows."""
         return self.exposure
 
+    def score_slopes(
+        self, effect: float, treated: Bools, chance: Floats, weights: Floats
+    ) -> Floats:
+        """How fast each row's w (D - p) e falls as the effect grows, for centred outcomes e."""
+        sensitivity = self.sensitivity(effect)
+        centred = sensitivity - np.average(sensitivity, weights=weights)
+        return weights * centred * (treated - chance)
+
     def step(self, gap: Floats, slope: Floats) -> Floats:
         """The change in the effect that closes a contrast's `gap`, which falls at this `slope`."""
         return gap / slope
@@ -61,6 +69,21 @@ class LogRatio(Difference):
 
     def sensitivity(self, effect: Floats | float) -> Floats:
         return self.aligned(effect) * self.exposure
+
+    def score_slopes(
+        self, effect: float, treated: Bools, chance: Floats, weights: Floats
+    ) -> Floats:
+        """w y (D - p) T for an aligned outcome y, averaged over D as far as that is known.
+
+        Taken at the observed arms, these slopes would rest on the few largest treated outcomes,
+        and so favour the data over the draws. With the first stage T = α + γ D + v, only the
+        part in v has to be observed, and the rest has the mean γ p (1 - p).
+        """
+        arm_means = np.bincount(treated, weights * self.exposure) / np.bincount(treated, weights)
+        first_stage = arm_means[1] - arm_means[0]
+        unexplained = self.exposure - np.where(treated, arm_means[1], arm_means[0])
+        per_outcome = first_stage * chance * (1 - chance) + unexplained * (treated - chance)
+        return weights * self.aligned(effect) * per_outcome
 
     def step(self, gap: Floats, slope: Floats) -> Floats:
         return -np.log1p(-gap / slope)

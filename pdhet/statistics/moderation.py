@@ -100,7 +100,7 @@ def summed_squares(squares: Floats, each: Sequence[Features]) -> Floats:
 class Moderation:
     """`sample.y` is aligned on a constant effect, and every term takes two values or more.
 
-    `sensitivity` is how each aligned outcome falls with that effect, if it is no plain difference.
+    `score_slopes` are those of the effect's scale, if it is no plain difference.
     """
 
     def __init__(
@@ -108,17 +108,16 @@ class Moderation:
         sample: Sample,
         terms: list[Moderator],
         has_atom: bool,
-        sensitivity: Floats | None = None,
+        score_slopes: Floats | None = None,
     ) -> None:
         design, (self.features, each) = sample.design, zip(*map(features, terms), strict=True)
         self.chance, weights = design.chances, sample.sampling_weights
-        if sensitivity is None:
+        if score_slopes is None:
             residuals = clipped_residuals(sample, _candidates(terms, each), has_atom)
             slope = weights * residuals.unclipped * design.to_rows(self.chance * (1 - self.chance))
         else:
             residuals = mean_residuals(sample, _candidates(terms, each))
-            slope = weights * (sensitivity - np.average(sensitivity, weights=weights))
-            slope *= sample.treated - design.to_rows(self.chance)
+            slope = score_slopes
         self.plan, stratum, units = residuals.plan, design.stratum_codes, design.counts.sum(axis=1)
         self.bessel = (units / (units - 1))[stratum]
         #: Units by features.

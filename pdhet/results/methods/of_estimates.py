@@ -153,6 +153,8 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         low, high = options.get("clip_quantiles", (0, 0))
         template = _OTHER_SCALE if wording.names else _CLIPPING[options["clipping"]]
         clipping.append(info("clipping", template, low=low, high=high))
+        if options.get("weights_in_alignment") is False:
+            clipping.append(verbatim("That effect, and nothing else, left the weights out."))
     tests = verbatim(
         "The terms' p-values are adjusted by the step-down procedure of Westfall and Young (1993), "
         "and the omnibus test joins them in a weighted harmonic mean."
