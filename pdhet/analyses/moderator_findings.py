@@ -69,6 +69,7 @@ def moderators_result(
     pvalues[tested_places(found.terms)] = np.c_[raw, adjusted]
     contrast.notes += verdict.notes
     contrast.notes += _notes_on_terms(found, sum(contrast.arm_rows)) + _notes(found, call, alpha)
+    contrast.notes += _clipped_away_notes(found, pvalues[:, 1], alpha)
     effects, errors, *limits = found.estimates.T
     if not call.null.settings:
         limits[:] = within_range(limits[0], limits[1], effects, contrast.descriptives[0].range)
@@ -143,3 +144,32 @@ def _notes(found: Findings, call: Call, alpha: float) -> list[Note]:
         template = "{draws} draws are too few to reject, or to bound an effect, at this level."
         notes.append(caveat("few_draws", template, draws=found.draws.size))
     return notes
+
+
+_CLIPPED_AWAY = (
+    "The groups of {terms} differ in their average effects, although the test does not show it. "
+    "The test clips outlying outcomes, and so can miss a large effect on a few people.¶ To test "
+    "plain means, use decompose."
+)
+
+
+def _clipped_away_notes(found: Findings, adjusted_pvalues: Floats, alpha: float) -> list[Note]:
+    """On terms that are not named, though a difference between their groups is significant.
+
+    The differences are judged together, by Bonferroni's bound.
+    """
+    from scipy.special import ndtri
+
+    _, differences, errors = found.comparisons.T
+    has_error = errors > 0
+    if found.plan.clipping == "none" or not has_error.any():
+        return []
+    critical = -ndtri(alpha / 2 / np.count_nonzero(has_error))
+    is_significant = has_error & (np.abs(differences) > critical * errors)
+    differing = {found.groups[place][0] for place in np.flatnonzero(is_significant)}
+    unnamed = [
+        term.name
+        for term, pvalue in zip(found.terms, adjusted_pvalues, strict=True)
+        if term.name in differing and pvalue > alpha
+    ]
+    return [caveat("clipped_away", _CLIPPED_AWAY, terms=unnamed)] if unnamed else []
