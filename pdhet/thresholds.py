@@ -177,6 +177,8 @@ OMNIBUS_WEIGHTS = (0.23, 0.04, 0.73)
 #: A group's variance is raised as if it had this many more units with the whole sample's, since a
 #: few rows that happen to be alike, such as all zero, say little of those not seen.
 BORROWED_UNITS = 2.0
+#: A group's interval allows for this many times the skewness that the sample shows.
+SKEWNESS_ALLOWANCE = 1.5
 
 # ---- Sorted groups
 

@@ -171,6 +171,56 @@ def group_coverage(run):
     return pd.DataFrame(rows)
 
 
+#: An outcome from a normal score, a uniform and the arm; and its average effect.
+SKEWED_ARMS = {
+    "lognormal, doubled": (lambda u, v, d: np.exp(u) * 2.0**d, np.exp(0.5)),
+    "lognormal(1.5), doubled": (lambda u, v, d: np.exp(1.5 * u) * 2.0**d, np.exp(1.125)),
+    "lognormal if treated, else normal": (lambda u, v, d: np.where(d, np.exp(u), u), np.exp(0.5)),
+    "70% zeros, doubled": (lambda u, v, d: (v < 0.3) * np.exp(u) * 2.0**d, 0.3 * np.exp(0.5)),
+    "binary, 5% against 15%": (lambda u, v, d: 1.0 * (v < 0.05 + 0.1 * d), 0.1),
+}
+
+
+def skewed_arm(rng, outcome, n, design=None):
+    """A tenth is treated, or 8 of 40 unequal clusters. The rarest category of x2 has 7% of rows."""
+    unit = np.arange(n)
+    stratum = unit // (n // 5) if design == "strata" else np.zeros(n, int)
+    treated = np.concatenate([rng.permutation(m) < 0.1 * m for m in np.bincount(stratum)])
+    u = rng.normal(size=n)
+    if design == "clusters":
+        unit = np.r_[np.arange(40), rng.choice(40, n - 40, p=rng.dirichlet(np.full(40, 2)))]
+        treated = (rng.permutation(40) < 8)[unit]
+        u = np.sqrt(0.2) * rng.normal(size=40)[unit] + np.sqrt(0.8) * u
+    y = SKEWED_ARMS[outcome][0](u, rng.random(n), treated) + 5 * stratum % 15
+    category = rng.choice(list("abcd"), n, p=[0.5, 0.3, 0.13, 0.07])
+    weights = rng.lognormal(0, 0.7, n) if design == "weights" else 1.0
+    columns = {"x1": rng.normal(size=n), "x2": category, "s": stratum, "c": unit, "w": weights}
+    return pd.DataFrame({"y": y, "D": 1 * treated, **columns})
+
+
+def skewed_group_coverage(run):
+    def covers(outcome, design):
+        def value(frame, seed):
+            options = {"rng": seed, "progress": False, "n_resamples": 99, **DESIGNS[design]}
+            groups = frame.het.moderators("y ~ D | x1 + x2", **options).groups
+            true = SKEWED_ARMS[outcome][1]
+            return float(not ((groups.lower > true) | (groups.upper < true)).any())
+
+        return {"an interval misses": value}
+
+    doubled = "lognormal, doubled"
+    cells = [(outcome, 500, None) for outcome in SKEWED_ARMS]
+    cells += [(doubled, 200, None), (doubled, 2000, None)]
+    cells += [(doubled, 500, design) for design in ("clusters", "strata", "weights")]
+    rows = []
+    for outcome, n, design in cells:
+        setting = {"outcome": outcome, "n": n, "design": design}
+        rate = run(skewed_arm, [setting], covers(outcome, design)).rejection_rate.item()
+        labels = setting | {"design": design or "complete"}
+        rows.append(labels | {"an interval misses": f"{100 * rate:.1f}"})
+    return pd.DataFrame(rows)
+
+
 def _wald(frame, seed):
     return frame.het.decompose(f"y ~ D | {terms(10)}").wald_pvalue
 
@@ -192,5 +242,12 @@ def moderators_power(run):
 
 
 STUDIES = {
-    s.__name__: s for s in (moderators_size, moderators_naming, group_coverage, moderators_power)
+    s.__name__: s
+    for s in (
+        moderators_size,
+        moderators_naming,
+        group_coverage,
+        skewed_group_coverage,
+        moderators_power,
+    )
 }

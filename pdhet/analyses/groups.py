@@ -63,8 +63,8 @@ class Groups:
 
     def limits(self, values: Floats, alpha: float) -> tuple[Floats, Floats]:
         """That hold for all groups at once. `values` are those of `statistic`."""
-        widths = self.contrasts.half_widths(values, self.observed, alpha)
-        return self.effects - widths, self.effects + widths
+        below, above = self.contrasts.margins(values, self.observed, alpha)
+        return self.effects - below, self.effects + above
 
     def differences(self) -> tuple[Floats, Floats]:
         """From each term's first group, and their errors."""
@@ -99,5 +99,7 @@ class ScaledGroups(Groups):
         self.per_unit = scale.reported_slope(self.linked) / self.slopes
 
     def limits(self, values: Floats, alpha: float) -> tuple[Floats, Floats]:
-        widths = self.contrasts.half_widths(values, self.observed, alpha) / np.abs(self.slopes)
-        return self.scale.reported(self.linked - widths), self.scale.reported(self.linked + widths)
+        below, above = self.contrasts.margins(values, self.observed, alpha)
+        # A negative slope, as from an offer that lowers take-up, swaps the two ends.
+        ends = self.linked + np.array([-below, above]) / self.slopes
+        return self.scale.reported(ends.min(axis=0)), self.scale.reported(ends.max(axis=0))

@@ -11,6 +11,7 @@ from pdhet.data.sample import Sample
 from pdhet.estimation.design_variance import bessel_factor, is_singleton, neyman_terms
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import critical_value
+from pdhet.statistics.skewed_errors import ErrorParts, skewed_errors
 from pdhet.thresholds import BORROWED_UNITS
 
 #: A variance needs an effective sample size above one, by more than rounding error.
@@ -27,11 +28,11 @@ class GroupDifferences(NamedTuple):
 
 
 class GroupEstimates(NamedTuple):
-    """By group: the difference in means, its Neyman standard error, and its skewness."""
+    """By group: the difference in means, and its Neyman standard error."""
 
     effect: Floats
     error: Floats
-    skewness: Floats
+    parts: ErrorParts
     #: What each pair of a group and a unit adds to the group's error.
     scores: Floats
 
@@ -141,11 +142,14 @@ class GroupEffects:
 
         return BatchStatistic(evaluate, self.design.size)
 
-    def half_widths(self, values: Floats, observed: GroupEstimates, alpha: float) -> Floats:
-        """Each group's half-width, for intervals that hold simultaneously at level `alpha`.
+    def margins(
+        self, values: Floats, observed: GroupEstimates, alpha: float
+    ) -> tuple[Floats, Floats]:
+        """Below and above each effect, for intervals that hold simultaneously at level `alpha`.
 
-        `values` are those of `statistic`. The critical value is from the draws' largest t over the
-        groups, and never below Šidák's.
+        `values` are those of `statistic`. Each margin is the wider of two. One has its critical
+        value from the draws' largest t over the groups, and never below Šidák's. The other is from
+        each arm's own rows.
         """
         from scipy.special import ndtri
 
@@ -165,15 +169,14 @@ class GroupEffects:
         sidak = -ndtri((1 - (1 - alpha) ** (1 / max(usable[0].sum(), 1))) / 2)
         critical = max(critical_value(largest, alpha), sidak)
         widths = _from_normal(critical, df[0]) * np.sqrt(variance_ratio * variance[0])
-        if self.design.stratum is None or np.isinf(critical):
-            return widths
-        # Draws mix the arms, so they overstate what blocking saves if the smaller one is noisier.
-        # Neyman's standard error does not, but loses a degree of freedom to each stratum.
+
+        # Draws mix the arms, so they miss a smaller arm that is noisier or more skewed. Neyman's
+        # standard error does not, but loses a degree of freedom to each stratum.
         smaller_arm = self.design.counts.min(axis=1)
-        blocked_df = np.maximum(df[0] * np.maximum(smaller_arm - 1, 1).sum() / smaller_arm.sum(), 1)
-        # The second-order Edgeworth term of a two-sided t interval, as no draws calibrate this one.
-        skew_factor = 1 + observed.skewness**2 * (critical**4 + 2 * critical**2 - 3) / 18
-        return np.maximum(widths, _from_normal(critical, blocked_df) * skew_factor * observed.error)
+        kept_df = np.maximum(smaller_arm - 1, 1).sum() / max(smaller_arm.sum() - 1, 1)
+        t_critical = _from_normal(sidak, np.maximum(df[0] * min(kept_df, 1), 1))
+        below, above = skewed_errors(observed.parts, self.first).margins(sidak, t_critical)
+        return np.maximum(widths, below), np.maximum(widths, above)
 
     def estimates(self) -> GroupEstimates:
         """Each group's observed difference in means, with its standard error under the design.
@@ -182,7 +185,9 @@ class GroupEffects:
         scores carry √(n / (n - 1)) for its own effective sample size n, which takes the place of
         the factor for the whole arm's mean and of that for the singleton strata's.
         """
-        effect, scores = np.zeros(self.size), np.zeros(len(self.unit))
+        effect = np.zeros(self.size)
+        scores = np.zeros(len(self.unit))
+        arm_units = []
         for arm, sign in enumerate((-1, 1)):
             a, b = (part * (self.design.treated[self.unit] == arm) for part in self._weighted(arm))
             mass = self._by_group(a)
@@ -192,10 +197,11 @@ class GroupEffects:
                     units > _MIN_EFFECTIVE_UNITS, np.sqrt(units / (units - 1)) / mass, np.nan
                 )
             effect += sign * mean
+            arm_units.append(units)
             scores += sign * (b - a * mean[self.group]) * factor[self.group]
-        error, cubes = self._errors(self.group, self.unit, scores)
-        skewness = np.divide(cubes, error**3, out=np.zeros(self.size), where=error**3 > 0)
-        return GroupEstimates(effect, error, skewness.clip(-1, 1), scores)
+        variances, cubes = self._moments_of_scores(self.group, self.unit, scores)
+        parts = ErrorParts(variances, cubes, np.vstack([*arm_units, np.minimum(*arm_units)]))
+        return GroupEstimates(effect, np.sqrt(variances.sum(axis=0)), parts, scores)
 
     def difference_errors(self, observed: GroupEstimates, factors: Floats) -> Floats:
         """Of each group's effect times its factor, less its term's first group's. NaN for that one.
@@ -207,17 +213,23 @@ class GroupEffects:
             (observed.scores * factors[self.group], (self.group, self.unit)), shape
         )
         gaps = (scores - scores[self.first]).tocoo()
-        errors = self._errors(gaps.row.astype(int), gaps.col, gaps.data)[0]
+        variances, _ = self._moments_of_scores(gaps.row.astype(int), gaps.col, gaps.data)
+        errors = np.sqrt(variances.sum(axis=0))
         return np.where(self.first == np.arange(self.size), np.nan, errors)
 
-    def _errors(self, group: Ints, unit: Ints, scores: Floats) -> tuple[Floats, Floats]:
-        """Neyman's standard error of each group's sum of scores, and their sum of cubes."""
+    def _moments_of_scores(self, group: Ints, unit: Ints, scores: Floats) -> tuple[Floats, Floats]:
+        """Neyman's variance of each group's sum of scores, and their sum of cubes.
+
+        Each has three rows: for the controls, the treated, and the contrasts of singleton strata.
+        """
         counts, stratum = self.design.counts, self.design.stratum_codes[unit]
         # A cell is one group within one stratum.
         cells, cell = np.unique(group * len(counts) + stratum, return_inverse=True)
         cell_group, cell_stratum = np.divmod(cells, len(counts))
         cell_counts, singleton = counts[cell_stratum], is_singleton(counts)[stratum]
-        squares, totals, cubes = [], np.zeros((2, len(cells))), np.zeros(self.size)
+        squares = []
+        cubes = []
+        totals = np.zeros((2, len(cells)))
         for arm in (0, 1):
             in_arm = self.design.treated[unit] == arm
             own = scores * in_arm
@@ -226,7 +238,9 @@ class GroupEffects:
             )
             totals[arm] = np.bincount(cell, own)
             centred = own - in_arm * (totals[arm] / cell_counts[:, arm])[cell]
-            cubes += np.bincount(group, centred**3 * ~singleton, self.size)
+            cubes.append(np.bincount(group, centred**3 * ~singleton, self.size))
+        contrasts = totals.sum(axis=0) * is_singleton(cell_counts)
+        cubes.append(np.bincount(cell_group, contrasts**3, self.size))
         terms = neyman_terms(
             squares,
             totals,
@@ -234,5 +248,7 @@ class GroupEffects:
             lambda t, factors: np.bincount(cell_group, t**2 * factors, self.size),
         )
         shrinkage = 1 - 1 / counts.sum(axis=0)
-        variance = shrinkage[0] * terms.control + shrinkage[1] * terms.treated + terms.singletons
-        return np.sqrt(np.maximum(variance, 0)), cubes
+        variances = np.broadcast_arrays(
+            shrinkage[0] * terms.control, shrinkage[1] * terms.treated, terms.singletons
+        )
+        return np.maximum(variances, 0), np.array(cubes)
