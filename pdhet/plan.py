@@ -51,7 +51,7 @@ class Plan:
     refit_veto: Literal["covariates explain the spread", "too little gain"] | None = None
     #: Whether the compliers' effect is estimated again in each draw.
     two_stage_refit: bool | None = None
-    #: What the p-value joins, of "spread", "shape" and "zeros".
+    #: What the p-value joins, of "spread" and "shape", or another method's name, and "zeros".
     components: tuple[str, ...] | None = None
     kernel_sums: str | None = None
     draws: Literal["random", "enumerated", "given", "counted", "normal"] | None = None

@@ -155,11 +155,22 @@ def _check_defined(factor: Bound, found: Evaluated, kept: Bools) -> None:
         )
 
 
-def _dropped_note(lacking: dict[str, Bools], kept: Bools) -> list[Note]:
+def dropped_rows_template(model: Model) -> str:
+    """The count is of the whole frame, which a subgroup's result has to say."""
+    template = "Dropped {rows:,} row(s)"
+    if model.by:
+        template += " of the whole frame"
+    template += " with a missing value"
+    if model.weights is not None:
+        template += " or a weight of zero"
+    return template
+
+
+def _dropped_note(model: Model, lacking: dict[str, Bools], kept: Bools) -> list[Note]:
     if kept.all():
         return []
     counts = (f"{name}: {rows.sum():,}" for name, rows in lacking.items())
-    template = "Dropped {rows:,} row(s) with a missing value ({columns})."
+    template = dropped_rows_template(model) + " ({columns})."
     return [info("dropped_rows", template, rows=(~kept).sum(), columns=", ".join(counts))]
 
 
@@ -237,7 +248,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
         [select(y, kept) for y in outcomes],
         list(dict.fromkeys(reader.notes)),
-        _dropped_note(lacking, kept),
+        _dropped_note(model, lacking, kept),
         reader.findings,
         None if takeup is None else select(takeup, kept),
         subgroups,

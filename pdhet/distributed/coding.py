@@ -18,7 +18,7 @@ from pdhet.data.attrition import (
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, check_subgroup_has_arms, one_armed_note
-from pdhet.data.reader import TREATMENT, read_frame, select
+from pdhet.data.reader import TREATMENT, dropped_rows_template, read_frame, select
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.data.subgroups import Subgroup, plain_name, subgroup_order
 from pdhet.data.treatment import Arms
@@ -62,7 +62,7 @@ class Coding:
         _check_control_is_settled(survey, model, book.arms)
         self.arms, self.notes = book.arms, survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
-            template = "Dropped {rows:,} row(s) with a missing value."
+            template = dropped_rows_template(model) + "."
             self.notes.append(info("dropped_rows", template, rows=dropped))
         arms, strata, clusters, subgroups = zip(*survey.cells, strict=True)
         self.strata, self.clusters = (

@@ -167,3 +167,11 @@ def test_a_single_statistic_on_the_logs_is_not_passed_over_for_the_zeros(df, opt
     result = frame.het.test("y ~ D", effect="proportional", **options, **FAST)
     assert result.fit_options["components"] == (options["method"], "zeros")
     assert "The statistic is" in result.methods() and "Only the arms'" not in result.methods()
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_the_note_on_dropped_rows_allows_for_weights_and_subgroups(gappy, on_dask):
+    frame = dd.from_pandas(gappy, npartitions=2) if on_dask else gappy
+    first = pdhet.heterogeneity_test("y ~ D", frame, weights="w", by="g", **FAST)[0]
+    said = "Dropped 5 row(s) of the whole frame with a missing value or a weight of zero"
+    assert any(note.startswith(said) for note in first.notes)
