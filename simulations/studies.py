@@ -172,7 +172,6 @@ def family_nets(run):
     """The family-wise error with draws enough for the nets to change an adjusted p-value."""
     settings = {
         "heaped, on the same heaps": {"kind": "heaped", "correlation": 0.0},
-        "normal, independent": {"kind": "normal", "correlation": 0.0},
         "lognormal, correlated": {"kind": "lognormal", "correlation": 0.8},
     }
     tests = readings(_family_with_nets, ["family-wise error", "some outcome's net fires"])
