@@ -65,9 +65,7 @@ def adjust_pvalues(pvalues: Floats, adjust: str) -> Floats:
 
     # Šidák's correction takes log(0) at a p-value of one, and gets the right answer from it.
     with np.errstate(divide="ignore"):
-        adjusted = multipletests(pvalues, method=adjust)[1]
-    # A procedure that estimates the share of true nulls can go below the raw p-value.
-    return np.maximum(adjusted, pvalues)
+        return multipletests(pvalues, method=adjust)[1]
 
 
 def net_adjustment(adjust: str) -> str:
@@ -92,7 +90,9 @@ def adjust_with_nets(tests: Sequence[Evidence], adjust: str, exhaustive: bool) -
     nets = np.nan_to_num([test.net_pvalue for test in tests], nan=1.0)
     if not is_net_significant(nets.min()):
         return Adjusted(adjusted, lowered_by_net=False)
-    adjusted_nets = adjust_pvalues(nets, net_adjustment(adjust))
+    # A procedure that estimates the share of true nulls can go below the raw p-value, but a net
+    # must not fire in a family unless it would alone.
+    adjusted_nets = np.maximum(adjust_pvalues(nets, net_adjustment(adjust)), nets)
     fires = np.array([can_fire(*pair) for pair in zip(adjusted_nets, adjusted, strict=True)])
     return Adjusted(np.where(fires, NET_FACTOR * adjusted_nets, adjusted), bool(fires.any()))
 

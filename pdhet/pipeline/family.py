@@ -90,7 +90,7 @@ def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
 
     evidence = [_evidence(result) for result in tested]
     adjusted = adjust_with_nets(evidence, adjust, tested[0].exhaustive)
-    pvalues = iter(np.maximum(adjusted.pvalues, [result.pvalue for result in tested]).tolist())
+    pvalues = iter(adjusted.pvalues.tolist())
     family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(pvalues)) for r in tests)
     return HetResults(tuple(family), adjust, _nets=_role_of_nets(evidence, tested, adjusted))
 

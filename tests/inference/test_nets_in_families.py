@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from samples import experiment, shuffles
-from statsmodels.stats.multitest import multipletests, multitest_methods_names
+from statsmodels.stats.multitest import multipletests
 
 import pdhet
 from pdhet.inference.multiple import Evidence, adjust_with_nets
@@ -82,11 +82,19 @@ def test_a_net_that_fails_its_own_adjustment_leaves_no_trace(chance_firing, adju
     np.testing.assert_allclose(pdhet.combine(chance_firing, adjust).pvalues_adj, expected)
 
 
-@pytest.mark.parametrize("adjust", ["westfall-young", *multitest_methods_names])
+@pytest.mark.parametrize("adjust", ["westfall-young", "holm", "bonferroni", "hommel", "fdr_bh"])
 def test_no_adjusted_pvalue_is_below_the_raw_one(adjust):
     df = lifted(400).assign(y2=lambda d: d.y2 * (1 + d.D), w=lambda d: d.w * (1 + d.D))
     family = df.het.test("y + y2 + w + x1 ~ D", adjust=adjust, **FAST)
     assert (family.pvalues_adj >= family.pvalues).all()
+
+
+def test_a_two_stage_procedure_is_statsmodels_own_even_below_the_raw_pvalue():
+    df = experiment(200).assign(y=lambda d: d.y * (1 + 2 * d.D), y2=lambda d: d.y2 * (1 + 2 * d.D))
+    family = df.het.test("y + y2 + w ~ D", method="L", adjust="fdr_tsbh", **FAST)
+    expected = multipletests(family.pvalues, method="fdr_tsbh")[1]
+    assert (expected < family.pvalues).any()
+    np.testing.assert_allclose(family.pvalues_adj, expected)
 
 
 def test_a_family_of_one_or_without_adjustment_keeps_the_nets_pvalue(chance_firing):
