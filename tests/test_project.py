@@ -42,6 +42,7 @@ LAYERS = [
         "statistics",
         "nulls",
         "inference",
+        "large",
         "distributed",
         "render",
         "results",

@@ -1,1 +1,1 @@
-"""What each call other than the tests computes, from one contrast to its result."""
+"""A folder for each call, with all that it alone computes."""

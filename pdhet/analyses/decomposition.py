@@ -4,7 +4,7 @@ import numpy as np
 
 from pdhet.compute.passes import run
 from pdhet.errors import UntestableError
-from pdhet.estimation.residual_summary import summarize_residuals
+from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import Note, warning
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case

@@ -21,13 +21,13 @@ from pdhet.estimation.adjustment import (
     weighted_atom,
 )
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.formulas.model import bound_text
-from pdhet.inference.asymptotic import too_few
-from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import NORMAL, draws_kind
+from pdhet.large.asymptotic import too_few
+from pdhet.large.normal_draws import Verdict, judged, tries_normal_law
+from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import caveat
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case

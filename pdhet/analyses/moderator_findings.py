@@ -8,8 +8,8 @@ from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.errors import UntestableError
 from pdhet.inference.multiple import westfall_young
-from pdhet.inference.normal_draws import Verdict
 from pdhet.inference.pvalues import NORMAL, resampled_inference
+from pdhet.large.normal_draws import Verdict
 from pdhet.notes import Note, caveat, warning
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast

@@ -17,8 +17,8 @@ from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.effect_scales import Difference, LogRatio
 from pdhet.estimation.regression import arm_contrast
-from pdhet.inference.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.inference.permutation import replay
+from pdhet.large.normal_draws import Verdict, judged, tries_normal_law
 from pdhet.notes import Note
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.design_checks import check_moderators

@@ -16,8 +16,8 @@ from pdhet.distributed.survey import take_survey
 from pdhet.estimation.effect_scales import LogRatio
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
-from pdhet.inference.normal_draws import judged
-from pdhet.inference.summed_zeros import count_positives
+from pdhet.large.normal_draws import judged
+from pdhet.large.summed_zeros import count_positives
 from pdhet.nulls.proportional import Proportional
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import dominance_note

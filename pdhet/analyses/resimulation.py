@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from pdhet.analyses.test.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.workers import Workers, workers
 from pdhet.data.design import Design
 from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.inference.asymptotic import may_choose_asymptotic
-from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
 from pdhet.inference.pvalues import Inference
+from pdhet.large.asymptotic import may_choose_asymptotic
 from pdhet.notes import Note, caveat, verbatim, warnings_among
 from pdhet.nulls.additive import Additive, Untreated
 from pdhet.pipeline.call import Call, check_call

@@ -16,10 +16,10 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import atom_candidate
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.two_stage import first_stage_f
 from pdhet.inference.pvalues import NORMAL
-from pdhet.inference.rank_laws import normal_law
+from pdhet.large.rank_laws import normal_law
+from pdhet.large.residual_summary import summarize_residuals
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.binned_terms import binned, survey_terms

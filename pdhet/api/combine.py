@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+from pdhet.analyses.test.family import adjusted_family
 from pdhet.data.subgroups import plain_name
 from pdhet.errors import HetError
 from pdhet.inference.multiple import check_adjustment
-from pdhet.pipeline.family import adjusted_family
 from pdhet.render.levels import flat
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults

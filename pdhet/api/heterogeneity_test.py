@@ -2,9 +2,9 @@
 
 from typing import Any, Unpack
 
+from pdhet.analyses.test.run import run_tests
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import FamilyArguments
-from pdhet.pipeline.family import run_tests
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 

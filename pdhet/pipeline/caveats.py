@@ -1,6 +1,6 @@
 """What an outcome's own distribution changes in the reading of a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.notes import Note, caveat
@@ -12,38 +12,6 @@ from pdhet.thresholds import (
 )
 
 _NAMED_PILES = 3
-
-#: For each kind of caveat, what a joint test says before the list of its outcomes that have it.
-_JOINTLY = {
-    "two_values": "Two values only, so that any non-zero average effect makes the null false",
-    "floor": "A floor at zero, where the same amount for everyone is hardly possible",
-    "pile_at_floor": "A floor that rows pile up at, which alone makes effects vary",
-    "pile_at_ceiling": "A ceiling that rows pile up at, which alone makes effects vary",
-    "other_piles": "Values that rows pile up at, which alone can make effects vary",
-    "filled_moderator": "An effect that varies with a covariate whose gaps were filled",
-    "dominant_row": "One row holds over half of an arm's variance",
-}
-
-
-def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list[Note]:
-    """A joint test has one row in its table, so its caveats name their outcomes."""
-    kinds = {
-        name: {note.kind for note in notes}
-        for name, notes in zip(outcomes, by_outcome, strict=True)
-    }
-    return [
-        caveat(kind, text + ": {outcomes}.", outcomes=names)
-        for kind, text in _JOINTLY.items()
-        if (names := [name for name, own in kinds.items() if kind in own])
-    ]
-
-
-def joint_net_note(outcome: str, replaced: float) -> Note:
-    template = (
-        "The p-value is the safety net's, ten times the adjusted p-value of {outcome:label} alone; "
-        "the joint statistic gives {p:.2g}."
-    )
-    return caveat("safety_net", template, outcome=outcome, p=replaced)
 
 
 def beyond_bounds(outcome: Descriptives, bounds: tuple[float, float]) -> Descriptives:

@@ -16,7 +16,6 @@ from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.inference.summed_test import SummedTest
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast, each_contrast
 from pdhet.pipeline.design_checks import DesignChecks, check_partitions
@@ -42,27 +41,6 @@ def partitioned(frame: Any, call: Call, n_passes: int = N_PASSES) -> Iterator[Pa
         yield Partitioned(Partitions(frame[needed], call.n_jobs), frame._meta, bar)
     finally:
         bar.close()
-
-
-def compare_in_partitions(frame: Any, call: Call) -> tuple[list[Contrast], int]:
-    """The tested contrasts, and the rows that are in no subgroup."""
-
-    def test(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
-        assert contrast.design_counts is not None
-        summed = SummedTest.on_partitions(call.options, sum(fit.arm_rows))
-        _, inferred = yield from together(
-            contrast.describe(fit, names, for_plots=True),
-            summed.of(call.null, fit, contrast.design_counts),
-        )
-        if inferred is None:
-            raise UntestableError("each arm is all zero or has no zero")
-        contrast.estimates = contrast.estimates._replace(ratio=inferred.ratio)
-        if call.null.wording.scale:
-            contrast.residual_quantiles = None
-        contrast.finish_test(inferred)
-
-    with partitioned(frame, call) as data:
-        return drive_partitions(data, call, test)
 
 
 def drive_partitions(

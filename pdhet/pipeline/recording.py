@@ -3,22 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pdhet.data.design import unequal_shares
-from pdhet.data.fingerprints import RowFingerprint
 from pdhet.data.subgroups import plain_name
-from pdhet.estimation.descriptives import Descriptives
 from pdhet.formulas.model import bound_text
-from pdhet.inference.pvalues import Inference
-from pdhet.notes import Note, in_order, info, warning, warnings_among
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import (
     beyond_bounds,
-    dominance_note,
     filled_moderator_notes,
-    joint_caveats,
-    joint_net_note,
     other_pile_notes,
 )
 from pdhet.pipeline.contrast import Contrast
@@ -28,7 +19,6 @@ from pdhet.results.effects import Effects
 from pdhet.results.moderators import Moderators
 from pdhet.results.reported import note_fields
 from pdhet.results.reported_design import ReportedDesign, arm_texts
-from pdhet.results.result import HetResult
 from pdhet.version import VERSION
 
 
@@ -92,35 +82,6 @@ def member_fields(contrast: Contrast, call: Call, plan: Plan, **options: Any) ->
     }
 
 
-def add_test_notes(contrast: Contrast, call: Call) -> None:
-    inferred, smaller_arm = contrast.found, min(contrast.arm_rows)
-    if inferred is None:
-        return
-    if inferred.inference == "asymptotic" and call.options.n_resamples_given:
-        template = "n_resamples was not used: asymptotic inference makes no draws."
-        contrast.notes.append(info("unused_draws", template))
-    caveats = [
-        _test_caveats(outcome, contrast, call) + dominance_note(outcome, smaller_arm)
-        for outcome in contrast.descriptives
-    ]
-    contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
-    if inferred.caught is not None:
-        contrast.notes.append(joint_net_note(call.joint[inferred.caught[0]], inferred.caught[1]))
-    contrast.notes += inferred.notes
-
-
-def _test_caveats(outcome: Descriptives, contrast: Contrast, call: Call) -> list[Note]:
-    inferred, outcome = contrast.found, beyond_bounds(outcome, contrast.bounds)
-    notes = call.null.caveats(outcome, inferred.pvalue)
-    if not inferred.pvalue <= 0.05:
-        return notes
-    notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))
-    # Beside an atom, the test fits no slope on the covariates.
-    if inferred.plan.adjustment != "none":
-        notes += filled_moderator_notes(outcome, contrast.filled_places)
-    return notes
-
-
 def name_other_causes(contrast: Contrast, call: Call) -> None:
     """If a call other than a test found effects to vary, its result says what else can do that."""
     result = contrast.found
@@ -148,83 +109,3 @@ def _shows_variation(result: Any) -> bool:
     if isinstance(result, Moderators) and (result.tidy().pvalue_adj <= result.alpha).any():
         return True
     return bool(result.pvalue <= result.alpha)
-
-
-def het_result(
-    contrast: Contrast,
-    call: Call,
-    n_ungrouped: int,
-    source: str | None,
-    fingerprint: RowFingerprint,
-) -> HetResult:
-    """`source` and `fingerprint` tell `combine` which results share their draws."""
-    model, options, inferred = call.model, call.options, contrast.found
-    if inferred is None:
-        inference = "permutation" if options.inference == "auto" else options.inference
-        inferred = Inference(inference, np.nan, np.nan, np.nan)
-        refusal = warning("not_tested", "Not tested: {reason}.", reason=contrast.refusal)
-        contrast.notes.insert(0, refusal)
-    outcome = contrast.descriptives[0] if len(contrast.descriptives) == 1 else Descriptives()
-    estimates, quantiles = contrast.estimates, contrast.residual_quantiles
-    # A far asymptotic tail underflows, but no p-value is zero.
-    pvalue = float(np.maximum(inferred.pvalue, 1e-300))
-    notes = in_order(contrast.notes)
-    return HetResult(
-        formula=model.formula,
-        outcome=contrast.outcome,
-        treatment=contrast.treatment,
-        control=contrast.control,
-        method=options.method,
-        recipe=options.recipe,
-        inference=inferred.inference,
-        statistic=inferred.statistic,
-        zvalue=inferred.zvalue,
-        pvalue=pvalue,
-        pvalue_se=inferred.pvalue_se,
-        pvalue_adj=pvalue,
-        rank_pvalue=inferred.rank_pvalue,
-        cumulative_probability=inferred.cumulative_probability,
-        ate=estimates.ate,
-        ate_se=estimates.ate_se,
-        n_control=contrast.arm_rows[0],
-        n_treated=contrast.arm_rows[1],
-        n_dropped=contrast.n_dropped,
-        bandwidth=inferred.bandwidth,
-        theta=options.theta,
-        learner=options.learner_name,
-        n_resamples=0 if inferred.null_distribution is None else len(inferred.null_distribution),
-        exhaustive=inferred.exhaustive,
-        seed=options.seed,
-        covariates=tuple(map(bound_text, model.covariates)),
-        **reported_design(contrast, call)._asdict(),
-        joint=call.joint,
-        subgroup=contrast.subgroup.name,
-        effect=call.null.settings.get("effect", "additive"),
-        ratio=estimates.ratio,
-        takeup=call.null.settings.get("takeup"),
-        first_stage=estimates.first_stage,
-        null_distribution=inferred.null_distribution,
-        null_zvalues=inferred.null_zvalues,
-        **provenance(contrast, call, inferred.plan, bandwidth_given=options.bandwidth is not None),
-        warnings=tuple(map(str, warnings_among(notes))),
-        caveats=tuple(str(note) for note in notes if note.level == "caveat"),
-        control_mean=outcome.means[0],
-        control_sd=outcome.sds[0],
-        treated_sd=outcome.sds[1],
-        _n_ungrouped=n_ungrouped,
-        _by=tuple(map(str, model.by)),
-        _residual_sds=outcome.residual_sds,
-        _largest_effect=outcome.range / estimates.smallest_dose,
-        _two_valued=outcome.two_valued,
-        _components=tuple(inferred.components),
-        _profile=inferred.profile,
-        _estimate=inferred.estimate,
-        _net_pvalue=inferred.net_pvalue,
-        _pvalue_before_net=inferred.pvalue_before_net,
-        _extremity=inferred.extremity,
-        _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
-        _frame_marks=fingerprint,
-        _sketches=quantiles.sketches if quantiles else None,
-        _constant=quantiles.effect if quantiles else np.nan,
-        _effective_sizes=contrast.effective_sizes,
-    )

@@ -10,7 +10,7 @@ from samples import KINDS, experiment, shuffles
 from scipy.stats import skew
 
 import pdhet
-from pdhet.inference.rank_laws import binomial_sums
+from pdhet.large.rank_laws import binomial_sums
 from pdhet.statistics.rank_scores import rank_shares, standardized_scores
 from pdhet.statistics.smoothed_ranks import Cumulated, SmoothedRanks
 

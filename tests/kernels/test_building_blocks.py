@@ -14,9 +14,9 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Rows, Sample
 from pdhet.estimation.alignment import align
 from pdhet.estimation.regression import fit_regression, fit_sample
-from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.features import EXACT, shifted_products, sorted_features
 from pdhet.kernels.smoothers import smooth
+from pdhet.large.quadratic_form import log_tail
 
 
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)

@@ -12,8 +12,8 @@ from pdhet.estimation.refit import JointRefit, LinearRefit
 from pdhet.kernels import fourier_sums
 from pdhet.kernels.fourier_sums import FourierSums, spectrum
 from pdhet.kernels.sums import DirectSums, KernelSums, Request, studentized
-from pdhet.kernels.tabulation import KernelTable
 from pdhet.kernels.value_sums import ValueSums, value_sums
+from pdhet.large.tabulation import KernelTable
 
 REQUEST = Request([1.5, 0.375, 6.0], 2.0, True, True)
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from samples import experiment
 
+from pdhet.analyses.test.engine import infer_together
 from pdhet.compute.workers import Workers
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
-from pdhet.inference.engine import infer_together
 from pdhet.nulls.table import null_of
 from pdhet.options import Options
 

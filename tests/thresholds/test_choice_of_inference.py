@@ -8,9 +8,9 @@ from thresholds.sides import FEW_DRAWS, arms, bell, choices, sample_of, signs, t
 
 from pdhet.compute.passes import run
 from pdhet.estimation.regression import fit_sample
-from pdhet.estimation.residual_summary import summarize_residuals
-from pdhet.inference.asymptotic import may_choose_asymptotic
-from pdhet.inference.influence import influence
+from pdhet.large.asymptotic import may_choose_asymptotic
+from pdhet.large.influence import influence
+from pdhet.large.residual_summary import summarize_residuals
 from pdhet.options import Options
 
 

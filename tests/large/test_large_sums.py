@@ -27,9 +27,9 @@ def numbers(result):
 def test_the_grid_stands_in_for_the_rows(monkeypatch, kind, formula, method):
     df, options = experiment(50_000, kind), {"inference": "asymptotic", "method": method}
     with monkeypatch.context() as patch:
-        patch.delattr("pdhet.inference.influence.sums_by_row")
+        patch.delattr("pdhet.large.influence.sums_by_row")
         on_grid = df.het.test(formula, **options)
-    monkeypatch.setattr("pdhet.inference.influence.suits_grid", lambda *_: False)
+    monkeypatch.setattr("pdhet.large.influence.suits_grid", lambda *_: False)
     np.testing.assert_allclose(numbers(on_grid), numbers(df.het.test(formula, **options)), 1e-6)
 
 

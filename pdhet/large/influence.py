@@ -11,9 +11,9 @@ from pdhet.compute.passes import Algorithm
 from pdhet.data.sample import DesignCounts
 from pdhet.estimation.design_variance import design_covariance
 from pdhet.estimation.regression import Fit
-from pdhet.estimation.residual_summary import ResidualSummary
-from pdhet.inference.influence_sums import ArmSums, Residuals, suits_grid, sums_by_row, sums_on_grid
 from pdhet.kernels.features import EXACT, Precision
+from pdhet.large.influence_sums import ArmSums, Residuals, suits_grid, sums_by_row, sums_on_grid
+from pdhet.large.residual_summary import ResidualSummary
 from pdhet.thresholds import HEAVY_TIE, MAX_VARIANCE_CORRECTION
 
 #: D's null law needs far less precision than D itself, unless the kernel is nearly flat.

@@ -28,14 +28,14 @@ from pdhet.estimation.huber import MAD_TO_SD
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.inference.pvalues import Inference
-from pdhet.inference.rank_laws import (
+from pdhet.inference.safety_net import RankDraws, with_rank_net
+from pdhet.large.rank_laws import (
     SumsLaw,
     binomial_sums,
     cluster_law,
     independent_sum,
     normal_law,
 )
-from pdhet.inference.safety_net import RankDraws, with_rank_net
 from pdhet.nulls.proportional import joined_with_zeros
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan

@@ -11,11 +11,11 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import shared_atom
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
-from pdhet.estimation.residual_summary import ResidualSummary, summarize_residuals
-from pdhet.inference.influence import Influence, influence
 from pdhet.inference.pvalues import Inference
-from pdhet.inference.quadratic_form import log_tail
 from pdhet.kernels.bandwidth import check_resolution, scale_warning
+from pdhet.large.influence import Influence, influence
+from pdhet.large.quadratic_form import log_tail
+from pdhet.large.residual_summary import ResidualSummary, summarize_residuals
 from pdhet.notes import Note, info, warning
 from pdhet.options import Options
 from pdhet.plan import Plan

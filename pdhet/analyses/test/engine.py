@@ -9,14 +9,14 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_sample
-from pdhet.inference.asymptotic import DECLINED, may_choose_asymptotic
 from pdhet.inference.bootstrap import bootstrap
 from pdhet.inference.ci import berger_boos
 from pdhet.inference.direct import subsampling_test, variance_ratio_test
 from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import permutation
 from pdhet.inference.pvalues import Inference, too_few_draws
-from pdhet.inference.summed_test import SummedTest
+from pdhet.large.asymptotic import DECLINED, may_choose_asymptotic
+from pdhet.large.summed_test import SummedTest
 from pdhet.notes import Note, warning
 from pdhet.nulls.additive import Additive
 from pdhet.options import Options

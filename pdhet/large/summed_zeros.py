@@ -11,10 +11,10 @@ from pdhet.data.draws import without_rows
 from pdhet.data.sample import DesignCounts, RowBlock, Rows
 from pdhet.errors import UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
-from pdhet.estimation.residual_summary import summarize_residuals
 from pdhet.estimation.standard_errors import average_effect_se
-from pdhet.inference.asymptotic import too_few, unreliable
 from pdhet.inference.pvalues import COUNTED, Inference, resampled_inference
+from pdhet.large.asymptotic import too_few, unreliable
+from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import Note
 from pdhet.nulls.proportional import check_no_negatives
 from pdhet.plan import Plan

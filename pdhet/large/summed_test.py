@@ -12,12 +12,12 @@ from pdhet.errors import UntestableError
 from pdhet.estimation.linearized import Linearized
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, residual_sketches
-from pdhet.estimation.residual_summary import summarize_residuals
-from pdhet.inference import summed_zeros
-from pdhet.inference.asymptotic import DECLINED, asymptotic, conclude, may_choose_asymptotic
-from pdhet.inference.counted import counted
 from pdhet.inference.pvalues import Inference
-from pdhet.inference.summed_ranks import with_summed_net
+from pdhet.large import summed_zeros
+from pdhet.large.asymptotic import DECLINED, asymptotic, conclude, may_choose_asymptotic
+from pdhet.large.counted import counted
+from pdhet.large.residual_summary import summarize_residuals
+from pdhet.large.summed_ranks import with_summed_net
 from pdhet.notes import caveat
 from pdhet.nulls.additive import Additive
 from pdhet.nulls.proportional import Proportional, zeros_alone

@@ -16,18 +16,18 @@ from pdhet.compute.passes import Algorithm, Keyed, Pass, run, together
 from pdhet.compute.workers import Workers
 from pdhet.data.design import unequal_shares
 from pdhet.data.draws import Batch, Draws
-from pdhet.data.frequency_samples import frequency_batch, frequency_sample
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.residual_quantiles import ResidualQuantiles, tally_sketches
-from pdhet.inference.counted_draws import CountedDraws
 from pdhet.inference.methods import METHODS
 from pdhet.inference.permutation import infer, replay
 from pdhet.inference.pvalues import COUNTED, Inference, too_few_draws
 from pdhet.kernels.bandwidth import tally_bandwidth
+from pdhet.large.counted_draws import CountedDraws
+from pdhet.large.frequency_samples import frequency_batch, frequency_sample
 from pdhet.options import Options
 from pdhet.plan import Plan
 

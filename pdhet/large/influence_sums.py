@@ -16,7 +16,7 @@ from pdhet.estimation.design_variance import plain_score_sums, score_sums
 from pdhet.estimation.instrumented_fit import InstrumentedFit
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.kernels.features import Precision
-from pdhet.kernels.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
+from pdhet.large.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
 from pdhet.thresholds import MANY_ROWS
 
 #: The grid holds every column at each of its points.

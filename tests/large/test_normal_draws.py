@@ -9,7 +9,7 @@ from scipy import sparse
 import pdhet
 from pdhet.data.design import Design
 from pdhet.data.draws import reassignments
-from pdhet.inference import normal_draws
+from pdhet.large import normal_draws
 from pdhet.statistics.multipliers import by_normal_law, by_rows
 
 NORMAL = {"inference": "asymptotic", "rng": 1}

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from pdhet.inference.asymptotic import DECLINED, unreliable
-from pdhet.inference.engine import MAX_RESAMPLED_ROWS, check_resampled_rows
+from pdhet.analyses.test.engine import MAX_RESAMPLED_ROWS, check_resampled_rows
+from pdhet.large.asymptotic import DECLINED, unreliable
 from pdhet.notes import Note
 from pdhet.options import Options
 from pdhet.plan import Plan

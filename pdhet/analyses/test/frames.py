@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pdhet.analyses.test.engine import infer_together
 from pdhet.compute.workers import Workers
 from pdhet.data.experiment import Experiment
-from pdhet.inference.engine import infer_together
 from pdhet.inference.pvalues import Inference
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast

@@ -1,0 +1,1 @@
+"""What `test` and `joint_test` compute."""

@@ -1,0 +1,75 @@
+"""What a reader of a test must be told beside its p-value."""
+
+from collections.abc import Sequence
+
+from pdhet.estimation.descriptives import Descriptives
+from pdhet.notes import Note, caveat, info
+from pdhet.pipeline.call import Call
+from pdhet.pipeline.caveats import (
+    beyond_bounds,
+    dominance_note,
+    filled_moderator_notes,
+    other_pile_notes,
+)
+from pdhet.pipeline.contrast import Contrast
+
+#: For each kind of caveat, what a joint test says before the list of its outcomes that have it.
+_JOINTLY = {
+    "two_values": "Two values only, so that any non-zero average effect makes the null false",
+    "floor": "A floor at zero, where the same amount for everyone is hardly possible",
+    "pile_at_floor": "A floor that rows pile up at, which alone makes effects vary",
+    "pile_at_ceiling": "A ceiling that rows pile up at, which alone makes effects vary",
+    "other_piles": "Values that rows pile up at, which alone can make effects vary",
+    "filled_moderator": "An effect that varies with a covariate whose gaps were filled",
+    "dominant_row": "One row holds over half of an arm's variance",
+}
+
+
+def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list[Note]:
+    """A joint test has one row in its table, so its caveats name their outcomes."""
+    kinds = {
+        name: {note.kind for note in notes}
+        for name, notes in zip(outcomes, by_outcome, strict=True)
+    }
+    return [
+        caveat(kind, text + ": {outcomes}.", outcomes=names)
+        for kind, text in _JOINTLY.items()
+        if (names := [name for name, own in kinds.items() if kind in own])
+    ]
+
+
+def joint_net_note(outcome: str, replaced: float) -> Note:
+    template = (
+        "The p-value is the safety net's, ten times the adjusted p-value of {outcome:label} alone; "
+        "the joint statistic gives {p:.2g}."
+    )
+    return caveat("safety_net", template, outcome=outcome, p=replaced)
+
+
+def add_test_notes(contrast: Contrast, call: Call) -> None:
+    inferred, smaller_arm = contrast.found, min(contrast.arm_rows)
+    if inferred is None:
+        return
+    if inferred.inference == "asymptotic" and call.options.n_resamples_given:
+        template = "n_resamples was not used: asymptotic inference makes no draws."
+        contrast.notes.append(info("unused_draws", template))
+    caveats = [
+        _test_caveats(outcome, contrast, call) + dominance_note(outcome, smaller_arm)
+        for outcome in contrast.descriptives
+    ]
+    contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
+    if inferred.caught is not None:
+        contrast.notes.append(joint_net_note(call.joint[inferred.caught[0]], inferred.caught[1]))
+    contrast.notes += inferred.notes
+
+
+def _test_caveats(outcome: Descriptives, contrast: Contrast, call: Call) -> list[Note]:
+    inferred, outcome = contrast.found, beyond_bounds(outcome, contrast.bounds)
+    notes = call.null.caveats(outcome, inferred.pvalue)
+    if not inferred.pvalue <= 0.05:
+        return notes
+    notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))
+    # Beside an atom, the test fits no slope on the covariates.
+    if inferred.plan.adjustment != "none":
+        notes += filled_moderator_notes(outcome, contrast.filled_places)
+    return notes
