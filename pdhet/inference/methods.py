@@ -7,7 +7,7 @@ from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
 from pdhet.statistics.martingale import MartingaleStatistic
 from pdhet.statistics.modulus import ModulusStatistic
-from pdhet.statistics.ranks import RankStatistic
+from pdhet.statistics.ranks.statistic import RankStatistic
 from pdhet.statistics.sks import ShiftedKS
 
 #: Everything that a call can ask for, and how a message names it.

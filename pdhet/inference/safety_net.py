@@ -11,8 +11,8 @@ from pdhet.inference.pvalues import Inference, tail_share
 from pdhet.notes import Note, caveat, info
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
-from pdhet.statistics.coarseness import Coarseness
-from pdhet.statistics.rank_window import Window
+from pdhet.statistics.ranks.coarseness import Coarseness
+from pdhet.statistics.ranks.window import Window
 from pdhet.thresholds import NET_FACTOR, NET_LEVEL, VISIBLE_HEAP, VISIBLE_ROUNDING
 
 #: The rank test draws no more once this many draws are as extreme (Besag and Clifford 1991).

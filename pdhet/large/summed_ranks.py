@@ -40,10 +40,9 @@ from pdhet.nulls.proportional import joined_with_zeros
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
-from pdhet.statistics.coarseness import Coarseness
-from pdhet.statistics.rank_scores import rank_shares, rank_statistic, standardized_scores
-from pdhet.statistics.rank_window import widest_gap
-from pdhet.statistics.smoothed_ranks import (
+from pdhet.statistics.ranks.coarseness import Coarseness
+from pdhet.statistics.ranks.scores import rank_shares, rank_statistic, standardized_scores
+from pdhet.statistics.ranks.smoothed import (
     BELL_SD,
     FURTHEST,
     NARROWEST,
@@ -53,6 +52,7 @@ from pdhet.statistics.smoothed_ranks import (
     least_shift,
     wide_enough,
 )
+from pdhet.statistics.ranks.window import widest_gap
 from pdhet.thresholds import ROUNDING_ERROR, SLOPE_SMOOTHING
 
 #: Knots in an arm, and in each block that is merged to choose them.

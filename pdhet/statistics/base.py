@@ -18,8 +18,8 @@ from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.notes import Note
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.coarseness import Coarseness
-from pdhet.statistics.rank_window import Window
+from pdhet.statistics.ranks.coarseness import Coarseness
+from pdhet.statistics.ranks.window import Window
 
 ModelMaker: TypeAlias = Callable[[Sample, Fit, Options], NullModel]
 

@@ -35,7 +35,7 @@ from pdhet.statistics.base import (
     normal_neg_log_p,
     standardize,
 )
-from pdhet.statistics.ranks import rank_net
+from pdhet.statistics.ranks.statistic import rank_net
 from pdhet.statistics.residuals import ResidualStatistic
 from pdhet.thresholds import MAX_EXACT_JOINT_ROWS, SPREAD_SCALES, SPREAD_WEIGHT
 

@@ -11,8 +11,8 @@ from scipy.stats import skew
 
 import pdhet
 from pdhet.large.rank_laws import binomial_sums
-from pdhet.statistics.rank_scores import rank_shares, standardized_scores
-from pdhet.statistics.smoothed_ranks import Cumulated, SmoothedRanks
+from pdhet.statistics.ranks.scores import rank_shares, standardized_scores
+from pdhet.statistics.ranks.smoothed import Cumulated, SmoothedRanks
 
 FAST = {"rng": 1, "n_resamples": 199}
 ASYMPTOTIC = {"inference": "asymptotic"}

@@ -8,8 +8,8 @@ from pdhet.inference.pvalues import Inference
 from pdhet.inference.safety_net import RankDraws, with_rank_net
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
-from pdhet.statistics.coarseness import Coarseness
-from pdhet.statistics.rank_window import Window
+from pdhet.statistics.ranks.coarseness import Coarseness
+from pdhet.statistics.ranks.window import Window
 
 FINE = Coarseness(0, 0, 0, 10_000)
 

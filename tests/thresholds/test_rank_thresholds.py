@@ -7,7 +7,7 @@ from thresholds.sides import warned
 
 import pdhet
 from pdhet.compute.order_statistics import tally
-from pdhet.statistics.coarseness import Coarseness
+from pdhet.statistics.ranks.coarseness import Coarseness
 
 
 def options(df, **design):

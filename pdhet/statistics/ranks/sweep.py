@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.statistics.rank_scores import RankScores, chi_squares, rank_statistic
+from pdhet.statistics.ranks.scores import RankScores, chi_squares, rank_statistic
 
 _CROSSINGS_AT_ONCE = 20_000
 

@@ -9,8 +9,8 @@ from samples import KINDS, clustered, experiment
 from scipy.stats import rankdata
 
 import pdhet
-from pdhet.statistics.rank_scores import rank_statistic, standardized_scores
-from pdhet.statistics.smoothed_ranks import BELL_SD, Cumulated, SmoothedRanks
+from pdhet.statistics.ranks.scores import rank_statistic, standardized_scores
+from pdhet.statistics.ranks.smoothed import BELL_SD, Cumulated, SmoothedRanks
 
 RANKS = {"method": "ranks", "rng": 1, "n_resamples": 199}
 

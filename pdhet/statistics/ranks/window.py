@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.statistics.smoothed_ranks import SmoothedRanks
+from pdhet.statistics.ranks.smoothed import SmoothedRanks
 
 
 class Window(NamedTuple):

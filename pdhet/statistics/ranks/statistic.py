@@ -27,11 +27,9 @@ from pdhet.statistics.base import (
     TestStatistic,
     already_fitted,
 )
-from pdhet.statistics.coarseness import Coarseness
-from pdhet.statistics.rank_scores import RankScores, rank_statistic, standardized_scores
-from pdhet.statistics.rank_sweep import RankedStratum, least_by_sweep
-from pdhet.statistics.rank_window import Window, widest_gap
-from pdhet.statistics.smoothed_ranks import (
+from pdhet.statistics.ranks.coarseness import Coarseness
+from pdhet.statistics.ranks.scores import RankScores, rank_statistic, standardized_scores
+from pdhet.statistics.ranks.smoothed import (
     BELL_SD,
     FURTHEST,
     NARROWEST,
@@ -41,6 +39,8 @@ from pdhet.statistics.smoothed_ranks import (
     least_shift,
     wide_enough,
 )
+from pdhet.statistics.ranks.sweep import RankedStratum, least_by_sweep
+from pdhet.statistics.ranks.window import Window, widest_gap
 from pdhet.thresholds import (
     MIN_ROWS_PER_RANKED_STRATUM,
     MIN_UNITS_PER_NET_SLOPE,

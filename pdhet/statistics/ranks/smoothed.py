@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.statistics.rank_scores import RankScores, rank_shares, rank_statistic
+from pdhet.statistics.ranks.scores import RankScores, rank_shares, rank_statistic
 from pdhet.thresholds import VISIBLE_BLUR
 
 #: The bell is a B-spline of order five, as a density that is constant between knots a third of a

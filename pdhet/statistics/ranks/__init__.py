@@ -1,0 +1,1 @@
+"""The rank test, which is also the default's safety net."""
