@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-from pdhet.analyses.moderators import search_moderators
-from pdhet.data.moderators import check_terms, read_moderators
+from pdhet.analyses.moderators.search import search_moderators
+from pdhet.analyses.moderators.terms import read_moderators
 from pdhet.keywords import spelled_out
 from pdhet.notes import Note
 from pdhet.pipeline.arguments import ModeratorArguments
 from pdhet.pipeline.call import check_estimate_call, is_dask
-from pdhet.pipeline.checks import positive_number
+from pdhet.pipeline.checks import check_terms, positive_number
 from pdhet.pipeline.driver import collected, for_each
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
@@ -57,7 +57,7 @@ def moderators(
     # Each term is read alone, so that the rows it lacks cost the others nothing.
     without_terms = replace(call, model=replace(call.model, covariates=[]))
     if is_dask(data):
-        from pdhet.analyses.partitioned_moderators import search_partitions
+        from pdhet.analyses.moderators.partitions import search_partitions
 
         return collected(search_partitions(data, call, without_terms, alpha), call)
     notes: list[Note] = []

@@ -5,13 +5,12 @@ from typing import Any, Unpack
 import pandas as pd
 
 from pdhet.analyses.sorted_groups import Procedure, sort_by_prediction
-from pdhet.data.moderators import check_terms
 from pdhet.errors import HetError
 from pdhet.estimation.scikit_learn import is_regressor
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import SortingArguments
 from pdhet.pipeline.call import check_call
-from pdhet.pipeline.checks import positive_number, whole_number
+from pdhet.pipeline.checks import check_terms, positive_number, whole_number
 from pdhet.pipeline.driver import for_each, require_pandas
 from pdhet.results.collection import Collection
 from pdhet.results.sorted_groups import SortedGroups

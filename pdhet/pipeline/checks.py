@@ -181,3 +181,8 @@ def _unsupported(method: str, inference: str, features: set[str]) -> HetError:
             "with inference='permutation' on a pandas frame take the most."
         )
     return HetError(f"{problem} What works for this call: {'; '.join(working)}.")
+
+
+def check_terms(model: Model, call_name: str) -> None:
+    if not model.covariates:
+        raise HetError(f"{call_name} needs covariates after '|', as in 'y ~ D | age + sex'.")

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy.linalg import sqrtm
 
+from pdhet.analyses.moderators.group_effects import GroupEffects
 from pdhet.compute.groups import demean
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.leverage import cr2_adjusted
-from pdhet.statistics.group_effects import GroupEffects
 
 
 @pytest.mark.parametrize("weighted", [False, True])

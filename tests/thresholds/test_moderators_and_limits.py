@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 from thresholds.sides import FEW_DRAWS, arms, bell, sample_of, signs, tied
 
-from pdhet.estimation import clipped_residuals
-from pdhet.statistics import moderation
+from pdhet.analyses.moderators import clipped_residuals
+from pdhet.analyses.moderators import scores as moderation
 
 
 def entering(columns, scores):

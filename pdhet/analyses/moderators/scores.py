@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
-from pdhet.compute.groups import demean
-from pdhet.data.design import Design
-from pdhet.data.draws import Batch
-from pdhet.data.moderators import Moderator
-from pdhet.data.sample import Sample
-from pdhet.estimation.clipped_residuals import (
+from pdhet.analyses.moderators.clipped_residuals import (
     Candidates,
     Column,
     clipped_residuals,
     in_blocks,
     mean_residuals,
 )
+from pdhet.analyses.moderators.terms import Moderator
+from pdhet.arrays import Floats
+from pdhet.compute.groups import demean
+from pdhet.data.design import Design
+from pdhet.data.draws import Batch
+from pdhet.data.sample import Sample
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
 from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 

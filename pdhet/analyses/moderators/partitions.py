@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.analyses.moderator_findings import moderators_result
-from pdhet.analyses.summed_moderators import SummedSearch
+from pdhet.analyses.moderators.findings import moderators_result
+from pdhet.analyses.moderators.summed_search import SummedSearch
+from pdhet.analyses.moderators.terms import TermReader, check_total_width
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, together
-from pdhet.data.moderators import TermReader, check_total_width
 from pdhet.data.reader import read_frame
 from pdhet.distributed.survey import take_survey
 from pdhet.estimation.effect_scales import LogRatio

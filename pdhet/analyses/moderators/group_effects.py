@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pdhet.analyses.moderators.skewed_errors import ErrorParts, skewed_errors
 from pdhet.arrays import Floats, Ints
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.estimation.design_variance import bessel_factor, is_singleton, neyman_terms
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import critical_value
-from pdhet.statistics.skewed_errors import ErrorParts, skewed_errors
 from pdhet.thresholds import BORROWED_UNITS
 
 #: A variance needs an effective sample size above one, by more than rounding error.

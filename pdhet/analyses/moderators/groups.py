@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.group_effects import GroupEffects
+from pdhet.analyses.moderators.terms import Moderator
 from pdhet.arrays import Floats, Ints
-from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import arm_contrast, row_weights
 from pdhet.estimation.two_stage import first_stage_f
 from pdhet.statistics.base import BatchStatistic
-from pdhet.statistics.group_effects import GroupEffects
 
 
 class Grouping(NamedTuple):

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.analyses.groups import Grouping, Groups, ScaledGroups
-from pdhet.analyses.moderator_findings import Findings, TermFacts, moderators_result, tested_places
-from pdhet.analyses.summed_moderators import SummedSearch
+from pdhet.analyses.moderators.findings import Findings, TermFacts, moderators_result, tested_places
+from pdhet.analyses.moderators.groups import Grouping, Groups, ScaledGroups
+from pdhet.analyses.moderators.scores import Moderation, is_unbalanced
+from pdhet.analyses.moderators.summed_search import SummedSearch
+from pdhet.analyses.moderators.terms import Moderator
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
-from pdhet.data.moderators import Moderator
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
@@ -25,7 +26,6 @@ from pdhet.pipeline.design_checks import check_moderators
 from pdhet.pipeline.driver import Case
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
-from pdhet.statistics.moderation import Moderation, is_unbalanced
 
 
 def search_moderators(

@@ -114,11 +114,6 @@ class TermReader:
         return values
 
 
-def check_terms(model: Model, call_name: str) -> None:
-    if not model.covariates:
-        raise HetError(f"{call_name} needs covariates after '|', as in 'y ~ D | age + sex'.")
-
-
 def check_total_width(terms: Sequence[Moderator | TermReader]) -> None:
     if (width := sum(len(term.levels or "x") for term in terms)) > MAX_COLUMNS:
         raise HetError(f"The terms make {width:,} columns; the limit is {MAX_COLUMNS}.")

@@ -6,11 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.analyses.moderator_findings import Findings, TermFacts, tested_places
+from pdhet.analyses.moderators.binned_terms import binned, survey_terms
+from pdhet.analyses.moderators.findings import Findings, TermFacts, tested_places
+from pdhet.analyses.moderators.scores import summed_squares
+from pdhet.analyses.moderators.summed_groups import (
+    Partition,
+    Solved,
+    Spread,
+    group_spread,
+    solve_groups,
+    whole_sample,
+)
+from pdhet.analyses.moderators.summed_scores import common_slopes, moderation_scores
+from pdhet.analyses.moderators.terms import Moderator, TermReader
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.draws import without_rows
-from pdhet.data.moderators import Moderator, TermReader
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.errors import UntestableError
 from pdhet.estimation.atoms import atom_candidate
@@ -22,17 +33,6 @@ from pdhet.large.rank_laws import normal_law
 from pdhet.large.residual_summary import summarize_residuals
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.binned_terms import binned, survey_terms
-from pdhet.statistics.moderation import summed_squares
-from pdhet.statistics.summed_groups import (
-    Partition,
-    Solved,
-    Spread,
-    group_spread,
-    solve_groups,
-    whole_sample,
-)
-from pdhet.statistics.summed_moderation import common_slopes, moderation_scores
 from pdhet.thresholds import AUTO_MARGIN, MAX_SKEWNESS, MIN_CLUSTERS_PER_ARM, MIN_UNITS_PER_SUM
 
 _PLAIN = Difference(np.empty(0), np.empty(0))

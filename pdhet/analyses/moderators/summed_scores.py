@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.binned_terms import BinnedTerm
+from pdhet.analyses.moderators.clipped_residuals import imprecision
 from pdhet.arrays import Floats
 from pdhet.compute.order_statistics import Tally, joined_tally, merged_tally, sparing
 from pdhet.compute.passes import Algorithm, Keyed, Pass, through
 from pdhet.data.sample import DesignCounts, RowBlock, Rows
-from pdhet.estimation.clipped_residuals import imprecision
 from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import Fit, fit_regression, row_weights
 from pdhet.plan import Plan
-from pdhet.statistics.binned_terms import BinnedTerm
 from pdhet.thresholds import CLIP_WINDOWS, UNBALANCED_MODERATOR, UNEQUAL_ARM_SPREAD
 
 

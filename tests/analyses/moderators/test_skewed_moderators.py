@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pdhet.statistics.skewed_errors import ErrorParts, skewed_errors
+from pdhet.analyses.moderators.skewed_errors import ErrorParts, skewed_errors
 
 DRAWS = {"rng": 1, "n_resamples": 99}
 

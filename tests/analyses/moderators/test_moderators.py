@@ -8,13 +8,13 @@ import pytest
 from samples import experiment
 
 from pdhet import Collection, HetError, HetWarning
+from pdhet.analyses.moderators import group_effects
+from pdhet.analyses.moderators.clipped_residuals import clipped_residuals
+from pdhet.analyses.moderators.scores import Moderation, _candidates, features
+from pdhet.analyses.moderators.terms import Moderator
 from pdhet.data.draws import reassignments
-from pdhet.data.moderators import Moderator
-from pdhet.estimation.clipped_residuals import clipped_residuals
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.driver import only_case
-from pdhet.statistics import group_effects
-from pdhet.statistics.moderation import Moderation, _candidates, features
 
 FAST = {"rng": 1, "n_resamples": 199}
 DESIGNS = [{}, {"strata": "s"}, {"cluster": "c"}, {"weights": "w"}, {"strata": "s", "cluster": "c"}]

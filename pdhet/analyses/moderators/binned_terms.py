@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.scores import Features
+from pdhet.analyses.moderators.terms import ranges, thirds
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import (
     Tally,
@@ -16,9 +18,7 @@ from pdhet.compute.order_statistics import (
     thin,
 )
 from pdhet.compute.passes import Algorithm, Pass
-from pdhet.data.moderators import ranges, thirds
 from pdhet.data.sample import DesignCounts, Rows
-from pdhet.statistics.moderation import Features
 from pdhet.thresholds import MAX_NORMAL_SCORE
 
 #: A number's bins are even in its normal scores. With so many, steps lose under 1% of a curve.

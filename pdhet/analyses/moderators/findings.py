@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.scores import score
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.errors import UntestableError
@@ -17,7 +18,6 @@ from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.moderators import Moderators
 from pdhet.statistics.limits import within_range
-from pdhet.statistics.moderation import score
 from pdhet.thresholds import WEAK_F
 
 

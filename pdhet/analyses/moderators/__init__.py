@@ -1,0 +1,1 @@
+"""What `moderators` computes: a test for each term, and the effect in each group."""
