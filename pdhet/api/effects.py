@@ -6,7 +6,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from pdhet.analyses.effects import bound_effects
+from pdhet.analyses.effects.limits import bound_effects
 from pdhet.errors import HetError
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import EstimateArguments

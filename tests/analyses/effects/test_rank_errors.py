@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pdhet.analyses.effects.rank_errors import RankErrors, correlations, effective_sizes
 from pdhet.data.design import Design
-from pdhet.statistics.rank_errors import RankErrors, correlations, effective_sizes
 
 DRAWS = {"rng": 1, "n_resamples": 199}
 

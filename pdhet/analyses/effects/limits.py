@@ -5,21 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from pdhet.analyses.effects import effect_sd
+from pdhet.analyses.effects.effect_shares import ShareBounds
+from pdhet.analyses.effects.quantile_band import LEVELS, QuantileBand
+from pdhet.analyses.effects.unexplained import (
+    Unexplained,
+    at_mean_covariates,
+    by_least_squares,
+    weighted_atom,
+)
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments, without_rows
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError
-from pdhet.estimation.adjustment import (
-    Unexplained,
-    at_mean_covariates,
-    by_least_squares,
-    common_fit,
-    constant_effect,
-    residualize,
-    weighted_atom,
-)
+from pdhet.estimation.adjustment import common_fit, constant_effect, residualize
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.formulas.model import bound_text
@@ -34,12 +35,9 @@ from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.effects import Effects
-from pdhet.statistics import effect_sd
 from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
-from pdhet.statistics.effect_shares import ShareBounds
 from pdhet.statistics.limits import within_range
 from pdhet.statistics.multipliers import by_normal_law
-from pdhet.statistics.quantile_band import LEVELS, QuantileBand
 
 
 def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:

@@ -8,12 +8,12 @@ density, so they suit ties, jumps and tails alike.
 
 import numpy as np
 
+from pdhet.analyses.effects.rank_errors import RankErrors, correlations, effective_sizes
 from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
 from pdhet.statistics.multipliers import Multiply, binned, by_rows, critical_value
-from pdhet.statistics.rank_errors import RankErrors, correlations, effective_sizes
 from pdhet.thresholds import RARE_SHARE
 
 LEVELS = np.arange(2, 39) / 40

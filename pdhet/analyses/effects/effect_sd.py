@@ -7,6 +7,7 @@ This is linear in the order statistics, so it lacks the upward bias of ∫ Δ².
 import numpy as np
 from scipy import sparse
 
+from pdhet.analyses.effects.effect_shares import ShareBounds
 from pdhet.arrays import Floats
 from pdhet.compute.groups import membership
 from pdhet.data.draws import Batch
@@ -15,7 +16,6 @@ from pdhet.data.schedule import row_masses
 from pdhet.estimation.refit import weighted_least_squares
 from pdhet.estimation.regression import row_weights
 from pdhet.statistics.base import BatchStatistic
-from pdhet.statistics.effect_shares import ShareBounds
 from pdhet.statistics.multipliers import Multiply
 from pdhet.thresholds import PLANNED_SCALE_CHANGE, SD_TRIMS
 

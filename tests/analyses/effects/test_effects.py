@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from samples import KINDS, clustered, experiment, null_model, shuffles
 
 from pdhet import Collection, HetError, simulate
+from pdhet.analyses.effects.effect_sd import SpreadGap, lower_limit
+from pdhet.analyses.effects.effect_shares import ShareBounds
+from pdhet.analyses.effects.quantile_band import LEVELS, QuantileBand
 from pdhet.data.draws import Batch
-from pdhet.statistics.effect_sd import SpreadGap, lower_limit
-from pdhet.statistics.effect_shares import ShareBounds
-from pdhet.statistics.quantile_band import LEVELS, QuantileBand
 
 FAST = {"rng": 1, "n_resamples": 199}
 
@@ -106,7 +106,7 @@ def test_a_large_experiment_comes_close_to_the_truth():
 
 
 def test_the_limits_are_ahead_of_the_known_ones_on_the_reference_data():
-    df = pd.read_csv(Path(__file__).parent.parent / "reference/het_lognormal.csv")
+    df = pd.read_csv(Path(__file__).parents[2] / "reference/het_lognormal.csv")
     assert df.het.effects("y ~ D", rng=1).sd_interval[0] > 0.63
     assert df.het.effects("y ~ D", alpha=0.1, rng=1).share_positive[0] * 300 > 153
 
