@@ -8,10 +8,10 @@ from processes import assign
 from scipy.special import ndtr
 from studies import readings, wide
 
+from pdhet.analyses.sorted_groups.effect_learner import EffectLearner
+from pdhet.analyses.sorted_groups.folds import deal_folds
 from pdhet.data.design import Design
-from pdhet.data.folds import deal_folds
 from pdhet.data.sample import Sample
-from pdhet.estimation.effect_learner import EffectLearner
 
 
 def _event(x, u, t):

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from pdhet.analyses.sorted_groups import Procedure, sort_by_prediction
+from pdhet.analyses.sorted_groups.cross_fitting import Procedure, sort_by_prediction
 from pdhet.errors import HetError
 from pdhet.estimation.scikit_learn import is_regressor
 from pdhet.keywords import spelled_out

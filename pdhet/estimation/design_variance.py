@@ -113,3 +113,11 @@ def unit_covariance(scores: Floats, design: Design) -> Floats:
         for arm, members in enumerate((~design.treated, design.treated))
     ]
     return design_covariance(sums, [np.eye(scores.shape[1])] * 2, counts)
+
+
+def dependence_factor(n_folds: int, n_repeats: int) -> float:
+    """The most by which one split's variance understates that of the average over the repeats.
+
+    Two units in different folds each help to predict the other, which at most doubles a variance.
+    """
+    return 2 * ((n_folds - 1) / n_folds + 1 / (n_folds * n_repeats))

@@ -1,11 +1,11 @@
 """The sentences about `sorted_groups`."""
 
+from pdhet.estimation.design_variance import dependence_factor
 from pdhet.notes import info, verbatim
 from pdhet.prose import times
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
-from pdhet.statistics.sorted_effects import dependence_factor
 
 _AIM = (
     "Following Chernozhukov, Demirer, Duflo and Fernández-Val (2018), we asked whether {terms} "

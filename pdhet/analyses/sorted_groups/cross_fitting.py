@@ -5,14 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.sorted_groups.characteristics import read_characteristics
+from pdhet.analyses.sorted_groups.effect_learner import EffectLearner
+from pdhet.analyses.sorted_groups.folds import deal_folds
+from pdhet.analyses.sorted_groups.sorted_effects import (
+    SplitSums,
+    pooled_estimates,
+    sort_within_folds,
+    split_sums,
+)
 from pdhet.arrays import Floats
 from pdhet.compute.groups import membership
 from pdhet.compute.workers import Workers
-from pdhet.data.characteristics import read_characteristics
-from pdhet.data.folds import deal_folds
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
-from pdhet.estimation.effect_learner import EffectLearner
 from pdhet.estimation.regression import row_weights
 from pdhet.estimation.regressor import watching_global_generator
 from pdhet.notes import caveat, info
@@ -21,12 +27,6 @@ from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.sorted_groups import SortedGroups
-from pdhet.statistics.sorted_effects import (
-    SplitSums,
-    pooled_estimates,
-    sort_within_folds,
-    split_sums,
-)
 from pdhet.thresholds import MAX_PRODUCT_COLUMNS, MAX_SPLIT_TIES, MIN_UNITS_PER_GROUP, SORTING_FOLDS
 
 

@@ -13,11 +13,15 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.neighbors import KNeighborsRegressor
 
 import pdhet
+from pdhet.analyses.sorted_groups import quadratic_ridge
+from pdhet.analyses.sorted_groups.folds import deal_folds
+from pdhet.analyses.sorted_groups.sorted_effects import (
+    pooled_estimates,
+    sort_within_folds,
+    split_sums,
+)
 from pdhet.data.design import Design
-from pdhet.data.folds import deal_folds
 from pdhet.data.sample import Sample
-from pdhet.estimation import quadratic_ridge
-from pdhet.statistics.sorted_effects import pooled_estimates, sort_within_folds, split_sums
 
 TERMS = "y ~ D | x1 + x2 + g"
 FEW = {"rng": 1, "n_repeats": 2}

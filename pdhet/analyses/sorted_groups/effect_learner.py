@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pdhet.analyses.sorted_groups.quadratic_ridge import QuadraticRidge, bounded_scores
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.workers import current_workers
 from pdhet.data.sample import Sample
-from pdhet.estimation.quadratic_ridge import QuadraticRidge, bounded_scores
 from pdhet.estimation.regressor import Regressor, Task
 from pdhet.notes import Note
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Floats, Ints
 from pdhet.data.sample import Sample
-from pdhet.estimation.design_variance import unit_covariance
+from pdhet.estimation.design_variance import dependence_factor, unit_covariance
 
 
 class Sorting(NamedTuple):
@@ -46,14 +46,6 @@ class Estimates(NamedTuple):
     values: Floats
     errors: Floats
     df: Floats
-
-
-def dependence_factor(n_folds: int, n_repeats: int) -> float:
-    """The most by which one split's variance understates that of the average over the repeats.
-
-    Two units in different folds each help to predict the other, which at most doubles a variance.
-    """
-    return 2 * ((n_folds - 1) / n_folds + 1 / (n_folds * n_repeats))
 
 
 class SplitSums(NamedTuple):
