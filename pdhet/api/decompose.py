@@ -4,7 +4,7 @@ from typing import Unpack
 
 import pandas as pd
 
-from pdhet.analyses.decomposition import decomposition
+from pdhet.analyses.decompose.decomposition import decomposition
 from pdhet.keywords import spelled_out
 from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.arguments import DecomposeArguments

@@ -106,5 +106,5 @@ def test_cells_that_share_their_draws_give_what_each_does_alone(monkeypatch, opt
         )
 
     shared = pvalues()
-    monkeypatch.setattr("pdhet.analyses.resimulation._PAIRS_AT_ONCE", 1)
+    monkeypatch.setattr("pdhet.analyses.diagnostics.resimulation._PAIRS_AT_ONCE", 1)
     assert len(set(shared.ravel())) > 5 and (shared == pvalues()).all()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pdhet.analyses.resimulation import naming, simulated_pvalues, simulation_fields
+from pdhet.analyses.diagnostics.resimulation import naming, simulated_pvalues, simulation_fields
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.experiment import check_arms
 from pdhet.errors import HetError

@@ -5,7 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from pdhet.analyses.resimulation import EffectMaker, naming, simulated_pvalues, simulation_fields
+from pdhet.analyses.diagnostics.resimulation import (
+    EffectMaker,
+    naming,
+    simulated_pvalues,
+    simulation_fields,
+)
 from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdhet.analyses.decompose.score_tests import ScoreTests
 from pdhet.compute.passes import run
 from pdhet.errors import UntestableError
 from pdhet.large.residual_summary import summarize_residuals
@@ -13,7 +14,6 @@ from pdhet.plan import Plan
 from pdhet.results.decomposition import Decomposition
 from pdhet.results.decomposition_record import chi2_tail
 from pdhet.statistics.decomposition import noise_in_slopes, wald_statistic
-from pdhet.statistics.systematic import ScoreTests
 from pdhet.thresholds import MIN_UNITS_PER_SLOPE
 
 

@@ -1,0 +1,1 @@
+"""What `decompose` computes: the effect's slopes, and their tests."""
