@@ -35,6 +35,17 @@ MAX_VARIANCE_CORRECTION = 0.3
 #: Counting draws pays from this many rows in a comparison, and this many for each cell drawn.
 MIN_COUNTED_ROWS = 5000
 MIN_ROWS_PER_CELL = 8
+#: With fewer units than this in the strata's smaller arms, the assignments may be few enough to
+#: enumerate, so draws are not counted.
+MIN_COUNTED_PER_ARM = 64
+#: Up to this many distinct values, counted draws keep them all apart, in this many bins a
+#: bandwidth.
+MAX_EXACT_VALUES = 1000
+EXACT_BINS = 2**24
+#: With more, this many bins a bandwidth change a statistic by parts in ten thousand.
+FINE_BINS = 64
+#: Past this many rows, none are drawn.
+MAX_RESAMPLED_ROWS = 2_000_000
 #: In a test by sums, an effect rounded to a grid counts as known if a step is this many errors.
 KNOWN_ON_LATTICE = 10
 #: The normal law of `moderators` needs each group's variance, in each arm, to rest on this many
@@ -75,6 +86,10 @@ HEAVY_TAILS = 1.4
 PAIRWISE_ROWS_PER_COEFFICIENT = 10
 #: and must divide the estimate's variance by this much. A refit must do so by its square.
 PAIRWISE_GAIN = 2.0
+#: Its kernel's widths at each step, as shares of the last one.
+PAIRWISE_SHRINK_FACTORS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
+#: In robust sds, the width at which that narrowing stops.
+NARROWEST_PAIRWISE_WIDTH = 1 / 32
 #: The share of the variance of the residuals' size that covariates must explain for the tails to
 #: count as theirs, which rules clipping out,
 EXPLAINED_SPREAD = 0.1
@@ -112,6 +127,8 @@ SPREAD_SCALES = (1.0, 0.25, 4.0)
 #: With bounds, the bandwidth is this many times as wide. A wider arm has larger piles at them,
 #: which a narrow kernel takes for less spread.
 BOUNDED_BANDWIDTH = 2.0
+#: With a larger share of tied outcomes, `inference="ci"` does not interpolate between effects.
+MAX_TIES_TO_INTERPOLATE = 0.1
 #: The share of the significance level that the adaptive test spends on spread; the rest is shape.
 SPREAD_WEIGHT = 0.85
 #: The share that the proportional null spends on the zeros, where there are any.

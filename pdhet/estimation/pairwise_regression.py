@@ -9,12 +9,8 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.normal_equations import solve_normal_equations
 from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
-from pdhet.thresholds import PAIRWISE_GAIN
+from pdhet.thresholds import NARROWEST_PAIRWISE_WIDTH, PAIRWISE_GAIN, PAIRWISE_SHRINK_FACTORS
 
-#: Widths tried at each step, as shares of the last one.
-_SHRINK_FACTORS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-#: In robust sds, the width at which narrowing stops.
-_NARROWEST = 1 / 32
 _ITERATIONS = 12
 
 
@@ -69,7 +65,7 @@ def _widest_that_improves(
     residuals: Floats, weights: Floats, width: float, variance: float
 ) -> tuple[float, Floats, float] | None:
     """The first narrower width whose variance limit is under `variance`, and its `_influence`."""
-    for narrower in width * np.array(_SHRINK_FACTORS):
+    for narrower in width * np.array(PAIRWISE_SHRINK_FACTORS):
         influence, variance_limit = _influence(residuals, narrower, weights)
         if variance_limit < variance:
             return narrower, influence, variance_limit
@@ -86,7 +82,7 @@ def pairwise_difference_fit(
     """
     weights = np.ones(len(residuals)) if weights is None else weights
     change, width = None, 2 * scale
-    while width > _NARROWEST * scale:
+    while width > NARROWEST_PAIRWISE_WIDTH * scale:
         if (
             found := _widest_that_improves(residuals, weights, width, variance / PAIRWISE_GAIN)
         ) is None:

@@ -30,11 +30,8 @@ from pdhet.large.counted_draws import CountedDraws
 from pdhet.large.frequency_samples import frequency_batch, frequency_sample
 from pdhet.options import Options
 from pdhet.plan import Plan
+from pdhet.thresholds import EXACT_BINS, FINE_BINS, MAX_EXACT_VALUES
 
-#: Bins in a bandwidth: so many that distinct values stay apart, if those are few; else enough to
-#: change a statistic by parts in ten thousand.
-_FINEST, _FINE = 2**24, 64
-_FEW_VALUES = 1000
 #: NumPy's limit on a hypergeometric draw.
 MAX_STRATUM_ROWS = 10**9 - 1
 
@@ -72,11 +69,11 @@ def counted(
         effect, notes, plan = atom.effect, [atom.note], atom.plan | Plan(alignment="atom")
     from_data = tally_bandwidth(outcomes)
     bandwidth = options.bandwidth or options.bandwidth_factor * from_data
-    few = sum(len(arm.values) for arm in outcomes) <= _FEW_VALUES
+    few = sum(len(arm.values) for arm in outcomes) <= MAX_EXACT_VALUES
     values, counts = outcomes[0]
     centre = values[np.cumsum(counts).searchsorted(counts.sum() / 2)]
     cells = yield from count_by_value(
-        centre, effect, min(bandwidth, from_data) / (_FINEST if few else _FINE)
+        centre, effect, min(bandwidth, from_data) / (EXACT_BINS if few else FINE_BINS)
     )
     inferred = _permute(
         cells, design_counts, replace(options, bandwidth=bandwidth), workers, most_cells

@@ -37,7 +37,12 @@ from pdhet.statistics.base import (
 )
 from pdhet.statistics.ranks.statistic import rank_net
 from pdhet.statistics.residuals import ResidualStatistic
-from pdhet.thresholds import MAX_EXACT_JOINT_ROWS, SPREAD_SCALES, SPREAD_WEIGHT
+from pdhet.thresholds import (
+    MAX_EXACT_JOINT_ROWS,
+    MAX_TIES_TO_INTERPOLATE,
+    SPREAD_SCALES,
+    SPREAD_WEIGHT,
+)
 
 MAX_DENSE_ROWS = 5000
 
@@ -68,7 +73,7 @@ class KernelStatistic(ResidualStatistic):
         spread = float(self.null.schedule.control.std(axis=0).max())
         check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
-            tied = largest_tie(sample.y, sample.treated) > 0.1
+            tied = largest_tie(sample.y, sample.treated) > MAX_TIES_TO_INTERPOLATE
             dose = np.ptp(self.null.models[0].exposure.astype(float)) if self.null.models else 1
             self.smoothness = None if tied else min(self.request.bandwidths) / dose
 

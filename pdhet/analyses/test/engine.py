@@ -22,9 +22,12 @@ from pdhet.nulls.additive import Additive
 from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import TestStatistic
-from pdhet.thresholds import MIN_COUNTED_ROWS, MIN_ROWS_PER_CELL
-
-MAX_RESAMPLED_ROWS = 2_000_000
+from pdhet.thresholds import (
+    MAX_RESAMPLED_ROWS,
+    MIN_COUNTED_PER_ARM,
+    MIN_COUNTED_ROWS,
+    MIN_ROWS_PER_CELL,
+)
 
 
 def set_up(
@@ -73,7 +76,11 @@ def check_resampled_rows(
 def _most_counted_cells(sample: Sample, options: Options) -> float:
     """Past this many cells, drawing rows is faster. It is zero where draws cannot be counted."""
     wanted = options.countable and options.inference in ("auto", "permutation")
-    if not wanted or sample.size < MIN_COUNTED_ROWS or sample.design.counts.min(axis=1).sum() < 64:
+    if (
+        not wanted
+        or sample.size < MIN_COUNTED_ROWS
+        or sample.design.counts.min(axis=1).sum() < MIN_COUNTED_PER_ARM
+    ):
         return 0
     return sample.size / (MIN_ROWS_PER_CELL if sample.size <= MAX_RESAMPLED_ROWS else 1)
 
