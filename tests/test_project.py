@@ -109,32 +109,79 @@ def test_scripts_run(command, printed, tmp_path, monkeypatch, capsys):
     assert printed in capsys.readouterr().out
 
 
+def imported_files(node, files):
+    """The package's files that one statement imports. A folder's own names are its __init__'s."""
+    if isinstance(node, ast.Import):
+        candidates = [[alias.name, f"{alias.name}.__init__"] for alias in node.names]
+    elif isinstance(node, ast.ImportFrom):
+        assert node.level == 0, f"{ast.unparse(node)} is a relative import"
+        candidates = []
+        for alias in node.names:
+            inner = f"{node.module}.{alias.name}"
+            candidates.append([inner, f"{inner}.__init__", node.module, f"{node.module}.__init__"])
+    else:
+        return set()
+    return {next((name for name in names if name in files), None) for names in candidates} - {None}
+
+
+def result_type_imports(tree):
+    """The statements under `if TYPE_CHECKING:` that import public result classes alone."""
+    return [
+        statement
+        for block in tree.body
+        if isinstance(block, ast.If) and ast.unparse(block.test) == "TYPE_CHECKING"
+        for statement in block.body
+        if isinstance(statement, ast.ImportFrom)
+        and statement.module.startswith("pdhet.results.")
+        and all(alias.name in pdhet.__all__ for alias in statement.names)
+    ]
+
+
 def imports():
-    """Each file's imports from the package, those inside functions and for types included."""
+    """Each file's imports from the package, those inside functions and for types included.
+
+    One kind is left out: a result imports its tables and plots, so within results/ they may name
+    its class as a type.
+    """
     files = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts): path
         for path in (ROOT / "pdhet").rglob("*.py")
     }
     graph = {}
     for module, path in files.items():
-        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-        named = [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-        for node in (n for n in nodes if isinstance(n, ast.ImportFrom)):
-            assert node.level == 0, f"{module} has a relative import"
-            named += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-        graph[module] = files.keys() & named
+        tree = ast.parse(path.read_text("utf-8"))
+        allowed = result_type_imports(tree) if module.startswith("pdhet.results.") else []
+        graph[module] = {
+            name
+            for node in ast.walk(tree)
+            if node not in allowed
+            for name in imported_files(node, files)
+        }
     return graph
 
 
 def test_imports_run_one_way():
     for module, imported in imports().items():
-        own = LAYERS.index(module.split(".")[1])
-        assert [name for name in imported if LAYERS.index(name.split(".")[1]) > own] == [], module
+        layer = LAYERS.index(module.split(".")[1])
+        assert [name for name in imported if LAYERS.index(name.split(".")[1]) > layer] == [], module
 
 
 def test_no_files_import_each_other():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+@pytest.mark.parametrize(
+    ("source", "n_allowed"),
+    [
+        ("if TYPE_CHECKING:\n    from pdhet.results.moderators import Moderators", 1),
+        ("if TYPE_CHECKING:\n    from pdhet.results.collection import Member", 0),
+        ("from pdhet.results.moderators import Moderators", 0),
+        ("def table():\n    from pdhet.results.moderators import Moderators", 0),
+    ],
+)
+def test_only_a_result_class_as_a_type_may_close_a_cycle(source, n_allowed):
+    assert len(result_type_imports(ast.parse(source))) == n_allowed
 
 
 def test_rendering_knows_nothing_of_tests():

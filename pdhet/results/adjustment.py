@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple, TypeAlias
 
 from pdhet.inference.multiple import net_adjustment
-from pdhet.results.of_tests import sentences
+from pdhet.results.test import sentences
 from pdhet.thresholds import NET_FACTOR, NET_LEVEL
 
 #: "fired" if a safety net set any raw or adjusted p-value of the family.

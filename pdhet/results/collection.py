@@ -21,10 +21,10 @@ from pdhet.render.summary import Summary
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, level_name
 from pdhet.results.adjustment import Adjustment
+from pdhet.results.family import ResultFamily
 from pdhet.results.lookup import matching
 from pdhet.results.quantile_table import QuantileTable, quantile_table
 from pdhet.results.reported_design import arms_compared, design_sentence
-from pdhet.results.several import Several
 from pdhet.results.subgroups import InSubgroup, grouped_alike, heading, subgroup_name
 from pdhet.results.tabulated import Tabulated
 
@@ -96,7 +96,7 @@ class _Refused(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Collection(Several[R]):
+class Collection(ResultFamily[R]):
     """Results for several outcomes, arms or subgroups.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm or subgroup

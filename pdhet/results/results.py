@@ -11,18 +11,18 @@ from pdhet.render.style import Style
 from pdhet.render.summary import Summary
 from pdhet.render.table import Table
 from pdhet.results.adjustment import Adjustment, NetRole
-from pdhet.results.of_tests.plots import plot_family, plot_panels
-from pdhet.results.of_tests.summaries import family_summary
-from pdhet.results.of_tests.table import results_table, tidy_frame
+from pdhet.results.family import ResultFamily
 from pdhet.results.result import HetResult
-from pdhet.results.several import Several
+from pdhet.results.test.plots import plot_family, plot_panels
+from pdhet.results.test.summaries import family_summary
+from pdhet.results.test.table import results_table, tidy_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HetResults(Several[HetResult]):
+class HetResults(ResultFamily[HetResult]):
     """Tests of several outcomes, arms or methods, with p-values adjusted as one family.
 
     Iterate over it, or index it by outcome (`many["profit"]`), by outcome and arm

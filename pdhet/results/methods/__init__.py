@@ -1,1 +1,1 @@
-"""The paragraph of `methods()`, written from `fit_options` alone."""
+"""What the paragraphs of `methods()` share. They are written from `fit_options` alone."""

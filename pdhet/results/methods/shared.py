@@ -239,3 +239,12 @@ def software(options: FitOptions) -> list[Note]:
         return [verbatim(f"The software was pdhet {options['version']}{seed}.")]
     unknown = "That release did not record every choice that the data made."
     return [verbatim(f"The software was pdhet 0.2.0 or earlier{seed}."), verbatim(unknown)]
+
+
+def cause(options: FitOptions, name: Namer) -> str:
+    return name(wording_of(options).cause or options.get("treatment_name", "the treatment"))
+
+
+def calibration(options: FitOptions, subject: str) -> list[Note]:
+    drawn = info("draws", f"{subject} from {draws(options)}.", draws=options["n_resamples"])
+    return [drawn, *conditions(options)]

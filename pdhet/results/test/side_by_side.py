@@ -1,17 +1,21 @@
 """Several tests of one outcome, laid out on one line."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import (
     BLANK,
 )
 from pdhet.render.style import Style
-from pdhet.results.of_tests import sentences
-from pdhet.results.of_tests.columns import COLUMNS, cell, column
-from pdhet.results.record import Record
+from pdhet.results.test import sentences
+from pdhet.results.test.columns import COLUMNS, cell, column
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 #: What an outcome has one of, whatever the method.
 _OF_THE_SAMPLE = (
@@ -54,14 +58,14 @@ _VARIANT = (
 )
 
 
-def _variant(result: Record) -> tuple[Any, ...]:
+def _variant(result: HetResult) -> tuple[Any, ...]:
     bounds = dict(result._null).get("bounds")
     return tuple(getattr(result, name, bounds and str(bounds)) for name in _VARIANT)
 
 
-def into_lines(results: Sequence[Record]) -> list[dict[Any, Record]]:
+def into_lines(results: Sequence[HetResult]) -> list[dict[Any, HetResult]]:
     """Results by line and variant. A repeat, such as another subgroup, starts its own line."""
-    lines: dict[Any, dict[Any, Record]] = {}
+    lines: dict[Any, dict[Any, HetResult]] = {}
     seen: Counter[Any] = Counter()
     for result in results:
         key = (
@@ -98,7 +102,7 @@ def _variant_names(variants: list[tuple[Any, ...]]) -> list[tuple[str, str]]:
 
 
 def side_by_side(
-    lines: list[dict[Any, Record]], fields: list[str], style: Style
+    lines: list[dict[Any, HetResult]], fields: list[str], style: Style
 ) -> tuple[list[Column], list[list[Cell]], list[str]]:
     """The columns, the rows, and the nulls and designs with the columns that have each."""
     variants = list(dict.fromkeys(variant for line in lines for variant in line))

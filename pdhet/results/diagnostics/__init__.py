@@ -14,7 +14,7 @@ from pdhet.render.numbers import amount, count
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_as_note, facts_table
 from pdhet.render.words import Namer, count_range, namer
-from pdhet.results.methods.of_simulations import MEANINGS, placebo_steps, power_steps
+from pdhet.results.diagnostics.methods import MEANINGS, placebo_steps, power_steps
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported import Reported
 from pdhet.results.tabulated import Tabulated

@@ -1,7 +1,10 @@
 """The summaries of one test and of a family."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,21 +16,23 @@ from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range
 from pdhet.results import subgroups
 from pdhet.results.adjustment import Adjustment
-from pdhet.results.of_tests import findings, sentences
-from pdhet.results.of_tests.table import results_table
-from pdhet.results.record import Record
+from pdhet.results.test import findings, sentences
+from pdhet.results.test.table import results_table
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 TITLE = "Test for treatment effect heterogeneity"
 FAMILY_TITLE = "Tests for treatment effect heterogeneity"
 
 
-def _ratio(result: Record) -> str:
+def _ratio(result: HetResult) -> str:
     if np.isnan(result.ratio):
         return ""
     return f"{decimal(result.ratio, 3)} on positive outcomes (a geometric mean)"
 
 
-def single_summary(result: Record) -> Summary:
+def single_summary(result: HetResult) -> Summary:
     widths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
@@ -73,7 +78,7 @@ def single_summary(result: Record) -> Summary:
     return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
 
 
-def _dropped(results: Sequence[Record]) -> str:
+def _dropped(results: Sequence[HetResult]) -> str:
     span = count_range([result.n_dropped for result in sentences.tested(results)] or [0])
     ungrouped = [result._n_ungrouped for result in results if result._n_ungrouped]
     if not ungrouped:
@@ -84,7 +89,7 @@ def _dropped(results: Sequence[Record]) -> str:
     )
 
 
-def family_summary(results: Sequence[Record], adjustment: Adjustment | None) -> Summary:
+def family_summary(results: Sequence[HetResult], adjustment: Adjustment | None) -> Summary:
     table = results_table(results, adjustment, Style(is_summary=True))
     rejected = sum(result.pvalue_adj <= 0.05 for result in results)
     # Methods side by side show no adjusted p-values, but the count below rests on them.

@@ -1,7 +1,9 @@
 """Results laid out as a table: one row a test, or several methods side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -15,11 +17,13 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.results import subgroups
 from pdhet.results.adjustment import Adjustment
-from pdhet.results.of_tests import sentences
-from pdhet.results.of_tests.columns import COLUMNS, cell, column
-from pdhet.results.of_tests.findings import COMPONENTS
-from pdhet.results.of_tests.side_by_side import into_lines, side_by_side
-from pdhet.results.record import Record
+from pdhet.results.test import sentences
+from pdhet.results.test.columns import COLUMNS, cell, column
+from pdhet.results.test.findings import COMPONENTS
+from pdhet.results.test.side_by_side import into_lines, side_by_side
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 _TIDY = [
     "outcome", "treatment", "control", "method", "inference", "statistic", "zvalue", "pvalue",
@@ -32,14 +36,14 @@ _MEANINGS = {
 } | {f"pvalue_{name}": text for name, text in COMPONENTS.items()}
 
 
-def _optional(results: Sequence[Record]) -> list[str]:
+def _optional(results: Sequence[HetResult]) -> list[str]:
     """The fields that only some calls fill."""
     filled = {column for result in results for column in result._wording.columns}
     grouped = any(result.subgroup is not None for result in results)
     return ["subgroup"] * grouped + [name for name in COLUMNS if name in filled]
 
 
-def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
+def tidy_frame(results: Sequence[HetResult]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: [getattr(result, name) for result in results] for name in _TIDY}
         | {"note": [" ".join(result.notes) for result in results]}
@@ -48,7 +52,7 @@ def tidy_frame(results: Sequence[Record]) -> pd.DataFrame:
 
 
 def _fields(
-    results: Sequence[Record], adjusted: bool, wide: bool, columns: Any, cumulative: bool
+    results: Sequence[HetResult], adjusted: bool, wide: bool, columns: Any, cumulative: bool
 ) -> list[str]:
     shown = "cumulative_probability" if cumulative else "pvalue"
     if columns is not None:
@@ -75,7 +79,7 @@ def _fields(
 
 
 def _notes(
-    results: Sequence[Record],
+    results: Sequence[HetResult],
     adjustment: Adjustment | None,
     fields: list[str],
     wide: bool,
@@ -105,7 +109,7 @@ def _notes(
 
 
 def _subgroup_column(
-    firsts: Sequence[Record], style: Style
+    firsts: Sequence[HetResult], style: Style
 ) -> tuple[Column, list[Cell], list[str]]:
     """Its heading, cells and notes. Programs rely on the headings of the `columns=` they name."""
     with_columns = not subgroups.grouped_alike(firsts)
@@ -121,7 +125,9 @@ def _subgroup_column(
     )
 
 
-def results_table(results: Sequence[Record], adjustment: Adjustment | None, style: Style) -> Table:
+def results_table(
+    results: Sequence[HetResult], adjustment: Adjustment | None, style: Style
+) -> Table:
     lines = into_lines(results)
     wide = any(len(line) > 1 for line in lines)
     adjusted = adjustment is not None and max(len(results), adjustment.n_tests) > 1

@@ -1,5 +1,7 @@
 """Plots of one test and of a family."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,16 +12,17 @@ from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes, 
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer, namer
 from pdhet.results import subgroups
-from pdhet.results.of_tests import arm_plots
-from pdhet.results.of_tests.sentences import arm_name, row_name, tested
-from pdhet.results.record import Record
 from pdhet.results.reported_design import arms_compared
+from pdhet.results.test import arm_plots
+from pdhet.results.test.sentences import arm_name, row_name, tested
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from pdhet.results.result import HetResult
 
-def _null(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+
+def _null(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     studentized = result.null_zvalues is not None
     draws = result.null_zvalues if studentized else result.null_distribution
     assert draws is not None
@@ -31,7 +34,7 @@ def _null(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     return xlabel, "Draws"
 
 
-def _profile(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def _profile(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     assert result._profile is not None
     ax.plot(
         *result._profile.T, "o" if result.covariates else ".-", color=BLUE, label="Candidate effect"
@@ -55,8 +58,8 @@ _KINDS = {
 
 
 def _drawing(
-    result: Record, kind: str | None
-) -> Callable[[Record, "Axes", Namer], tuple[str, str]]:
+    result: HetResult, kind: str | None
+) -> Callable[[HetResult, Axes, Namer], tuple[str, str]]:
     kind = kind or ("null" if result.joint else "difference")
     if kind not in _KINDS:
         raise HetError(f"kind={kind!r} is not known. Use one of {', '.join(map(repr, _KINDS))}.")
@@ -66,7 +69,7 @@ def _drawing(
     return draw
 
 
-def plot_result(result: Record, kind: str | None, ax: "Axes | None", labels: Any) -> "Axes":
+def plot_result(result: HetResult, kind: str | None, ax: Axes | None, labels: Any) -> Axes:
     draw, name = _drawing(result, kind), namer(labels)
     ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
     arms = arms_compared(result.treatment_name, result.treatment, result.control, name)
@@ -75,7 +78,7 @@ def plot_result(result: Record, kind: str | None, ax: "Axes | None", labels: Any
     return finish(ax, title, *draw(result, ax, name))
 
 
-def plot_panels(results: Sequence[Record], kind: str, labels: Any) -> list["Axes"]:
+def plot_panels(results: Sequence[HetResult], kind: str, labels: Any) -> list[Axes]:
     """A panel for each result that was tested."""
     results = tested(results) or results
     for result in results:
@@ -89,8 +92,8 @@ def plot_panels(results: Sequence[Record], kind: str, labels: Any) -> list["Axes
 
 
 def plot_family(
-    results: Sequence[Record], adjust: str | None, ax: "Axes | None", labels: Any
-) -> "Axes":
+    results: Sequence[HetResult], adjust: str | None, ax: Axes | None, labels: Any
+) -> Axes:
     name = namer(labels)
     varying = [
         f

@@ -40,7 +40,7 @@ _VETOES = {
 }
 
 
-def steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+def heterogeneity_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     return [
         [verbatim(f"We tested the null hypothesis that {shared.claim(options, outcome, name)}.")],
         shared.sample(options, name),

@@ -1,5 +1,7 @@
 """Plots of the two arms of one test, from the sketches that its result keeps."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,18 +11,19 @@ from pdhet.compute.order_statistics import median_difference, median_distance, t
 from pdhet.estimation.residual_quantiles import quantiles
 from pdhet.render.axes import BLUE, ORANGE, draw_effect_lines, literal
 from pdhet.render.words import Namer
-from pdhet.results.of_tests.sentences import arm_name
-from pdhet.results.record import Record
+from pdhet.results.test.sentences import arm_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from pdhet.results.result import HetResult
 
 _BAND = "Pointwise 95% band"
 #: Of the 400 levels drawn, how many on each side a quantile is averaged with.
 _REACH = 16
 
 
-def _sketches(result: Record) -> Floats:
+def _sketches(result: HetResult) -> Floats:
     """A result of the first release kept evenly spaced quantiles."""
     if result._sketches is not None:
         return result._sketches
@@ -28,7 +31,7 @@ def _sketches(result: Record) -> Floats:
     return np.array([[arm, np.full(len(arm), 1 / len(arm))] for arm in result._quantiles])
 
 
-def _arms(result: Record, name: Namer) -> list[tuple[Floats, str, str, str]]:
+def _arms(result: HetResult, name: Namer) -> list[tuple[Floats, str, str, str]]:
     control, treated = (
         literal(arm_name(result, a, name)) for a in (result.control, result.treatment)
     )
@@ -49,12 +52,12 @@ def _levels(sketches: Floats, margin: float) -> Floats:
     return np.linspace(low + margin * span, high - margin * span, 400)
 
 
-def _outcome_axis(result: Record) -> str:
+def _outcome_axis(result: HetResult) -> str:
     scale = result._wording.scale.capitalize() or "Outcome"
     return "Residual" if result._is_adjusted else f"{scale}, centred, less the effect"
 
 
-def difference(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def difference(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     """The arms' smoothed densities, one less the other. Its square integrates to D."""
     sketches = _sketches(result).copy()
     control, treated = (tally(*sketch) for sketch in sketches)
@@ -73,14 +76,14 @@ def difference(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
     return _outcome_axis(result), "Gap in the share nearby (points)"
 
 
-def distributions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def distributions(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     levels = _levels(_sketches(result), 0.0075)
     for sketch, label, colour, line in _arms(result, name):
         ax.step(quantiles(sketch, levels), levels, line, where="post", color=colour, label=label)
     return _outcome_axis(result), "Cumulative share"
 
 
-def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def draw_quantile_effects(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     """No band: one from these sketches would miss at atoms, between modes and with weights."""
     from scipy.ndimage import gaussian_filter1d
 
@@ -96,7 +99,7 @@ def draw_quantile_effects(result: Record, ax: "Axes", name: Namer) -> tuple[str,
     return "Quantile" + " of the residual" * net, "Effect" + f" on the {scale}" * bool(scale)
 
 
-def characteristic_functions(result: Record, ax: "Axes", name: Namer) -> tuple[str, str]:
+def characteristic_functions(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     scale = (
         result.bandwidth if isinstance(result.bandwidth, float) else np.std(_sketches(result)[0, 0])
     )

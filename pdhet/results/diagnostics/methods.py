@@ -2,8 +2,9 @@
 
 from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
-from pdhet.results.methods import of_tests, shared
+from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
+from pdhet.results.test.methods import statistic
 
 #: What each of `power`'s alternatives means.
 MEANINGS = {
@@ -61,6 +62,6 @@ def _steps(
         shared.atom(options),
         shared.alignment(options),
         simulation,
-        of_tests.statistic(options),
+        statistic(options),
         each,
     ]

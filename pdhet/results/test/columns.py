@@ -1,13 +1,19 @@
 """The columns that a table of tests can show, and their cells."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
-from pdhet.results.of_tests import sentences
-from pdhet.results.of_tests.findings import COMPONENTS
-from pdhet.results.record import Record
+from pdhet.results.test import sentences
+from pdhet.results.test.findings import COMPONENTS
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 COLUMNS = {
     "nobs": Column("N", latex="$N$"),
@@ -54,7 +60,7 @@ def column(field: str) -> Column:
     )
 
 
-def cell(result: Record, field: str, style: Style) -> Cell:
+def cell(result: HetResult, field: str, style: Style) -> Cell:
     if field == "note":
         return " ".join(result.notes)
     if (component := field.removeprefix("pvalue_")) in COMPONENTS:

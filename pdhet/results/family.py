@@ -23,7 +23,7 @@ from pdhet.results.tabulated import Tabulated
 R = TypeVar("R", bound=Reported)
 
 
-class Several(Stored, Tabulated, Generic[R]):
+class ResultFamily(Stored, Tabulated, Generic[R]):
     """A family of results, or a part of one. A part keeps the whole family's adjustment."""
 
     results: tuple[R, ...]

@@ -16,7 +16,7 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import Namer, namer
 from pdhet.results.collection import Collection, Member
-from pdhet.results.methods.of_estimates import effects_steps
+from pdhet.results.effects.methods import effects_steps
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.quantile_table import QuantileTable, quantile_table
 

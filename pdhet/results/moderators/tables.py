@@ -1,8 +1,10 @@
 """The tables of `moderators`: one outcome's groups, and the interaction table of a paper."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,9 +18,11 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import count_range
 from pdhet.results.adjustment import Adjustment
-from pdhet.results.methods.of_estimates import group_effect
-from pdhet.results.moderator_record import ModeratorRecord
+from pdhet.results.moderators.methods import group_effect
 from pdhet.results.reported_design import arm_label, design_sentence
+
+if TYPE_CHECKING:
+    from pdhet.results.moderators import Moderators
 
 MARGINAL = (
     "No test holds fixed how the effect varies with the other terms, so a term that is correlated "
@@ -32,7 +36,7 @@ _RANGES = {2: ("Lower", "Upper"), 3: ("Lowest third", "Middle third", "Highest t
 Line = tuple[tuple[str, ...], Cell, Cell]
 
 
-def meaning(results: Sequence[ModeratorRecord], style: Style) -> list[str]:
+def meaning(results: Sequence[Moderators], style: Style) -> list[str]:
     """For results of one call, which share their null and their terms."""
     tests = (
         "A p-value tests that it does not vary with the term, and an adjusted one covers all the "
@@ -49,7 +53,7 @@ def meaning(results: Sequence[ModeratorRecord], style: Style) -> list[str]:
     return notes
 
 
-def _draws(results: Sequence[ModeratorRecord]) -> str:
+def _draws(results: Sequence[Moderators]) -> str:
     """Columns differ where a subgroup is small enough to enumerate, or too small for the law."""
     counts: dict[str, list[int]] = {}
     for result in results:
@@ -58,16 +62,16 @@ def _draws(results: Sequence[ModeratorRecord]) -> str:
     return " or ".join(f"{count_range(counts[kind])} {kind} draws" for kind in sorted(counts))
 
 
-def _groups_of(result: ModeratorRecord, term: str) -> list[Any]:
+def _groups_of(result: Moderators, term: str) -> list[Any]:
     return [group for group in result.groups.itertuples() if group.term == term]
 
 
-def _label(result: ModeratorRecord, group: Any, style: Style) -> Marked:
+def _label(result: Moderators, group: Any, style: Style) -> Marked:
     name = result._group_name(group.term, group.group, style.name)
     return Marked(name, "w" * getattr(group, "weak", False))
 
 
-def groups_table(result: ModeratorRecord, style: Style, notes: list[str]) -> Table:
+def groups_table(result: Moderators, style: Style, notes: list[str]) -> Table:
     rows: list[list[Cell] | Panel] = []
     keys: list[str] = []
     for term, nobs, pvalue, adjusted in result._terms:
@@ -111,7 +115,7 @@ def _estimate(
     ]
 
 
-def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style) -> Iterator[Line]:
+def _term_lines(result: Moderators, place: int, by_rank: bool, style: Style) -> Iterator[Line]:
     """`by_rank` names ranges by their order, where outcomes' rows cut them differently."""
     term, _, pvalue, adjusted = result._terms[place]
     groups = _groups_of(result, term)
@@ -137,7 +141,7 @@ def _term_lines(result: ModeratorRecord, place: int, by_rank: bool, style: Style
 
 
 def _whole_lines(
-    result: ModeratorRecord, adjusted: float | None, is_part: bool, style: Style
+    result: Moderators, adjusted: float | None, is_part: bool, style: Style
 ) -> Iterator[Line]:
     yield from _estimate(("1 effect",), result._overall_title, *result._overall_effect, style)
     if result.takeup:
@@ -164,7 +168,7 @@ def _side_by_side(columns: Sequence[Iterator[Line]]) -> list[list[Cell]]:
     return [rows[key] for key in in_order if rows[key][0] or any(map(str, rows[key][1:]))]
 
 
-def _headings(results: Sequence[ModeratorRecord], style: Style) -> list[Column]:
+def _headings(results: Sequence[Moderators], style: Style) -> list[Column]:
     several_arms = len({str(result.treatment) for result in results}) > 1
     columns = []
     for r in results:
@@ -175,7 +179,7 @@ def _headings(results: Sequence[ModeratorRecord], style: Style) -> list[Column]:
     return columns
 
 
-def _remarks(results: Sequence[ModeratorRecord], heads: list[Column], style: Style) -> list[str]:
+def _remarks(results: Sequence[Moderators], heads: list[Column], style: Style) -> list[str]:
     """Each note once, after the columns that it holds for unless that is all of them."""
     shown = (style.shown(r._typed_notes) for r in results)
     return [
@@ -186,7 +190,7 @@ def _remarks(results: Sequence[ModeratorRecord], heads: list[Column], style: Sty
     ]
 
 
-def _spread_out(result: ModeratorRecord, stacked: Table, style: Style) -> Table:
+def _spread_out(result: Moderators, stacked: Table, style: Style) -> Table:
     """One outcome leaves room to set errors and means beside the estimates, with the intervals."""
     rows: list[list[Cell] | Panel] = []
     groups: Iterator[Any] = iter(result.groups.itertuples())
@@ -224,7 +228,7 @@ def _across_results(adjustment: Adjustment | None, n_shown: int) -> list[str]:
 
 
 def interaction_tables(
-    results: Sequence[ModeratorRecord],
+    results: Sequence[Moderators],
     style: Style,
     adjusted: Sequence[float] = (),
     adjustment: Adjustment | None = None,

@@ -1,11 +1,17 @@
 """What one test found, in plain words, and which call answers the next question."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pdhet.estimation.residual_quantiles import quantiles
 from pdhet.render.numbers import amount
-from pdhet.results.record import Record
 from pdhet.statistics.limits import within_range
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 COMPONENTS = {
     "spread": "Spread asks whether one arm's outcomes lie further apart than the other's.",
@@ -19,7 +25,7 @@ _NOT_CONSTANT = (
 )
 
 
-def average_effect(result: Record) -> str:
+def average_effect(result: HetResult) -> str:
     from scipy.special import stdtrit
 
     if np.isnan(result.ate):
@@ -35,7 +41,7 @@ def average_effect(result: Record) -> str:
     return f"{effect} (SE {se}), 95% interval {low} to {high}"
 
 
-def verdict(result: Record) -> str:
+def verdict(result: HetResult) -> str:
     varies = "vary" + " beyond what the covariates explain" * bool(result._tested_covariates)
     varies += result._wording.variation
     if result.pvalue <= 0.05:
@@ -43,7 +49,7 @@ def verdict(result: Record) -> str:
     return f"The null is not rejected at the 5% level. {_NOT_CONSTANT}"
 
 
-def spread(result: Record) -> str:
+def spread(result: HetResult) -> str:
     """Which arm is the more spread out, where a constant effect would leave them alike."""
     net = result._is_adjusted and result._choice("covariates_in_ate") is not False
     sds = np.array(result._residual_sds if net else (result.control_sd, result.treated_sd))
@@ -69,7 +75,7 @@ def spread(result: Record) -> str:
     return text
 
 
-def next_calls(result: Record) -> str:
+def next_calls(result: HetResult) -> str:
     if result.joint:
         return "Next: df.het.test takes the outcomes one by one."
     if result.pvalue > 0.05:

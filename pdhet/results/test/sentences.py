@@ -1,7 +1,9 @@
 """The null, the design and the draws of results, in words."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -9,13 +11,15 @@ from pdhet.inference.methods import METHODS
 from pdhet.prose import listed
 from pdhet.render.grid import note_on_errors
 from pdhet.render.words import UNLABELLED, Namer, Whole
-from pdhet.results.record import Record
 from pdhet.results.reported_design import (
     arm_label,
     design_phrase,
     null_claim,
 )
 from pdhet.results.subgroups import subgroup_name
+
+if TYPE_CHECKING:
+    from pdhet.results.result import HetResult
 
 HOW_TO_READ = (
     "A rejection shows that effects vary. No rejection does not show that they are constant, "
@@ -29,23 +33,23 @@ _ADJUSTMENTS = {
 }
 
 
-def arm_name(result: Record, level: Any, name: Namer = str) -> str:
+def arm_name(result: HetResult, level: Any, name: Namer = str) -> str:
     return arm_label(result.treatment_name, level, name)
 
 
-def outcome_name(result: Record, name: Namer = str) -> str:
+def outcome_name(result: HetResult, name: Namer = str) -> str:
     """A joint test without a label of its own takes its outcomes' labels."""
     if result.joint and name(Whole(result.outcome)) == result.outcome:
         return " + ".join(map(name, result.joint))
     return name(result.outcome)
 
 
-def row_name(result: Record, name: Namer, with_columns: bool) -> str:
+def row_name(result: HetResult, name: Namer, with_columns: bool) -> str:
     group = subgroup_name(result, name, with_columns)
     return outcome_name(result, name) + f" ({group})" * bool(group)
 
 
-def null_hypothesis(result: Record, name: Namer = str, subject: str | None = None) -> str:
+def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = None) -> str:
     outcome = (
         listed(map(name, result.joint)) + ", jointly,"
         if result.joint
@@ -61,11 +65,11 @@ def null_hypothesis(result: Record, name: Namer = str, subject: str | None = Non
     )
 
 
-def design(results: Sequence[Record], name: Namer = str) -> str:
+def design(results: Sequence[HetResult], name: Namer = str) -> str:
     return design_phrase([result._reported_design for result in results], name)
 
 
-def draws(result: Record) -> str:
+def draws(result: HetResult) -> str:
     number = f"{result.n_resamples:,}"
     permutations = (
         f"all {number} assignments" if result.exhaustive else f"{number} permutation draws"
@@ -79,7 +83,7 @@ def draws(result: Record) -> str:
     }[result.inference]
 
 
-def procedure(result: Record) -> str:
+def procedure(result: HetResult) -> str:
     text = f"{METHODS[result.method].title} test"
     text += ", as published" if result.recipe == "paper" else ""
     text += f", theta = {result.theta:g}" if result.theta != 2 else ""
@@ -89,7 +93,7 @@ def procedure(result: Record) -> str:
     return f"{text}; p-value from {draws(result)}."
 
 
-def standard_errors(result: Record) -> str:
+def standard_errors(result: HetResult) -> str:
     has_covariates = result.covariates and result._choice("covariates_in_ate") is not False
     fit = "regression-adjusted " if has_covariates or result.controls else ""
     error = result._reported_design.error_kind
@@ -107,7 +111,7 @@ def adjustment(adjust: str, n_tests: int) -> str:
     return f"Adjusted p-values cover the {n_tests} tests by {how}{level}."
 
 
-def tested(results: Sequence[Record]) -> list[Record]:
+def tested(results: Sequence[HetResult]) -> list[HetResult]:
     return [result for result in results if not np.isnan(result.pvalue)]
 
 
@@ -122,11 +126,11 @@ class _Sentence(NamedTuple):
         return f"{whose}: " * bool(whose) + self.body
 
 
-def _sentences(results: Sequence[Record], name: Namer) -> list[list[_Sentence]]:
+def _sentences(results: Sequence[HetResult], name: Namer) -> list[list[_Sentence]]:
     """Each result's null, design and procedure. Results of one design share its sentence."""
     subject = None if len({str(result.outcome) for result in results}) == 1 else "the outcome"
 
-    def kind(r: Record) -> Any:
+    def kind(r: HetResult) -> Any:
         return r.strata, r.cluster, r.weights, r.controls, r.own_assignments
 
     designs = {
@@ -143,7 +147,7 @@ def _sentences(results: Sequence[Record], name: Namer) -> list[list[_Sentence]]:
 
 
 def by_row(
-    results: Sequence[Record], name: Namer = UNLABELLED
+    results: Sequence[HetResult], name: Namer = UNLABELLED
 ) -> tuple[list[str], list[list[str]]]:
     """The sentences that hold for every tested result, and each result's others."""
     each = [[sentence.text() for sentence in own] for own in _sentences(results, name)]
@@ -152,7 +156,7 @@ def by_row(
     return common, [[text for text in own if text not in common] for own in each]
 
 
-def by_column(columns: dict[str, list[Record]], name: Namer) -> list[str]:
+def by_column(columns: dict[str, list[HetResult]], name: Namer) -> list[str]:
     """Each sentence once, with the titles of its columns unless it holds for all of them."""
     titles = [title for title, own in columns.items() for _ in own]
     each = _sentences([result for own in columns.values() for result in own], name)

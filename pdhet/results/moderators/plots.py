@@ -1,5 +1,7 @@
 """The forest plot of `moderators`."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,13 +11,14 @@ from pdhet.arrays import Floats
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes
 from pdhet.render.numbers import probability
 from pdhet.render.words import Namer
-from pdhet.results.moderator_record import ModeratorRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from pdhet.results.moderators import Moderators
 
-def forest_plot(result: ModeratorRecord, ax: "Axes | None", name: Namer, title: str) -> "Axes":
+
+def forest_plot(result: Moderators, ax: Axes | None, name: Namer, title: str) -> Axes:
     groups, overall = result.groups, result._overall_effect[0]
     no_effect = float(result.effect == "proportional")
     ticks: list[str] = []
@@ -49,7 +52,7 @@ def forest_plot(result: ModeratorRecord, ax: "Axes | None", name: Namer, title: 
 
 
 def _draw_intervals(
-    ax: "Axes", groups: pd.DataFrame, places: Floats, label: str, lines: tuple[float, float]
+    ax: Axes, groups: pd.DataFrame, places: Floats, label: str, lines: tuple[float, float]
 ) -> None:
     """A tiny group does not set the scale: its interval runs off it, and its dot is hollow."""
     effect, lower, upper = groups[["effect", "lower", "upper"]].to_numpy().T

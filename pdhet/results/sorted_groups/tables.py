@@ -1,5 +1,9 @@
 """The table of `sorted_groups`: the best linear predictor, the groups, and who is in them."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from pdhet.prose import times
@@ -9,14 +13,16 @@ from pdhet.render.numbers import BLANK, count, in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import level_name
-from pdhet.results.sorted_groups_record import SortedGroupsRecord
+
+if TYPE_CHECKING:
+    from pdhet.results.sorted_groups import SortedGroups
 
 
 def learner_phrase(learner: str) -> str:
     return "ridge regression" if learner == "ridge" else learner
 
 
-def procedure(result: SortedGroupsRecord) -> str:
+def procedure(result: SortedGroups) -> str:
     return (
         f"Effects are predicted out of fold by {learner_phrase(result.learner)}, with "
         f"five folds drawn {times(result.n_repeats)}. The p-value is the one-sided test of the "
@@ -33,7 +39,7 @@ def _estimate(numbers: list[float], scale: float, style: Style) -> list[Cell]:
     return [value, in_parentheses(se), *limits]
 
 
-def _effects(result: SortedGroupsRecord, style: Style) -> list[list[Cell] | Panel]:
+def _effects(result: SortedGroups, style: Style) -> list[list[Cell] | Panel]:
     slope, *groups, gap = result._estimates.tolist()
     scale = float(np.nanmin(result._estimates[1:-1, 1]))
     average = _estimate([result.ate, result.ate_se], result.ate_se, style)
@@ -53,7 +59,7 @@ def _effects(result: SortedGroupsRecord, style: Style) -> list[list[Cell] | Pane
     return [*rows, ["Highest less lowest", *_estimate(gap, scale, style), BLANK, BLANK]]
 
 
-def _characteristics(result: SortedGroupsRecord, style: Style) -> list[list[Cell]]:
+def _characteristics(result: SortedGroups, style: Style) -> list[list[Cell]]:
     rows: list[list[Cell]] = []
     for (term, level), means in zip(
         result._described, result.characteristics.to_numpy(), strict=True
@@ -68,7 +74,7 @@ def _characteristics(result: SortedGroupsRecord, style: Style) -> list[list[Cell
     return rows
 
 
-def sorted_groups_table(result: SortedGroupsRecord, style: Style, notes: list[str]) -> Table:
+def sorted_groups_table(result: SortedGroups, style: Style, notes: list[str]) -> Table:
     interval = f"{100 * (1 - result.alpha):g}% interval"
     columns = [
         wrapped(Column(result._name(style.name), numeric=False)),

@@ -1,1 +1,0 @@
-"""What the results of tests say and draw."""
