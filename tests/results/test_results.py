@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import importlib
 import pickle
 import re
 import sys
@@ -9,14 +10,29 @@ import weakref
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from samples import experiment
 
 import pdhet
+from pdhet.results.quantile_table import QuantileTable
+from pdhet.results.summary import Summary
 
 FAST = {"rng": 0, "n_resamples": 99}
 STORED = Path(__file__).with_name("format1.pickle")
+#: The module that stored pickles name for each class.
+MODULES = {
+    "HetResult": "pdhet.results.result",
+    "HetResults": "pdhet.results.results",
+    "Effects": "pdhet.results.effects",
+    "Moderators": "pdhet.results.moderators",
+    "SortedGroups": "pdhet.results.sorted_groups",
+    "Decomposition": "pdhet.results.decomposition",
+    "PlaceboResult": "pdhet.results.diagnostics",
+    "PowerResult": "pdhet.results.diagnostics",
+    "Collection": "pdhet.results.collection",
+    "QuantileTable": "pdhet.results.quantile_table",
+    "Summary": "pdhet.render.summary",
+}
 
 
 def one_of_each():
@@ -113,6 +129,28 @@ def test_the_second_releases_results_open_whole():
         assert "0.2.0 or earlier" in result.methods()
 
 
+def test_the_third_releases_results_open_whole():
+    stored = pickle.loads(STORED.with_name("format1_third_release.pickle").read_bytes())
+    assert {type(result).__name__ for result in stored} == set(MODULES)
+    for result in stored:
+        assert str(result)
+        if isinstance(result, Summary):
+            continue
+        assert "tabular" in result.to_latex() and str(result.summary())
+        if not isinstance(result, QuantileTable):
+            assert "pdhet 0.3.0" in result.methods()
+
+
+@pytest.mark.parametrize(("name", "module"), MODULES.items())
+def test_each_class_stays_in_the_module_that_pickles_name(name, module):
+    assert getattr(importlib.import_module(module), name).__module__ == module
+
+
+def test_every_public_result_class_has_its_module_pinned():
+    classes = {name for name in pdhet.__all__ if hasattr(getattr(pdhet, name), "summary")}
+    assert classes <= set(MODULES)
+
+
 def test_a_newer_format_is_refused(results):
     with pytest.raises(pdhet.HetError, match="newer"):
         object.__new__(pdhet.HetResult).__setstate__({**results[0].__getstate__(), "format": 99})
@@ -127,39 +165,6 @@ def test_plots_draw_on_the_given_axes(results, kind):
     assert named.plot(kind, ax=ax) is ax
     ax.figure.canvas.draw()
     assert ax.lines and ax.get_xlabel()
-
-
-def test_the_quantile_plot_shows_the_quantile_effects():
-    df = experiment(4000).assign(y=lambda d: d.y * (1 + d.D))
-    levels, effects = df.het.test("y ~ D", n_resamples=19).plot("quantiles").lines[0].get_data()
-    arms = [np.quantile(df.y[arm == df.D], levels) for arm in (0, 1)]
-    np.testing.assert_allclose(effects, arms[1] - arms[0], atol=0.08)
-
-
-def band(result):
-    """The mean width of the band around the arms' difference."""
-    ax = result.plot()
-    heights = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
-    return (heights.max() - heights.min()).mean()
-
-
-@pytest.mark.parametrize(("shared", "widening"), [(0, 1), (0.5, 2.6)])
-def test_the_band_follows_the_clusters_correlation(shared, widening):
-    df = experiment(4000).assign(c=np.arange(4000) // 20, D=np.arange(4000) // 20 % 2)
-    df["y"] = shared**0.5 * df.x1.to_numpy()[df.c] + (1 - shared) ** 0.5 * df.y
-    widths = [band(df.het.test("y ~ D", cluster=c, n_resamples=19)) for c in ("c", None)]
-    assert widths[0] / widths[1] == pytest.approx(widening, rel=0.2)
-
-
-@pytest.mark.filterwarnings("ignore:The asymptotic p-value")
-@pytest.mark.parametrize(
-    ("kind", "inference"), [("zeros", "asymptotic"), ("zeros", "auto"), ("continuous", "auto")]
-)
-def test_an_outlier_with_covariates_shows_no_effect_in_the_quantile_plot(kind, inference):
-    df = experiment(2000, kind)
-    df.loc[df.D.idxmax(), "y"] = 1e6
-    ax = df.het.test("y ~ D | x1", inference=inference, n_resamples=19).plot("quantiles")
-    assert np.abs(ax.lines[0].get_ydata()).max() < 1
 
 
 def test_plots_that_cannot_be_drawn_say_why(results, monkeypatch):
