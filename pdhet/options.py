@@ -17,8 +17,11 @@ class Options:
     n_resamples: int = DEFAULT_RESAMPLES
     grid_size: int | None = None
     seed: int = 0
-    #: Whether draws may be counts of rows, where the data allow it.
+    #: Whether the method and the design allow draws that are counts of rows.
     countable: bool = False
+    on_dask: bool = False
+    #: The length of the user's pandas frame.
+    frame_rows: int = 0
     #: What a test by sums multiplies the bandwidth from the data by.
     bandwidth_factor: float = 1.0
     #: Whether five digits of a statistic will do, as where only a rate of rejection is wanted.

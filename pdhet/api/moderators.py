@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from pdhet.analyses.moderators.search import search_moderators
 from pdhet.analyses.moderators.terms import read_moderators
+from pdhet.inference.route import require_route
 from pdhet.keywords import spelled_out
 from pdhet.notes import Note
 from pdhet.pipeline.arguments import ModeratorArguments
@@ -54,6 +55,7 @@ def moderators(
     """
     alpha, call = positive_number(alpha, "alpha", 0.5), check_estimate_call(formula, data, options)
     check_terms(call.model, "moderators")
+    require_route(call.null, "moderators", "moderators")
     # Each term is read alone, so that the rows it lacks cost the others nothing.
     without_terms = replace(call, model=replace(call.model, covariates=[]))
     if is_dask(data):

@@ -13,6 +13,12 @@ from pdhet.statistics.moments import centred_quantile_effects, variance_ratio
 from pdhet.thresholds import MAX_KURTOSIS, MAX_TIES_FOR_DENSITY, MIN_VARIANCE_RATIO_ROWS
 
 
+def direct_test(sample: Sample, options: Options) -> Inference:
+    if options.method == "variance_ratio":
+        return variance_ratio_test(sample)
+    return subsampling_test(sample, options)
+
+
 def variance_ratio_test(sample: Sample) -> Inference:
     log_ratio, se, kurtosis = variance_ratio(sample.y, sample.treated)
     z = float(log_ratio / se)

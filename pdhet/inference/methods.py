@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pdhet.nulls.base import Null, NullRoute
 from pdhet.nulls.table import NULLS
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
@@ -29,16 +30,23 @@ FEATURES = {
     "dask": "a Dask DataFrame",
 }
 
-#: What the learners cannot be joined with, whatever the method.
+
+def _conflicts(null: type[Null]) -> set[str]:
+    """The features that a null other than the additive one cannot be joined with."""
+    conflicts = {"kernel", "regressor", "paper", "joint"}
+    if not null.combines:
+        conflicts |= {other.feature for other in NULLS if other is not null}
+    if "dask" not in null.routes:
+        conflicts.add("dask")
+    return conflicts
+
+
+#: What a learner or a null cannot be joined with, whatever the method.
 CONFLICTS = {
     "kernel": {"controls", "joint"},
     "regressor": {"controls", "joint", "strata", "cluster", "weights"},
+    **{null.feature: _conflicts(null) for null in NULLS},
 }
-#: The same for the other nulls.
-_NOT_WITH_OTHER_NULLS = {"kernel", "regressor", "paper", "joint"}
-for _null in NULLS:
-    _others = {other.feature for other in NULLS if _null.stands_alone and other is not _null}
-    CONFLICTS[_null.feature] = _NOT_WITH_OTHER_NULLS | _others | {*["dask"] * _null.needs_pandas}
 
 
 @dataclass(frozen=True)
@@ -50,27 +58,35 @@ class Method:
     supports: dict[str, frozenset[str]]
 
 
+def _nulls_with(route: NullRoute) -> frozenset[str]:
+    return frozenset(null.feature for null in NULLS if route in null.routes)
+
+
 _DESIGNS = frozenset({"controls", "strata", "cluster", "weights"})
 _LINEAR = _DESIGNS | {"covariates", "bandwidth", "paper"}
+_EVERY_NULL = frozenset({"two nulls", *(null.feature for null in NULLS)})
+
 #: What counted draws allow, in the methods that have an asymptotic test and a permutation one.
-COUNTABLE = frozenset({"covariates", "controls", "strata", "bandwidth", "dask"})
-COUNTABLE |= {null.feature for null in NULLS}
-_FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
-_ADDITIVE = {
-    "permutation": _LINEAR | {"assignments", "theta", "kernel", "regressor", "joint", "two nulls"},
-    "bootstrap": _LINEAR | {"theta"},
-    "ci": _LINEAR | {"assignments", "theta"},
-    "asymptotic": _LINEAR | {"dask"},
-}
+COUNTABLE = _nulls_with("counted") | {"covariates", "controls", "strata", "bandwidth", "dask"}
+
+#: What the tests on the kernel support, by inference.
 _KERNEL = {
-    inference: has | {null.feature for null in NULLS if inference in null.inferences}
-    for inference, has in _ADDITIVE.items()
+    "permutation": _LINEAR | _EVERY_NULL | {"assignments", "theta", "kernel", "regressor", "joint"},
+    "bootstrap": _LINEAR | {"theta"},
+    "ci": _LINEAR | _nulls_with("ci") | {"assignments", "theta"},
+    "asymptotic": _LINEAR | _nulls_with("asymptotic") | {"dask"},
 }
-_RANKED = _DESIGNS | {"covariates", "assignments", "takeup", "proportional", "two nulls"}
+_RANKED = _DESIGNS | _nulls_with("ranks") | {"covariates", "assignments", "two nulls"}
+_FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
 
 
 def _without(*dropped: str) -> dict[str, frozenset[str]]:
-    return {name: has.difference(dropped) for name, has in _KERNEL.items() if name not in dropped}
+    """What the tests on the kernel support, less these inferences and features."""
+    return {
+        inference: features.difference(dropped)
+        for inference, features in _KERNEL.items()
+        if inference not in dropped
+    }
 
 
 METHODS = {
@@ -80,11 +96,7 @@ METHODS = {
     "L": Method("L (spread)", SpreadStatistic, _KERNEL),
     "HKZ": Method("HKZ (shape)", ShapeStatistic, _without("covariates", "kernel", "regressor")),
     "D": Method("D (shape)", ShapeStatistic, _KERNEL),
-    "ranks": Method(
-        "Rank",
-        RankStatistic,
-        {"permutation": _RANKED},
-    ),
+    "ranks": Method("Rank", RankStatistic, {"permutation": _RANKED}),
     "modulus": Method(
         "Squared modulus", ModulusStatistic, {"permutation": _LINEAR | {"assignments"}}
     ),

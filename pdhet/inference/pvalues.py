@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,16 @@ COUNTED = "counted"
 NORMAL = "normal"
 
 
+class ComponentTest(NamedTuple):
+    """One part of a test that joins several."""
+
+    name: str
+    statistic: float
+    pvalue: float
+    #: Its share of the significance level.
+    weight: float
+
+
 @dataclass
 class Inference:
     inference: str
@@ -33,8 +43,7 @@ class Inference:
     null_distribution: Floats | None = None
     null_zvalues: Floats | None = None
     exhaustive: bool = False
-    #: Name, statistic, p-value and weight of each part of the adaptive test.
-    components: list[tuple[str, float, float, float]] = field(default_factory=list)
+    components: list[ComponentTest] = field(default_factory=list)
     #: One row a candidate: its average effect and its p-value.
     profile: Floats | None = None
     #: The estimate of L and its standard error.
@@ -136,7 +145,9 @@ def resampled_inference(
         null_zvalues=None if z is None else z[1:].copy(),
         exhaustive=exhaustive,
         components=[
-            (part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight)
+            ComponentTest(
+                part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight
+            )
             for part in replicates.components
         ],
         extremity=None if source is None else _extremity(replicates),

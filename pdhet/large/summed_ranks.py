@@ -36,7 +36,6 @@ from pdhet.large.rank_laws import (
     independent_sum,
     normal_law,
 )
-from pdhet.nulls.proportional import joined_with_zeros
 from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import SafetyNet
@@ -53,6 +52,7 @@ from pdhet.statistics.ranks.smoothed import (
     wide_enough,
 )
 from pdhet.statistics.ranks.window import widest_gap
+from pdhet.statistics.zeros_and_logs import joined_with_zeros
 from pdhet.thresholds import ROUNDING_ERROR, SLOPE_SMOOTHING
 
 #: Knots in an arm, and in each block that is merged to choose them.

@@ -22,17 +22,18 @@ from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
 from pdhet.notes import Note, info
-from pdhet.nulls.additive import Additive, Outcome, Untreated, Wording
+from pdhet.nulls.base import Null, Outcome, Untreated
+from pdhet.nulls.wording import Wording
 from pdhet.options import Options
 
 
-class Bounded(Additive):
+class Bounded(Null):
     """Y = clip(Y*, lower, upper), and the treatment adds the same amount to everyone's Y*."""
 
-    argument = feature = "bounds"
+    argument = "bounds"
+    feature = "bounds"
     phrase = "bounds="
-    inferences = ("permutation", "asymptotic")
-    stands_alone = needs_pandas = True
+    routes = frozenset({"asymptotic", "counted", "moderators", "normal law", "simulation"})
 
     @staticmethod
     def setting(value: Any, model: Model) -> Any:
@@ -50,55 +51,47 @@ class Bounded(Additive):
 
     @property
     def wording(self) -> Wording:
-        plain, setting = super().wording, self.settings["bounds"]
-        if setting == "observed":
-            bounds = "its smallest and largest values"
-        else:
-            named = zip(("floor", "ceiling"), setting, strict=True)
-            bounds = " and ".join(
-                f"a {side} of {end:,.10g}" for side, end in named if end is not None
-            )
-        return plain._replace(
-            names=(*plain.names, f"cut at {bounds}"),
+        inherited = super().wording
+        bounds = _in_words(self.settings["bounds"])
+        return inherited._replace(
+            names=(*inherited.names, f"cut at {bounds}"),
             proviso=f", before the outcome is cut at {bounds}",
             variation=" by more than the bounds explain",
             scale="outcome before the cut",
             advice="",
             group_effect="effect before the cut, at which the cut arms' means agree",
-            methods=(*plain.methods, info("bounds", _METHOD)),
+            methods=(*inherited.methods, info("bounds", _METHOD)),
         )
 
     def prepared(self, sample: Sample, outcome: Outcome) -> tuple[Sample, list[Note]]:
+        """The sample with its bounds. A value within rounding error of a bound is put on it."""
         sample, notes = super().prepared(sample, outcome)
-        values, setting = outcome.values[~np.isnan(outcome.values)], self.settings["bounds"]
-        lower, upper = _with_infinities(
-            (values.min(), values.max()) if setting == "observed" else setting
-        )
-        y, precision = sample.y, relative_precision(values)
-        for bound, side, verb in ((lower, -1, "below"), (upper, 1, "above")):
+        values = outcome.values[~np.isnan(outcome.values)]
+        ends = self.settings["bounds"]
+        if ends == "observed":
+            ends = (values.min(), values.max())
+        lower, upper = _with_infinities(ends)
+        precision = relative_precision(values)
+        y = sample.y
+        for bound, outward in ((lower, -1), (upper, 1)):
             if math.isinf(bound):
                 continue
-            outside = values[side * (values - bound) > precision * abs(bound)]
-            if len(outside):
-                raise HetError(
-                    f"{outcome.label!r} has {len(outside):,} value(s) {verb} the bound of "
-                    f"{bound:.10g}, as far as {side * (side * outside).max():.10g}. Mend them or "
-                    "bounds=."
-                )
-            y = np.where(np.abs(y - bound) <= precision * abs(bound), bound, y)
-        between = np.bincount(sample.treated, (lower < y) & (y < upper), 2)
-        if between.min() < 3 + sample.covariates.shape[1]:
+            tolerance = precision * abs(bound)
+            _check_within(outcome.label, values, bound, outward, tolerance)
+            y = np.where(np.abs(y - bound) <= tolerance, bound, y)
+        rows_between = np.bincount(sample.treated, (lower < y) & (y < upper), 2)
+        if rows_between.min() < 3 + sample.covariates.shape[1]:
             raise UntestableError(
-                f"an arm has only {between.min():.0f} value(s) between the bounds, too few to tell "
-                "the effect from"
+                f"an arm has only {rows_between.min():.0f} value(s) between the bounds, too few to "
+                "tell the effect from"
             )
         return replace(sample, y=y, bounds=(lower, upper)), notes
 
-    def caveats(self, outcome: Descriptives, pvalue: float) -> list[Note]:
-        """`outcome` has only the piles that the bounds leave, so the advice is another."""
+    def caveats(self, outcome: Descriptives, is_rejected: bool) -> list[Note]:
+        """`outcome` has only the piles that the bounds leave, so the advice is to mend them."""
         if outcome.two_valued:
             return []
-        notes = super().caveats(outcome, pvalue)
+        notes = super().caveats(outcome, is_rejected)
         return [_MEND_BOUNDS if note.kind == "try_bounds" else note for note in notes]
 
     def model(self, sample: Sample, fit: Fit, options: Options) -> NullModel:
@@ -116,16 +109,17 @@ class Bounded(Additive):
     def untreated(self, sample: Sample, fit: Fit) -> Untreated:
         """Outcomes before they are cut, which for the rows at a bound have to be imputed."""
         model = self.model(sample, fit, Options())
-        leaning = sample.y - np.where(
-            sample.treated, *(fit.residuals(sample.rows, a) for a in (1, 0))
+        residuals = np.where(
+            sample.treated, fit.residuals(sample.rows, 1), fit.residuals(sample.rows, 0)
         )
-        # Without covariates all lean alike, and the frame's order must not decide.
-        leaning += leaning.std() * np.random.default_rng(0).normal(size=sample.size)
-        latent = beyond_bounds(sample, leaning, model.plan.lattice_step or 0.0)
-        y = shifted_with_ties(latent, sample.treated * model.effect)
-        return Untreated(
-            replace(sample, y=y), plan=replace(model.plan, refit=None, pooled_fit=None)
-        )
+        # Of the rows at a bound, those whose covariates predict more go further past it. Noise
+        # keeps the frame's order from deciding between rows that are predicted alike.
+        predicted = sample.y - residuals
+        predicted += predicted.std() * np.random.default_rng(0).normal(size=sample.size)
+        uncut = beyond_bounds(sample, predicted, model.plan.lattice_step or 0.0)
+        y = shifted_with_ties(uncut, sample.treated * model.effect)
+        plan = replace(model.plan, refit=None, pooled_fit=None)
+        return Untreated(replace(sample, y=y), plan=plan)
 
 
 _MEND_BOUNDS = info(
@@ -137,6 +131,26 @@ _METHOD = (
     "Both arms show the untreated outcome only within a window, so the aligned outcomes were cut "
     "to it (Rosenbaum 2010; Keele and Miratrix 2019)."
 )
+
+
+def _in_words(setting: Any) -> str:
+    if setting == "observed":
+        return "its smallest and largest values"
+    ends = zip(("floor", "ceiling"), setting, strict=True)
+    return " and ".join(f"a {side} of {end:,.10g}" for side, end in ends if end is not None)
+
+
+def _check_within(label: Any, values: Floats, bound: float, outward: int, tolerance: float) -> None:
+    """`outward` is 1 for a ceiling and -1 for a floor."""
+    outside = values[outward * (values - bound) > tolerance]
+    if len(outside) == 0:
+        return
+    side = "above" if outward > 0 else "below"
+    furthest = outside.max() if outward > 0 else outside.min()
+    raise HetError(
+        f"{label!r} has {len(outside):,} value(s) {side} the bound of {bound:.10g}, as far as "
+        f"{furthest:.10g}. Mend them or bounds=."
+    )
 
 
 def _in_order(value: Any) -> list[Any]:

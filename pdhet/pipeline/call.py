@@ -13,12 +13,11 @@ from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model
 from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
-from pdhet.nulls.additive import Additive
+from pdhet.nulls.base import Null
 from pdhet.nulls.table import asked_nulls, null_of, null_settings
 from pdhet.options import Options
 from pdhet.pipeline.arguments import DesignArguments, FamilyArguments, MethodArguments
 from pdhet.pipeline.checks import check_options, check_workers, one_of
-from pdhet.thresholds import MANY_ROWS
 
 _DEFAULTS = defaults(FamilyArguments)
 _MODEL = (
@@ -34,7 +33,7 @@ _OPTIONS = (*MethodArguments.__annotations__, "n_resamples", "rng")
 class Call:
     model: Model
     options: Options
-    null: Additive
+    null: Null
     assignments: Any
     n_jobs: int | None
     progress: bool | None
@@ -86,10 +85,14 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     options = check_options(
         model,
         {name for name, wanted in asked.items() if wanted},
-        is_dask(data) or len(data) >= MANY_ROWS,
         **{name: arguments[name] for name in _OPTIONS},
     )
-    options = replace(options, n_resamples_given=n_resamples_given)
+    options = replace(
+        options,
+        n_resamples_given=n_resamples_given,
+        on_dask=is_dask(data),
+        frame_rows=0 if is_dask(data) else len(data),
+    )
     if (
         n_resamples_given
         and isinstance(assignments, Sized)

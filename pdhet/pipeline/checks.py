@@ -79,7 +79,6 @@ def _check_learner(learner: Any, model: Model) -> None:
 def check_options(
     model: Model,
     extra_features: set[str],
-    many_rows: bool,
     *,
     method: Any,
     recipe: Any,
@@ -138,7 +137,7 @@ def check_options(
         whole_number(n_resamples, "n_resamples", 1, MAX_RESAMPLES),
         grid_size,
         seed_from(rng),
-        countable and many_rows,
+        countable,
     )
 
 

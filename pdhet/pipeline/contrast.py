@@ -23,7 +23,7 @@ from pdhet.estimation.residual_quantiles import (
 from pdhet.estimation.standard_errors import average_effect_se
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, info, warnings_among
-from pdhet.nulls.additive import Estimates
+from pdhet.nulls.base import Estimates
 from pdhet.pipeline.call import Call
 from pdhet.render.levels import flat
 

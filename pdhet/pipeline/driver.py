@@ -16,7 +16,7 @@ from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.descriptives import describe_outcome
 from pdhet.estimation.regression import Fit, check_each_term, fit_sample, is_too_wide
 from pdhet.notes import caveat
-from pdhet.nulls.additive import Outcome
+from pdhet.nulls.base import Outcome
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings

@@ -90,7 +90,7 @@ def name_other_causes(contrast: Contrast, call: Call) -> None:
     outcome = beyond_bounds(contrast.descriptives[0], contrast.bounds)
     # The null's advice, and its caveat on two values, are about a test.
     of_piles = ("floor", "pile_at_floor", "pile_at_ceiling")
-    notes = [note for note in call.null.caveats(outcome, 0.0) if note.kind in of_piles]
+    notes = [note for note in call.null.caveats(outcome, is_rejected=True) if note.kind in of_piles]
     notes += other_pile_notes(outcome)
     # These two report the variation that the covariates leave.
     if isinstance(result, Effects | Decomposition):

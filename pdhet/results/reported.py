@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from pdhet.data.subgroups import plain_name
 from pdhet.notes import Level, Note, in_order, verbatim, worded
-from pdhet.nulls.additive import Wording
 from pdhet.nulls.table import null_of
+from pdhet.nulls.wording import Wording
 from pdhet.render.style import Style
 from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import Steps, paper_names, paragraph

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pdhet.nulls.additive import Wording
+from pdhet.nulls.wording import Wording
 from pdhet.prose import listed
 from pdhet.render.levels import flat
 from pdhet.render.terms import MISSING, factors_of, is_marked_as_categories

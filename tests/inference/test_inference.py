@@ -169,7 +169,7 @@ def test_an_overwhelming_difference_has_a_tiny_pvalue():
     ],
 )
 def test_auto_keeps_to_permutation_where_asymptotic_warns(monkeypatch, change, options, reason):
-    monkeypatch.setattr("pdhet.large.asymptotic.MANY_ROWS", 100)
+    monkeypatch.setattr("pdhet.inference.route.MANY_ROWS", 100)
     df, options = change(experiment(3300)), {"formula": "y ~ D", **options}
     with pytest.warns(HetWarning, match=reason):
         df.het.test(method="L", inference="asymptotic", **options)

@@ -74,7 +74,7 @@ def test_the_statistic_and_its_null_law_are_those_of_drawing_rows(kind, options,
 
 
 def test_auto_counts_where_the_asymptotic_test_is_in_doubt_with_no_row_limit(monkeypatch):
-    monkeypatch.setattr("pdhet.analyses.test.engine.MAX_RESAMPLED_ROWS", 100)
+    monkeypatch.setattr("pdhet.inference.route.MAX_RESAMPLED_ROWS", 100)
     df = large("continuous").assign(y=lambda df: np.exp(df.x) * (df.index < 200))
     first, second = (df.het.test("y ~ D", rng=1, n_jobs=jobs) for jobs in (1, 2))
     assert first.inference == "permutation"

@@ -9,7 +9,6 @@ from scipy import sparse
 import pdhet
 from pdhet.data.design import Design
 from pdhet.data.draws import reassignments
-from pdhet.large import normal_draws
 from pdhet.statistics.multipliers import by_normal_law, by_rows
 
 NORMAL = {"inference": "asymptotic", "rng": 1}
@@ -105,7 +104,7 @@ def test_moderators_keep_to_row_draws_where_the_normal_law_is_unsafe(frame, opti
 
 @pytest.mark.parametrize("call", ["moderators", "effects"])
 def test_past_the_row_limit_an_unsafe_normal_law_runs_with_a_warning(call, monkeypatch):
-    monkeypatch.setattr(normal_draws, "MAX_RESAMPLED_ROWS", 40_000)
+    monkeypatch.setattr("pdhet.inference.route.MAX_RESAMPLED_ROWS", 40_000)
     with pytest.warns(pdhet.HetWarning, match="normal law is unreliable"):
         found = getattr(large().assign(y=lambda d: 1 * (d.index < 16)).het, call)("y ~ D | g")
     assert found.fit_options["asymptotic_conditions_met"] is False

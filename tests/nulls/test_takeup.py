@@ -15,7 +15,7 @@ from pdhet.data.design import Design
 from pdhet.data.sample import Sample
 from pdhet.estimation.instrumented import takeup_in_each_arm
 from pdhet.estimation.regression import fit_sample
-from pdhet.nulls.takeup import TakeupModel
+from pdhet.estimation.takeup_model import TakeupModel
 from pdhet.options import Options
 
 FOLDER = Path(__file__).parent.parent / "reference"

@@ -150,7 +150,7 @@ def test_a_learner_sees_the_outcome_as_it_is():
 
 
 def test_placebo_past_the_row_limit_is_refused_before_any_simulation(monkeypatch):
-    monkeypatch.setattr("pdhet.analyses.test.engine.MAX_RESAMPLED_ROWS", 50)
+    monkeypatch.setattr("pdhet.inference.route.MAX_RESAMPLED_ROWS", 50)
     monkeypatch.delattr("pdhet.analyses.diagnostics.resimulation.infer_together")
     with pytest.raises(HetError, match="limited to 50 rows"):
         experiment().het.placebo("y ~ D", inference="permutation")

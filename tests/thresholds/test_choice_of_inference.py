@@ -8,9 +8,10 @@ from thresholds.sides import FEW_DRAWS, arms, bell, choices, sample_of, signs, t
 
 from pdhet.compute.passes import run
 from pdhet.estimation.regression import fit_sample
-from pdhet.large.asymptotic import may_choose_asymptotic
+from pdhet.inference.route import route_of_test
 from pdhet.large.influence import influence
 from pdhet.large.residual_summary import summarize_residuals
+from pdhet.nulls.additive import Additive
 from pdhet.options import Options
 
 
@@ -30,7 +31,8 @@ def humps(gap):
 
 @pytest.mark.parametrize(("rows", "many"), [(49_999, False), (50_000, True)])
 def test_auto_may_be_asymptotic_or_count_its_draws_from_50_000_rows(rows, many):
-    assert may_choose_asymptotic(Options(inference="auto"), rows) == many
+    units = np.array([[25_000, rows - 25_000]])
+    assert route_of_test(Options(), Additive(), rows, units).lets_data_choose == many
     df = arms(counts(25_000), counts(rows - 25_000))
     assert choices(df)["draws"] == ("counted" if many else "random")
 

@@ -126,7 +126,7 @@ def test_one_large_dose_does_not_make_the_effect_look_loose():
 
 @pytest.mark.parametrize(("variance", "is_loose"), [(0.003, False), (0.01, True)])
 def test_past_the_row_limit_auto_does_without_its_margin(variance, is_loose, monkeypatch):
-    monkeypatch.setattr("pdhet.analyses.test.engine.MAX_RESAMPLED_ROWS", 40_000)
+    monkeypatch.setattr("pdhet.inference.route.MAX_RESAMPLED_ROWS", 40_000)
     df = taken_by(takers_for(variance))
     with pytest.warns(match="to fix the effect") if is_loose else nullcontext():
         found, asked = (

@@ -7,7 +7,7 @@ from pdhet.analyses.diagnostics.resimulation import naming, simulated_pvalues, s
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.experiment import check_arms
 from pdhet.errors import HetError
-from pdhet.nulls.additive import Untreated
+from pdhet.nulls.base import Untreated
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.results.diagnostics import PlaceboResult

@@ -14,7 +14,7 @@ from pdhet.analyses.diagnostics.resimulation import (
 from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
-from pdhet.nulls.additive import Additive
+from pdhet.nulls.base import Null
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.results.diagnostics import TARGET_POWER, PowerResult
@@ -78,7 +78,7 @@ def _unsettled(pvalues: Floats, alpha: float, n_sizes: int) -> Bools:
     return unsettled.ravel()
 
 
-def _own_part(sample: Sample, null: Additive) -> tuple[Floats, float]:
+def _own_part(sample: Sample, null: Null) -> tuple[Floats, float]:
     """Each row's outcome on the null's scale, net of the covariates and controls; and its sd."""
     own, (y, rows) = np.zeros(sample.size), null.on_its_scale(sample.y)
     basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls])[rows])

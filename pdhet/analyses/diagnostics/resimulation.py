@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.analyses.test.engine import MAX_RESAMPLED_ROWS, check_resampled_rows, infer_together
+from pdhet.analyses.test.engine import infer_together
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.workers import Workers, workers
 from pdhet.data.design import Design
@@ -16,15 +16,14 @@ from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.pvalues import Inference
-from pdhet.large.asymptotic import may_choose_asymptotic
+from pdhet.inference.route import Route, require_route, route_of_test
 from pdhet.notes import Note, caveat, verbatim, warnings_among
-from pdhet.nulls.additive import Additive, Untreated
+from pdhet.nulls.base import Null, Untreated
 from pdhet.pipeline.call import Call, check_call
 from pdhet.pipeline.checks import whole_number
 from pdhet.pipeline.driver import Case, only_case, require_pandas
 from pdhet.pipeline.recording import provenance, reported_design
 from pdhet.plan import Plan
-from pdhet.thresholds import MANY_ROWS
 
 #: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
 SIMULATED_RESAMPLES = 199
@@ -50,18 +49,20 @@ def set_up_simulation(
     if n_resamples is not None:
         options = {**options, "n_resamples": n_resamples}
     call = check_call(formula, data, options)
+    require_route(call.null, "simulation", name)
     case = only_case(data, call, name)
-    asks_for_draws = call.options.inference in ("permutation", "bootstrap", "ci") or (
-        call.options.inference == "auto" and call.options.n_resamples_given
-    )
-    if asks_for_draws and not (halved or call.options.countable):
-        with naming(case.contrast.outcome):
-            check_resampled_rows(case.sample.size)
+    route = _route(case.sample, call)
+    # The control arm alone may be few enough rows, which its first simulation will tell.
+    if not route.ways and not halved:
+        raise UntestableError(route.refusal).about(case.contrast.outcome)
     # A large sample keeps the default, under which "auto" picks what the real test would.
-    may_be_asymptotic = call.options.inference == "auto" and case.sample.size >= MANY_ROWS
-    if not call.options.n_resamples_given and not may_be_asymptotic:
+    if not call.options.n_resamples_given and not route.lets_data_choose:
         call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
     return call, case
+
+
+def _route(sample: Sample, call: Call) -> Route:
+    return route_of_test(call.options, call.null, sample.size, sample.design.counts)
 
 
 @contextmanager
@@ -81,7 +82,7 @@ def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> 
     asked["learner"] = options.learner_name
     asked["n_analysed"] = case.sample.size
     asked["n_dropped"] = contrast.n_dropped
-    if options.inference == "auto" and not may_choose_asymptotic(options, case.sample.size):
+    if options.inference == "auto" and not _route(case.sample, call).lets_data_choose:
         asked["inference"] = "permutation"
     return {
         "outcome": contrast.outcome,
@@ -92,7 +93,7 @@ def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> 
     }
 
 
-def _treated(untreated: Untreated, null: Additive, design: Design, effects: Floats) -> Sample:
+def _treated(untreated: Untreated, null: Null, design: Design, effects: Floats) -> Sample:
     """The sample under a fake assignment. `effects` are on the null's own scale."""
     offered, takeup = design.to_rows(design.treated), None
     if untreated.takeups is not None:
@@ -114,7 +115,7 @@ def simulated_pvalues(
     After each round, only the cells that `unsettled` picks go on. The others' p-values are NaN.
     """
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
-    if untreated.sample.size > MAX_RESAMPLED_ROWS:
+    if not _route(untreated.sample, call).can_draw_rows:
         # A refusal that the size alone decides should not wait for every simulation.
         ((pvalue, said),) = _simulate(untreated, call, cells[:1], 0)
         if np.isnan(pvalue):

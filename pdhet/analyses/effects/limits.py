@@ -26,8 +26,9 @@ from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.formulas.model import bound_text
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import NORMAL, draws_kind
-from pdhet.large.asymptotic import too_few
-from pdhet.large.normal_draws import Verdict, judged, tries_normal_law
+from pdhet.inference.route import route_of_estimate
+from pdhet.large.conditions import too_few
+from pdhet.large.normal_draws import choose_draws
 from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import caveat
 from pdhet.pipeline.call import Call
@@ -42,16 +43,19 @@ from pdhet.statistics.multipliers import by_normal_law
 
 def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:
     sample, fit = case.sample, case.fit
-    options, verdict = call.options, Verdict(False)
+    options = call.options
     has_columns = bool(len(fit.centre))
     atom = weighted_atom(sample, fit) if has_columns else None
     is_fitted = has_columns and atom is None
-    if tries_normal_law(options, sample.size):
+    route = route_of_estimate(options, call.null, sample.size)
+    doubts = []
+    if route.tries_asymptotic:
         summary = run(summarize_residuals(fit), sample.rows, pool)
         # A dominant row does no harm: all goes by ranks, or trims it.
-        verdict = judged(too_few(fit, sample.design_counts, summary, 1), options, sample.size)
+        doubts = too_few(fit, sample.design_counts, summary, margin=1)
+    chosen = choose_draws(route, doubts)
     draws = without_rows(options.n_resamples, NORMAL)
-    if not verdict.is_normal:
+    if not chosen.is_normal:
         draws = reassignments(sample.design, options.n_resamples, options.seed)
     if alpha * (draws.size + 1) < 2:
         raise HetError(
@@ -60,15 +64,15 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
         )
 
     covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
-    quick = by_least_squares(sample, fit, covariance) if verdict.is_normal and is_fitted else None
+    quick = by_least_squares(sample, fit, covariance) if chosen.is_normal and is_fitted else None
     is_least_squares, (moved, fitted) = bool(quick), quick or (at_mean_covariates(sample), None)
     # The sd's limit is a test, so there the rows that were sampled set the degrees of freedom.
     at_mean = leftover = moved.unshrunk(sample)
     if sample.copies is not None:
         leftover = moved.unshrunk(replace(sample, copies=None))
     residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
-    plan = verdict.plan
-    case.contrast.notes += verdict.notes
+    plan = chosen.plan
+    case.contrast.notes += chosen.notes
     if atom is not None:
         # Subtracting a fit would blur an atom, and the bounds with it.
         plan |= atom.plan
@@ -90,7 +94,7 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
     shares, band = ShareBounds(sample, sample.y, threshold, fitted), QuantileBand(sample, at_mean)
     two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
     changes = ShareBounds(sample, sample.y, 0) if two_valued else None
-    if verdict.is_normal:
+    if chosen.is_normal:
         multiply = by_normal_law(sample.design, draws.size, options.seed)
         slopes_on = sample.covariates[:, : fit.n_covariates * is_least_squares]
         of_spread = changes.values(multiply) if changes else spread.values(multiply, slopes_on)

@@ -10,7 +10,7 @@ from pdhet.data.draws import Draws
 from pdhet.errors import UntestableError
 from pdhet.inference.multiple import westfall_young
 from pdhet.inference.pvalues import NORMAL, resampled_inference
-from pdhet.large.normal_draws import Verdict
+from pdhet.large.normal_draws import ChosenDraws
 from pdhet.notes import Note, caveat, warning
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast
@@ -59,7 +59,7 @@ class Findings(NamedTuple):
 
 
 def moderators_result(
-    found: Findings, verdict: Verdict, contrast: Contrast, call: Call, alpha: float
+    found: Findings, chosen: ChosenDraws, contrast: Contrast, call: Call, alpha: float
 ) -> Moderators:
     draws, (omnibus, by_term) = found.draws, score(found.values)
     overall, *each = (resampled_inference("permutation", r, draws) for r in (omnibus, *by_term))
@@ -67,14 +67,14 @@ def moderators_result(
     raw = np.array([inferred.pvalue for inferred in each])
     adjusted = westfall_young(raw, [np.asarray(i.extremity) for i in each], draws.exhaustive)
     pvalues[tested_places(found.terms)] = np.c_[raw, adjusted]
-    contrast.notes += verdict.notes
+    contrast.notes += chosen.notes
     contrast.notes += _notes_on_terms(found, sum(contrast.arm_rows)) + _notes(found, call, alpha)
     contrast.notes += _clipped_away_notes(found, pvalues[:, 1], alpha)
     effects, errors, *limits = found.estimates.T
     if not call.null.settings:
         limits[:] = within_range(limits[0], limits[1], effects, contrast.descriptives[0].range)
     return Moderators(
-        **member_fields(contrast, call, found.plan | verdict.plan | overall.plan),
+        **member_fields(contrast, call, found.plan | chosen.plan | overall.plan),
         pvalue=overall.pvalue,
         pvalue_se=overall.pvalue_se,
         alpha=alpha,

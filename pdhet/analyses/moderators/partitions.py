@@ -13,12 +13,11 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.reader import read_frame
 from pdhet.distributed.survey import take_survey
-from pdhet.estimation.effect_scales import LogRatio
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
-from pdhet.large.normal_draws import judged
+from pdhet.inference.route import route_of_estimate
+from pdhet.large.normal_draws import choose_draws
 from pdhet.large.summed_zeros import count_positives
-from pdhet.nulls.proportional import Proportional
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, issue_warnings
@@ -29,7 +28,7 @@ _N_PASSES = 8
 
 
 def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float) -> list[Contrast]:
-    scale = LogRatio(np.empty(0), np.empty(0)) if isinstance(call.null, Proportional) else None
+    scale = call.null.effect_scale_on_dask()
     with partitioned(frame, call, _N_PASSES) as data:
         with_gaps = replace(call.model, controls=[], fills_missing=True)
         survey, model = take_survey(data.partitions, with_gaps, data.meta)
@@ -43,14 +42,15 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
             start = float(fit.effect[0]) if scale is None else 0.0
             summed = SummedSearch(fit, contrast.design_counts, scale, None, start)
             *_, (found, reasons) = yield from together(
-                *([] if scale is None else [count_positives(checks_residue=False)]),
+                *([count_positives(checks_residue=False)] if call.null.tests_zeros_apart else []),
                 contrast.describe(fit, names, for_plots=False),
                 summed.findings(terms, call.options, alpha),
             )
-            verdict = judged(reasons, call.options, sum(fit.arm_rows), has_rows=False)
+            route = route_of_estimate(call.options, call.null, sum(fit.arm_rows))
+            chosen = choose_draws(route, reasons)
             contrast.notes += dominance_note(contrast.descriptives[0], min(fit.arm_rows))
             contrast.notes += notes
-            contrast.found = moderators_result(found, verdict, contrast, call, alpha)
+            contrast.found = moderators_result(found, chosen, contrast, call, alpha)
 
         contrasts, _ = drive_partitions(data, without_terms, search, partial(_read, model, terms))
     issue_warnings(contrasts, call)

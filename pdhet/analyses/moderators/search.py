@@ -19,7 +19,8 @@ from pdhet.estimation.atoms import shared_atom, tally_outcomes
 from pdhet.estimation.effect_scales import Difference, LogRatio
 from pdhet.estimation.regression import arm_contrast
 from pdhet.inference.permutation import replay
-from pdhet.large.normal_draws import Verdict, judged, tries_normal_law
+from pdhet.inference.route import route_of_estimate
+from pdhet.large.normal_draws import choose_draws
 from pdhet.notes import Note
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.design_checks import check_moderators
@@ -37,13 +38,15 @@ def search_moderators(
     pool: Workers,
 ) -> Moderators:
     """`terms` are on all the frame's rows, and `of_reading` are the notes from reading them."""
-    sample, verdict = case.sample, Verdict(False)
+    sample = case.sample
     scale, rows = call.null.effect_scale(sample), case.experiment.data.kept.copy()
     rows[rows] = case.rows
     effect = float(case.fit.effect[0]) if scale is None else scale.solve(arm_contrast(sample))
     if not np.isfinite(effect):
         raise UntestableError("no constant effect on this null's scale makes the arms' means agree")
-    if tries_normal_law(call.options, sample.size):
+    route = route_of_estimate(call.options, call.null, sample.size)
+    doubts: list[str] = []
+    if route.tries_asymptotic:
         values = np.empty((sample.size, len(terms)), order="F")
         for column, term in zip(values.T, terms, strict=True):
             column[:] = term.values[rows]
@@ -55,16 +58,16 @@ def search_moderators(
         if scale is not None and scale.is_linear and fit.has_slopes:
             fit = plain_fit(replace(sample, y=scale.aligned(effect)))
         search = SummedSearch(fit, sample.design_counts, scale, dose, effect)
-        found, reasons = run(search.findings(terms, call.options, alpha), coded, pool, 0.15)
-        verdict = judged(reasons, call.options, sample.size)
+        found, doubts = run(search.findings(terms, call.options, alpha), coded, pool, 0.15)
         del values, coded
-    if not verdict.is_normal:
+    chosen = choose_draws(route, doubts)
+    if not chosen.is_normal:
         own = terms if rows.all() else [term.on(rows) for term in terms]
         found = _by_row_draws(case, call, own, scale, effect, alpha, pool)
     case.contrast.notes += of_reading
     columns = (term.values[rows] for term in terms)
     case.contrast.notes += check_moderators(sample, columns, case.contrast.notes)
-    return moderators_result(found, verdict, case.contrast, call, alpha)
+    return moderators_result(found, chosen, case.contrast, call, alpha)
 
 
 def _by_row_draws(

@@ -65,7 +65,7 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
 
 def _test_caveats(outcome: Descriptives, contrast: Contrast, call: Call) -> list[Note]:
     inferred, outcome = contrast.found, beyond_bounds(outcome, contrast.bounds)
-    notes = call.null.caveats(outcome, inferred.pvalue)
+    notes = call.null.caveats(outcome, inferred.pvalue <= 0.05)
     if not inferred.pvalue <= 0.05:
         return notes
     notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from pdhet.notes import Note, info, verbatim
-from pdhet.nulls.additive import Wording
 from pdhet.nulls.table import NULLS, null_of
+from pdhet.nulls.wording import Wording
 from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import FitOptions
 from pdhet.results.reported_design import (
