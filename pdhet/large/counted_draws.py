@@ -15,34 +15,44 @@ class CountedDraws:
 
     def __init__(self, sizes: Ints, stratum: Ints, n_treated: Ints, group: Ints) -> None:
         starts = stratum.searchsorted(np.arange(len(n_treated) + 1))
-        varies, n_groups = np.diff(starts) > 1, int(group.max()) + 1
+        cells_in_stratum = np.diff(starts)
+        n_groups = int(group.max()) + 1
         # A stratum whose rows are all alike is the same in every draw.
+        varies = cells_in_stratum > 1
+        is_drawn = varies[stratum]
+        #: Each group's treated rows in the strata that do not vary.
         self.fixed = np.bincount(group[starts[:-1][~varies]], n_treated[~varies], n_groups)
-        drawn = varies[stratum]
         #: The number of rows before each drawn cell.
-        self.before = np.r_[0, np.cumsum(sizes[drawn])]
+        self.rows_before = np.r_[0, np.cumsum(sizes[is_drawn])]
         #: Where each stratum's cells begin, and where the last one's end.
-        self.edges = np.r_[0, np.cumsum(np.diff(starts)[varies])]
-        self.n_treated, self.groups = n_treated[varies], membership(group[drawn], n_groups)
+        self.edges = np.r_[0, np.cumsum(cells_in_stratum[varies])]
+        self.n_treated = n_treated[varies]
+        self.groups = membership(group[is_drawn], n_groups)
         #: The cells that vary, which set the cost of a draw.
-        self.n_cells = int(drawn.sum())
+        self.n_cells = int(is_drawn.sum())
 
     def draw(self, rng: np.random.Generator, n_draws: int) -> Floats:
-        """The number treated: draws by groups.
+        """The number of treated rows, as (draws, groups).
 
         A hypergeometric draw splits the treated between the two halves of a stratum's cells, and
         each half is split again until single cells are left.
         """
-        low, high = self.edges[:-1], self.edges[1:]
+        # Each range of cells runs from `low` up to `high`, and `treated` is (ranges, draws).
+        low = self.edges[:-1]
+        high = self.edges[1:]
         treated = self.n_treated[:, None].repeat(n_draws, 1)
         by_cell = np.empty((self.n_cells, n_draws))
         while len(low):
             middle = (low + high) // 2
-            below, above = np.diff(self.before[[low, middle, high]], axis=0)[:, :, None]
-            first = rng.hypergeometric(below, above, treated)
-            low, high = np.r_[low, middle], np.r_[middle, high]
-            treated = np.vstack([first, treated - first])
-            single = high - low == 1
-            by_cell[low[single]] = treated[single]
-            low, high, treated = low[~single], high[~single], treated[~single]
+            half_sizes = np.diff(self.rows_before[[low, middle, high]], axis=0)[:, :, None]
+            in_first_half = rng.hypergeometric(half_sizes[0], half_sizes[1], treated)
+            low = np.r_[low, middle]
+            high = np.r_[middle, high]
+            treated = np.vstack([in_first_half, treated - in_first_half])
+
+            is_single = high - low == 1
+            by_cell[low[is_single]] = treated[is_single]
+            low = low[~is_single]
+            high = high[~is_single]
+            treated = treated[~is_single]
         return (self.groups @ by_cell).T + self.fixed

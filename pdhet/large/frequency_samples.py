@@ -9,13 +9,17 @@ from pdhet.data.sample import Sample
 
 
 def frequency_sample(y: Floats, weights: Floats | None, share: Floats | None) -> Sample:
-    """A sample with two rows for each group, one in each arm. The controls come first."""
+    """A sample with two rows for each group, one in each arm. The controls come first.
+
+    The arguments have an entry for each group. `share` is the share that its stratum treats.
+    """
 
     def twice(values: Floats | None) -> Floats | None:
         return None if values is None else np.tile(values, 2)
 
-    design, nothing = Design(_arms(len(y)), share=twice(share)), np.empty((2 * len(y), 0))
-    return Sample(np.tile(y, 2), nothing, nothing, twice(weights), design)
+    design = Design(_arms(len(y)), share=twice(share))
+    no_columns = np.empty((2 * len(y), 0))
+    return Sample(np.tile(y, 2), no_columns, no_columns, twice(weights), design)
 
 
 def frequency_batch(control: Floats, treated: Floats) -> Batch:
