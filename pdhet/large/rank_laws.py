@@ -9,17 +9,22 @@ from pdhet.compute.groups import membership
 from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import DesignCounts, Rows
 
-#: From a generator and a number of draws to their sums of scores.
+#: From a generator and a number of draws to their sums of scores, as (draws, degrees).
 SumsLaw = Callable[[np.random.Generator, int], Floats]
 
 
 def binomial_sums(masses: Floats, scores: Floats, rng: np.random.Generator, n: int) -> Floats:
-    """Each bin's treated are binomial, which keeps the skew of rare values.
+    """`n` draws of Σ (D - chance) × score, in which each bin's treated rows are binomial.
 
-    It gives strata no credit for explaining the outcome, and so errs on the side of caution.
+    `masses` is (3, bins): the rows, their Σ chance, and their Σ chance × (1 - chance). `scores` is
+    (bins, degrees). Each count is rescaled to have the last of those masses for its variance.
+
+    Binomial counts keep the skew of rare values. They give strata no credit for explaining the
+    outcome, and so err on the side of caution.
     """
     rows, expected, variance = masses
     chance = expected / rows
+    # Centring makes up for the total of the treated, which is fixed in the design but not here.
     centred = scores - variance @ scores / variance.sum()
     # NumPy draws faster while a bin's parameters stay the same.
     treated = rng.binomial(np.rint(rows).astype(np.int64)[:, None], chance[:, None], (len(rows), n))
@@ -30,18 +35,32 @@ def binomial_sums(masses: Floats, scores: Floats, rng: np.random.Generator, n: i
 def cluster_law(
     row_scores: Callable[[Rows, int], Floats], design_counts: DesignCounts
 ) -> Algorithm[SumsLaw]:
-    """The normal law with the sums' covariance over all assignments of the clusters."""
-    control, treated = yield Pass(lambda rows, arm: Keyed.of(rows.cluster, row_scores(rows, arm)))  # type: ignore[arg-type]
-    by_cluster, counts = control + treated, design_counts.counts
+    """The normal law with the sums' covariance over all assignments of the clusters.
+
+    `row_scores` gives a block's scores, as (rows, degrees). Let a stratum have m clusters, m₀ and
+    m₁ in the arms, whose sums of scores u add up to T. It adds to the covariance
+
+        m₀ m₁ / (m (m - 1)) · (Σ u u' - T T' / m).
+    """
+
+    def block(rows: Rows, arm: int) -> Keyed:
+        assert rows.cluster is not None
+        return Keyed.of(rows.cluster, row_scores(rows, arm))
+
+    control, treated = yield Pass(block)
+    by_cluster = control + treated
     assert design_counts.cluster_stratum is not None
-    stratum, sizes = design_counts.cluster_stratum[by_cluster.keys], counts.sum(axis=1)
+    stratum = design_counts.cluster_stratum[by_cluster.keys]
     # A cluster with no ranked row is not among the sums, but is among the sizes.
-    sums, factors = by_cluster.sums, counts.prod(axis=1) / (sizes * (sizes - 1))
+    sums = by_cluster.sums
+    sizes = design_counts.counts.sum(axis=1)
+    factors = design_counts.counts.prod(axis=1) / (sizes * (sizes - 1))
     totals = membership(stratum, len(sizes)) @ sums
     return normal_law((sums.T * factors[stratum]) @ sums - (totals.T * (factors / sizes)) @ totals)
 
 
 def normal_law(covariance: Floats) -> SumsLaw:
+    """The normal law with mean zero and this covariance, which may be singular."""
     variances, axes = np.linalg.eigh(covariance)
     root = (axes * np.sqrt(np.maximum(variances, 0))) @ axes.T
     return lambda rng, n: rng.standard_normal((n, len(root))) @ root
