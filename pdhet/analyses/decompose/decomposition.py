@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pdhet.analyses.decompose.score_tests import ScoreTests
+from pdhet.analyses.decompose.score_tests import ScoreTests, VarianceCurve
+from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.errors import UntestableError
 from pdhet.large.residual_summary import summarize_residuals
@@ -18,12 +19,22 @@ from pdhet.thresholds import MIN_UNITS_PER_SLOPE
 
 
 def decomposition(case: Case, call: Call) -> Decomposition:
-    contrast, sample, fit = case.contrast, case.sample, case.fit
-    n_slopes, covariates = fit.n_covariates, case.experiment.covariates
-    slopes = [j + 1 for j in range(n_slopes) if j not in fit.redundant + fit.one_armed]
-    # The fit's intercept is at the covariates' mean, and the reported one at zero.
-    uncentre = np.eye(n_slopes + 1)
-    uncentre[0, 1:] = -fit.centre[:n_slopes]
+    """Split the effect's variance into what the covariates explain, and bounds on the rest.
+
+    It follows Ding, Feller and Miratrix (2019), but tests the slopes by `ScoreTests`. The effect's
+    coefficients are numbered from its intercept, so covariate j's slope is coefficient j + 1.
+    """
+    contrast = case.contrast
+    sample = case.sample
+    fit = case.fit
+    covariates = case.experiment.covariates
+    labels = ("Intercept", *covariates.names)
+    # The coefficients of the slopes that the data identify.
+    slopes = [j + 1 for j in range(fit.n_covariates) if j not in fit.redundant + fit.one_armed]
+    # The fit's intercept is at the covariates' mean, and the reported one at zero. Row j of this
+    # matrix is the combination of the fit's coefficients that is reported as coefficient j.
+    uncentre = np.eye(fit.n_covariates + 1)
+    uncentre[0, 1:] = -fit.centre[: fit.n_covariates]
     # Refuses an outcome that the regression fits exactly.
     run(summarize_residuals(fit), sample.rows)
     effect, covariance, variances = call.null.slopes(sample, fit)
@@ -32,22 +43,20 @@ def decomposition(case: Case, call: Call) -> Decomposition:
     score = tests.statistic(uncentre[slopes]) if slopes else np.nan
     if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
         raise UntestableError("the slopes' covariance is singular; use fewer covariates")
-    labels, curves = ("Intercept", *covariates.names), np.full((n_slopes + 1, 4), np.nan)
+    curves = np.full((len(uncentre), len(VarianceCurve._fields)), np.nan)
     for j in (0, *slopes):
         curves[j] = tests.variance_curve(uncentre[j])
     terms = []
     for text, columns in covariates.terms.items():
-        own = [j + 1 for j in columns if j + 1 in slopes]
-        if len(own) == 1:
-            estimate, a, b, c = curves[own[0]]
-            variance = a + 2 * b * estimate + c * estimate**2
-            terms.append((text, float(estimate**2 / variance) if variance > 0 else np.nan, 1))
-        else:
-            terms.append((text, tests.statistic(uncentre[own]) if own else np.nan, len(own)))
+        of_term = [j + 1 for j in columns if j + 1 in slopes]
+        statistic = _term_statistic(tests, uncentre[of_term], curves[of_term])
+        terms.append((text, statistic, len(of_term)))
     thin = [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS_PER_SLOPE]
-    contrast.notes += [_thin_warning(thin)] if thin else []
+    if thin:
+        contrast.notes.append(_thin_warning(thin))
 
-    known = np.where(np.isin(np.arange(n_slopes + 1), [0, *slopes]), 1, np.nan)
+    # One for a coefficient that is identified, and NaN for the others.
+    identified = np.where(np.isin(np.arange(len(uncentre)), [0, *slopes]), 1, np.nan)
     explained = variances.explained if slopes else 0.0
     noise = noise_in_slopes(sample, covariance) * sample.full_dose**2
     return Decomposition(
@@ -64,10 +73,20 @@ def decomposition(case: Case, call: Call) -> Decomposition:
         _names=labels,
         _curves=curves,
         _terms=tuple(terms),
-        _params=uncentre @ effect * known,
-        _covariance=uncentre @ covariance @ uncentre.T * np.outer(known, known),
-        _unexplained=variances[1:],
+        _params=uncentre @ effect * identified,
+        _covariance=uncentre @ covariance @ uncentre.T * np.outer(identified, identified),
+        _unexplained=(variances.least, variances.uncorrelated, variances.most),
     )
+
+
+def _term_statistic(tests: ScoreTests, contrasts: Floats, curves: Floats) -> float:
+    """The score test of one term's slopes, each of which has a row in `contrasts` and `curves`."""
+    if len(contrasts) == 0:
+        return np.nan
+    if len(contrasts) == 1:
+        # The curve holds the same test, and saves another pass over the rows.
+        return VarianceCurve(*curves[0]).statistic
+    return tests.statistic(contrasts)
 
 
 def _thin_warning(terms: list[str]) -> Note:

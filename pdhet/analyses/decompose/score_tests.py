@@ -5,6 +5,8 @@ too small with many covariates. The restricted fit's residuals still contain the
 tested, so a few rows can never make a large statistic.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pdhet.arrays import Floats
@@ -15,8 +17,56 @@ from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
 
 
+class VarianceCurve(NamedTuple):
+    """One combination of the effect's coefficients, and its variance under every null.
+
+    Under the null that the combination equals estimate - d, the estimate's variance is
+    a + 2bd + cd². That gives both its test and its confidence interval.
+    """
+
+    estimate: float
+    a: float
+    b: float
+    c: float
+
+    @property
+    def statistic(self) -> float:
+        """χ² for the null that the combination is zero, at which d is the estimate."""
+        variance = self.a + 2 * self.b * self.estimate + self.c * self.estimate**2
+        return float(self.estimate**2 / variance) if variance > 0 else np.nan
+
+
+def _regression_table(sample: Sample, fit: Fit, levels: Floats) -> Floats:
+    """(rows, columns): the regressors, any with take-up for D, and last y less its arm's level."""
+    rows = sample.rows
+    width = len(fit.kept)
+    n_regressors = width if sample.takeup is None else 2 * width
+    table = np.empty((sample.size, n_regressors + 1))
+    fit.regressors(rows, rows.treated, out=table[:, :width])
+    if sample.takeup is not None:
+        fit.regressors(rows, sample.takeup, out=table[:, width:-1])
+    table[:, -1] = rows.y - levels[rows.treated.astype(int)]
+    return table
+
+
+def _absorb_strata(table: Floats, sample: Sample, weights: Floats) -> Floats:
+    """Take each stratum's means from the table and scale its rows by √weight, in place.
+
+    Returns each row's entry in its stratum's dummy, weighted alike and scaled to unit length.
+    """
+    stratum = sample.design.to_rows(sample.design.stratum_codes)
+    shares = weights / np.bincount(stratum, weights)[stratum]
+    means = membership(stratum).multiply(shares).tocsc() @ table
+    for block in row_blocks(len(table)):
+        table[block] = (table[block] - means[stratum[block]]) * np.sqrt(weights[block, None])
+    return np.sqrt(shares)
+
+
 def _cholesky_qr(table: Floats, kept: list[int], gram: Floats) -> tuple[Floats, Floats]:
-    """The QR factors of those columns, by products alone. A second round mends the rounding."""
+    """Q, as (rows, kept), and R for the table's `kept` columns, whose cross-products are `gram`.
+
+    Cholesky's factor gives them by matrix products alone, and a second round mends its rounding.
+    """
     from scipy.linalg import solve_triangular
 
     first = np.linalg.cholesky(gram)
@@ -31,29 +81,26 @@ def _cholesky_qr(table: Floats, kept: list[int], gram: Floats) -> tuple[Floats, 
 
 
 class ScoreTests:
-    """Tests in the interacted regression with stratum fixed effects, using CR2 covariances."""
+    """Tests in the interacted regression with stratum fixed effects, using CR2 covariances.
+
+    The regression is held in an orthonormal basis of its regressors, where a null is a set of
+    axes, and the restricted fit is the full one without them.
+    """
 
     def __init__(self, sample: Sample, fit: Fit) -> None:
-        rows, self.unit = sample.rows, sample.design.unit
-        weights, width = row_weights(rows), len(fit.kept)
+        self.unit = sample.design.unit
+        weights = row_weights(sample.rows)
+        width = len(fit.kept)
+        # With take-up the arm is no regressor, so both arms must lose the same level.
+        levels = fit.levels if sample.takeup is None else np.full(2, fit.levels.mean())
         # The table is the largest array of a call, so it is filled and demeaned in place.
-        table = np.empty((sample.size, width * (1 if sample.takeup is None else 2) + 1))
-        fit.regressors(rows, rows.treated, out=table[:, :width])
-        levels = fit.levels
-        if sample.takeup is not None:
-            fit.regressors(rows, sample.takeup, out=table[:, width:-1])
-            levels = np.full(2, levels.mean())
-        table[:, -1] = rows.y - levels[rows.treated.astype(int)]
-        stratum = sample.design.to_rows(sample.design.stratum_codes)
-        shares = weights / np.bincount(stratum, weights)[stratum]
-        means = membership(stratum).multiply(shares).tocsc() @ table
-        for block in row_blocks(len(table)):
-            table[block] = (table[block] - means[stratum[block]]) * np.sqrt(weights[block, None])
-        #: Each row's entry in its stratum's dummy, weighted and scaled to unit length.
-        self.level = np.sqrt(shares)
+        table = _regression_table(sample, fit, levels)
+        self.stratum_dummy = _absorb_strata(table, sample, weights)
+
         gram = table[:, :width].T @ table[:, :width]
-        absorbed = np.diag(gram) < 1e-11 * weights.sum()
-        gram[absorbed] = gram[:, absorbed] = 0
+        is_absorbed = np.diag(gram) < 1e-11 * weights.sum()
+        gram[is_absorbed] = 0
+        gram[:, is_absorbed] = 0
         kept = independent_columns(gram)
         self.basis, triangle = _cholesky_qr(table, kept, gram[np.ix_(kept, kept)])
         #: The regressors in these coordinates. With partial take-up, `basis` is their instruments.
@@ -64,61 +111,70 @@ class ScoreTests:
             self.regressors = np.linalg.solve(triangle.T, received.T).T
         #: From coordinates in `basis` to the effect's intercept, at the mean, and slopes.
         self.to_effect = np.linalg.solve(triangle.T, fit.effect_map[:, kept].T).T
+
         coordinates = self.basis.T @ table[:, -1]
         self.residuals = table[:, -1] - self.regressors @ coordinates
         self.effect = self.to_effect @ coordinates
         self.effect[0] += levels[1] - levels[0]
-        self.leverage = self.level**2 + np.einsum("ij,ij->i", self.basis, self.basis)
+        self.leverage = self.stratum_dummy**2 + np.einsum("ij,ij->i", self.basis, self.basis)
 
     def statistic(self, contrasts: Floats) -> float:
         """χ² for the null that these combinations of the effect's coefficients are all zero.
 
-        It is NaN if the units are too few to estimate their covariance.
+        `contrasts` is (combinations, coefficients). With b the estimates and u a unit's scores
+        under the null, the statistic is b' (Σ u u')⁻¹ b. It is NaN if the units are too few to
+        estimate that covariance.
         """
         directions = contrasts @ self.to_effect
         if len(independent_columns(directions @ directions.T)) < len(directions):
             return np.nan
         axes, triangle = np.linalg.qr(directions.T)
-        estimate, tested = np.linalg.solve(triangle.T, contrasts @ self.effect), self.basis @ axes
-        restricted = self._leverage_adjusted(
+        estimate = np.linalg.solve(triangle.T, contrasts @ self.effect)
+        tested = self.basis @ axes
+        # The restricted fit's residuals are the full fit's, plus what the tested axes explain.
+        scores = self._unit_scores(
             self.residuals + self.regressors @ (axes @ estimate), tested, axes
         )
-        scores = tested * restricted[:, None]
-        scores = scores if self.unit is None else membership(self.unit) @ scores
         covariance = scores.T @ scores
         if len(independent_columns(covariance)) < len(covariance):
             return np.nan
         return float(estimate @ np.linalg.solve(covariance, estimate))
 
-    def variance_curve(self, contrast: Floats) -> Floats:
-        """(estimate, a, b, c) for one combination of the effect's coefficients.
+    def variance_curve(self, contrast: Floats) -> VarianceCurve:
+        """The variance that `statistic` would give one combination, under every null at once.
 
-        Under the null that the combination equals estimate - d, the estimate's variance is
-        a + 2bd + cd². That gives both its test and its confidence interval.
+        The restricted residuals are linear in the null's distance d from the estimate. So a unit's
+        score is u + dv, and the variance Σ (u + dv)² is a quadratic in d.
         """
         direction = contrast @ self.to_effect
         length = np.linalg.norm(direction)
         if length == 0:
-            return np.full(4, np.nan)
+            return VarianceCurve(np.nan, np.nan, np.nan, np.nan)
         axes = direction[:, None] / length
-        tested, sums = self.basis @ axes, []
-        moved = tested if self.regressors is self.basis else self.regressors @ axes
-        for residuals in (self.residuals * length, moved[:, 0]):
-            scores = tested[:, 0] * self._leverage_adjusted(residuals, tested, axes)
-            sums.append(scores if self.unit is None else np.bincount(self.unit, scores))
-        return np.array(
-            [contrast @ self.effect, sums[0] @ sums[0], sums[0] @ sums[1], sums[1] @ sums[1]]
-        )
+        tested = self.basis @ axes
+        regressor = tested if self.regressors is self.basis else self.regressors @ axes
+        u = self._unit_scores(self.residuals * length, tested, axes)[:, 0]
+        v = self._unit_scores(regressor[:, 0], tested, axes)[:, 0]
+        return VarianceCurve(contrast @ self.effect, u @ u, u @ v, v @ v)
+
+    def _unit_scores(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
+        """(units, axes): the scores whose cross-products are the CR2 covariance of the estimates.
+
+        A unit's score sums, over its rows, the tested columns times the adjusted residuals.
+        """
+        scores = tested * self._leverage_adjusted(residuals, tested, axes)[:, None]
+        return scores if self.unit is None else membership(self.unit) @ scores
 
     def _leverage_adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
         """Each unit's residuals times (I - H)^(-1/2), with H its block of the hat matrix.
 
-        That is the restricted fit's, which lacks the columns `tested`, or `basis @ axes`.
+        The hat matrix is the restricted fit's, which lacks the columns `tested`, or `basis @ axes`.
         """
         if self.unit is None:
             return residuals * hc2_factor(self.leverage - np.einsum("ij,ij->i", tested, tested))
-        fitted = np.column_stack([self.level, self.basis - tested @ axes.T])
-        order, sizes = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
+        fitted = np.column_stack([self.stratum_dummy, self.basis - tested @ axes.T])
+        order = np.argsort(self.unit, kind="stable")
+        sizes = np.bincount(self.unit)
         adjusted = np.empty(len(residuals))
         # Clusters of the same size are decomposed in one batch.
         for size in np.unique(sizes):
