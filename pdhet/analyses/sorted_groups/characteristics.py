@@ -1,4 +1,4 @@
-"""The covariates as people are described by them: each number, and each category's share."""
+"""The columns whose means describe a group: each numeric covariate, and each category's dummy."""
 
 from typing import NamedTuple
 
@@ -18,28 +18,41 @@ class Characteristics(NamedTuple):
     left_out: list[str]
 
     def with_every_category(self, covariates: Floats) -> Floats:
-        """Adds the reference levels' dummies, so that a penalty treats all categories alike."""
-        dummies = [own == 1 for own in covariates.T if np.isin(own, (0, 1)).all()]
-        known, added = {np.packbits(own ^ own[0]).tobytes() for own in dummies}, []
-        for (_, category), own in zip(self.names, self.values.T == 1, strict=True):
-            # A dummy and its complement are one column to a fit.
-            differs = own ^ own[0]
-            if (
-                category is not None
-                and differs.any()
-                and np.packbits(differs).tobytes() not in known
-            ):
-                added.append(own)
+        """Add the reference levels' dummies, so that a penalty treats all categories alike.
+
+        `covariates` is (rows, columns), as the regression codes them.
+        """
+        coded = {_partition(column == 1) for column in covariates.T if _is_dummy(column)}
+        added = []
+        for (_, category), members in zip(self.names, self.values.T == 1, strict=True):
+            is_constant = members.all() or not members.any()
+            if category is not None and not is_constant and _partition(members) not in coded:
+                added.append(members)
         return np.column_stack([covariates, *added])
 
 
+def _is_dummy(column: Floats) -> bool:
+    return bool(np.isin(column, (0, 1)).all())
+
+
+def _partition(members: Bools) -> bytes:
+    """A key that a dummy shares with its complement, since the two are one column to a fit."""
+    return np.packbits(members ^ members[0]).tobytes()
+
+
 def read_characteristics(experiment: Experiment, rows: Bools) -> Characteristics:
-    """Of each factor of the terms after `|`, and of its gaps, on some of the complete rows."""
+    """A column for each factor of the terms after `|`, or one for each of its categories.
+
+    A factor with missing values also gets their dummy. `rows` picks among the complete rows.
+    """
     data = experiment.data
-    columns, left_out = [], []
+    factors = {factor.code: factor for term in experiment.model.covariates for factor in term}
     names: list[tuple[str, str | None]] = []
-    for code, factor in {f.code: f for term in experiment.model.covariates for f in term}.items():
-        variable, gaps = Variable(factor, data.censuses[code], []), data.gaps.get(code)
+    columns = []
+    left_out = []
+    for code, factor in factors.items():
+        variable = Variable(factor, data.censuses[code], [])
+        gaps = data.gaps.get(code)
         coded = variable.filled(data.values[code], gaps)
         is_missing = np.zeros(rows.sum(), bool) if gaps is None else gaps[rows]
         if variable.levels is not None:

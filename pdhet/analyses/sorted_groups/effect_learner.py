@@ -15,14 +15,21 @@ _TARGET = "a noisy measure of each row's effect, continuous and of both signs wh
 
 
 def _ridge(sample: Sample, scores: Floats, weights: Floats, aligned: Floats) -> QuadraticRidge:
+    """A ridge that takes products of the columns that go most with the aligned outcome."""
     return QuadraticRidge(scores, weights, sample.design.unit, np.abs(aligned @ scores))
 
 
 class EffectLearner:
-    """With e the outcome less the average effect and a prediction, ψ = (D - p) e / (p (1 - p)).
+    """Predicts each row's effect by a regression of the transformed outcome
 
-    Given the covariates, its mean is the effect less the average effect, so any regression of ψ
-    predicts that. `learner` is None for the quadratic ridge. `clusters` are for its own folds.
+        ψ = (D - p) e / (p (1 - p)).
+
+    Here p is the chance of treatment, and e the outcome less the average effect times D - p, and
+    less its own out-of-fold prediction. Given the covariates, the mean of ψ is the effect less the
+    average effect. Rows are weighted by p (1 - p), since ψ's variance goes with its inverse.
+
+    `learner` is the user's regressor, or None for the quadratic ridge. `unit_fold` has the folds
+    for e. `clusters` lets a learner that makes folds of its own keep each cluster whole.
     """
 
     def __init__(
@@ -40,12 +47,12 @@ class EffectLearner:
         chance = sample.design.to_rows(sample.design.chances)
         aligned = sample.y - ate * (sample.treated - chance)
         aligned -= np.average(aligned, weights=weights)
-        # Fitting in sds keeps the fourth powers of any units in range.
-        self.unit_size = float(np.abs(aligned).max()) or 1.0
+        #: The ridges are fitted in these units, which keeps fourth powers in range.
+        self.outcome_scale = float(np.abs(aligned).max()) or 1.0
         scores = bounded_scores(np.column_stack([sample.covariates, sample.controls]))
         #: The residuals e. Their fit is out of fold, or it would take up some of a row's effect.
-        self.residuals = self.unit_size * self._unexplained(
-            aligned / self.unit_size, scores, unit_fold
+        self.residuals = self.outcome_scale * self._unexplained(
+            aligned / self.outcome_scale, scores, unit_fold
         )
         variance = chance * (1 - chance)
         self.target = (sample.treated - chance) / variance * self.residuals
@@ -54,27 +61,31 @@ class EffectLearner:
         self.has_weights = bool(np.ptp(self.weights) >= 1e-9)
         self.regressor: Regressor | None = None
         if learner is None:
-            own = scores[:, : sample.covariates.shape[1]]
-            self.ridge = _ridge(sample, own, self.weights, aligned)
-            self.noise = self.ridge.noise(self.target / self.unit_size)
+            covariate_scores = scores[:, : sample.covariates.shape[1]]
+            self.ridge = _ridge(sample, covariate_scores, self.weights, aligned)
+            self.noise = self.ridge.noise(self.target / self.outcome_scale)
         else:
             unequal_weights = self.weights if self.has_weights else None
             task = Task(sample.covariates, self.target, _TARGET, unequal_weights, clusters)
             self.regressor = Regressor.adapted(learner, task, seed)
 
     def _unexplained(self, aligned: Floats, scores: Floats, unit_fold: Ints) -> Floats:
-        sample, weights = self.sample, self.sample.sampling_weights
+        """The outcome less its out-of-fold predictions: by the ridge, and then by its stratum."""
+        sample = self.sample
+        weights = sample.sampling_weights
         ridge = _ridge(sample, scores, weights, aligned)
         residuals = aligned - ridge.out_of_fold(aligned, ridge.noise(aligned), unit_fold)
-        if (stratum := sample.rows.stratum) is not None:
+        stratum = sample.rows.stratum
+        if stratum is not None:
             levels = _level_elsewhere(residuals, weights, stratum, sample.design.to_rows(unit_fold))
+            # A small stratum's mean is mostly noise, so it is shrunk by the residuals' slope on it.
             share = (weights * levels) @ residuals / ((weights * levels) @ levels or 1)
             residuals -= np.clip(share, 0, 1) * levels
         return residuals - np.average(residuals, weights=weights)
 
     @property
     def uses_weights(self) -> bool | None:
-        """None if all the weights are equal."""
+        """Whether the fit used the weights; None if they are all equal."""
         if not self.has_weights:
             return None
         return self.regressor is None or self.regressor.is_weighted
@@ -83,14 +94,16 @@ class EffectLearner:
         return [] if self.regressor is None else self.regressor.notes(self.seed)
 
     def predictions(self, unit_fold: Ints, seed: int) -> Floats:
+        """Each row's effect less the average effect, as predicted from the other folds."""
         regressor = self.regressor
         if regressor is None:
-            scaled = self.target / self.unit_size
-            return self.unit_size * self.ridge.out_of_fold(scaled, self.noise, unit_fold)
+            scaled = self.target / self.outcome_scale
+            return self.outcome_scale * self.ridge.out_of_fold(scaled, self.noise, unit_fold)
         fold = self.sample.design.to_rows(unit_fold)
 
         def predict(k: int) -> Floats:
-            train, test = np.flatnonzero(fold != k), np.flatnonzero(fold == k)
+            train = np.flatnonzero(fold != k)
+            test = np.flatnonzero(fold == k)
             return regressor.predictions(train, test, seed + k)
 
         predictions = np.empty(len(fold))
@@ -101,9 +114,11 @@ class EffectLearner:
 
 def _level_elsewhere(values: Floats, weights: Floats, stratum: Ints, fold: Ints) -> Floats:
     """The mean of each row's stratum in the other folds; zero if it is in no other."""
-    cell = np.unique(stratum * (fold.max() + 1) + fold, return_inverse=True)[1]
-    total, mass, rows = (
-        np.bincount(stratum, own)[stratum] - np.bincount(cell, own)[cell]
-        for own in (weights * values, weights, None)
-    )
-    return np.divide(total, mass, out=np.zeros(len(values)), where=rows > 0)
+    _, cell = np.unique(stratum * (fold.max() + 1) + fold, return_inverse=True)
+
+    def sum_elsewhere(terms: Floats | None) -> Floats:
+        return np.bincount(stratum, terms)[stratum] - np.bincount(cell, terms)[cell]
+
+    n_rows = sum_elsewhere(None)
+    totals = sum_elsewhere(weights * values)
+    return np.divide(totals, sum_elsewhere(weights), out=np.zeros(len(values)), where=n_rows > 0)

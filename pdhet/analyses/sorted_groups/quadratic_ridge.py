@@ -12,10 +12,14 @@ _ROWS_AT_ONCE = 2048
 
 
 def bounded_scores(columns: Floats) -> Floats:
-    """Centred, in sds and clipped. A two-valued column's values are two apart, however rare."""
+    """The columns centred, in sds and clipped, as (rows, columns).
+
+    A two-valued column is not standardized: its values are two apart, however rare one is.
+    """
     scores = []
     for column in columns.T:
-        low, high = column.min(), column.max()
+        low = column.min()
+        high = column.max()
         if ((column == low) | (column == high)).all():
             score = 2.0 * (column == high)
         else:
@@ -28,84 +32,120 @@ def bounded_scores(columns: Floats) -> Floats:
 def penalties(grams: Floats, moments: Floats, noise: Floats) -> Floats:
     """Each fit's ridge penalty for one block of features, by the method of moments.
 
-    With b = F'Wy and G = F'WF, |b|² less `noise`, the sum of each unit's own |b|², estimates the
-    coefficients' variance times |G|². The penalty is the errors' variance over the mean of that
-    variance, given the estimate and that it is positive. Fits run along the first axis.
+    `grams` is G = F'WF, as (fits, features, features), and `moments` is b = F'Wy, as (fits,
+    features). `noise` is each fit's sum over the units of their own parts' |b|².
+
+    Then (|b|² - noise) / ‖G‖² estimates the variance of the coefficients, and z is that estimate
+    over its standard error. The penalty is the errors' variance over the mean of the coefficients',
+    given the estimate and that a variance is positive:
+
+        ‖G‖ / (√2 [z + φ(z) / Φ(z)]).
     """
     from scipy.special import erfcx
 
-    size = np.sqrt(np.einsum("kij,kij->k", grams, grams))
+    norm = np.sqrt(np.einsum("kij,kij->k", grams, grams))
+    trace = np.einsum("kii->k", grams)
     with np.errstate(all="ignore"):
-        z = ((moments**2).sum(axis=1) / noise - 1) * np.einsum("kii->k", grams) / (2**0.5 * size)
-        found = size / 2**0.5 / (z + (2 / np.pi) ** 0.5 / erfcx(-z / 2**0.5))
-    return np.where((noise > 0) & (size > 0), found, 1.0)
+        z = ((moments**2).sum(axis=1) / noise - 1) * trace / (2**0.5 * norm)
+        inverse_mills_ratio = (2 / np.pi) ** 0.5 / erfcx(-z / 2**0.5)
+        penalty = norm / 2**0.5 / (z + inverse_mills_ratio)
+    return np.where((noise > 0) & (norm > 0), penalty, 1.0)
 
 
 class QuadraticRidge:
-    """`relevance` ranks the columns, where there are too many to take all their products."""
+    """A ridge whose features F come in two blocks: the columns, and their squares and products.
+
+    `scores` is (rows, columns), from `bounded_scores`. `unit` is each row's cluster, if any.
+    `relevance` ranks the columns, where there are too many to take all their products.
+    """
 
     def __init__(
         self, scores: Floats, weights: Floats, unit: Ints | None, relevance: Floats
     ) -> None:
-        self.scores, self.weights, self.unit = scores, weights, unit
+        self.scores = scores
+        self.weights = weights
+        self.unit = unit
         crossed = np.sort(np.argsort(-relevance, kind="stable")[:MAX_PRODUCT_COLUMNS])
         first, second = crossed[np.array(np.triu_indices(len(crossed)))]
+        # A dummy's square says nothing that the dummy does not.
         is_dummy = ((scores == scores.min(axis=0)) | (scores == scores.max(axis=0))).all(axis=0)
-        new = (first != second) | ~is_dummy[first]
-        self.first, self.second = first[new], second[new]
+        is_kept = (first != second) | ~is_dummy[first]
+        #: The two columns of each product.
+        self.first = first[is_kept]
+        self.second = second[is_kept]
+        #: A standard normal's square has twice the variance of the product of two.
         self.scale = np.where(self.first == self.second, 0.5**0.5, 1.0)
-        products = (scores.T * weights) @ scores / weights.sum()
+        mean_products = (scores.T * weights) @ scores / weights.sum()
+        #: Each feature's weighted mean.
         self.centre = np.r_[
             np.average(scores, axis=0, weights=weights),
-            products[self.first, self.second] * self.scale,
+            mean_products[self.first, self.second] * self.scale,
         ]
-        self.blocks = slice(scores.shape[1]), slice(scores.shape[1], None)
+        n_columns = scores.shape[1]
+        self.blocks = slice(n_columns), slice(n_columns, None)
 
     def _features(self, rows: Ints) -> Iterator[tuple[Ints, Floats]]:
-        """Features by rows, for a few of the rows at a time."""
+        """A few of the rows at a time, with their centred features as (features, rows)."""
         for start in range(0, len(rows), _ROWS_AT_ONCE):
-            some = rows[start : start + _ROWS_AT_ONCE]
-            own = np.ascontiguousarray(self.scores[some].T)
-            products = own[self.first] * own[self.second] * self.scale[:, None]
-            yield some, np.vstack([own, products]) - self.centre[:, None]
+            chunk = rows[start : start + _ROWS_AT_ONCE]
+            columns = np.ascontiguousarray(self.scores[chunk].T)
+            products = columns[self.first] * columns[self.second] * self.scale[:, None]
+            yield chunk, np.vstack([columns, products]) - self.centre[:, None]
 
     def noise(self, target: Floats) -> Floats:
-        """Units by blocks: the squared length of each unit's part of F'Wy."""
-        n_rows, weighted = len(target), self.weights * target
-        unit = np.arange(n_rows) if self.unit is None else self.unit
-        noise, carried = np.zeros((unit.max() + 1, 2)), (-1, np.zeros(len(self.centre)))
+        """(units, blocks): the squared length of each unit's part of F'Wy, for the target y."""
+        weighted = self.weights * target
+        unit = np.arange(len(target)) if self.unit is None else self.unit
+        noise = np.zeros((unit.max() + 1, len(self.blocks)))
+        last_unit = -1
+        last_part = np.zeros(len(self.centre))
         for rows, features in self._features(np.argsort(unit, kind="stable")):
-            first = unit[rows[0]]
-            parts = membership(unit[rows] - first) @ (features * weighted[rows]).T
-            # A cluster may have begun among the rows before.
-            parts[0] += carried[1] * (carried[0] == first)
-            carried = unit[rows[-1]], parts[-1]
+            first_unit = unit[rows[0]]
+            parts = membership(unit[rows] - first_unit) @ (features * weighted[rows]).T
+            if first_unit == last_unit:
+                # The cluster began in the chunk before.
+                parts[0] += last_part
+            last_unit = unit[rows[-1]]
+            last_part = parts[-1]
             for place, block in enumerate(self.blocks):
-                noise[first : first + len(parts), place] = (parts[:, block] ** 2).sum(axis=1)
+                noise[first_unit : last_unit + 1, place] = (parts[:, block] ** 2).sum(axis=1)
         return noise
 
     def out_of_fold(self, target: Floats, noise: Floats, unit_fold: Ints) -> Floats:
         """Each row's prediction from the other folds. `target` is centred, and has that `noise`."""
         fold = unit_fold if self.unit is None else unit_fold[self.unit]
         folds = [np.flatnonzero(fold == k) for k in range(fold.max() + 1)]
-        grams = np.zeros((len(folds), len(self.centre), len(self.centre)))
-        moments, roots = np.zeros(grams.shape[:2]), np.sqrt(self.weights)
-        for k, members in enumerate(folds):
-            for rows, features in self._features(members):
-                features *= roots[rows]
-                grams[k] += features @ features.T
-                moments[k] += features @ (roots[rows] * target[rows])
-        others = 1 - np.eye(len(folds))
-        grams, moments = np.tensordot(others, grams, 1), others @ moments
-        noise, diagonals = others @ (membership(unit_fold) @ noise), np.einsum("kii->ki", grams)
-        for block, own, factor in zip(self.blocks, noise.T, (1, PRODUCT_PENALTY), strict=True):
-            found = penalties(grams[:, block, block], moments[:, block], own)
-            diagonals[:, block] += factor * found[:, None]
-        slopes = np.linalg.solve(grams, moments[:, :, None])[:, :, 0]
-        predictions, n_columns = -(slopes @ self.centre)[fold], self.scores.shape[1]
+        slopes = self._fit_without_each(folds, target, membership(unit_fold) @ noise)
+
+        # The products enter as a quadratic form in the columns, so that none has to be formed.
+        n_columns = self.scores.shape[1]
         forms = np.zeros((len(folds), n_columns, n_columns))
         forms[:, self.first, self.second] = slopes[:, n_columns:] * self.scale
+        predictions = -(slopes @ self.centre)[fold]
         for rows, form, linear in zip(folds, forms, slopes[:, :n_columns], strict=True):
             scores = self.scores[rows]
             predictions[rows] += np.einsum("ij,ij->i", scores @ form + linear, scores)
         return predictions
+
+    def _fit_without_each(self, folds: list[Ints], target: Floats, fold_noise: Floats) -> Floats:
+        """(folds, features): the slopes (F'WF + Λ)⁻¹ F'Wy, and their Λ, from the other folds."""
+        grams = np.zeros((len(folds), len(self.centre), len(self.centre)))
+        moments = np.zeros(grams.shape[:2])
+        root_weights = np.sqrt(self.weights)
+        for k, members in enumerate(folds):
+            for rows, features in self._features(members):
+                features *= root_weights[rows]
+                grams[k] += features @ features.T
+                moments[k] += features @ (root_weights[rows] * target[rows])
+
+        others = 1 - np.eye(len(folds))
+        grams = np.tensordot(others, grams, 1)
+        moments = others @ moments
+        noise = others @ fold_noise
+        # This is a view, through which the penalties are added to `grams`.
+        diagonals = np.einsum("kii->ki", grams)
+        factors = (1, PRODUCT_PENALTY)
+        for block, block_noise, factor in zip(self.blocks, noise.T, factors, strict=True):
+            penalty = penalties(grams[:, block, block], moments[:, block], block_noise)
+            diagonals[:, block] += factor * penalty[:, None]
+        return np.linalg.solve(grams, moments[:, :, None])[:, :, 0]

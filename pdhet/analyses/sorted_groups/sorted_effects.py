@@ -11,7 +11,7 @@ from pdhet.estimation.design_variance import dependence_factor, unit_covariance
 
 
 class Sorting(NamedTuple):
-    """Of one split into folds."""
+    """The rows' groups under one split into folds."""
 
     #: Each row's prediction, less its fold's mean.
     predictions: Floats
@@ -23,33 +23,43 @@ class Sorting(NamedTuple):
 def sort_within_folds(
     predictions: Floats, fold: Ints, weights: Floats, n_groups: int, tie_breaks: Floats
 ) -> Sorting:
-    """Groups of equal weight in each fold, so that no fold's own level sorts it."""
-    masses = np.bincount(fold, weights)
-    centred = predictions - (np.bincount(fold, weights * predictions) / masses)[fold]
+    """Sort each fold's rows by their prediction into groups of equal weight.
+
+    Sorting within folds keeps a fold's own level from deciding its rows' groups. Every array has
+    an entry for each row, and `tie_breaks` orders those whose predictions are equal.
+    """
+    fold_weights = np.bincount(fold, weights)
+    centred = predictions - (np.bincount(fold, weights * predictions) / fold_weights)[fold]
     # Predictions that differ only by rounding are equal.
     rounded = np.rint(centred / (np.abs(predictions).max() or 1) * 1e10)
     order = np.lexsort([tie_breaks, rounded, fold])
+
+    # A row's group follows from the share of its fold's weight that lies below the row's middle.
     middles = np.cumsum(weights[order]) - weights[order] / 2
-    shares = (middles - (np.cumsum(masses) - masses)[fold[order]]) / masses[fold[order]]
-    in_order = np.clip((shares * n_groups).astype(int), 0, n_groups - 1)
+    fold_starts = np.cumsum(fold_weights) - fold_weights
+    shares = (middles - fold_starts[fold[order]]) / fold_weights[fold[order]]
+    sorted_group = np.clip((shares * n_groups).astype(int), 0, n_groups - 1)
     group = np.empty(len(fold), int)
-    group[order] = in_order
-    is_new = (np.diff(rounded[order]) != 0) | (np.diff(fold[order]) != 0)
-    tie = np.r_[0, np.cumsum(is_new)]
-    is_split = np.bincount(tie[1:], ~is_new & (np.diff(in_order) != 0)) > 0
-    return Sorting(centred * (rounded != 0), group, float(is_split[tie].mean()))
+    group[order] = sorted_group
+
+    # A run of equal predictions is split if the group changes inside it.
+    starts_run = (np.diff(rounded[order]) != 0) | (np.diff(fold[order]) != 0)
+    run = np.r_[0, np.cumsum(starts_run)]
+    is_split = np.bincount(run[1:], ~starts_run & (np.diff(sorted_group) != 0)) > 0
+    return Sorting(centred * (rounded != 0), group, float(is_split[run].mean()))
 
 
-class Estimates(NamedTuple):
-    """The slope, each group's effect less the average effect, and last the gap."""
+class SortedEffects(NamedTuple):
+    """The slope, each group's effect less the average, and last the top group less the bottom."""
 
     values: Floats
+    #: Their standard errors.
     errors: Floats
     df: Floats
 
 
 class SplitSums(NamedTuple):
-    """Of one split, for the slope and each group, whose estimate is `moments / information`."""
+    """One split's sums for the slope and each group. An estimate is `moments / information`."""
 
     moments: Floats
     information: Floats
@@ -62,16 +72,20 @@ class SplitSums(NamedTuple):
 def split_sums(sample: Sample, residuals: Floats, sorting: Sorting, n_groups: int) -> SplitSums:
     """Regressions of the residuals on (D - p) times the prediction, or times a group's dummy.
 
-    The weights are 1 / (p (1 - p)). A unit's score is divided by one less its leverage, as in the
-    jackknife.
+    With p the chance of treatment, the weights are 1 / (p (1 - p)). So a column x of predictions
+    or dummies has the moment Σ x (D - p) e / (p (1 - p)), and the information
+    Σ x² (D - p)² / (p (1 - p)). For the variance, a unit's score is divided by one less its
+    leverage, as in the jackknife. These are the best linear predictor and the sorted groups of
+    Chernozhukov, Demirer, Duflo and Fernández-Val (2018).
     """
     design = sample.design
     chance = design.to_rows(design.chances)
-    surprise = sample.treated - chance
-    weights = sample.sampling_weights * surprise / (chance * (1 - chance))
+    centred_treatment = sample.treated - chance
+    weights = sample.sampling_weights * centred_treatment / (chance * (1 - chance))
+    # (1 + groups, rows), and from here on (1 + groups, units).
     columns = np.vstack([sorting.predictions, sorting.group == np.arange(n_groups)[:, None]])
     moments = design.to_units(columns * (weights * residuals))
-    information = design.to_units(columns**2 * (weights * surprise))
+    information = design.to_units(columns**2 * (weights * centred_treatment))
     totals = information.sum(axis=1, keepdims=True)
     leverage = information / np.where(totals > 0, totals, 1)
     scores = moments - leverage * moments.sum(axis=1, keepdims=True)
@@ -81,17 +95,22 @@ def split_sums(sample: Sample, residuals: Floats, sorting: Sorting, n_groups: in
     return SplitSums(moments.sum(axis=1), totals[:, 0], covariance, effective)
 
 
-def pooled_estimates(splits: Sequence[SplitSums], n_folds: int) -> Estimates:
-    """NaN for the slope of constant predictions, and for a group that no split fills."""
+def pooled_estimates(splits: Sequence[SplitSums], n_folds: int) -> SortedEffects:
+    """The estimates from the splits' mean sums, with errors that allow for dependent folds.
+
+    They are NaN for the slope of constant predictions, and for a group that no split fills.
+    """
     moments, information, covariance, units = (
-        np.mean(p, axis=0) for p in zip(*splits, strict=True)
+        np.mean(by_split, axis=0) for by_split in zip(*splits, strict=True)
     )
     contrasts = np.eye(len(moments))
-    contrasts = np.vstack([contrasts, contrasts[-1] - contrasts[1]])
+    top_less_bottom = contrasts[-1] - contrasts[1]
+    contrasts = np.vstack([contrasts, top_less_bottom])
     is_empty = np.abs(contrasts) @ (information <= 0) > 0
     contrasts /= np.where(information > 0, information, 1)
+    values = contrasts @ moments
     variances = np.maximum(((contrasts @ covariance) * contrasts).sum(axis=1), 0)
     errors = np.sqrt(dependence_factor(n_folds, len(splits)) * variances)
+    # Each group's mean costs one degree of freedom, so the gap between two groups costs two.
     df = np.maximum(np.r_[units, units[1] + units[-1] - 1] - 1, 1)
-    values = contrasts @ moments
-    return Estimates(np.where(is_empty, np.nan, values), np.where(is_empty, np.nan, errors), df)
+    return SortedEffects(np.where(is_empty, np.nan, values), np.where(is_empty, np.nan, errors), df)
