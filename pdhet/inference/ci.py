@@ -17,52 +17,84 @@ _ELEMENTS_AT_ONCE = 300_000
 
 
 def berger_boos(test: TestStatistic, workers: Workers) -> Inference:
-    sample, options = test.sample, test.options
-    draws = reassignments(sample.design, options.n_resamples, options.seed)
+    """p = γ + the largest permutation p-value over a 1 - γ confidence set for the effect.
+
+    This is the p-value of Berger and Boos (1994), on a finite number of candidate effects.
+    """
+    sample = test.sample
+    draws = reassignments(sample.design, test.options.n_resamples, test.options.seed)
     effects = candidate_effects(test)
     values = _evaluate(test, effects, draws, workers)
-    scored = (test.score(own, report=False) for own in values)
-    pvalues = np.array([tail_share(r.scores, draws.exhaustive, r.equal_tails) for r in scored])
+    pvalues = np.empty(len(effects))
+    for place, at_candidate in enumerate(values):
+        replicates = test.score(at_candidate, report=False)
+        pvalues[place] = tail_share(replicates.scores, draws.exhaustive, replicates.equal_tails)
     inferred = resampled_inference("ci", test.score(values[np.argmax(pvalues)]), draws)
     inferred.pvalue = min(1.0, inferred.pvalue + test.interval.gamma)
     # Each outcome has its own worst case, so there is no joint null law to step down on.
-    inferred.extremity = inferred.draws_source = None
-    averages = np.average(effects, axis=1, weights=sample.weights if effects.shape[1] > 1 else None)
+    inferred.extremity = None
+    inferred.draws_source = None
+    weights = sample.weights if effects.shape[1] > 1 else None
+    averages = np.average(effects, axis=1, weights=weights)
     inferred.profile = np.column_stack([averages, pvalues])[np.argsort(averages, kind="stable")]
     return inferred
 
 
 def candidate_effects(test: TestStatistic) -> Floats:
-    """One row a candidate: its effect on each row, or a single column if it is constant."""
-    from scipy.special import chdtri, ndtri
-
-    sample, fit, interval = test.sample, test.fits[0], test.interval
-    size = test.options.grid_size or interval.size
+    """Effects that cover the confidence set: (candidates, rows), or one column if constant."""
+    n_candidates = test.options.grid_size or test.interval.size
     estimate, covariance = test.least_squares_effect()
     root = _square_root(covariance)
-    dimension = root.shape[1]
-    if dimension > 1:
-        offsets = (
-            np.sqrt(chdtri(dimension, interval.gamma)) * _ball_points(size, dimension) @ root.T
-        )
-        effects = np.stack([fit.effect_at(sample.covariates, estimate + d) for d in offsets])
+    if root.shape[1] > 1:
+        effects = _in_ellipsoid(test, estimate, root, n_candidates)
     else:
-        se, grid = np.sqrt(max(covariance[0, 0], 0)), np.linspace(-1, 1, size)
-        if interval.fisher:
-            grid = ndtri(0.5 + 0.49 * grid) / ndtri(0.99)
-            se = _classical_se(test) if sample.controls.shape[1] else se
-        effects = estimate[0] - ndtri(interval.gamma / 2) * se * grid[:, None]
-    if interval.fisher or not test.options.robust:
+        effects = _in_interval(test, estimate[0], covariance[0, 0], n_candidates)
+    if test.interval.fisher or not test.options.robust:
         return effects
-    # The robust estimate takes the place of its nearest candidate, so that the result is never
-    # below the permutation test's. On a lattice, only its shifts can be the true effect.
-    lattice, aligned = test.lattice(), test.aligned_effect()[: effects.shape[1]]
+    return _with_robust_estimate(test, effects)
+
+
+def _in_ellipsoid(test: TestStatistic, estimate: Floats, root: Floats, size: int) -> Floats:
+    """Each row's effect at points of the Wald ellipsoid, for the covariance `root @ root.T`."""
+    from scipy.special import chdtri
+
+    dimension = root.shape[1]
+    radius = np.sqrt(chdtri(dimension, test.interval.gamma))
+    offsets = radius * _ball_points(size, dimension) @ root.T
+    fit = test.fits[0]
+    return np.stack([fit.effect_at(test.sample.covariates, estimate + step) for step in offsets])
+
+
+def _in_interval(test: TestStatistic, estimate: float, variance: float, size: int) -> Floats:
+    """An even grid over the normal interval, or that of Ding, Feller and Miratrix (2016)."""
+    from scipy.special import ndtri
+
+    error = np.sqrt(max(variance, 0))
+    grid = np.linspace(-1, 1, size)
+    if test.interval.fisher:
+        # Their grid is even in normal quantiles, and with controls it has the classical error.
+        grid = ndtri(0.5 + 0.49 * grid) / ndtri(0.99)
+        if test.sample.controls.shape[1]:
+            error = _classical_se(test)
+    return estimate - ndtri(test.interval.gamma / 2) * error * grid[:, None]
+
+
+def _with_robust_estimate(test: TestStatistic, effects: Floats) -> Floats:
+    """The robust estimate joins the candidates, so the result is never below permutation's."""
+    is_constant = effects.shape[1] == 1
+    robust = test.aligned_effect()[: effects.shape[1]]
+    lattice = test.lattice()
     if lattice is not None:
+        # Only a shift that keeps the outcome on its grid can be the true effect.
         effects = lattice.round(effects)
-    distances = np.abs(effects - aligned).max(axis=1)
-    inner = np.argmin(distances[1:-1]) + 1 if effects.shape[1] == 1 else 0
-    effects[inner] = aligned
-    return np.unique(effects, axis=0) if lattice is not None and effects.shape[1] == 1 else effects
+    # It takes the place of the ellipsoid's centre, or of the nearest point inside the interval.
+    replaced = 0
+    if is_constant:
+        replaced = int(np.argmin(np.abs(effects - robust)[1:-1, 0])) + 1
+    effects[replaced] = robust
+    if lattice is not None and is_constant:
+        return np.unique(effects, axis=0)
+    return effects
 
 
 def _square_root(covariance: Floats) -> Floats:
@@ -73,7 +105,11 @@ def _square_root(covariance: Floats) -> Floats:
 
 
 def _ball_points(size: int, dimension: int) -> Floats:
-    """The centre, then opposite pairs: on the sphere, but every fifth at half the radius."""
+    """Points of the unit ball, as (size, dimension).
+
+    The centre comes first, and then opposite pairs: along the axes, and in random directions.
+    They are on the sphere, but every fifth pair is at half the radius.
+    """
     # A fixed stream: these directions are part of the method, not of its Monte Carlo error.
     scattered = np.random.default_rng(0).normal(size=(size, dimension))
     directions = np.vstack([np.eye(dimension)[: size // 4], scattered])[: size // 2]
@@ -84,32 +120,42 @@ def _ball_points(size: int, dimension: int) -> Floats:
 
 
 def _classical_se(test: TestStatistic) -> float:
-    fit, rows = test.fits[0], test.sample.rows
+    """The average effect's error under homoskedasticity, √(s² c' (Z'Z)⁻¹ c)."""
+    fit = test.fits[0]
+    rows = test.sample.rows
     residuals = np.where(rows.treated, fit.residuals(rows, 1), fit.residuals(rows, 0))
     variance = residuals @ residuals / (len(residuals) - len(fit.kept))
     return np.sqrt(variance * fit.effect_map[0] @ fit.inverse_gram @ fit.effect_map[0])
 
 
 def _evaluate(test: TestStatistic, effects: Floats, draws: Draws, workers: Workers) -> list[Floats]:
-    """Raw values at every candidate; where they are smooth in a constant effect, from a few."""
+    """The replayed values at every candidate.
+
+    Where they are smooth in a constant effect, they are interpolated from a few Chebyshev nodes.
+    """
+    middle = (effects.max() + effects.min()) / 2
+    half_width = np.ptp(effects) / 2
     n_nodes = len(effects)
-    middle, half = (effects.max() + effects.min()) / 2, np.ptp(effects) / 2
-    if effects.shape[1] == 1 and test.smoothness is not None and half > 0:
+    if effects.shape[1] == 1 and test.smoothness is not None and half_width > 0:
         error = _INTERPOLATION_ERROR[test.options.recipe]
-        n_nodes = _nodes_needed(half / test.smoothness, error, len(effects))
+        n_nodes = _nodes_needed(half_width / test.smoothness, error, len(effects))
     if n_nodes == len(effects):
         return _replay_each(test, effects, draws, workers)
-    nodes = np.polynomial.chebyshev.chebpts1(n_nodes)
-    known = np.stack(_replay_each(test, middle + half * nodes[:, None], draws, workers))
-    vander = np.polynomial.chebyshev.chebvander
-    mix = vander((effects[:, 0] - middle) / half, n_nodes - 1) @ np.linalg.inv(
-        vander(nodes, n_nodes - 1)
-    )
-    return list(np.tensordot(mix, known, axes=1))
+
+    chebyshev = np.polynomial.chebyshev
+    nodes = chebyshev.chebpts1(n_nodes)
+    at_nodes = np.stack(_replay_each(test, middle + half_width * nodes[:, None], draws, workers))
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(nodes, n_nodes - 1))
+    polynomials = chebyshev.chebvander((effects[:, 0] - middle) / half_width, n_nodes - 1)
+    return list(np.tensordot(polynomials @ to_coefficients, at_nodes, axes=1))
 
 
 def _nodes_needed(half_width: float, error: float, most: int) -> int:
-    """Chebyshev nodes for a Gaussian of unit width, whose k-th derivative is below sqrt(2^k k!)."""
+    """The Chebyshev nodes that interpolate a Gaussian of unit width to within `error`.
+
+    Its k-th derivative is below √(2ᵏ k!), so over a half-width h, k nodes err by at most
+    2 hᵏ / √(2ᵏ k!).
+    """
     bound = 2.0
     for k in range(1, most):
         bound *= half_width / np.sqrt(2 * k)
@@ -121,11 +167,18 @@ def _nodes_needed(half_width: float, error: float, most: int) -> int:
 def _replay_each(
     test: TestStatistic, effects: Floats, draws: Draws, workers: Workers
 ) -> list[Floats]:
-    n = test.sample.size
-    # A prepared statistic can hold an n-by-n matrix, so only so many exist at once.
-    at_once = max(1, _ELEMENTS_AT_ONCE // (n if test.options.theta == 2 else n * n // 100 + n))
+    """The values at each of these effects, of which only a few are set up at a time."""
+    n_rows = test.sample.size
+    elements = n_rows
+    if test.options.theta != 2:
+        # Such a statistic holds a matrix of all the pairs of rows.
+        elements += n_rows**2 // 100
+    at_once = max(1, _ELEMENTS_AT_ONCE // elements)
     values = []
     for start in range(0, len(effects), at_once):
-        some = [test.statistic(np.broadcast_to(e, n)) for e in effects[start : start + at_once]]
-        values += replay(some, draws, workers, len(some) / len(effects))
+        statistics = [
+            test.statistic(np.broadcast_to(effect, n_rows))
+            for effect in effects[start : start + at_once]
+        ]
+        values += replay(statistics, draws, workers, progress=len(statistics) / len(effects))
     return values

@@ -20,6 +20,7 @@ def direct_test(sample: Sample, options: Options) -> Inference:
 
 
 def variance_ratio_test(sample: Sample) -> Inference:
+    """The z test of log(s₁² / s₀²), with a standard error that allows for kurtosis."""
     log_ratio, se, kurtosis = variance_ratio(sample.y, sample.treated)
     z = float(log_ratio / se)
     pvalue = float(10 ** -normal_neg_log_p(np.array(z)))
@@ -39,25 +40,31 @@ def variance_ratio_test(sample: Sample) -> Inference:
 
 
 def subsampling_test(sample: Sample, options: Options) -> Inference:
-    """A reconstruction of the quantile test of Chernozhukov and Fernández-Val (2005)."""
-    n, treated = sample.size, sample.treated
-    size = int(20 + n**0.25)
-    if n < 2 * size or sample.design.counts.min() * size < n:
+    """A reconstruction of the quantile test of Chernozhukov and Fernández-Val (2005).
+
+    With v the quantile effects less the average effect, the statistic is √n max |v|. Its law is
+    that of √b max |v_b - v| over random subsets of b = 20 + n^¼ rows.
+    """
+    n_rows = sample.size
+    treated = sample.treated
+    subset_size = int(20 + n_rows**0.25)
+    if n_rows < 2 * subset_size or sample.design.counts.min() * subset_size < n_rows:
         raise UntestableError(
-            f"method='subsampling' draws subsets of {size} rows, so it needs {2 * size} rows and "
-            f"1 in {size} of them in each arm; use the default method"
+            f"method='subsampling' draws subsets of {subset_size} rows, so it needs "
+            f"{2 * subset_size} rows and 1 in {subset_size} of them in each arm; use the default "
+            "method"
         )
     y = sample.y - np.where(treated, np.median(sample.y[treated]), np.median(sample.y[~treated]))
     observed = centred_quantile_effects(y[None], treated[None])
     rng = np.random.default_rng([options.seed, sample.design.stream])
     subsets: list[np.ndarray] = []
     while len(subsets) < options.n_resamples:
-        rows = rng.choice(n, size, replace=False)
-        if 0 < np.count_nonzero(treated[rows]) < size:
+        rows = rng.choice(n_rows, subset_size, replace=False)
+        if 0 < np.count_nonzero(treated[rows]) < subset_size:
             subsets.append(rows)
     picked = np.array(subsets)
     gaps = np.abs(centred_quantile_effects(y[picked], treated[picked]) - observed).max(axis=1)
-    scores = np.r_[np.sqrt(n) * np.abs(observed).max(), np.sqrt(size) * gaps]
+    scores = np.r_[np.sqrt(n_rows) * np.abs(observed).max(), np.sqrt(subset_size) * gaps]
     inferred = resampled_inference("subsampling", Replicates(scores, scores, lambda: scores))
     if largest_tie(sample.y, treated) > MAX_TIES_FOR_DENSITY:
         inferred.notes.append(

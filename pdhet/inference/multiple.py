@@ -47,20 +47,28 @@ def check_adjustment(adjust: object) -> str | None:
 def westfall_young(pvalues: Floats, extremities: Sequence[Floats], exhaustive: bool) -> Floats:
     """Westfall and Young's step-down min-p adjustment, on shared draws.
 
-    `extremities` has a row for each test: the observed value and then the draws', on a common
-    scale where larger is more extreme. `exhaustive` draws already include the observed assignment.
+    A test's adjusted p-value is the share of draws in which it, or any test that is less extreme
+    in the data, is at least as extreme as it is in the data. It is then raised to its raw p-value,
+    and to the adjusted p-value of any more extreme test.
+
+    `extremities` is tests by (1 + draws), with the observed value first. `exhaustive` draws already
+    include the observed assignment.
     """
     table = np.array(extremities)
-    order = np.argsort(table[:, 0], kind="stable")
-    most_extreme = np.maximum.accumulate(table[order], axis=0)[:, int(exhaustive) :]
-    steps = (most_extreme >= table[order, :1] - 1e-7).mean(axis=1)
+    least_extreme_first = np.argsort(table[:, 0], kind="stable")
+    table = table[least_extreme_first]
+    running_maxima = np.maximum.accumulate(table, axis=0)
+    if exhaustive:
+        running_maxima = running_maxima[:, 1:]
+    shares = (running_maxima >= table[:, :1] - 1e-7).mean(axis=1)
+    shares = np.maximum(shares, pvalues[least_extreme_first])
     adjusted = np.empty(len(table))
-    adjusted[order] = np.maximum.accumulate(np.maximum(steps, pvalues[order])[::-1])[::-1]
+    adjusted[least_extreme_first] = np.maximum.accumulate(shares[::-1])[::-1]
     return adjusted
 
 
 def adjust_pvalues(pvalues: Floats, adjust: str) -> Floats:
-    """The p-values adjusted by a method of statsmodels' `multipletests`, and never lowered."""
+    """The p-values adjusted by a method of statsmodels' `multipletests`."""
     from statsmodels.stats.multitest import multipletests
 
     # Šidák's correction takes log(0) at a p-value of one, and gets the right answer from it.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.compute.workers import Workers
-from pdhet.data.draws import Draws, reassignments
+from pdhet.data.draws import Batch, Draws, reassignments
 from pdhet.inference.multiple import can_fire
 from pdhet.inference.pvalues import (
     Inference,
@@ -28,17 +28,17 @@ from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 
 def replay(
-    statistics: Sequence[BatchStatistic], draws: Draws, workers: Workers, worth: float = 1
+    statistics: Sequence[BatchStatistic], draws: Draws, workers: Workers, progress: float = 1
 ) -> list[Floats]:
-    """Each statistic's values for the observed data and then for every draw."""
-    n_units = draws.observed.treated.shape[1]
-    costs = [statistic.cost for statistic in statistics]
-    # Fit the cache where possible, keep products wide enough for BLAS, and keep each batch brief.
-    cached = min(statistic.batch_elements for statistic in statistics) // n_units
-    size = int(max(2, min(max(cached, 32), 512, 2**24 // max(costs), 2**27 // sum(costs))))
+    """Each statistic's values, as (1 + draws, columns), with the observed data's first.
+
+    The whole replay adds `progress` to the progress bar.
+    """
+    batch_size = _batch_size(statistics, n_units=draws.observed.treated.shape[1])
 
     def evaluate(start: int) -> list[Floats]:
-        batch = draws.batch(max(start, 0), min(start + size, draws.size))
+        batch = draws.batch(max(start, 0), min(start + batch_size, draws.size))
+        # The observed assignment counts as draw number -1.
         if start < 0:
             batch = draws.observed.followed_by(batch)
         return [statistic.evaluate(batch) for statistic in statistics]
@@ -46,8 +46,18 @@ def replay(
     # Freeing one large block makes glibc keep freed memory, instead of faulting in every batch's
     # temporaries afresh, which took a fifth of the time. The block is never touched.
     np.empty(31 << 20, np.uint8)
-    batches = workers.map(evaluate, range(-1, draws.size, size), worth)
+    batches = workers.map(evaluate, range(-1, draws.size, batch_size), progress)
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
+
+
+def _batch_size(statistics: Sequence[BatchStatistic], n_units: int) -> int:
+    """Draws in a batch. They fit the cache if that leaves products wide enough for BLAS."""
+    in_cache = min(statistic.batch_elements for statistic in statistics) // n_units
+    efficient = min(max(in_cache, 32), 512)
+    # These keep the arrays of a costly statistic small, and each batch brief.
+    costs = [statistic.cost for statistic in statistics]
+    affordable = min(2**24 // max(costs), 2**27 // sum(costs))
+    return int(max(2, min(efficient, affordable)))
 
 
 def permutation(
@@ -60,59 +70,70 @@ def permutation(
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
     nets = [test.safety_net() for test in tests]
-    rank_tests = [net.ranks for net in nets if net and net.ranks]
-    values = replay(
-        [test.statistic() for test in (*tests, *rank_tests)], draws, workers, len(tests)
-    )
-    rank_values, found = iter(values[len(tests) :]), []
-    for test, net, own in zip(tests, nets, values, strict=False):
-        inferred = infer(test, own, draws)
+    rank_tests = [net.ranks for net in nets if net is not None and net.ranks is not None]
+    statistics = [test.statistic() for test in (*tests, *rank_tests)]
+    values = replay(statistics, draws, workers, progress=len(tests))
+    test_values = values[: len(tests)]
+    rank_values = iter(values[len(tests) :])
+    smallest_pvalue = 1 / draws.size if draws.exhaustive else 1 / (draws.size + 1)
+
+    inferences = []
+    for test, net, values_of_test in zip(tests, nets, test_values, strict=True):
+        inferred = infer(test, values_of_test, draws)
         if net is not None:
             ranks = None
             if net.ranks is not None:
                 ranks = _rank_draws(net.ranks, next(rank_values), draws, workers, net_resolution)
             inferred = with_rank_net(inferred, net, ranks)
-        elif can_fire(1 / (draws.size + (not draws.exhaustive)), inferred.pvalue):
+        elif can_fire(smallest_pvalue, inferred.pvalue):
             inferred = _with_outcome_tests(inferred, test, workers)
-        found.append(inferred)
-    return found
+        inferences.append(inferred)
+    return inferences
 
 
 def _rank_draws(
     ranks: TestStatistic, values: Floats, draws: Draws, workers: Workers, resolution: int
 ) -> RankDraws:
-    def more(start: int, stop: int) -> Floats:
-        later = replace(
-            draws, size=stop - start, batch=lambda a, b: draws.batch(start + a, start + b)
-        )
-        return replay([ranks.statistic()], later, workers, 0)[0][1:]
+    """The net's `values` so far, and the means to go on with the same stream of draws."""
 
-    def scores(values: Floats) -> Floats:
-        return ranks.score(values).scores
+    def later_values(start: int, stop: int) -> Floats:
+        def batch(first: int, last: int) -> Batch:
+            return draws.batch(start + first, start + last)
 
-    further = more if draws_kind(draws) == "random" else None
+        later = replace(draws, size=stop - start, batch=batch)
+        (with_observed,) = replay([ranks.statistic()], later, workers, progress=0)
+        return with_observed[1:]
+
     return RankDraws(
-        values, scores, further, max(draws.size, resolution), ranks.plan, draws.exhaustive
+        values,
+        scores=lambda values: ranks.score(values).scores,
+        # Given or enumerated assignments are all that there are.
+        more=later_values if draws_kind(draws) == "random" else None,
+        n_resamples=max(draws.size, resolution),
+        plan=ranks.plan,
+        exhaustive=draws.exhaustive,
     )
 
 
 def _with_outcome_tests(joint: Inference, test: TestStatistic, workers: Workers) -> Inference:
-    if not (own := test.outcome_tests()):
+    """A joint test's net is its outcomes' own tests. Any other test is left as it is."""
+    by_place = test.outcome_tests()
+    if not by_place:
         return joint
-    found = permutation(list(own.values()), workers, joint_net_resolution(len(own)))
-    return with_joint_net(joint, dict(zip(own, found, strict=True)))
+    inferences = permutation(list(by_place.values()), workers, joint_net_resolution(len(by_place)))
+    return with_joint_net(joint, dict(zip(by_place, inferences, strict=True)))
 
 
 def infer(test: TestStatistic, values: Floats, draws: Draws) -> Inference:
+    """The permutation p-value of replayed `values`, by the mid-p rule if the test asks for it."""
     replicates = test.score(values)
     if not test.mid_p or draws.exhaustive:
         return resampled_inference("permutation", replicates, draws)
-    inferred = resampled_inference(
-        "permutation", replace(replicates, scores=halve_ties(replicates.scores)), draws
-    )
+    halved = replace(replicates, scores=halve_ties(replicates.scores))
+    inferred = resampled_inference("permutation", halved, draws)
     inferred.plan |= Plan(mid_p=True)
-    in_full = tail_share(replicates.scores, exhaustive=False)
-    if in_full > inferred.pvalue:
+    with_every_tie = tail_share(replicates.scores, exhaustive=False)
+    if with_every_tie > inferred.pvalue:
         template = "Draws that tie with the statistic count half (mid-p); in full, p = {p:.3g}."
-        inferred.notes.append(info("mid_p", template, p=in_full))
+        inferred.notes.append(info("mid_p", template, p=with_every_tie))
     return inferred

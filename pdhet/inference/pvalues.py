@@ -33,6 +33,8 @@ class ComponentTest(NamedTuple):
 
 @dataclass
 class Inference:
+    """A finished test. The fields without a comment are those of `HetResult`."""
+
     inference: str
     statistic: float
     pvalue: float
@@ -50,6 +52,7 @@ class Inference:
     estimate: tuple[float, float] | None = None
     #: Observed first: how extreme each draw is, on a scale that outcomes share.
     extremity: Floats | None = None
+    #: Equal for two tests exactly when their draws move the same units together.
     draws_source: str | None = None
     #: Deferred, as simulations do without it. Its effect is NaN where a learner removed that.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
@@ -73,84 +76,107 @@ def too_few_draws(inferred: Inference) -> list[Note]:
     return []
 
 
-def _slack(scores: Floats) -> Floats:
+def _tie_tolerances(scores: Floats) -> Floats:
+    """For each score, how far another may be from it and still tie, as rounding error allows."""
     sizes = np.abs(scores)
     typical = np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]
     return TIE_TOLERANCE * np.maximum(sizes, typical) + 1e-14 * sizes.max()
 
 
 def tail_share(scores: Floats, exhaustive: bool, equal_tails: bool = False) -> float:
-    """(1 + draws at least as extreme) / (1 + draws); a full enumeration holds the one itself."""
-    pool, slack = scores[1:] if exhaustive else scores, _slack(scores)[0]
-    upper = max(int((pool >= scores[0] - slack).sum()), 1) / len(pool)
+    """The resampling p-value, (1 + draws at least as extreme) / (1 + draws).
+
+    `scores` has the observed score and then the draws'. An `exhaustive` set of draws includes the
+    observed assignment, so nothing is added. With `equal_tails` it is twice the smaller tail.
+    """
+    observed = scores[0]
+    reference = scores[1:] if exhaustive else scores
+    tolerance = _tie_tolerances(scores)[0]
+    upper = max(int((reference >= observed - tolerance).sum()), 1) / len(reference)
     if not equal_tails:
         return upper
-    lower = max(int((pool <= scores[0] + slack).sum()), 1) / len(pool)
+    lower = max(int((reference <= observed + tolerance).sum()), 1) / len(reference)
     return min(1.0, 2 * min(lower, upper))
 
 
 def halve_ties(scores: Floats) -> Floats:
     """Put every other draw that ties with the observed score just below it: the mid-p rule."""
-    slack = _slack(scores)[0]
+    tolerance = _tie_tolerances(scores)[0]
+    tied = np.flatnonzero(np.abs(scores - scores[0]) <= tolerance)
     halved = scores.copy()
-    halved[np.flatnonzero(np.abs(scores - scores[0]) <= slack)[2::2]] -= 4 * slack
+    # The first of those is the observed score itself.
+    halved[tied[2::2]] -= 4 * tolerance
     return halved
 
 
 def _extremity(replicates: Replicates) -> Floats:
-    """Minus each draw's own p-value, counted in draws, with ties settled by the smooth tail.
-
-    Ranks treat every outcome alike; the smooth tail lifts the floor that they would put under
-    adjusted p-values.
-    """
-    scores, slack = replicates.scores, _slack(replicates.scores)
+    """`extremity_at` for the observed assignment and for each draw, were it the observed one."""
+    scores = replicates.scores
+    tolerances = _tie_tolerances(scores)
     ordered = np.sort(scores)
-    count = len(scores) - ordered.searchsorted(scores - slack)
+    n_as_extreme = len(scores) - ordered.searchsorted(scores - tolerances)
     if replicates.equal_tails:
-        count = 2 * np.minimum(count, ordered.searchsorted(scores + slack, "right"))
-    return extremity_at(count, replicates.neg_log_p())
+        n_as_low = ordered.searchsorted(scores + tolerances, "right")
+        n_as_extreme = 2 * np.minimum(n_as_extreme, n_as_low)
+    return extremity_at(n_as_extreme, replicates.neg_log_p())
 
 
-def extremity_at(count: Any, neg_log_p: Any) -> Any:
+def extremity_at(n_as_extreme: Any, neg_log_p: Any) -> Any:
+    """How extreme an assignment is, on a scale that a family's tests share: t / (1 + t) - c.
+
+    c is the number of draws at least as extreme, which treats every outcome alike. But each test
+    has a draw with c = 1, which would put a floor under the adjusted p-values. So ties in c are
+    settled by t, which is -log10 of a smooth approximation to the p-value.
+    """
     neg_log_p = np.maximum(neg_log_p, 0)
-    return neg_log_p / (1 + neg_log_p) - count
+    return neg_log_p / (1 + neg_log_p) - n_as_extreme
 
 
 def draws_kind(draws: Draws | None) -> Any:
-    if draws is not None and draws.exhaustive:
+    """What `Plan.draws` records of them."""
+    if draws is None:
+        return "random"
+    if draws.exhaustive:
         return "enumerated"
-    source = None if draws is None else draws.source
-    return source if source in ("given", COUNTED, NORMAL) else "random"
+    return draws.source if draws.source in ("given", COUNTED, NORMAL) else "random"
 
 
 def resampled_inference(
     inference: str, replicates: Replicates, draws: Draws | None = None
 ) -> Inference:
-    """`draws` is None for replicates that come from no assignments."""
-    exhaustive, source = (draws.exhaustive, draws.source) if draws else (False, None)
-    statistics = replicates.statistics
+    """Count the draws for a p-value. `draws` is None for replicates of no assignments.
+
+    The p-value's Monte Carlo error is the binomial one of the tail that was counted.
+    """
+    exhaustive = draws is not None and draws.exhaustive
+    source = None if draws is None else draws.source
     pvalue = tail_share(replicates.scores, exhaustive, replicates.equal_tails)
-    sides = 2 if replicates.equal_tails else 1
-    tail = pvalue / sides
-    below = statistics[1:] < statistics[0] - _slack(statistics)[0]
-    z = replicates.zvalues
-    return Inference(
+    statistics = replicates.statistics
+    is_below = statistics[1:] < statistics[0] - _tie_tolerances(statistics)[0]
+    components = [
+        ComponentTest(
+            part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight
+        )
+        for part in replicates.components
+    ]
+    inferred = Inference(
         inference,
         float(statistics[0]),
         pvalue,
-        pvalue_se=0.0 if exhaustive else sides * float(np.sqrt(tail * (1 - tail) / len(below))),
-        zvalue=np.nan if z is None else float(z[0]),
-        cumulative_probability=float(below.mean()),
+        cumulative_probability=float(is_below.mean()),
         null_distribution=statistics[1:].copy(),
-        null_zvalues=None if z is None else z[1:].copy(),
         exhaustive=exhaustive,
-        components=[
-            ComponentTest(
-                part.name, float(part.statistic), tail_share(part.scores, exhaustive), part.weight
-            )
-            for part in replicates.components
-        ],
-        extremity=None if source is None else _extremity(replicates),
+        components=components,
         draws_source=source,
         plan=Plan(draws=draws_kind(draws)),
     )
+    if not exhaustive:
+        n_tails = 2 if replicates.equal_tails else 1
+        tail = pvalue / n_tails
+        inferred.pvalue_se = n_tails * float(np.sqrt(tail * (1 - tail) / len(is_below)))
+    if replicates.zvalues is not None:
+        inferred.zvalue = float(replicates.zvalues[0])
+        inferred.null_zvalues = replicates.zvalues[1:].copy()
+    if source is not None:
+        inferred.extremity = _extremity(replicates)
+    return inferred

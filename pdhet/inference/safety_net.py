@@ -1,4 +1,8 @@
-"""The default's safety net: half a point of the level, spent on a test that sees what it misses."""
+"""The default's safety net: a second test, which sees what the first one misses.
+
+With p the first test's p-value and r the net's, the result is min(p, 10 r) if r <= 0.005, and p
+otherwise. If both tests are exact, that adds at most half a point to the size at the 5% level.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,7 +38,10 @@ class RankDraws(NamedTuple):
 
 
 def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) -> Inference:
-    """`draws` is None where heaps, or too many covariates, leave no rank test."""
+    """The inference once the rank test has backed it up.
+
+    `draws` is None where heaps, or too many covariates, leave no rank test.
+    """
     if draws is None and net.coarseness.rank_degree is not None:
         inferred.plan |= Plan(safety_net="too few units")
     elif draws is None:
@@ -42,7 +49,8 @@ def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) 
         inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.unresolved))
     else:
         scores = _refined(draws, inferred.pvalue)
-        inferred.rank_pvalue = rank_pvalue = tail_share(scores, draws.exhaustive)
+        rank_pvalue = tail_share(scores, draws.exhaustive)
+        inferred.rank_pvalue = rank_pvalue
         inferred.plan |= Plan(
             safety_net="not fired",
             rank_degree=draws.plan.rank_degree,
@@ -69,7 +77,7 @@ def with_joint_net(joint: Inference, outcomes: dict[int, Inference]) -> Inferenc
         observed = np.array([test.extremity[0] for test in tests if test.extremity is not None])
         raw = np.array([test.pvalue for test in tests])
         best = int(np.lexsort((-observed, raw, adjusted))[0])
-        joint.caught = list(outcomes)[best], joint.pvalue
+        joint.caught = (list(outcomes)[best], joint.pvalue)
         joint.notes += [note for note in tests[best].notes if note.kind in ("heaps", "rounding")]
         assert joint.null_distribution is not None
         _fire(joint, len(joint.null_distribution), joint.exhaustive)
@@ -95,14 +103,19 @@ def _refined(draws: RankDraws, pvalue: float) -> Floats:
 
     The net's p-value then has the same resolution as the one that it replaces.
     """
-    values, most = draws.values, NET_FACTOR * (draws.n_resamples + 1)
+    values = draws.values
+    most_values = NET_FACTOR * (draws.n_resamples + 1)
     while True:
         scores = draws.scores(values)
         exceedances = round(tail_share(scores, draws.exhaustive) * len(scores))
-        is_settled = exceedances > _ENOUGH_EXCEEDANCES or not can_fire(exceedances / most, pvalue)
-        if draws.more is None or is_settled or len(values) >= most:
+        # The net's p-value would be this small if no further draw were as extreme.
+        least_possible = exceedances / most_values
+        is_settled = exceedances > _ENOUGH_EXCEEDANCES or not can_fire(least_possible, pvalue)
+        if draws.more is None or is_settled or len(values) >= most_values:
             return scores
-        values = np.vstack([values, draws.more(len(values) - 1, min(2 * len(values), most) - 1)])
+        n_drawn = len(values) - 1
+        doubled = min(2 * len(values), most_values) - 1
+        values = np.vstack([values, draws.more(n_drawn, doubled)])
 
 
 def _record_net(inferred: Inference, net_pvalue: float) -> None:
@@ -111,6 +124,7 @@ def _record_net(inferred: Inference, net_pvalue: float) -> None:
 
 
 def _fire(inferred: Inference, n_draws: int, exhaustive: bool) -> None:
+    """Put the net's p-value, and its Monte Carlo error, in the place of the test's."""
     net_pvalue = inferred.net_pvalue
     inferred.pvalue = NET_FACTOR * net_pvalue
     error = NET_FACTOR * float(np.sqrt(net_pvalue * (1 - net_pvalue) / n_draws))
@@ -135,22 +149,27 @@ def _fired_note(replaced: float, window: Window) -> Note:
 
 
 def _in_words(window: Window) -> str:
-    at_bottom, at_top = window.shares[0] == 0, window.shares[1] == 1
+    """Where the arms differ most: in the outcome's units if it was not fitted."""
+    lowest_share, highest_share = window.shares
     if window.outcomes is None:
-        low, high = _told_apart(100 * window.shares[0], 100 * window.shares[1])
+        low, high = _told_apart(100 * lowest_share, 100 * highest_share)
         return f"are between percentiles {low} and {high} of the residuals"
     low, high = _told_apart(*window.outcomes)
-    if at_bottom or at_top:
-        return f"are at about {high} or below" if at_bottom else f"are at about {low} or above"
-    return f"are at about {low}" if low == high else f"are between about {low} and {high}"
+    if lowest_share == 0:
+        return f"are at about {high} or below"
+    if highest_share == 1:
+        return f"are at about {low} or above"
+    if low == high:
+        return f"are at about {low}"
+    return f"are between about {low} and {high}"
 
 
-def _told_apart(low: float, high: float) -> tuple[str, str]:
-    """With the decimals that give their distance two figures, and neither more than five."""
+def _told_apart(low: float, high: float) -> list[str]:
+    """Both numbers, with the decimals that give their distance two figures, and five at most."""
     distance = max(high - low, 1e-3 * max(abs(low), abs(high)), 1e-6)
     decimals = int(1 - np.floor(np.log10(distance)))
-    texts = (f"{round(end, decimals) + 0.0:,.12g}" for end in (low, high))
-    return next(texts), next(texts)
+    # Adding zero turns -0.0 into 0.0.
+    return [f"{round(end, decimals) + 0.0:,.12g}" for end in (low, high)]
 
 
 def _rounding_notes(inferred: Inference, coarseness: Coarseness) -> list[Note]:
