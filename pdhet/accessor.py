@@ -23,17 +23,18 @@ R = TypeVar("R")
 def _method(
     function: Callable[Concatenate[str, Any, P], R], name: str = ""
 ) -> Callable[Concatenate["HetAccessor", str, P], R]:
-    """The function with the accessor's frame as `data`, and its own signature and docstring."""
+    """The function with the accessor's frame as `data`, and its this signature and docstring."""
 
     def method(self: "HetAccessor", formula: str, *args: P.args, **options: P.kwargs) -> R:
         return function(formula, self._frame, *args, **options)
 
     signature = inspect.signature(function)
     formula, _, *keywords = signature.parameters.values()
-    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    method.__signature__ = signature.replace(parameters=[own, formula, *keywords])  # type: ignore[attr-defined]
+    this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    method.__signature__ = signature.replace(parameters=[this, formula, *keywords])  # type: ignore[attr-defined]
     method.__name__ = name or function.__name__
-    method.__qualname__, method.__doc__ = f"HetAccessor.{method.__name__}", function.__doc__
+    method.__qualname__ = f"HetAccessor.{method.__name__}"
+    method.__doc__ = function.__doc__
     return method
 
 

@@ -21,7 +21,8 @@ def _outside(frame: FrameType) -> tuple[FrameType, int]:
     """The nearest frame that is not the package's, and how many calls up it is."""
     depth = 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
@@ -41,7 +42,8 @@ class CallerNames(Mapping[str, object]):
 
     @cached_property
     def _names(self) -> dict[str, object]:
-        frame, names = self._frame, dict(self._frame.f_locals)
+        frame = self._frame
+        names = dict(self._frame.f_locals)
         while frame.f_code.co_name in _COMPREHENSIONS and frame.f_back is not None:
             frame = _outside(frame.f_back)[0]
             names = {**frame.f_locals, **names}

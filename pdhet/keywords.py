@@ -38,7 +38,7 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
     The function still gets only the keywords that were passed.
     """
     signature = inspect.signature(function)
-    *own, options = signature.parameters.values()
+    *parameters, options = signature.parameters.values()
     entries = []
     refused = set()
     for name, hint in get_args(options.annotation)[0].__annotations__.items():
@@ -47,10 +47,12 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
             refused.add(name)
         if name not in signature.parameters:
             only = inspect.Parameter.KEYWORD_ONLY
-            own.append(inspect.Parameter(name, only, default=keyword.default, annotation=kind))
+            parameters.append(
+                inspect.Parameter(name, only, default=keyword.default, annotation=kind)
+            )
             first, _, rest = inspect.cleandoc(keyword.doc).partition("\n")
             entries += [f"{name} : {first}\n{textwrap.indent(rest, '    ')}\n"] if first else []
-    known = [parameter.name for parameter in own if parameter.name != "self"]
+    known = [parameter.name for parameter in parameters if parameter.name != "self"]
 
     _KEYWORDS[function.__qualname__] = [name for name in known if name not in refused]
 
@@ -61,16 +63,18 @@ def spelled_out(function: Callable[P, R]) -> Callable[P, R]:
                 raise _unknown(name, _KEYWORDS[function.__qualname__], function.__name__)
         return function(*args, **keywords)
 
-    checked.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    checked.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     if entries and function.__doc__:
         checked.__doc__ = _PLACEHOLDER.sub(
-            lambda found: textwrap.indent("".join(entries), found[1]), function.__doc__
+            lambda match: textwrap.indent("".join(entries), match[1]), function.__doc__
         )
     return checked
 
 
 def _unknown(name: str, known: list[str], call: str) -> UnknownKeywordError:
-    if others := [other for other, own in _KEYWORDS.items() if name in own and "." not in other]:
+    if others := [
+        other for other, takes in _KEYWORDS.items() if name in takes and "." not in other
+    ]:
         return UnknownKeywordError(
             f"{name}= is not an argument of {call}. It is one of {', '.join(sorted(others))}, and "
             f"{call} takes {', '.join(known)}."

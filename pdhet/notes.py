@@ -54,7 +54,9 @@ def _maker(level: Level) -> Callable[..., Note]:
     return make
 
 
-info, caveat, warning = _maker("info"), _maker("caveat"), _maker("warning")
+info = _maker("info")
+caveat = _maker("caveat")
+warning = _maker("warning")
 
 
 def verbatim(text: str, level: Level = "info") -> Note:
@@ -64,14 +66,15 @@ def verbatim(text: str, level: Level = "info") -> Note:
 
 def worded(alike: Sequence[Note], name: Callable[[Any], str] = str) -> str:
     """One sentence for notes that differ only in their quantities."""
-    each, parts = [dict(note.values) for note in alike], []
+    each = [dict(note.values) for note in alike]
+    parts = []
     for words, field, spec, _ in Formatter().parse(alike[0].template):
         parts.append(words.replace("¶", ""))
         if field is None:
             continue
         value = each[0][field]
         if _is_quantity(value):
-            ends = (format(end(own[field] for own in each), spec or "") for end in (min, max))
+            ends = (format(end(values[field] for values in each), spec or "") for end in (min, max))
             parts.append(" to ".join(dict.fromkeys(ends)))
         elif isinstance(value, tuple):
             parts.append(listed(map(name, value)))
@@ -87,7 +90,8 @@ def for_a_paper(notes: Iterable[Note]) -> list[Note]:
 
 def _brief(note: Note) -> Note:
     template = note.template.partition("¶")[0]
-    template += "." * ("¶" in note.template and not template.endswith("."))
+    if "¶" in note.template and not template.endswith("."):
+        template += "."
     fields = {field for _, field, _, _ in Formatter().parse(template)}
     values = (
         (name, value.partition("; ")[0] if name == "reason" else value)
@@ -99,13 +103,13 @@ def _brief(note: Note) -> Note:
 
 def merged(by_row: Iterable[Iterable[Note]]) -> list[tuple[list[Note], frozenset[int]]]:
     """Each set of notes that merge, with the rows that have one, in order of first appearance."""
-    found: dict[Hashable, tuple[list[Note], set[int]]] = {}
+    groups: dict[Hashable, tuple[list[Note], set[int]]] = {}
     for row, notes in enumerate(by_row):
         for note in notes:
-            alike, rows = found.setdefault(note.apart_from_quantities, ([], set()))
+            alike, rows = groups.setdefault(note.apart_from_quantities, ([], set()))
             alike.append(note)
             rows.add(row)
-    return [(alike, frozenset(rows)) for alike, rows in found.values()]
+    return [(alike, frozenset(rows)) for alike, rows in groups.values()]
 
 
 def in_order(notes: Iterable[Note]) -> list[Note]:

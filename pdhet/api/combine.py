@@ -61,8 +61,8 @@ def _repeats(keys: list[Any], entries: _Entries) -> list[bool]:
     repeats = [False] * len(keys)
     for shown in _SHOWN:
         values = [{plain_name(shown(test)) for test in tests} for tests in entries]
-        same = [own == {key} for key, own in zip(keys, values, strict=True)]
-        if all(same) or any(own != values[0] for own in values):
+        same = [shown_values == {key} for key, shown_values in zip(keys, values, strict=True)]
+        if all(same) or any(shown_values != values[0] for shown_values in values):
             repeats = [a or b for a, b in zip(repeats, same, strict=True)]
     return repeats
 
@@ -89,8 +89,10 @@ def _named(keys: Iterable[Any], entries: _Entries, columns: Sequence[str] = ()) 
 
 def _from_series(results: pd.Series) -> list[HetResult]:
     """Each level of the index names groups, unless it only counts the rows or repeats the tests."""
-    entries, index = list(map(_flatten, results)), results.index
-    levels, columns = [], []
+    entries = list(map(_flatten, results))
+    index = results.index
+    levels = []
+    columns = []
     for place, name in enumerate(index.names):
         keys = list(map(plain_name, index.get_level_values(place)))
         counts = name is None and all(type(key) is int and 0 <= key < len(keys) for key in keys)

@@ -53,7 +53,8 @@ def moderators(
     >>> found.tidy().query("pvalue_adj < 0.01").term.tolist()
     ['age']
     """
-    alpha, call = positive_number(alpha, "alpha", 0.5), check_estimate_call(formula, data, options)
+    alpha = positive_number(alpha, "alpha", 0.5)
+    call = check_estimate_call(formula, data, options)
     check_terms(call.model, "moderators")
     require_route(call.null, "moderators", "moderators")
     # Each term is read alone, so that the rows it lacks cost the others nothing.

@@ -73,10 +73,8 @@ def power(
     """
     asked = [alternatives] if isinstance(alternatives, str) else alternatives
     names = tuple(dict.fromkeys(one_of(name, "alternatives", ALTERNATIVES) for name in asked))
-    alpha, share = (
-        positive_number(alpha, "alpha", 1),
-        positive_number(responder_share, "responder_share", 0.99),
-    )
+    alpha = positive_number(alpha, "alpha", 1)
+    share = positive_number(responder_share, "responder_share", 0.99)
     if not names:
         raise HetError(f"alternatives= is empty. Choose from {', '.join(ALTERNATIVES)}.")
     grid = None if sizes is None else _checked_sizes(sizes)

@@ -65,9 +65,10 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     arguments = {**_DEFAULTS, **arguments}
     if not isinstance(data, pd.DataFrame) and not is_dask(data):
         raise HetError(f"data must be a pandas or Dask DataFrame, not a {type(data).__name__}.")
-    assignments, n_jobs, progress, context = (
-        arguments[name] for name in ("assignments", "n_jobs", "progress", "context")
-    )
+    assignments = arguments["assignments"]
+    n_jobs = arguments["n_jobs"]
+    progress = arguments["progress"]
+    context = arguments["context"]
     check_workers(n_jobs, progress)
     if context is not None and not isinstance(context, Mapping):
         raise HetError(f"context must map names to values, not be a {type(context).__name__}.")

@@ -10,6 +10,7 @@ from pdhet.errors import HetError
 from pdhet.estimation.scikit_learn import is_regressor
 from pdhet.formulas.model import Model
 from pdhet.inference.methods import CONFLICTS, COUNTABLE, FEATURES, METHODS
+from pdhet.nulls.table import NULLS
 from pdhet.options import Options
 
 MAX_RESAMPLES = 1_000_000
@@ -60,7 +61,7 @@ def seed_from(rng: Any) -> int:
 
 def check_workers(n_jobs: Any, progress: Any) -> None:
     if n_jobs is not None and whole_number(n_jobs, "n_jobs", -1024, 1024) == 0:
-        raise HetError("n_jobs=0 has no meaning. Use 1 for one thread or -1 for all cores.")
+        raise HetError("n_jobs=0 supported no meaning. Use 1 for one thread or -1 for all cores.")
     if progress is not None and not isinstance(progress, bool | np.bool_):
         raise HetError(f"progress must be True, False or None, not {progress!r}.")
 
@@ -92,10 +93,13 @@ def check_options(
 ) -> Options:
     """`inference` stays "auto" only where the data decide between permutation and asymptotic."""
     one_of(recipe, "recipe", ("robust", "paper"))
-    if method is None:
-        method = "adaptive" if recipe == "robust" else "D" if model.covariates else "L"
+    if method is None and recipe == "robust":
+        method = "adaptive"
+    elif method is None:
+        method = "D" if model.covariates else "L"
     supports = METHODS[one_of(method, "method", METHODS)].supports
-    one_of(inference, "inference", ["auto", *{i: 0 for m in METHODS.values() for i in m.supports}])
+    inferences = dict.fromkeys(name for entry in METHODS.values() for name in entry.supports)
+    one_of(inference, "inference", ["auto", *inferences])
     _check_learner(learner, model)
     theta = positive_number(theta, "theta", 2)
     asked = {
@@ -114,13 +118,17 @@ def check_options(
     _check_conflicts(features)
     countable = features <= COUNTABLE and {"asymptotic", "permutation"} <= supports.keys()
     if countable:
+        # Counted draws are what lets a Dask frame be permuted.
         features.discard("dask")
     if inference == "auto":
-        possible = [name for name, has in supports.items() if features <= has]
+        possible = [name for name, supported in supports.items() if features <= supported]
         chosen = possible[0] if possible else next(iter(supports))
-        by_data = chosen == "permutation" and "asymptotic" in possible and recipe == "robust"
+        is_left_to_router = (
+            chosen == "permutation" and "asymptotic" in possible and recipe == "robust"
+        )
     else:
-        chosen, by_data = inference, False
+        chosen = inference
+        is_left_to_router = False
     if not features <= supports.get(chosen, frozenset()) or chosen not in supports:
         raise _unsupported(method, chosen, features)
     if grid_size is not None:
@@ -130,7 +138,7 @@ def check_options(
     return Options(
         method,
         recipe,
-        "auto" if by_data else chosen,
+        "auto" if is_left_to_router else chosen,
         None if bandwidth is None else positive_number(bandwidth, "bandwidth"),
         theta,
         learner,
@@ -148,16 +156,22 @@ def _named(features: Iterable[str]) -> str:
 def _check_conflicts(features: set[str]) -> None:
     for feature, others in CONFLICTS.items():
         if feature in features and others & features:
-            remedy = (
-                "learner='ols' does, and takes splines such as bs(x, df=5)."
-                if feature in ("kernel", "regressor")
-                else "It works with the default recipe and learner, on one outcome at a time"
-                + " of a pandas frame" * ("dask" in others)
-                + (", and with no other null." if "bounds" in features else ".")
-            )
             raise HetError(
-                f"{FEATURES[feature]} does not work with {_named(others & features)}. {remedy}"
+                f"{FEATURES[feature]} does not work with {_named(others & features)}. "
+                + _remedy(feature, features)
             )
+
+
+def _remedy(feature: str, features: set[str]) -> str:
+    """What a learner or a null does work with."""
+    if feature in ("kernel", "regressor"):
+        return "learner='ols' does, and takes splines such as bs(x, df=5)."
+    remedy = "It works with the default recipe and learner, on one outcome at a time"
+    if "dask" in CONFLICTS[feature]:
+        remedy += " of a pandas frame"
+    if any(null.feature in features and not null.combines for null in NULLS):
+        remedy += ", and with no other null"
+    return remedy + "."
 
 
 def _unsupported(method: str, inference: str, features: set[str]) -> HetError:
@@ -172,7 +186,7 @@ def _unsupported(method: str, inference: str, features: set[str]) -> HetError:
     working = [
         f"method={name!r} with inference {_either(ways)}"
         for name, entry in METHODS.items()
-        if (ways := [way for way, has in entry.supports.items() if features <= has])
+        if (ways := [way for way, supported in entry.supports.items() if features <= supported])
     ]
     if not working:
         return HetError(

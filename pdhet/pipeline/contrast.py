@@ -26,6 +26,7 @@ from pdhet.notes import Note, info, warnings_among
 from pdhet.nulls.base import Estimates
 from pdhet.pipeline.call import Call
 from pdhet.render.levels import flat
+from pdhet.results.collection import Member
 
 
 @dataclass
@@ -53,8 +54,9 @@ class Contrast:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     #: For each covariate whose gaps were filled, the columns that it is in.
     filled_places: dict[str, list[int]] = field(default_factory=dict)
-    #: What the call's analysis found: a test's `Inference`, or another call's result.
-    found: Any = None
+    #: What the analysis gives: a test has its inference, and any other call its result.
+    inferred: Inference | None = None
+    result: Member | None = None
 
     @property
     def treatment(self) -> Any:
@@ -69,17 +71,24 @@ class Contrast:
         return int(self.n_rows - sum(self.arm_rows))
 
     def refuse(self, error: UntestableError) -> None:
-        self.refusal, self.estimates, self.residual_quantiles = error, Estimates(), None
+        self.refusal = error
+        self.estimates = Estimates()
+        self.residual_quantiles = None
 
     def describe(self, fit: Fit, names: list[str], for_plots: bool) -> Algorithm[None]:
         """Record the average effect, the outcome's moments and any redundant columns."""
         assert self.design_counts is not None
         self.notes += _redundancy_notes(fit, names)
-        ate, steps = float(fit.effect[0]), [residual_sketches(fit)] if for_plots else []
-        error, descriptives, *sketches = yield from together(
-            average_effect_se(fit, self.design_counts), describe_outcome(fit), *steps
-        )
-        self.estimates, self.descriptives = Estimates(ate, error), [descriptives]
+        steps: list[Algorithm[Any]] = [
+            average_effect_se(fit, self.design_counts),
+            describe_outcome(fit),
+        ]
+        if for_plots:
+            steps.append(residual_sketches(fit))
+        error, descriptives, *sketches = yield from together(*steps)
+        ate = float(fit.effect[0])
+        self.estimates = Estimates(ate, error)
+        self.descriptives = [descriptives]
         if for_plots:
             self.residual_quantiles = ResidualQuantiles(sketches[0], ate)
             self.effective_sizes = fit.arm_rows
@@ -92,7 +101,7 @@ class Contrast:
             sketches, effect = inferred.residual_quantiles()
             effect = self.estimates.ate if np.isnan(effect) else effect
             self.residual_quantiles = ResidualQuantiles(sketches, effect)
-        self.found = replace(inferred, residual_quantiles=None)
+        self.inferred = replace(inferred, residual_quantiles=None)
 
 
 def each_contrast(
@@ -121,14 +130,15 @@ def issue_warnings(contrasts: list[Contrast], call: Call) -> None:
     alone = is_alone(contrasts, call)
     if alone and contrasts[0].refusal is not None:
         raise contrasts[0].refusal.about(contrasts[0].outcome) from None
-    doubted: dict[str, dict[str, None]] = {}
+    outcomes_by_warning: dict[str, dict[str, None]] = {}
     for contrast in contrasts:
         group = contrast.subgroup.name
         name = str(contrast.outcome)
-        name += "" if group is None else f" ({', '.join(map(str, flat(group)))})"
+        if group is not None:
+            name += f" ({', '.join(map(str, flat(group)))})"
         for note in warnings_among(contrast.notes):
-            doubted.setdefault(str(note), {})[name] = None
-    for text, names in doubted.items():
+            outcomes_by_warning.setdefault(str(note), {})[name] = None
+    for text, names in outcomes_by_warning.items():
         warn(text if alone else f"{', '.join(names)}: {text}")
 
 

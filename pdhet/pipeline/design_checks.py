@@ -30,7 +30,8 @@ class DesignChecks:
     """`terms` has each term's places among the covariates' columns and then the controls'."""
 
     def __init__(self, fit: Fit, design: DesignCounts, terms: Mapping[str, list[int]]) -> None:
-        self.centre, self.design = fit.centre, design
+        self.centre = fit.centre
+        self.design = design
         self.n_rows = sum(fit.arm_rows)
         self.is_clustered = design.cluster_stratum is not None
         # The sum of a term's dummies stands for the category that has none.
@@ -43,7 +44,8 @@ class DesignChecks:
 
     def columns(self, rows: Rows) -> Floats:
         """Rows by centred columns, times the sampling weights, which may be what balances them."""
-        width, n_covariates = len(self.centre), rows.covariates.shape[1]
+        width = len(self.centre)
+        n_covariates = rows.covariates.shape[1]
         table = np.empty((width + len(self.summed), len(rows.y)))
         np.subtract(rows.covariates.T, self.centre[:n_covariates, None], out=table[:n_covariates])
         np.subtract(
@@ -81,7 +83,9 @@ class DesignChecks:
         return Keyed(np.arange(2), np.hstack([totals, arms @ np.square(values, out=values)]))
 
     def _arm_sums(self, balance: Keyed) -> ArmSums:
-        cells, values, counts = balance.keys, balance.sums, self.design.counts
+        cells = balance.keys
+        values = balance.sums
+        counts = self.design.counts
         if self.design.cluster_stratum is not None:
             cells = 2 * self.design.cluster_stratum[cells // 2] + cells % 2
             values = np.hstack([values, values**2])
@@ -115,7 +119,8 @@ def check_partitions(checks: DesignChecks) -> Algorithm[list[Note]]:
 
 def check_in_memory(sample: Sample, fit: Fit, subset: Subset, experiment: Experiment) -> list[Note]:
     """Here the frame's other columns are at hand too, and one of them may name the people."""
-    design, rows = sample.design, sample.rows
+    design = sample.design
+    rows = sample.rows
     terms = term_places(experiment.model, experiment.covariates, experiment.controls)
     checks = DesignChecks(fit, sample.design_counts, terms)
     if design.given is not None:

@@ -91,9 +91,12 @@ def _prepared(
         for contrast in group:
             contrast.refuse(error)
         return
-    n_rows, options = int(subset.rows.sum()), call.options
-    holds_pairs = options.theta != 2 or options.learner_kind == "kernel"
-    size = max(1, _ROWS_AT_ONCE // (n_rows + holds_pairs * n_rows**2 // 50))
+    n_rows = int(subset.rows.sum())
+    memory_in_rows = n_rows
+    if call.options.theta != 2 or call.options.learner_kind == "kernel":
+        # These hold a matrix of all the pairs of rows.
+        memory_in_rows += n_rows**2 // 50
+    size = max(1, _ROWS_AT_ONCE // memory_in_rows)
     for start in range(0, len(group), size):
         cases = []
         for contrast in group[start : start + size]:
@@ -112,6 +115,7 @@ def _case(
     for_plots: bool,
     has_learner: bool,
 ) -> Case:
+    """Prepare the contrast's sample, fit its regression, check its design and describe it."""
     contrast.notes += subset.notes
     contrast.notes += experiment.covariate_cost(contrast.arm, contrast.place, contrast.subgroup)
     outcome = Outcome(contrast.outcome, experiment.outcome(contrast.place))
@@ -178,17 +182,23 @@ def for_each(
 
 
 def collected(contrasts: list[Contrast], call: Call) -> Any:
-    refused = [(c, c.refusal) for c in contrasts if c.refusal is not None]
-    if len(refused) == len(contrasts):
-        raise refused[0][1].about(contrasts[0].outcome)
+    """The one result, or a collection of the results and the refusals."""
     for contrast in contrasts:
         name_other_causes(contrast, call)
+    results = tuple(contrast.result for contrast in contrasts if contrast.result is not None)
+    if not results:
+        first = contrasts[0]
+        assert first.refusal is not None
+        raise first.refusal.about(first.outcome)
     if is_alone(contrasts, call):
-        return contrasts[0].found
+        return results[0]
+    refused = [contrast for contrast in contrasts if contrast.refusal is not None]
     return Collection(
-        tuple(contrast.found for contrast in contrasts if contrast.refusal is None),
-        tuple((contrast.outcome, contrast.treatment, str(why)) for contrast, why in refused),
-        tuple(contrast.subgroup.name for contrast, _ in refused),
+        results,
+        tuple(
+            (contrast.outcome, contrast.treatment, str(contrast.refusal)) for contrast in refused
+        ),
+        tuple(contrast.subgroup.name for contrast in refused),
     )
 
 
@@ -205,21 +215,25 @@ def only_case(data: Any, call: Call, name: str) -> Case:
             f"df[df[{model.treatment.label!r}].isin({[control, arm]})]."
         )
     quiet = replace(call, listed=False, progress=False)
-    return _one_by_one(experiment, quiet, lambda case, _: case)[0].found
+    cases: list[Case] = []
+    _one_by_one(experiment, quiet, lambda case, _: cases.append(case))
+    return cases[0]
 
 
 def _one_by_one(
     experiment: Experiment,
     call: Call,
-    analyse: Callable[[Case, Workers], Any],
+    analyse: Callable[[Case, Workers], Member | None],
     has_learner: bool = False,
 ) -> list[Contrast]:
+    """Drive an analysis that takes one case at a time, and issue its warnings."""
+
     def each(cases: list[Case], pool: Workers) -> None:
         for case in cases:
             contrast = case.contrast
             contrast.notes += dominance_note(contrast.descriptives[0], min(contrast.arm_rows))
             with refusing(contrast):
-                contrast.found = analyse(case, pool)
+                contrast.result = analyse(case, pool)
 
     contrasts = drive(experiment, call, each, has_learner=has_learner)
     issue_warnings(contrasts, call)

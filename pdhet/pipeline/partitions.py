@@ -1,7 +1,7 @@
 """Calls on a Dask frame: every contrast's algorithm advances in the same pass over the data."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,16 +49,21 @@ def drive_partitions(
     analyse: Callable[[Contrast, Fit, list[str]], Algorithm[None]],
     moderators: Callable[[Any], Floats] | None = None,
 ) -> tuple[list[Contrast], int]:
-    """`analyse` gets each contrast with its fit and its columns' names."""
+    """Every contrast, analysed or refused, and the number of rows that are in no subgroup.
+
+    `analyse` gets each contrast with its fit and its columns' names.
+    """
     survey, model = take_survey(data.partitions, call.model, data.meta)
     data.bar.advance(1)
-    coding, counts = Coding(survey, model, data.meta), np.array(list(survey.cells.values()))
+    coding = Coding(survey, model, data.meta)
+    counts = np.array(list(survey.cells.values()))
     covariates, controls = coding.book.example_matrices()
     names = covariates.names + controls.names
     terms = term_places(model, covariates, controls)
 
     def fitted(contrast: Contrast, subsample: Subsample) -> Algorithm[None]:
-        contrast.design_counts, contrast.arm_rows = subsample.design_counts, subsample.arm_rows
+        contrast.design_counts = subsample.design_counts
+        contrast.arm_rows = subsample.arm_rows
         contrast.notes += subsample.notes
         contrast.filled_places = coding.book.filled_places(covariates)
         with refusing(contrast):
@@ -74,11 +79,12 @@ def drive_partitions(
 
             yield from together(check(), analyse(contrast, fit, names))
 
-    subgroups = [
-        (own, np.bincount(coding.cell_arm, counts[:, -1] * (coding.cell_subgroup == k)).astype(int))
-        for k, own in enumerate(coding.subgroups)
-    ]
-    contrasts, running = list(each_contrast(call, coding.arms, subgroups, coding.notes)), []
+    subgroups = []
+    for place, subgroup in enumerate(coding.subgroups):
+        complete_rows = np.where(coding.cell_subgroup == place, counts[:, -1], 0)
+        subgroups.append((subgroup, np.bincount(coding.cell_arm, complete_rows).astype(int)))
+    contrasts = list(each_contrast(call, coding.arms, subgroups, coding.notes))
+    running = []
     for contrast in contrasts:
         assert contrast.place is not None
         with refusing(contrast):
@@ -86,13 +92,15 @@ def drive_partitions(
             subsample = coding.subsample(contrast.place, contrast.arm, place, counts)
             running.append((subsample, fitted(contrast, subsample)))
     _advance_together(running, data, partial(_scan_partition, coding=coding, read=moderators))
-    return contrasts, survey.n_rows - sum(own.n_rows for own in coding.subgroups)
+    return contrasts, survey.n_rows - sum(subgroup.n_rows for subgroup in coding.subgroups)
 
 
 def _scan_partition(
     frame: Any, coding: Coding, read: Any, subsamples: list[Subsample], steps: list[Pass]
 ) -> tuple[Any, ...]:
-    each = coding.rows(frame, subsamples, read and read(frame))
+    """One partition's sums for each subsample's pass. `read` gives its moderators, if any."""
+    moderators = None if read is None else read(frame)
+    each = coding.rows(frame, subsamples, moderators)
     return tuple(_scan(step, rows) for step, rows in zip(steps, each, strict=True))
 
 
@@ -111,10 +119,12 @@ class _Refusal:
 
 
 def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
-    return tuple(
-        next((sums for sums in own if isinstance(sums, _Refusal)), None) or step.shrunk(total(own))
-        for step, own in zip(steps, zip(*parts, strict=True), strict=True)
-    )
+    """Add up several partitions' sums for each pass. One partition's refusal stands for all."""
+    merged = []
+    for step, by_partition in zip(steps, zip(*parts, strict=True), strict=True):
+        refusals = [sums for sums in by_partition if isinstance(sums, _Refusal)]
+        merged.append(refusals[0] if refusals else step.shrunk(total(by_partition)))
+    return tuple(merged)
 
 
 def _advance_together(
@@ -122,22 +132,22 @@ def _advance_together(
     data: Partitioned,
     scan_partition: Callable[..., Any],
 ) -> None:
-    inbox: Any = [None] * len(running)
+    """Run all the algorithms to their ends, with one pass over the frame for each step."""
+    last_sums: Any = [None] * len(running)
     while True:
-        waiting, steps = [], []
-        for (subsample, algorithm), sums in zip(running, inbox, strict=True):
-            try:
-                steps.append(
-                    algorithm.throw(sums.error)
-                    if isinstance(sums, _Refusal)
-                    else algorithm.send(sums)
-                )
-                waiting.append((subsample, algorithm))
-            except StopIteration:
-                continue
-        if not steps:
+        unfinished = []
+        steps = []
+        for (subsample, algorithm), sums in zip(running, last_sums, strict=True):
+            with suppress(StopIteration):
+                if isinstance(sums, _Refusal):
+                    steps.append(algorithm.throw(sums.error))
+                else:
+                    steps.append(algorithm.send(sums))
+                unfinished.append((subsample, algorithm))
+        if not unfinished:
             return
-        running, subsamples = waiting, [subsample for subsample, _ in waiting]
+        running = unfinished
+        subsamples = [subsample for subsample, _ in running]
         task = partial(scan_partition, subsamples=subsamples, steps=steps)
-        inbox = data.partitions.reduce(task, partial(_merge, steps=steps))
+        last_sums = data.partitions.reduce(task, partial(_merge, steps=steps))
         data.bar.advance(1)

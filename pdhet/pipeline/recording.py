@@ -23,7 +23,8 @@ from pdhet.version import VERSION
 
 
 def reported_design(contrast: Contrast, call: Call) -> ReportedDesign:
-    model, design = call.model, contrast.design_counts
+    model = call.model
+    design = contrast.design_counts
     return ReportedDesign(
         treatment_name=model.treatment.text,
         strata=tuple(map(str, model.strata)),
@@ -56,8 +57,8 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         **plan.choices(),
     }
     if plan.by_outcome:
-        own = (tuple(each.choices().items()) for each in plan.by_outcome)
-        recorded["by_outcome"] = tuple(zip(call.joint, own, strict=True))
+        choices = (tuple(each.choices().items()) for each in plan.by_outcome)
+        recorded["by_outcome"] = tuple(zip(call.joint, choices, strict=True))
     return {
         **note_fields(contrast.notes),
         "_null": tuple(call.null.settings.items()),
@@ -84,7 +85,7 @@ def member_fields(contrast: Contrast, call: Call, plan: Plan, **options: Any) ->
 
 def name_other_causes(contrast: Contrast, call: Call) -> None:
     """If a call other than a test found effects to vary, its result says what else can do that."""
-    result = contrast.found
+    result = contrast.result
     if result is None or not _shows_variation(result):
         return
     outcome = beyond_bounds(contrast.descriptives[0], contrast.bounds)
@@ -97,7 +98,7 @@ def name_other_causes(contrast: Contrast, call: Call) -> None:
         notes += filled_moderator_notes(outcome, contrast.filled_places)
     if notes:
         contrast.notes += notes
-        contrast.found = replace(result, **note_fields(contrast.notes))
+        contrast.result = replace(result, **note_fields(contrast.notes))
 
 
 def _shows_variation(result: Any) -> bool:

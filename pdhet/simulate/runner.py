@@ -71,7 +71,9 @@ def replications(
     n_simulations = whole_number(n_simulations, "n_simulations", 1, 10**7)
     if checkpoint is not None and rng is None:
         raise HetError("checkpoint= needs a seed in rng=, or a rerun could not resume.")
-    seed, store, settings = seed_from(rng), Checkpoint(checkpoint), _settings(grid)
+    seed = seed_from(rng)
+    store = Checkpoint(checkpoint)
+    settings = _settings(grid)
     named = {
         name: _spelled_out(test, formula) for name, test in (tests or {"adaptive": {}}).items()
     }
@@ -84,7 +86,8 @@ def replications(
             left = [n for n in named if len(store.done.get((*cell.keys[n], start), ())) < size]
             if left:
                 jobs.append(delayed(cell.simulate)(left, start, size))
-    bar, unseeded = Progress(len(jobs), progress), False
+    bar = Progress(len(jobs), progress)
+    unseeded = False
     try:
         for start, finished, drew_globally in Parallel(n_jobs, return_as="generator")(jobs):
             for (own, reaches), rows in finished.items():
@@ -207,7 +210,9 @@ class _Cell:
     def __init__(
         self, process: Any, setting: dict[str, Any], tests: dict[str, Any], seed: int, stored: bool
     ) -> None:
-        self.process, self.setting, self.tests = process, setting, tests
+        self.process = process
+        self.setting = setting
+        self.tests = tests
         self.entropy = [seed, int(fingerprint(described := describe(setting)), 16)]
 
         def key(name: str) -> tuple[str, str]:
@@ -224,7 +229,8 @@ class _Cell:
         self, names: list[str], start: int, size: int
     ) -> tuple[int, dict[tuple[str, str], Rows], bool]:
         """The start, each test's rows, and whether NumPy's global generator was drawn from."""
-        tests, before = {self.keys[name]: self.tests[name] for name in names}, global_state()
+        tests = {self.keys[name]: self.tests[name] for name in names}
+        before = global_state()
         rows: dict[tuple[str, str], Rows] = {key: [] for key in tests}
         for replication in range(start, start + size):
             rng = np.random.default_rng([*self.entropy, replication])

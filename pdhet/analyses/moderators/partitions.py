@@ -50,7 +50,7 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
             chosen = choose_draws(route, reasons)
             contrast.notes += dominance_note(contrast.descriptives[0], min(fit.arm_rows))
             contrast.notes += notes
-            contrast.found = moderators_result(found, chosen, contrast, call, alpha)
+            contrast.result = moderators_result(found, chosen, contrast, call, alpha)
 
         contrasts, _ = drive_partitions(data, without_terms, search, partial(_read, model, terms))
     issue_warnings(contrasts, call)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pdhet.estimation.descriptives import Descriptives
+from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, caveat, info
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import (
@@ -27,15 +28,16 @@ _JOINTLY = {
 
 def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list[Note]:
     """A joint test has one row in its table, so its caveats name their outcomes."""
-    kinds = {
-        name: {note.kind for note in notes}
-        for name, notes in zip(outcomes, by_outcome, strict=True)
-    }
-    return [
-        caveat(kind, text + ": {outcomes}.", outcomes=names)
-        for kind, text in _JOINTLY.items()
-        if (names := [name for name, own in kinds.items() if kind in own])
-    ]
+    caveats = []
+    for kind, text in _JOINTLY.items():
+        names = [
+            name
+            for name, notes in zip(outcomes, by_outcome, strict=True)
+            if any(note.kind == kind for note in notes)
+        ]
+        if names:
+            caveats.append(caveat(kind, text + ": {outcomes}.", outcomes=names))
+    return caveats
 
 
 def joint_net_note(outcome: str, replaced: float) -> Note:
@@ -47,26 +49,32 @@ def joint_net_note(outcome: str, replaced: float) -> Note:
 
 
 def add_test_notes(contrast: Contrast, call: Call) -> None:
-    inferred, smaller_arm = contrast.found, min(contrast.arm_rows)
+    inferred = contrast.inferred
     if inferred is None:
         return
     if inferred.inference == "asymptotic" and call.options.n_resamples_given:
         template = "n_resamples was not used: asymptotic inference makes no draws."
         contrast.notes.append(info("unused_draws", template))
     caveats = [
-        _test_caveats(outcome, contrast, call) + dominance_note(outcome, smaller_arm)
+        _test_caveats(outcome, inferred, contrast, call)
+        + dominance_note(outcome, min(contrast.arm_rows))
         for outcome in contrast.descriptives
     ]
     contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
     if inferred.caught is not None:
-        contrast.notes.append(joint_net_note(call.joint[inferred.caught[0]], inferred.caught[1]))
+        place, replaced_pvalue = inferred.caught
+        contrast.notes.append(joint_net_note(call.joint[place], replaced_pvalue))
     contrast.notes += inferred.notes
 
 
-def _test_caveats(outcome: Descriptives, contrast: Contrast, call: Call) -> list[Note]:
-    inferred, outcome = contrast.found, beyond_bounds(outcome, contrast.bounds)
-    notes = call.null.caveats(outcome, inferred.pvalue <= 0.05)
-    if not inferred.pvalue <= 0.05:
+def _test_caveats(
+    outcome: Descriptives, inferred: Inference, contrast: Contrast, call: Call
+) -> list[Note]:
+    """What else than varying effects could make this outcome's test reject."""
+    outcome = beyond_bounds(outcome, contrast.bounds)
+    is_rejected = inferred.pvalue <= 0.05
+    notes = call.null.caveats(outcome, is_rejected)
+    if not is_rejected:
         return notes
     notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))
     # Beside an atom, the test fits no slope on the covariates.

@@ -16,32 +16,40 @@ from pdhet.thresholds import NET_FACTOR
 
 
 def adjusted_family(tests: list[HetResult], adjust: str | None) -> HetResults:
-    tested = [result for result in tests if not np.isnan(result.pvalue)]
-    sources = {result._draws_source for result in tested}
-    counted = any(result._choice("draws") == "counted" for result in tested)
-    if adjust == WESTFALL_YOUNG and counted and None not in sources:
+    """The tests with their adjusted p-values. Those that were refused are no part of the family."""
+    tested = [test for test in tests if not np.isnan(test.pvalue)]
+    adjust = _possible_adjustment(tested, adjust)
+    if adjust is None or not tested:
+        return HetResults(tuple(replace(test, pvalue_adj=test.pvalue) for test in tests), adjust)
+    evidence = [_evidence(test) for test in tested]
+    adjusted = adjust_with_nets(evidence, adjust, tested[0].exhaustive)
+    pvalues = iter(adjusted.pvalues.tolist())
+    family = tuple(
+        test if np.isnan(test.pvalue) else replace(test, pvalue_adj=next(pvalues)) for test in tests
+    )
+    return HetResults(family, adjust, _nets=_role_of_nets(evidence, tested, adjusted))
+
+
+def _possible_adjustment(tested: list[HetResult], adjust: str | None) -> str | None:
+    """Settle "auto", and check that Westfall and Young's procedure has shared draws to go on."""
+    sources = {test._draws_source for test in tested}
+    any_counted = any(test._choice("draws") == "counted" for test in tested)
+    if adjust == WESTFALL_YOUNG and any_counted and None not in sources:
         warn(
             "These tests counted their draws and so share none: the adjustment is Holm's. One call "
             "of test with adjust='westfall-young' draws rows, more slowly."
         )
-        adjust = "holm"
-    shared = len(sources) <= 1 and None not in sources and not counted
-    shared = shared and same_rows(result._frame_marks for result in tested)
-    if adjust == WESTFALL_YOUNG and not shared:
+        return "holm"
+    has_one_source = len(sources) <= 1 and None not in sources and not any_counted
+    share_draws = has_one_source and same_rows(test._frame_marks for test in tested)
+    if adjust == WESTFALL_YOUNG and not share_draws:
         raise HetError(
             "adjust='westfall-young' needs permutation tests on shared draws: one frame, design, "
             "n_resamples and integer rng. Use adjust='holm' or 'auto'."
         )
     if adjust == "auto":
-        adjust = WESTFALL_YOUNG if shared else "holm"
-    if adjust is None or not tested:
-        return HetResults(tuple(replace(test, pvalue_adj=test.pvalue) for test in tests), adjust)
-
-    evidence = [_evidence(result) for result in tested]
-    adjusted = adjust_with_nets(evidence, adjust, tested[0].exhaustive)
-    pvalues = iter(adjusted.pvalues.tolist())
-    family = (r if np.isnan(r.pvalue) else replace(r, pvalue_adj=next(pvalues)) for r in tests)
-    return HetResults(tuple(family), adjust, _nets=_role_of_nets(evidence, tested, adjusted))
+        return WESTFALL_YOUNG if share_draws else "holm"
+    return adjust
 
 
 def _role_of_nets(

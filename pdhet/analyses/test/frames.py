@@ -16,25 +16,29 @@ def compare_in_memory(experiment: Experiment, call: Call) -> list[Contrast]:
 
     def analyse(cases: list[Case], pool: Workers) -> None:
         samples = [(case.sample, case.fits) for case in cases]
-        for case, found in zip(
-            cases, infer_together(samples, call.options, call.null, pool), strict=True
-        ):
-            if isinstance(found, Inference):
-                case.contrast.finish_test(found)
+        outcomes = infer_together(samples, call.options, call.null, pool)
+        for case, inferred in zip(cases, outcomes, strict=True):
+            if isinstance(inferred, Inference):
+                case.contrast.finish_test(inferred)
             else:
-                case.contrast.refuse(found)
+                case.contrast.refuse(inferred)
 
     has_learner = call.options.learner_kind == "regressor"
     contrasts = drive(experiment, call, analyse, for_plots=True, has_learner=has_learner)
     places = {id(subgroup): place for place, subgroup in enumerate(experiment.subgroups)}
     for contrast in contrasts:
-        if place := places[id(contrast.subgroup)]:
-            _pair_with_other_draws(contrast.found, place)
+        place = places[id(contrast.subgroup)]
+        if place > 0 and contrast.inferred is not None:
+            _shuffle_draws(contrast.inferred, place)
     return contrasts
 
 
-def _pair_with_other_draws(inferred: Inference | None, subgroup: int) -> None:
-    """Subgroups draw from one seed, as in a loop. In another order their draws are independent."""
-    if inferred is not None and inferred.extremity is not None and inferred.draws_source != "given":
+def _shuffle_draws(inferred: Inference, subgroup: int) -> None:
+    """Make a subgroup's draws independent of the others', for the family's adjustment.
+
+    Every subgroup draws from the same seed, so that it has the p-value that it would have alone.
+    The user's own assignments are of all the rows at once, and keep their order.
+    """
+    if inferred.extremity is not None and inferred.draws_source != "given":
         draws = inferred.extremity[1:]
         draws[:] = draws[np.random.default_rng(subgroup).permutation(len(draws))]

@@ -21,14 +21,17 @@ def het_result(
     fingerprint: RowFingerprint,
 ) -> HetResult:
     """`source` and `fingerprint` tell `combine` which results share their draws."""
-    model, options, inferred = call.model, call.options, contrast.found
+    model = call.model
+    options = call.options
+    inferred = contrast.inferred
     if inferred is None:
         inference = "permutation" if options.inference == "auto" else options.inference
         inferred = Inference(inference, np.nan, np.nan, np.nan)
         refusal = warning("not_tested", "Not tested: {reason}.", reason=contrast.refusal)
         contrast.notes.insert(0, refusal)
     outcome = contrast.descriptives[0] if len(contrast.descriptives) == 1 else Descriptives()
-    estimates, quantiles = contrast.estimates, contrast.residual_quantiles
+    estimates = contrast.estimates
+    quantiles = contrast.residual_quantiles
     # A far asymptotic tail underflows, but no p-value is zero.
     pvalue = float(np.maximum(inferred.pvalue, 1e-300))
     notes = in_order(contrast.notes)
@@ -85,7 +88,9 @@ def het_result(
         _net_pvalue=inferred.net_pvalue,
         _pvalue_before_net=inferred.pvalue_before_net,
         _extremity=inferred.extremity,
-        _draws_source=inferred.draws_source and f"{inferred.draws_source} {source}",
+        _draws_source=None
+        if inferred.draws_source is None
+        else f"{inferred.draws_source} {source}",
         _frame_marks=fingerprint,
         _sketches=quantiles.sketches if quantiles else None,
         _constant=quantiles.effect if quantiles else np.nan,

@@ -16,7 +16,7 @@ from pdhet.inference.multiple import WESTFALL_YOUNG
 from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
-from pdhet.pipeline.contrast import is_alone, issue_warnings
+from pdhet.pipeline.contrast import Contrast, is_alone, issue_warnings
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 
@@ -41,16 +41,24 @@ def run_tests(
         experiment = Experiment(data, call.model, call.assignments)
         contrasts = compare_in_memory(experiment, call)
         n_ungrouped = len(data) - sum(subgroup.n_rows for subgroup in experiment.subgroups)
-        if any(c.found and c.found.draws_source not in (None, COUNTED) for c in contrasts):
-            source, kept = experiment.fingerprint, experiment.data.kept
+        if any(map(_drew_rows, contrasts)):
+            source = experiment.fingerprint
+            kept = experiment.data.kept
             with guarding_warning_filters:
                 fingerprint = row_fingerprint(data, call.model, kept, experiment.arm)
 
     for contrast in contrasts:
         add_test_notes(contrast, call)
     issue_warnings(contrasts, call)
-    results = [het_result(c, call, n_ungrouped, source, fingerprint) for c in contrasts]
+    results = [
+        het_result(contrast, call, n_ungrouped, source, fingerprint) for contrast in contrasts
+    ]
     return results[0] if is_alone(contrasts, call) else adjusted_family(results, call.adjust)
+
+
+def _drew_rows(contrast: Contrast) -> bool:
+    """Only such a test can share its draws, and so needs to tell which rows it had."""
+    return contrast.inferred is not None and contrast.inferred.draws_source not in (None, COUNTED)
 
 
 def _with_shared_draws(options: Options, dask: bool) -> Options:
