@@ -5,7 +5,7 @@ from typing import Literal, Unpack
 import pandas as pd
 
 from pdhet.analyses.diagnostics.placebo import run_placebos
-from pdhet.analyses.diagnostics.resimulation import set_up_simulation
+from pdhet.analyses.diagnostics.set_up import set_up_simulation
 from pdhet.keywords import spelled_out
 from pdhet.pipeline.arguments import SimulatedArguments
 from pdhet.pipeline.checks import one_of, positive_number

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.analyses.diagnostics.power import simulate_power
-from pdhet.analyses.diagnostics.resimulation import set_up_simulation
+from pdhet.analyses.diagnostics.set_up import set_up_simulation
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.keywords import spelled_out

@@ -5,12 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from pdhet.analyses.diagnostics.resimulation import (
-    EffectMaker,
-    naming,
-    simulated_pvalues,
-    simulation_fields,
-)
+from pdhet.analyses.diagnostics.resimulation import EffectMaker, simulated_pvalues
+from pdhet.analyses.diagnostics.set_up import naming, simulation_fields
 from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
@@ -32,13 +28,16 @@ def simulate_power(
     n_simulations: int | None,
     alpha: float,
 ) -> PowerResult:
-    """`share` is that of the responders."""
+    """The p-values for each alternative and each sd of the effect. `share` of the rows respond."""
     with naming(case.contrast.outcome):
         untreated = call.null.untreated(case.sample, case.fit)
-    n_rows, (own, sd) = untreated.sample.size, _own_part(untreated.sample, call.null)
-    sizes = sd * np.array(_RELATIVE_SIZES) if sizes is None else sizes
+    n_rows = untreated.sample.size
+    residuals, sd = _unexplained_outcome(untreated.sample, call.null)
+    if sizes is None:
+        sizes = sd * np.array(_RELATIVE_SIZES)
+    # Each of these gives effects with a standard deviation of one.
     unit_effects: dict[str, EffectMaker] = {
-        "scale": lambda rng: own / (sd or 1),
+        "scale": lambda rng: residuals / (sd or 1),
         "random": lambda rng: rng.normal(size=n_rows),
         "responders": lambda rng: (rng.random(n_rows) < share) / np.sqrt(share * (1 - share)),
     }
@@ -46,7 +45,8 @@ def simulate_power(
     def sized(name: str, size: float) -> EffectMaker:
         return lambda rng: size * unit_effects[name](rng)
 
-    cells, unsettled = [sized(name, size) for name in alternatives for size in sizes], None
+    cells = [sized(name, size) for name in alternatives for size in sizes]
+    unsettled = None
     if n_simulations is None:
         call = replace(call, options=replace(call.options, rough=True))
         n_simulations = _SIMULATIONS
@@ -66,22 +66,28 @@ def simulate_power(
 
 
 def _unsettled(pvalues: Floats, alpha: float, n_sizes: int) -> Bools:
-    """The cells whose error is still too large, and those that set the smallest detectable size."""
-    tested = (~np.isnan(pvalues)).sum(axis=1).reshape(-1, n_sizes)
-    rejected = (pvalues <= alpha + 1e-12).sum(axis=1).reshape(-1, n_sizes)
+    """Which cells need more simulations, from their p-values so far: (cells, simulations).
+
+    A cell is settled once its rate's variance r (1 - r) / m is at most that of a rate of one half
+    from the full number. The two cells on either side of the target power are never settled.
+    """
+    n_tested = (~np.isnan(pvalues)).sum(axis=1).reshape(-1, n_sizes)
+    n_rejected = (pvalues <= alpha + 1e-12).sum(axis=1).reshape(-1, n_sizes)
     # Laplace's rule, so that a few unanimous simulations do not pass for certainty.
-    rate = (rejected + 1) / (tested + 2)
-    unsettled = rate * (1 - rate) * _SIMULATIONS > 0.25 * tested
-    for row, reached in zip(unsettled, rejected >= TARGET_POWER * tested, strict=True):
-        if reached.any():
-            row[max(reached.argmax() - 1, 0) : reached.argmax() + 1] = True
+    rate = (n_rejected + 1) / (n_tested + 2)
+    unsettled = rate * (1 - rate) * _SIMULATIONS > 0.25 * n_tested
+    for by_size, has_power in zip(unsettled, n_rejected >= TARGET_POWER * n_tested, strict=True):
+        if has_power.any():
+            first = has_power.argmax()
+            by_size[max(first - 1, 0) : first + 1] = True
     return unsettled.ravel()
 
 
-def _own_part(sample: Sample, null: Null) -> tuple[Floats, float]:
+def _unexplained_outcome(sample: Sample, null: Null) -> tuple[Floats, float]:
     """Each row's outcome on the null's scale, net of the covariates and controls; and its sd."""
-    own, (y, rows) = np.zeros(sample.size), null.on_its_scale(sample.y)
+    y, rows = null.on_its_scale(sample.y)
     basis = orthonormal_basis(np.column_stack([sample.covariates, sample.controls])[rows])
     weights = sample.sampling_weights[rows]
-    own[rows] = y - basis @ weighted_least_squares(basis, y, weights)
-    return own, float(np.sqrt(np.average(own[rows] ** 2, weights=weights)))
+    residuals = np.zeros(sample.size)
+    residuals[rows] = y - basis @ weighted_least_squares(basis, y, weights)
+    return residuals, float(np.sqrt(np.average(residuals[rows] ** 2, weights=weights)))

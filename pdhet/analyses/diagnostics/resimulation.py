@@ -1,13 +1,13 @@
-"""Simulations on the user's own outcomes and design, which `placebo` and `power` share."""
+"""Repeat the user's test on their own outcomes, under fake assignments and known effects."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.diagnostics.set_up import route_of_sample
 from pdhet.analyses.test.engine import infer_together
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.compute.workers import Workers, workers
@@ -16,91 +16,36 @@ from pdhet.data.draws import assign
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.inference.pvalues import Inference
-from pdhet.inference.route import Route, require_route, route_of_test
-from pdhet.notes import Note, caveat, verbatim, warnings_among
+from pdhet.notes import Note, caveat, warnings_among
 from pdhet.nulls.base import Null, Untreated
-from pdhet.pipeline.call import Call, check_call
+from pdhet.pipeline.call import Call
 from pdhet.pipeline.checks import whole_number
-from pdhet.pipeline.driver import Case, only_case, require_pandas
-from pdhet.pipeline.recording import provenance, reported_design
-from pdhet.plan import Plan
 
-#: Draws a simulated test, unless the user says otherwise. Size does not depend on it.
-SIMULATED_RESAMPLES = 199
 MAX_SIMULATIONS = 100_000
-#: A p-value and its warnings, or NaN and the refusal.
-Trial = tuple[float, list[Note]]
-_FIRST_ROUND, _ROUND = 40, 10
+#: Where cells stop once they are settled: the simulations before the first look, and between two.
+_FIRST_ROUND = 40
+_LATER_ROUND = 10
 #: Tests that share their draws are in memory together, and some hold every pair of rows.
 _PAIRS_AT_ONCE = 5_000_000
 
+#: From a generator to each row's effect, on the null's own scale. Each cell of a study has one.
 EffectMaker = Callable[[np.random.Generator], Floats]
 
 
-def set_up_simulation(
-    formula: str,
-    data: Any,
-    options: Mapping[str, Any],
-    n_resamples: int | None,
-    name: str,
-    halved: bool = False,
-) -> tuple[Call, Case]:
-    require_pandas(data, name)
-    if n_resamples is not None:
-        options = {**options, "n_resamples": n_resamples}
-    call = check_call(formula, data, options)
-    require_route(call.null, "simulation", name)
-    case = only_case(data, call, name)
-    route = _route(case.sample, call)
-    # The control arm alone may be few enough rows, which its first simulation will tell.
-    if not route.ways and not halved:
-        raise UntestableError(route.refusal).about(case.contrast.outcome)
-    # A large sample keeps the default, under which "auto" picks what the real test would.
-    if not call.options.n_resamples_given and not route.lets_data_choose:
-        call = replace(call, options=replace(call.options, n_resamples=SIMULATED_RESAMPLES))
-    return call, case
+class Trial(NamedTuple):
+    """One simulated test."""
+
+    #: NaN if it was refused.
+    pvalue: float
+    warnings: list[Note]
+    refusal: str | None = None
 
 
-def _route(sample: Sample, call: Call) -> Route:
-    return route_of_test(call.options, call.null, sample.size, sample.design.counts)
+class _Job(NamedTuple):
+    """One simulation of some cells, which share its fake assignment and its draws."""
 
-
-@contextmanager
-def naming(outcome: Any) -> Iterator[None]:
-    try:
-        yield
-    except UntestableError as error:
-        raise error.about(outcome) from None
-
-
-def simulation_fields(case: Case, call: Call, plan: Plan, notes: list[Note]) -> dict[str, Any]:
-    """The fields that the results of `placebo` and `power` share."""
-    contrast, options = replace(case.contrast, notes=case.contrast.notes + notes), call.options
-    asked = {
-        name: getattr(options, name) for name in ("recipe", "inference", "n_resamples", "seed")
-    }
-    asked["learner"] = options.learner_name
-    asked["n_analysed"] = case.sample.size
-    asked["n_dropped"] = contrast.n_dropped
-    if options.inference == "auto" and not _route(case.sample, call).lets_data_choose:
-        asked["inference"] = "permutation"
-    return {
-        "outcome": contrast.outcome,
-        "method": options.method,
-        "null": ", ".join(call.null.wording.names),
-        "_setting": reported_design(contrast, call),
-        **provenance(contrast, call, plan, **asked),
-    }
-
-
-def _treated(untreated: Untreated, null: Null, design: Design, effects: Floats) -> Sample:
-    """The sample under a fake assignment. `effects` are on the null's own scale."""
-    offered, takeup = design.to_rows(design.treated), None
-    if untreated.takeups is not None:
-        takeup = np.where(offered, untreated.takeups.treated, untreated.takeups.control)
-    gains = (offered if takeup is None else takeup / untreated.unit_dose) * effects
-    y = null.with_gains(untreated.sample, gains)
-    return replace(untreated.sample, y=y, design=design, takeup=takeup)
+    cells: Ints
+    number: int
 
 
 def simulated_pvalues(
@@ -110,51 +55,54 @@ def simulated_pvalues(
     n_simulations: int,
     unsettled: Callable[[Floats], Bools] | None = None,
 ) -> tuple[Floats, list[Note]]:
-    """P-values, cells by simulations, and what the tests warned of or refused.
+    """P-values as (cells, simulations), and notes on what the tests warned of or refused.
 
-    After each round, only the cells that `unsettled` picks go on. The others' p-values are NaN.
+    With `unsettled`, the simulations go in rounds, and after each only the cells that it picks go
+    on. The others' remaining p-values are NaN.
     """
     n_simulations = whole_number(n_simulations, "n_simulations", 1, MAX_SIMULATIONS)
-    if not _route(untreated.sample, call).can_draw_rows:
+    if not route_of_sample(untreated.sample, call).can_draw_rows:
         # A refusal that the size alone decides should not wait for every simulation.
-        ((pvalue, said),) = _simulate(untreated, call, cells[:1], 0)
-        if np.isnan(pvalue):
-            raise UntestableError(str(said[0]))
+        (first,) = _simulate(untreated, call, cells[:1], 0)
+        if first.refusal is not None:
+            raise UntestableError(first.refusal)
 
-    def simulate(job: tuple[Ints, int]) -> list[Trial]:
-        return _simulate(untreated, call, [cells[c] for c in job[0]], job[1])
+    def simulate(job: _Job) -> list[Trial]:
+        return _simulate(untreated, call, [cells[place] for place in job.cells], job.number)
 
-    pvalues, going = np.full((len(cells), n_simulations), np.nan), np.ones(len(cells), bool)
-    done, at_once = np.zeros(len(cells), int), max(_PAIRS_AT_ONCE // untreated.sample.size**2, 1)
-    finished: list[Trial] = []
-    with workers(
-        call.n_jobs, call.progress, pvalues.size, "Fewer n_simulations give a rougher answer."
-    ) as pool:
-        while (going := going & (done < n_simulations)).any():
-            goal = n_simulations if unsettled is None else np.maximum(done + _ROUND, _FIRST_ROUND)
-            goal = np.where(going, np.minimum(goal, n_simulations), done)
-            jobs = [
-                (due[start : start + at_once], k)
-                for k in range(done[going].min(), goal.max())
-                for due in [np.flatnonzero((done <= k) & (k < goal))]
-                for start in range(0, len(due), at_once)
-            ]
-            answers = pool.map(simulate, jobs, (goal - done).sum())
-            for (due, k), results in zip(jobs, answers, strict=True):
-                pvalues[due, k] = [pvalue for pvalue, _ in results]
-                finished += results
-            done, going = goal, going if unsettled is None else unsettled(pvalues)
-    reasons = [str(said[0]) for pvalue, said in finished if np.isnan(pvalue)]
-    if len(reasons) == len(finished):
-        raise UntestableError(f"every simulated sample was refused, as {reasons[0]}")
-    template = "{count} simulated samples were left out: {reason}."
-    notes = [caveat("refused_samples", template, count=len(reasons), reason=r) for r in reasons[:1]]
-    warned = Counter(said[0] for pvalue, said in finished if said and not np.isnan(pvalue))
-    for note, _ in warned.most_common(1):
-        template = "{n_warned} of the tests warned: " + note.template
-        values = dict(note.values, n_warned=warned.total())
-        notes.append(caveat("warned_samples", template, **values))
-    return pvalues, notes
+    pvalues = np.full((len(cells), n_simulations), np.nan)
+    n_done = np.zeros(len(cells), int)
+    is_going = np.ones(len(cells), bool)
+    all_trials: list[Trial] = []
+    remedy = "Fewer n_simulations give a rougher answer."
+    with workers(call.n_jobs, call.progress, pvalues.size, remedy) as pool:
+        while is_going.any():
+            goals = np.full(len(cells), n_simulations)
+            if unsettled is not None:
+                goals = np.minimum(np.maximum(n_done + _LATER_ROUND, _FIRST_ROUND), goals)
+            goals = np.where(is_going, goals, n_done)
+            jobs = _jobs(n_done, goals, untreated.sample.size)
+            by_job = pool.map(simulate, jobs, (goals - n_done).sum())
+            for job, trials in zip(jobs, by_job, strict=True):
+                pvalues[job.cells, job.number] = [trial.pvalue for trial in trials]
+                all_trials += trials
+            n_done = goals
+            is_going = n_done < n_simulations
+            if unsettled is not None:
+                is_going &= unsettled(pvalues)
+    return pvalues, _refusal_notes(all_trials) + _warning_notes(all_trials)
+
+
+def _jobs(n_done: Ints, goals: Ints, n_rows: int) -> list[_Job]:
+    """The simulations that take each cell from `n_done` to its goal."""
+    at_once = max(_PAIRS_AT_ONCE // n_rows**2, 1)
+    jobs = []
+    for number in range(n_done.min(), goals.max()):
+        due = np.flatnonzero((n_done <= number) & (number < goals))
+        jobs += [
+            _Job(due[start : start + at_once], number) for start in range(0, len(due), at_once)
+        ]
+    return jobs
 
 
 def _simulate(
@@ -164,17 +112,58 @@ def _simulate(
 
     Cells share the fake assignment and the draws, which makes a power curve smooth.
     """
-    rng, design = np.random.default_rng([call.options.seed, number, 1]), untreated.sample.design
+    rng = np.random.default_rng([call.options.seed, number, 1])
     fake_seed, test_seed = rng.integers(2**63, size=2).tolist()
-    fake = assign(design, fake_seed, 0, 1)[0] if design.given is None else rng.choice(design.given)
-    design, state, trials = replace(design, treated=fake), rng.bit_generator.state, []
-    for effects in cells:
+    design = untreated.sample.design
+    if design.given is None:
+        (fake,) = assign(design, fake_seed, 0, 1)
+    else:
+        fake = rng.choice(design.given)
+    design = replace(design, treated=fake)
+    # Every cell's effects start from the same state, for the same reason.
+    state = rng.bit_generator.state
+    samples = []
+    for make_effects in cells:
         rng.bit_generator.state = state
-        trials.append((_treated(untreated, call.null, design, effects(rng)), None))
+        samples.append((_treated(untreated, call.null, design, make_effects(rng)), None))
     options = replace(call.options, seed=test_seed)
-    return [
-        (found.pvalue, warnings_among(found.notes))
-        if isinstance(found, Inference)
-        else (np.nan, [verbatim(str(found))])
-        for found in infer_together(trials, options, call.null, Workers())
-    ]
+    return list(map(_as_trial, infer_together(samples, options, call.null, Workers())))
+
+
+def _treated(untreated: Untreated, null: Null, design: Design, effects: Floats) -> Sample:
+    """The sample under a fake assignment. `effects` are on the null's own scale."""
+    offered = design.to_rows(design.treated)
+    takeup = None
+    exposure = offered
+    if untreated.takeups is not None:
+        takeup = np.where(offered, untreated.takeups.treated, untreated.takeups.control)
+        exposure = takeup / untreated.unit_dose
+    y = null.with_gains(untreated.sample, exposure * effects)
+    return replace(untreated.sample, y=y, design=design, takeup=takeup)
+
+
+def _as_trial(inferred: Inference | UntestableError) -> Trial:
+    if isinstance(inferred, UntestableError):
+        return Trial(np.nan, [], str(inferred))
+    return Trial(inferred.pvalue, warnings_among(inferred.notes))
+
+
+def _refusal_notes(trials: list[Trial]) -> list[Note]:
+    reasons = [trial.refusal for trial in trials if trial.refusal is not None]
+    if len(reasons) == len(trials):
+        raise UntestableError(f"every simulated sample was refused, as {reasons[0]}")
+    if not reasons:
+        return []
+    template = "{count} simulated samples were left out: {reason}."
+    return [caveat("refused_samples", template, count=len(reasons), reason=reasons[0])]
+
+
+def _warning_notes(trials: list[Trial]) -> list[Note]:
+    """How many of the tests warned, with the commonest warning."""
+    counts = Counter(trial.warnings[0] for trial in trials if trial.warnings)
+    if not counts:
+        return []
+    ((commonest, _),) = counts.most_common(1)
+    template = "{n_warned} of the tests warned: " + commonest.template
+    values = dict(commonest.values, n_warned=counts.total())
+    return [caveat("warned_samples", template, **values)]
