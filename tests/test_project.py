@@ -192,3 +192,11 @@ def test_rendering_knows_nothing_of_tests():
 def test_each_public_call_has_its_file():
     calls = {name for name in pdhet.__all__ if inspect.isfunction(getattr(pdhet, name))}
     assert calls == {path.stem for path in (ROOT / "pdhet/api").glob("[!_]*.py")}
+
+
+def test_the_architecture_page_names_every_folder_and_only_files_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    folders = {path.parent.name for path in (ROOT / "pdhet").glob("*/__init__.py")}
+    assert [folder for folder in folders if f"| `{folder}/` |" not in page] == []
+    files = set(re.findall(r"`(\w+/[\w/]+\.\w+)`", page)) - {"nulls/square_root.py"}
+    assert [f for f in files if not ((ROOT / f).exists() or (ROOT / "pdhet" / f).exists())] == []
