@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from pdhet.analyses.effects.unexplained import (
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
-from pdhet.data.draws import reassignments, without_rows
+from pdhet.data.draws import Draws, reassignments, without_rows
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError
 from pdhet.estimation.adjustment import common_fit, constant_effect, residualize
@@ -28,7 +29,7 @@ from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import NORMAL, draws_kind
 from pdhet.inference.route import route_of_estimate
 from pdhet.large.conditions import too_few
-from pdhet.large.normal_draws import choose_draws
+from pdhet.large.normal_draws import ChosenDraws, choose_draws
 from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import caveat
 from pdhet.pipeline.call import Call
@@ -40,81 +41,82 @@ from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
 from pdhet.statistics.limits import within_range
 from pdhet.statistics.multipliers import by_normal_law
 
+_ATOM_NOTE = caveat(
+    "covariates_left_out",
+    "Many rows share one value, so only the sd's limits use the covariates.",
+)
+
+
+class _Outcomes(NamedTuple):
+    """What each kind of limit makes of the covariates and controls. Arrays have a value a row."""
+
+    unexplained: Unexplained
+    #: For the band: the outcome at the covariates' mean.
+    at_mean: Floats
+    #: For the sd's lower limit: that outcome, net of the controls too.
+    for_sd: Floats
+    #: For the sd's upper limit: the residuals of the least squares regression.
+    residuals: Floats
+    #: For the shares: one fit for both arms, if any is taken off the outcome.
+    fitted: Floats | None
+    #: Whether all of these come from the regression's own slopes, with no robust fit.
+    is_least_squares: bool
+    plan: Plan
+
 
 def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: Workers) -> Effects:
-    sample, fit = case.sample, case.fit
-    options = call.options
-    has_columns = bool(len(fit.centre))
-    atom = weighted_atom(sample, fit) if has_columns else None
-    is_fitted = has_columns and atom is None
-    route = route_of_estimate(options, call.null, sample.size)
-    doubts = []
-    if route.tries_asymptotic:
-        summary = run(summarize_residuals(fit), sample.rows, pool)
-        # A dominant row does no harm: all goes by ranks, or trims it.
-        doubts = too_few(fit, sample.design_counts, summary, margin=1)
-    chosen = choose_draws(route, doubts)
-    draws = without_rows(options.n_resamples, NORMAL)
-    if not chosen.is_normal:
-        draws = reassignments(sample.design, options.n_resamples, options.seed)
-    if alpha * (draws.size + 1) < 2:
-        raise HetError(
-            f"{draws.size} draws, or assignments that the design allows, are too few for limits at "
-            f"alpha={alpha:g}: they need {math.ceil(2 / alpha - 1)}."
-        )
+    """`effects` for one contrast.
 
-    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
-    quick = by_least_squares(sample, fit, covariance) if chosen.is_normal and is_fitted else None
-    is_least_squares, (moved, fitted) = bool(quick), quick or (at_mean_covariates(sample), None)
-    # The sd's limit is a test, so there the rows that were sampled set the degrees of freedom.
-    at_mean = leftover = moved.unshrunk(sample)
-    if sample.copies is not None:
-        leftover = moved.unshrunk(replace(sample, copies=None))
-    residuals = np.where(sample.treated, *(fit.residuals(sample.rows, arm) for arm in (1, 0)))
-    plan = chosen.plan
+    The sd, the shares and the band each have a statistic. All three are evaluated on the same
+    re-randomizations of the rows or, in a large sample, drawn from their normal laws.
+    """
+    sample = case.sample
+    fit = case.fit
+    chosen, draws = _choose_draws(case, call, alpha, pool)
     case.contrast.notes += chosen.notes
-    if atom is not None:
-        # Subtracting a fit would blur an atom, and the bounds with it.
-        plan |= atom.plan
-        case.contrast.notes.append(_ATOM_NOTE)
-    elif is_least_squares:
-        leftover = residuals if sample.controls.size else leftover
-        plan |= Plan(adjustment="all", pooled_fit="least squares")
-    elif is_fitted:
-        fitted, estimator = common_fit(
-            sample, np.column_stack([sample.covariates, sample.controls])
-        )
-        leftover = residualize(replace(sample, y=leftover), sample.controls)
-        plan |= Plan(adjustment="all", pooled_fit=estimator)
+    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
+    outcomes = _adjust(case, covariance, chosen.is_normal)
+    unexplained = outcomes.unexplained
 
-    constant = constant_effect(sample, at_mean)[0]
-    shift = constant if leftover is at_mean else constant_effect(sample, leftover)[0]
-    aligned = leftover - shift * sample.treated
-    spread = effect_sd.SpreadGap(sample, aligned)
-    shares, band = ShareBounds(sample, sample.y, threshold, fitted), QuantileBand(sample, at_mean)
-    two_valued = ((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all()
-    changes = ShareBounds(sample, sample.y, 0) if two_valued else None
+    constant, _ = constant_effect(sample, outcomes.at_mean)
+    shift = constant
+    if outcomes.for_sd is not outcomes.at_mean:
+        shift, _ = constant_effect(sample, outcomes.for_sd)
+    scale_gap = effect_sd.ScaleGap(sample, outcomes.for_sd - shift * sample.treated)
+    shares = ShareBounds(sample, sample.y, threshold, outcomes.fitted)
+    band = QuantileBand(sample, outcomes.at_mean)
+    # On two values, the share of people who must change bounds the sd in place of `scale_gap`.
+    is_two_valued = bool(((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all())
+    changes = ShareBounds(sample, sample.y, 0) if is_two_valued else None
+
     if chosen.is_normal:
-        multiply = by_normal_law(sample.design, draws.size, options.seed)
-        slopes_on = sample.covariates[:, : fit.n_covariates * is_least_squares]
-        of_spread = changes.values(multiply) if changes else spread.values(multiply, slopes_on)
-        of_shares, of_band = shares.values(multiply), band.values(multiply)
+        multiply = by_normal_law(sample.design, draws.size, call.options.seed)
+        if changes is None:
+            n_fitted = fit.n_covariates if outcomes.is_least_squares else 0
+            sd_values = scale_gap.values(multiply, sample.covariates[:, :n_fitted])
+        else:
+            sd_values = changes.values(multiply)
+        share_values = shares.values(multiply)
+        band_values = band.values(multiply)
     else:
-        parts = [(changes or spread).statistic(), shares.statistic(), band.statistic()]
-        of_spread, of_shares, of_band = replay(parts, draws, pool)
+        of_sd = scale_gap if changes is None else changes
+        statistics = [of_sd.statistic(), shares.statistic(), band.statistic()]
+        sd_values, share_values, band_values = replay(statistics, draws, pool)
 
     if changes is None:
-        least = effect_sd.lower_limit(of_spread, alpha)
+        sd_lower = effect_sd.lower_limit(sd_values, alpha)
     else:
-        least = effect_sd.two_valued_lower_limit(sample, changes, of_spread, alpha)
-    most = effect_sd.upper_limit(
-        sample, residuals, effect_variances(sample, fit).most ** 0.5, alpha
-    )
-    levels, effects, lower, upper = band.table(of_band, alpha, moved.error(sample)).T
-    positive, negative = shares.limits(of_shares, alpha)
+        sd_lower = effect_sd.two_valued_lower_limit(sample, changes, sd_values, alpha)
+    sd_lower = _net_of_explained(sd_lower, sample, fit, unexplained, covariance)
+    sd_bound = effect_variances(sample, fit).most ** 0.5
+    sd_upper = effect_sd.upper_limit(sample, outcomes.residuals, sd_bound, alpha)
+    levels, effects, lower, upper = band.table(band_values, alpha, unexplained.error(sample)).T
+    share_limits = shares.limits(share_values, alpha)
+
+    plan = chosen.plan | outcomes.plan
     plan |= Plan(
-        slopes=moved.estimator,
-        sd_trim=None if two_valued else spread.trim,
+        slopes=unexplained.estimator,
+        sd_trim=None if is_two_valued else scale_gap.trim,
         lowest_quantile=None if band.levels is LEVELS else float(band.levels[0]),
         draws=draws_kind(draws),
     )
@@ -124,27 +126,95 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
         covariates=tuple(map(bound_text, call.model.covariates)),
         alpha=alpha,
         threshold=threshold,
-        sd_interval=(_unexplained(least, sample, fit, moved, covariance), min(most, outcome_range)),
-        share_positive=positive,
-        share_negative=negative,
+        sd_interval=(sd_lower, min(sd_upper, outcome_range)),
+        share_positive=share_limits.positive,
+        share_negative=share_limits.negative,
         n_resamples=draws.size,
         seed=call.options.seed,
         _band=np.c_[levels, effects, *within_range(lower, upper, effects, outcome_range)],
         _constant=constant,
-        _two_valued=bool(two_valued),
-        _net_of_covariates=moved.n_slopes > 0,
+        _two_valued=is_two_valued,
+        _net_of_covariates=unexplained.n_slopes > 0,
     )
 
 
-_ATOM_NOTE = caveat(
-    "covariates_left_out",
-    "Many rows share one value, so only the sd's limits use the covariates.",
-)
+def _choose_draws(case: Case, call: Call, alpha: float, pool: Workers) -> tuple[ChosenDraws, Draws]:
+    """The normal law if the route and the data allow it, and else re-randomizations of the rows."""
+    sample = case.sample
+    options = call.options
+    route = route_of_estimate(options, call.null, sample.size)
+    doubts = []
+    if route.tries_asymptotic:
+        summary = run(summarize_residuals(case.fit), sample.rows, pool)
+        # A dominant row is no cause for doubt here, as each statistic uses ranks or trims it.
+        doubts = too_few(case.fit, sample.design_counts, summary, margin=1)
+    chosen = choose_draws(route, doubts)
+    if chosen.is_normal:
+        draws = without_rows(options.n_resamples, NORMAL)
+    else:
+        draws = reassignments(sample.design, options.n_resamples, options.seed)
+    if alpha * (draws.size + 1) < 2:
+        raise HetError(
+            f"{draws.size} draws, or assignments that the design allows, are too few for limits at "
+            f"alpha={alpha:g}: they need {math.ceil(2 / alpha - 1)}."
+        )
+    return chosen, draws
 
 
-def _unexplained(
-    sd: float, sample: Sample, fit: Fit, moved: Unexplained, covariance: Floats
+def _adjust(case: Case, covariance: Floats, is_normal: bool) -> _Outcomes:
+    """Fit the covariates and controls. `covariance` is that of the regression's effect.
+
+    Under the normal law, the regression's own slopes serve if they are precise enough. Otherwise
+    the fits are robust. Beside an atom no common fit is made, and the contrast gets a note.
+    """
+    sample = case.sample
+    fit = case.fit
+    has_columns = len(fit.centre) > 0
+    atom = weighted_atom(sample, fit) if has_columns else None
+    least_squares = None
+    if is_normal and has_columns and atom is None:
+        least_squares = by_least_squares(sample, fit, covariance)
+    unexplained = at_mean_covariates(sample) if least_squares is None else least_squares.unexplained
+
+    at_mean = unexplained.unshrunk(sample)
+    for_sd = at_mean
+    if sample.copies is not None:
+        # The sd's limit is a test, so there the rows that were sampled set the degrees of freedom.
+        for_sd = unexplained.unshrunk(replace(sample, copies=None))
+    residuals = np.where(
+        sample.treated, fit.residuals(sample.rows, 1), fit.residuals(sample.rows, 0)
+    )
+
+    fitted = None
+    plan = Plan()
+    if atom is not None:
+        # Subtracting a fit would blur an atom, and the bounds with it.
+        plan = atom.plan
+        case.contrast.notes.append(_ATOM_NOTE)
+    elif least_squares is not None:
+        fitted = least_squares.common_fit
+        if sample.controls.size:
+            for_sd = residuals
+        plan = Plan(adjustment="all", pooled_fit="least squares")
+    elif has_columns:
+        fitted, estimator = common_fit(
+            sample, np.column_stack([sample.covariates, sample.controls])
+        )
+        for_sd = residualize(replace(sample, y=for_sd), sample.controls)
+        plan = Plan(adjustment="all", pooled_fit=estimator)
+    is_least_squares = least_squares is not None
+    return _Outcomes(unexplained, at_mean, for_sd, residuals, fitted, is_least_squares, plan)
+
+
+def _net_of_explained(
+    sd: float, sample: Sample, fit: Fit, unexplained: Unexplained, covariance: Floats
 ) -> float:
-    """Slopes other than least squares' leave in `sd` some of what the covariates do explain."""
-    kept = float(np.cov(fit.effect_at(sample.covariates) - moved.removed, aweights=sample.weights))
-    return math.sqrt(max(sd**2 - max(kept - noise_in_slopes(sample, covariance), 0), 0))
+    """The sd's lower limit, less what the covariates explain but its slopes did not remove.
+
+    Slopes other than least squares' leave some of the fitted effect in the outcome. Its variance,
+    less what the slopes' errors add to it, is taken off sd².
+    """
+    left_in = fit.effect_at(sample.covariates) - unexplained.removed
+    variance = float(np.cov(left_in, aweights=sample.weights))
+    explained = max(variance - noise_in_slopes(sample, covariance), 0)
+    return math.sqrt(max(sd**2 - explained, 0))

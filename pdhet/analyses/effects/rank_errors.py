@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
 from pdhet.data.design import Design
 from pdhet.statistics.multipliers import binned
@@ -18,12 +18,12 @@ class RankErrors(NamedTuple):
     counts. Each error is divided by √(F(1 - F)), and is `to_ends @ by_unit` summed over the units.
     """
 
-    #: Sparse, bins by units: the share of the arm's weight between, and at, the quantiles.
+    #: Sparse (bins, units): the share of the arm's weight between, and at, the quantiles.
     by_unit: sparse.csc_array
-    #: Two ends by distinct quantiles by bins.
+    #: (2 ends, distinct quantiles, bins): what a bin's weight adds to each scaled error.
     to_ends: Floats
     #: Each level's place among the distinct quantiles.
-    place: Floats
+    place: Ints
 
     @classmethod
     def of(cls, design: Design, y: Floats, shares: Floats, quantiles: Floats) -> "RankErrors":
@@ -41,7 +41,7 @@ class RankErrors(NamedTuple):
         return cls(binned(design, bins, n_bins, shares), to_ends, place)
 
     def variances(self) -> Floats:
-        """Two ends by distinct quantiles: the sum of the units' squared errors."""
+        """The sum of the units' squared errors, as (2 ends, distinct quantiles)."""
         products = (self.by_unit @ self.by_unit.T).toarray()
         return np.einsum("eqi,ij,eqj->eq", self.to_ends, products, self.to_ends, optimize=True)
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from samples import KINDS, clustered, experiment, null_model, shuffles
 
 from pdhet import Collection, HetError, simulate
-from pdhet.analyses.effects.effect_sd import SpreadGap, lower_limit
+from pdhet.analyses.effects.effect_sd import ScaleGap, lower_limit
 from pdhet.analyses.effects.effect_shares import ShareBounds
 from pdhet.analyses.effects.quantile_band import LEVELS, QuantileBand
 from pdhet.data.draws import Batch
@@ -26,30 +26,30 @@ def on_draws(kind, n=80):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("trim", [0, 0.15])
-def test_the_spread_gap_is_a_weighted_sum_of_order_statistics(kind, trim):
+def test_the_scale_gap_is_a_weighted_sum_of_order_statistics(kind, trim):
     y, draws, sample = on_draws(kind)
-    gap, u = SpreadGap(sample, y), (np.arange(96_000) + 0.5) / 96_000
+    gap, u = ScaleGap(sample, y), (np.arange(96_000) + 0.5) / 96_000
     gap.trim, g = trim, (u - 0.5) * (np.abs(u - 0.5) < 0.5 - trim)
     g /= g.std()
 
-    def spread(values):
+    def scale(values):
         return np.mean(g * np.sort(values)[(u * len(values)).astype(int)])
 
-    slow = [spread(y[d]) - spread(y[~d]) for d in draws]
+    slow = [scale(y[d]) - scale(y[~d]) for d in draws]
     np.testing.assert_allclose(gap.statistic().evaluate(Batch(draws))[:, 0], slow, atol=1e-7)
 
 
-def test_the_spread_gaps_variance_is_the_jackknifes():
+def test_the_scale_gaps_variance_is_the_jackknifes():
     y, draws, sample = on_draws("continuous", 600)
 
-    def spread(values):
+    def scale(values):
         return np.abs(values[:, None] - values).mean() * np.sqrt(3) / 2
 
     jackknife = sum(
-        np.var([spread(np.delete(arm, k)) for k in range(len(arm))]) * (len(arm) - 1)
+        np.var([scale(np.delete(arm, k)) for k in range(len(arm))]) * (len(arm) - 1)
         for arm in (y[draws[0]], y[~draws[0]])
     )
-    gap = SpreadGap(sample, y)
+    gap = ScaleGap(sample, y)
     gap.trim = 0
     assert gap.statistic().evaluate(Batch(draws))[0, 1] == pytest.approx(jackknife, rel=0.03)
 
