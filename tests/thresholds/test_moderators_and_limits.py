@@ -36,7 +36,7 @@ def test_one_column_enters_for_each_16_rows_up_to_30(rows, entered):
 def test_the_arms_spreads_differ_from_2_5_standard_errors(large, differ):
     # The difference is about the root of the number of large residuals, all in one arm.
     df = arms(signs(500), signs(500) * np.where(np.arange(500) < large, 3, 1))
-    assert clipped_residuals._spreads_differ(sample_of(df), df.y.to_numpy()) == differ
+    assert clipped_residuals._variances_differ(sample_of(df), df.y.to_numpy()) == differ
 
 
 @pytest.mark.parametrize(("positive", "top_alone"), [(49, True), (51, False)])
@@ -70,7 +70,7 @@ def test_the_omnibus_statistic_is_a_weighted_harmonic_mean_of_tail_probabilities
     first, second, linear = values = np.random.default_rng(0).chisquare(3, (3, 50))
     one_by_one = (inverse_tail(first) + inverse_tail(second)) / 2
     total = 0.23 * one_by_one + 0.04 * inverse_tail(first + second) + 0.73 * inverse_tail(linear)
-    assert moderation.score(values.T)[0].scores == pytest.approx(np.log10(total))
+    assert moderation.omnibus_and_terms(values.T)[0].scores == pytest.approx(np.log10(total))
 
 
 def sd_trim(y):

@@ -1,12 +1,12 @@
 """Candidate moderators cut into a few bins each, so that a pass can code any block of rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.analyses.moderators.scores import Features
-from pdhet.analyses.moderators.terms import ranges, thirds
+from pdhet.analyses.moderators.scores import TermFeatures
+from pdhet.analyses.moderators.terms import ends_of_thirds, range_labels
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import (
     Tally,
@@ -28,18 +28,20 @@ _MANY_VALUES = 1000
 
 
 class BinnedTerm(NamedTuple):
+    """A term as a step function of its values, with all that the later passes need of it."""
+
     #: Its column among the rows' moderators.
     place: int
     #: The largest value of each bin. Missing values fall in one more.
     cuts: Floats
-    features: Features
-    #: Each bin's group, and the groups' labels. Missing values have a last group, with no label.
+    #: Its table has a row for each bin.
+    features: TermFeatures
+    #: Each bin's group. Missing values have a last group, with no label.
     group: Ints
     labels: list[str]
     #: A number's median; None for a category.
     centre: float | None
     is_cut_into_ranges: bool
-    has_gaps: bool
 
     def bins(self, rows: Rows) -> Ints:
         values = rows.moderators
@@ -53,67 +55,103 @@ class BinnedTerm(NamedTuple):
 
 
 class TermCensus(NamedTuple):
-    #: Of both arms. None if no row has the term.
-    values: Tally | None
-    #: In each arm.
+    """What one pass learns of a term."""
+
+    #: Its values in both arms, with their sampling weights. None if no row has the term.
+    tally: Tally | None
+    #: The rows that have it, in each arm.
     n_known: tuple[int, int]
+
+    @property
+    def varies(self) -> bool:
+        return self.tally is not None and len(self.tally.values) > 1
+
+
+class _TermSums(NamedTuple):
+    """One term in some rows of an arm. Blocks merge by adding the counts and joining the lists."""
+
+    n_known: int
+    tallies: list[Tally]
+
+    def shrunk(self) -> "_TermSums":
+        return (
+            _TermSums(self.n_known, _merged_with_extremes(self.tallies)) if self.tallies else self
+        )
 
 
 def survey_terms(arm_rows: tuple[int, int], counts: DesignCounts) -> Algorithm[list[TermCensus]]:
-    def block(rows: Rows, arm: int) -> Any:
+    """Tally every term's values in one pass. A long tally is thinned, but keeps its extremes."""
+
+    def block(rows: Rows, arm: int) -> tuple[_TermSums, ...]:
         assert rows.moderators is not None
-        weights, found = None if rows.weight is None else counts.sampling_weights(rows), []
-        for column in rows.moderators.T:
-            known = ~np.isnan(column)
-            values, parts = column[known], []
-            if len(values):
-                some = sparing(values, None if weights is None else weights[known], arm_rows[arm])
-                # A sample of the block may lack its extremes.
-                ends = Tally(np.array([values.min(), values.max()]), np.full(2, 1e-9))
-                parts = [thin(tally(*some)), ends]
-            found.append((len(values), parts))
-        return tuple(found)
+        weights = None if rows.weight is None else counts.sampling_weights(rows)
+        return tuple(_tally_column(column, weights, arm_rows[arm]) for column in rows.moderators.T)
 
-    def shrink(terms: Any) -> Any:
-        return tuple((rows, parts and _with_ends(parts)) for rows, parts in terms)
+    def shrink(terms: tuple[_TermSums, ...]) -> tuple[_TermSums, ...]:
+        return tuple(term.shrunk() for term in terms)
 
-    control, treated = yield Pass(block, shrink)
-    return [
-        TermCensus(
-            joined_tally(_with_ends(parts)) if (parts := a[1] + b[1]) else None, (a[0], b[0])
-        )
-        for a, b in zip(control, treated, strict=True)
-    ]
+    controls, treated = yield Pass(block, shrink)
+    return [_census(*arms) for arms in zip(controls, treated, strict=True)]
 
 
-def _with_ends(parts: Sequence[Tally]) -> list[Tally]:
-    ends = [min(part.values[0] for part in parts), max(part.values[-1] for part in parts)]
-    return [merged_tally(parts), Tally(np.array(ends), np.full(2, 1e-9))]
+def _tally_column(column: Floats, weights: Floats | None, arm_rows: int) -> _TermSums:
+    known = ~np.isnan(column)
+    values = column[known]
+    if not len(values):
+        return _TermSums(0, [])
+    sampled = sparing(values, None if weights is None else weights[known], arm_rows)
+    return _TermSums(len(values), [thin(tally(*sampled)), _extremes(values.min(), values.max())])
 
 
-def binned(place: int, census: TermCensus, levels: list[str] | None, n_rows: int) -> BinnedTerm:
+def _census(control: _TermSums, treated: _TermSums) -> TermCensus:
+    tallies = control.tallies + treated.tallies
+    of_both_arms = joined_tally(_merged_with_extremes(tallies)) if tallies else None
+    return TermCensus(of_both_arms, (control.n_known, treated.n_known))
+
+
+def _merged_with_extremes(tallies: Sequence[Tally]) -> list[Tally]:
+    least = min(part.values[0] for part in tallies)
+    largest = max(part.values[-1] for part in tallies)
+    return [merged_tally(tallies), _extremes(least, largest)]
+
+
+def _extremes(least: float, largest: float) -> Tally:
+    """Sampling and thinning may lose the extremes, so they are added with almost no weight."""
+    return Tally(np.array([least, largest]), np.full(2, 1e-9))
+
+
+def bin_term(place: int, census: TermCensus, levels: list[str] | None) -> BinnedTerm:
+    """Choose the bins and the groups of the term in column `place` of the rows' moderators.
+
+    Each level of a category is a bin and a group. A number's groups are its thirds. Its bins are
+    its values or, if it has many, even steps in its normal scores, cut again where a third ends.
+    """
     from scipy.special import ndtr
 
-    assert census.values is not None
-    values, weights = census.values
-    below, last = np.cumsum(weights), np.arange(len(values))
+    assert census.tally is not None
+    values, weights = census.tally
+    cumulative = np.cumsum(weights)
+    # Both kinds of ends are places among `values`.
+    bin_ends = np.arange(len(values))
     if levels is not None:
-        ends, labels = last, [levels[int(value)] for value in values]
+        group_ends = bin_ends
+        labels = [levels[int(value)] for value in values]
     else:
-        ends = thirds(weights)
+        group_ends = ends_of_thirds(weights)
         # Where values were lost, the next after a cut is not known, and ranges share their ends.
-        starts = np.r_[0, ends[:-1] + (len(values) <= _MANY_VALUES)]
-        labels = ranges(values[starts], values[ends])
+        step = 1 if len(values) <= _MANY_VALUES else 0
+        group_starts = np.r_[0, group_ends[:-1] + step]
+        labels = range_labels(values[group_starts], values[group_ends])
         if len(values) > _BINS:
             shares = ndtr(np.linspace(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE, _BINS - 1))
-            last = np.union1d(below.searchsorted(shares * below[-1]), ends)
+            bin_ends = np.union1d(cumulative.searchsorted(shares * cumulative[-1]), group_ends)
+    bin_shares = np.diff(cumulative[bin_ends], prepend=0) / cumulative[-1]
     return BinnedTerm(
-        place,
-        np.r_[values[last[:-1]], np.inf],
-        Features.of(np.diff(below[last], prepend=0) / below[-1], levels is not None),
-        np.r_[ends.searchsorted(last), len(ends)],
-        labels,
-        None if levels is not None else median(values, weights),
-        levels is None and len(values) > 3,
-        sum(census.n_known) < n_rows,
+        place=place,
+        cuts=np.r_[values[bin_ends[:-1]], np.inf],
+        features=TermFeatures.of(bin_shares, is_category=levels is not None),
+        group=np.r_[group_ends.searchsorted(bin_ends), len(group_ends)],
+        labels=labels,
+        centre=median(values, weights) if levels is None else None,
+        is_cut_into_ranges=levels is None and len(values) > 3,
     )

@@ -28,35 +28,49 @@ _N_PASSES = 8
 
 
 def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float) -> list[Contrast]:
+    """Search each contrast of a Dask frame by sums, and leave its result on the contrast.
+
+    The terms get a survey of their own, which keeps the rows where some are missing. The rest of
+    the formula is read by `without_terms`, so that a missing term drops no row.
+    """
     scale = call.null.effect_scale_on_dask()
     with partitioned(frame, call, _N_PASSES) as data:
         with_gaps = replace(call.model, controls=[], fills_missing=True)
         survey, model = take_survey(data.partitions, with_gaps, data.meta)
         data.bar.advance(1)
         notes = survey.spellings + survey.findings.notes
-        terms = [TermReader(t, survey.censuses, survey.n_complete, notes) for t in model.covariates]
+        terms = [
+            TermReader(term, survey.censuses, survey.n_complete, notes) for term in model.covariates
+        ]
         check_total_width(terms)
 
         def search(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
             assert contrast.design_counts is not None
             start = float(fit.effect[0]) if scale is None else 0.0
             summed = SummedSearch(fit, contrast.design_counts, scale, None, start)
-            *_, (found, reasons) = yield from together(
-                *([count_positives(checks_residue=False)] if call.null.tests_zeros_apart else []),
+            checks = []
+            if call.null.tests_zeros_apart:
+                # The counts are not needed, but counting refuses a negative outcome.
+                checks.append(count_positives(checks_residue=False))
+            *_, (findings, doubts) = yield from together(
+                *checks,
                 contrast.describe(fit, names, for_plots=False),
                 summed.findings(terms, call.options, alpha),
             )
             route = route_of_estimate(call.options, call.null, sum(fit.arm_rows))
-            chosen = choose_draws(route, reasons)
+            chosen = choose_draws(route, doubts)
             contrast.notes += dominance_note(contrast.descriptives[0], min(fit.arm_rows))
             contrast.notes += notes
-            contrast.result = moderators_result(found, chosen, contrast, call, alpha)
+            contrast.result = moderators_result(findings, chosen, contrast, call, alpha)
 
-        contrasts, _ = drive_partitions(data, without_terms, search, partial(_read, model, terms))
+        contrasts, _ = drive_partitions(
+            data, without_terms, search, partial(_read_terms, model, terms)
+        )
     issue_warnings(contrasts, call)
     return contrasts
 
 
-def _read(model: Model, terms: list[TermReader], frame: Any) -> Floats:
+def _read_terms(model: Model, terms: list[TermReader], frame: Any) -> Floats:
+    """One partition's terms, as (rows, terms)."""
     data = read_frame(frame, model, whole=False)
     return np.array([term.values(data) for term in terms]).T

@@ -4,15 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdhet.analyses.moderators.findings import Findings, TermFacts, moderators_result, tested_places
+from pdhet.analyses.moderators.findings import (
+    ModeratorFindings,
+    TermFacts,
+    moderators_result,
+    tested_places,
+)
 from pdhet.analyses.moderators.groups import Grouping, Groups, ScaledGroups
 from pdhet.analyses.moderators.scores import Moderation, is_unbalanced
 from pdhet.analyses.moderators.summed_search import SummedSearch
 from pdhet.analyses.moderators.terms import Moderator
+from pdhet.arrays import Bools
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers
 from pdhet.data.draws import reassignments
-from pdhet.data.sample import Sample
+from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
@@ -33,41 +39,61 @@ def search_moderators(
     case: Case,
     call: Call,
     terms: list[Moderator],
-    of_reading: list[Note],
+    reading_notes: list[Note],
     alpha: float,
     pool: Workers,
 ) -> Moderators:
-    """`terms` are on all the frame's rows, and `of_reading` are the notes from reading them."""
+    """`moderators` for one contrast of a pandas frame.
+
+    `terms` are on all the frame's rows. If the route allows the normal law, the search runs by
+    sums first, which also shows whether that law is safe. Otherwise rows are drawn.
+    """
     sample = case.sample
-    scale, rows = call.null.effect_scale(sample), case.experiment.data.kept.copy()
+    # Which of the frame's rows are in this contrast.
+    rows = case.experiment.data.kept.copy()
     rows[rows] = case.rows
+    scale = call.null.effect_scale(sample)
     effect = float(case.fit.effect[0]) if scale is None else scale.solve(arm_contrast(sample))
     if not np.isfinite(effect):
         raise UntestableError("no constant effect on this null's scale makes the arms' means agree")
+
     route = route_of_estimate(call.options, call.null, sample.size)
     doubts: list[str] = []
     if route.tries_asymptotic:
-        values = np.empty((sample.size, len(terms)), order="F")
-        for column, term in zip(values.T, terms, strict=True):
-            column[:] = term.values[rows]
-        exposure, dose = None if scale is None else scale.exposure, None
-        if exposure is not None and sample.takeup is not None:
-            dose = sample.full_dose / exposure[np.abs(exposure).argmax()]
-        coded = replace(sample.rows, moderators=values, exposure=exposure)
-        fit = case.fit
-        if scale is not None and scale.is_linear and fit.has_slopes:
-            fit = plain_fit(replace(sample, y=scale.aligned(effect)))
-        search = SummedSearch(fit, sample.design_counts, scale, dose, effect)
-        found, doubts = run(search.findings(terms, call.options, alpha), coded, pool, 0.15)
-        del values, coded
+        search = _summed_search(case, scale, effect).findings(terms, call.options, alpha)
+        findings, doubts = run(search, _with_terms(sample, terms, rows, scale), pool, 0.15)
     chosen = choose_draws(route, doubts)
     if not chosen.is_normal:
-        own = terms if rows.all() else [term.on(rows) for term in terms]
-        found = _by_row_draws(case, call, own, scale, effect, alpha, pool)
-    case.contrast.notes += of_reading
+        terms_in_sample = terms if rows.all() else [term.on(rows) for term in terms]
+        findings = _by_row_draws(case, call, terms_in_sample, scale, effect, alpha, pool)
+
+    case.contrast.notes += reading_notes
     columns = (term.values[rows] for term in terms)
     case.contrast.notes += check_moderators(sample, columns, case.contrast.notes)
-    return moderators_result(found, chosen, case.contrast, call, alpha)
+    return moderators_result(findings, chosen, case.contrast, call, alpha)
+
+
+def _summed_search(case: Case, scale: Difference | None, effect: float) -> SummedSearch:
+    sample = case.sample
+    fit = case.fit
+    dose = None
+    if scale is not None and sample.takeup is not None:
+        dose = sample.full_dose / scale.exposure[np.abs(scale.exposure).argmax()]
+    if scale is not None and scale.is_linear and fit.has_slopes:
+        # The controls' slopes must not take up any of the effect of take-up.
+        fit = plain_fit(replace(sample, y=scale.aligned(effect)))
+    return SummedSearch(fit, sample.design_counts, scale, dose, effect)
+
+
+def _with_terms(
+    sample: Sample, terms: list[Moderator], rows: Bools, scale: Difference | None
+) -> Rows:
+    """The sample's rows as `SummedSearch` reads them. `rows` marks them among the frame's."""
+    values = np.empty((sample.size, len(terms)), order="F")
+    for column, term in zip(values.T, terms, strict=True):
+        column[:] = term.values[rows]
+    exposure = None if scale is None else scale.exposure
+    return replace(sample.rows, moderators=values, exposure=exposure)
 
 
 def _by_row_draws(
@@ -78,32 +104,37 @@ def _by_row_draws(
     effect: float,
     alpha: float,
     pool: Workers,
-) -> Findings:
-    sample, facts = case.sample, [_facts(term, case.sample) for term in terms]
+) -> ModeratorFindings:
+    """The terms' statistics and the groups' effects, on the same re-randomizations of the rows."""
+    sample = case.sample
+    facts = [_facts(term, sample) for term in terms]
     tested = [terms[place] for place in tested_places(facts)]
     unbalanced = [term.name for term in tested if is_unbalanced(term, sample.design)]
-    grouping, overall = Grouping.of(tested, sample), None
+    grouping = Grouping.of(tested, sample)
     if scale is None:
         moderation, groups, plan = _in_levels(case, tested, grouping)
     else:
         moderation, groups, plan = _on_scale(sample, tested, grouping, scale, effect)
+    overall = None
     if scale is not None and not scale.is_linear:
         whole = ScaledGroups(sample, [np.zeros(sample.size, int)], scale, 0)
         overall = float(whole.effects[0]), float(whole.errors[0])
+
     draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
     of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
-    return Findings(
-        facts,
-        unbalanced,
-        of_terms,
-        draws,
-        plan | moderation.plan,
-        grouping.labels,
-        [term.name for term in tested if term.is_cut_into_ranges],
-        np.column_stack([groups.effects, groups.errors, *groups.limits(of_groups, alpha)]),
-        np.column_stack([grouping.control_means(sample), *groups.differences()]),
-        None if sample.takeup is None else grouping.first_stages(sample),
-        overall,
+    lower, upper = groups.limits(of_groups, alpha)
+    return ModeratorFindings(
+        terms=facts,
+        unbalanced=unbalanced,
+        statistics=of_terms,
+        draws=draws,
+        plan=plan | moderation.plan,
+        groups=grouping.labels,
+        ranged=[term.name for term in tested if term.is_cut_into_ranges],
+        estimates=np.column_stack([groups.effects, groups.errors, lower, upper]),
+        comparisons=np.column_stack([grouping.control_means(sample), *groups.differences()]),
+        first_stages=None if sample.takeup is None else grouping.first_stages(sample),
+        overall=overall,
     )
 
 
@@ -117,43 +148,53 @@ def _facts(term: Moderator, sample: Sample) -> TermFacts:
 def _in_levels(
     case: Case, terms: list[Moderator], grouping: Grouping
 ) -> tuple[Moderation, Groups, Plan]:
+    """Set the tests and the groups up for a plain difference in means.
+
+    The arms are aligned on their shared atom if they have one, and else on a robust estimate of
+    the effect. The groups' outcome is also net of one fit on the controls.
+    """
     sample = case.sample
-    atom = run(shared_atom(case.fit, run(tally_outcomes(), sample.rows)), sample.rows)
+    tallies = run(tally_outcomes(), sample.rows)
+    atom = run(shared_atom(case.fit, tallies), sample.rows)
     if atom is None:
         effect, plan = constant_effect(sample, sample.y)
     else:
-        effect, plan = atom.effect, Plan(atom=atom.plan.atom, alignment="atom")
-    null = replace(sample, y=sample.y - effect * sample.treated)
-    fitted, of_controls = common_fit(null, null.controls)
-    groups = Groups(replace(null, y=null.y - fitted), grouping.codes, effect)
-    return (
-        Moderation(null, terms, atom is not None),
-        groups,
-        plan | Plan(pooled_fit=of_controls),
-    )
+        effect = atom.effect
+        plan = Plan(atom=atom.plan.atom, alignment="atom")
+    aligned = replace(sample, y=sample.y - effect * sample.treated)
+    fitted, estimator = common_fit(aligned, aligned.controls)
+    groups = Groups(replace(aligned, y=aligned.y - fitted), grouping.codes, effect)
+    moderation = Moderation(aligned, terms, has_atom=atom is not None)
+    return moderation, groups, plan | Plan(pooled_fit=estimator)
 
 
 def _on_scale(
     sample: Sample, terms: list[Moderator], grouping: Grouping, scale: Difference, effect: float
 ) -> tuple[Moderation, Groups, Plan]:
+    """Set the tests and the groups up on another null's `scale`, where the estimate is `effect`.
+
+    The groups' outcome is net of a fit on the controls only if the scale is linear.
+    """
     null_effect, plan = _effect_for_draws(sample, scale, effect)
-    null = replace(sample, y=scale.aligned(null_effect))
+    aligned = replace(sample, y=scale.aligned(null_effect))
     chance = sample.design.to_rows(sample.design.chances)
     slopes = scale.score_slopes(null_effect, sample.treated, chance, sample.sampling_weights)
-    moderation = Moderation(null, terms, False, slopes)
+    moderation = Moderation(aligned, terms, has_atom=False, score_slopes=slopes)
     if np.isfinite(sample.bounds).any():
         plan = Plan(outcome_bounds=sample.bounds)
     elif scale.is_linear:
-        fitted, of_controls = common_fit(null, null.controls)
-        scale, plan = replace(scale, y=scale.y - fitted), Plan(pooled_fit=of_controls)
+        fitted, estimator = common_fit(aligned, aligned.controls)
+        scale = replace(scale, y=scale.y - fitted)
+        plan = Plan(pooled_fit=estimator)
     return moderation, ScaledGroups(sample, grouping.codes, scale, effect), plan
 
 
 def _effect_for_draws(sample: Sample, scale: Difference, effect: float) -> tuple[float, Plan]:
     """The effect that the draws are made at, where `effect` is the weighted estimate.
 
-    A few heavy rows decide a weighted ratio, and an error in it changes one arm's spread. A common
-    ratio holds for every row, so the unweighted estimate is as valid. The scores keep the weights.
+    A few heavy rows decide a weighted ratio, and an error in it changes one arm's variance. A
+    common ratio holds for every row, so the unweighted estimate is as valid. The scores keep the
+    weights.
     """
     if sample.weights is None or not isinstance(scale, LogRatio):
         return effect, Plan()

@@ -42,7 +42,9 @@ class SkewedErrors(NamedTuple):
 
 
 def skewed_errors(parts: ErrorParts, term: Ints) -> SkewedErrors:
-    """`term` numbers each group's term.
+    """Each group's standard error and skewness, with what it borrows from its term's groups.
+
+    `term` has one entry a group, which is the same for all the groups of one term.
 
     In one part, let a group have m units and variance v / m, and let a unit of the whole term have
     variance σ² and skewness γ. The group's v is raised to ((m - 1) v + b σ²) / (m - 1 + b), with

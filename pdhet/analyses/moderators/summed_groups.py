@@ -1,7 +1,8 @@
 """Each group's effect and the covariance of them all, from passes of sums."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,130 +18,179 @@ _NEWTON_STEPS = 20
 _SETTLED = 0.1
 
 
-class Partition(NamedTuple):
-    """Rows sorted into groups. Those that are in none have the code `size`."""
+#: Gives the null's scale for a block of rows, with their outcomes and exposures.
+ScaleOf: TypeAlias = Callable[[Rows], Difference]
+
+
+class GroupCoder(NamedTuple):
+    """Sorts rows into one term's groups. Rows that are in none get the code `n_groups`."""
 
     codes: Callable[[Rows], Ints]
-    size: int
+    n_groups: int
 
 
-def whole_sample(rows: Rows) -> Ints:
+def _one_group(rows: Rows) -> Ints:
     return np.zeros(len(rows.y), int)
 
 
-class Solved(NamedTuple):
-    """By group, on the scale's own link. NaN where no effect makes the arms agree."""
+WHOLE_SAMPLE = GroupCoder(_one_group, 1)
 
+
+class SolvedGroups(NamedTuple):
+    """The groups of several coders, in one sequence. A ratio's effects are in logs."""
+
+    #: NaN where no effect makes the arms agree.
     effects: Floats
-    #: The effects that the rest was taken at, and how fast the arms' gap falls with them.
+    #: The effects before Newton's last step, at which the slopes and aligned means were taken.
     tried: Floats
+    #: How fast the gap between the arms' aligned means falls as the effect grows.
     slopes: Floats
-    #: Arms by groups.
-    rows: Floats
+    #: This and the rest are (arms, groups).
+    n_rows: Floats
     masses: Floats
     aligned_means: Floats
     outcome_means: Floats
 
 
-def _each(partitions: Sequence[Partition], rows: Rows, *by_group: Floats) -> Any:
-    """Each partition's size and codes, and each row's entry in each of `by_group`."""
+def _spans(coders: Sequence[GroupCoder]) -> Iterator[tuple[GroupCoder, slice]]:
+    """Each coder, with the places of its groups among those of all the coders."""
     start = 0
-    for codes_of, size in partitions:
-        codes = codes_of(rows)
-        yield size, codes, *(np.r_[own[start : start + size], 0][codes] for own in by_group)
-        start += size
+    for coder in coders:
+        yield coder, slice(start, start + coder.n_groups)
+        start += coder.n_groups
+
+
+def _to_rows(by_group: Floats, codes: Ints) -> Floats:
+    """Each row's value for its group, or zero if it is in none."""
+    return np.r_[by_group, 0][codes]
 
 
 def solve_groups(
-    scale_of: Callable[[Rows], Difference],
+    scale_of: ScaleOf,
     step: Callable[[Floats, Floats], Floats],
-    partitions: Sequence[Partition],
+    coders: Sequence[GroupCoder],
     start: float,
-) -> Algorithm[Solved]:
-    """Newton's method for the effect at which each group's aligned arms have equal means."""
-    effects = np.full(sum(own.size for own in partitions), start)
+) -> Algorithm[SolvedGroups]:
+    """Newton's method for the effect at which each group's aligned arms have equal means.
+
+    Every group begins at `start`, and each step takes one pass. `step` is the scale's: from a gap
+    between the means and its slope to the change in the effect that closes it.
+    """
+    effects = np.full(sum(coder.n_groups for coder in coders), start)
     for _ in range(_NEWTON_STEPS):
         tried = np.nan_to_num(effects, nan=start)
-
-        def block(rows: Rows, arm: int, tried: Floats = tried) -> Any:
-            scale, w, sums = scale_of(rows), row_weights(rows), []
-            for size, codes, effect in _each(partitions, rows, tried):
-                aligned = w * scale.aligned(effect)
-                parts = None, w, aligned, w * scale.sensitivity(effect), w * rows.y
-                parts_of_variance = aligned * aligned, w * aligned, w * w
-                sums.append(
-                    [np.bincount(codes, p, size + 1)[:-1] for p in parts + parts_of_variance]
-                )
-            return np.hstack(sums)
-
-        sums = yield Pass(block)
-        rows, masses, *totals, squares, products, weights = np.transpose(sums, (1, 0, 2))
+        sums = yield Pass(partial(_newton_sums, scale_of, coders, tried))
+        # Each is (arms, groups).
+        n_rows, masses, *totals, squares, products, squared_weights = np.transpose(sums, (1, 0, 2))
         with np.errstate(all="ignore"):
-            means, sensitivities, outcomes = totals / masses
-            variance = ((squares - 2 * means * products + means**2 * weights) / masses**2).sum(
-                axis=0
-            )
-            gaps, slopes = means[1] - means[0], sensitivities[1] - sensitivities[0]
+            means, sensitivities, outcome_means = totals / masses
+            # Σ w² (e - mean)² / (Σ w)² ignores the design, as it only decides when to stop.
+            variances = (squares - 2 * means * products + means**2 * squared_weights) / masses**2
+            gap_variances = variances.sum(axis=0)
+            gaps = means[1] - means[0]
+            slopes = sensitivities[1] - sensitivities[0]
             effects = tried + step(gaps, slopes)
         effects[~np.isfinite(effects)] = np.nan
         rounding = 1e-18 * (means**2).sum(axis=0)
-        is_open = np.isfinite(effects) & (gaps**2 > _SETTLED**2 * np.abs(variance) + rounding)
-        if not is_open.any():
+        tolerance = _SETTLED**2 * np.abs(gap_variances) + rounding
+        is_unsettled = np.isfinite(effects) & (gaps**2 > tolerance)
+        if not is_unsettled.any():
             break
-    effects[is_open] = np.nan
-    return Solved(effects, tried, slopes, rows, masses, means, outcomes)
+    effects[is_unsettled] = np.nan
+    return SolvedGroups(effects, tried, slopes, n_rows, masses, means, outcome_means)
 
 
-class Spread(NamedTuple):
-    #: Of the groups' effects.
-    covariance: Floats
-    #: Arms by groups: (Σ s²)² / Σ s⁴ over the units' scores, the units that the variance rests on.
+def _newton_sums(
+    scale_of: ScaleOf, coders: Sequence[GroupCoder], effects: Floats, rows: Rows, arm: int
+) -> Floats:
+    """Each group's sums of 1, w, we, wg, wy, w²e², w²e and w² in a block, as (8, groups).
+
+    Here w is a row's weight, e its outcome aligned on its group's effect, and g how fast e falls as
+    that effect grows.
+    """
+    scale = scale_of(rows)
+    w = row_weights(rows)
+    sums = []
+    for coder, span in _spans(coders):
+        codes = coder.codes(rows)
+        effect = _to_rows(effects[span], codes)
+        we = w * scale.aligned(effect)
+        parts = (None, w, we, w * scale.sensitivity(effect), w * rows.y, we * we, w * we, w * w)
+        sums.append([np.bincount(codes, part, coder.n_groups + 1)[:-1] for part in parts])
+    return np.hstack(sums)
+
+
+class GroupCovariance(NamedTuple):
+    """The covariance of the groups' effects, and what tells how far it can be trusted."""
+
+    #: (groups, groups), with NaN for a group that has no effect.
+    matrix: Floats
+    #: (arms, groups): the units that a variance rests on in effect, (Σ s²)² / Σ s⁴ for scores s.
     units: Floats
-    #: Of each group's effect, were the arms alike.
+    #: The skewness of each group's effect, were the arms alike.
     skewness: Floats
 
+    @property
+    def errors(self) -> Floats:
+        return np.sqrt(np.maximum(np.diag(self.matrix), 0))
 
-def group_spread(
-    scale_of: Callable[[Rows], Difference],
-    partitions: Sequence[Partition],
-    solved: Solved,
-    counts: DesignCounts,
-) -> Algorithm[Spread]:
-    is_known, n_groups = np.isfinite(solved.effects), len(solved.effects)
+
+def group_covariance(
+    scale_of: ScaleOf, coders: Sequence[GroupCoder], solved: SolvedGroups, counts: DesignCounts
+) -> Algorithm[GroupCovariance]:
+    """Neyman's covariance of the solved effects, by the delta method, in one pass.
+
+    With w a row's weight and e its aligned outcome, its score for its group is
+    ±w (e - mean) / (slope · Σ w), where the mean and the sum are over the group's rows in its arm.
+    """
+    n_groups = len(solved.effects)
+    is_solved = np.isfinite(solved.effects)
     with np.errstate(all="ignore"):
-        factors = np.where(is_known, 1 / solved.masses / solved.slopes, 0) * [[-1], [1]]
+        factors = np.where(is_solved, 1 / solved.masses / solved.slopes, 0) * [[-1], [1]]
     means = np.nan_to_num(solved.aligned_means)
+    # Scores are divided by this, as their fourth powers in the outcome's own units could overflow.
+    score_size = float(np.abs(np.r_[(means * factors).ravel(), 0]).max()) or 1.0
 
-    def moments(scores: Floats, chance: Floats, arm: int) -> Floats:
-        """Σ s², Σ s⁴, and Σ s³ as it would average over a unit's two arms."""
-        to_null = (1 - 2 * chance) * chance * (1 - chance) / (arm - chance) ** 3
-        squares = scores * scores
-        cubes = np.einsum("ij,ij,i->j", squares, scores, np.broadcast_to(to_null, len(scores)))
-        return np.stack([squares.sum(axis=0), np.einsum("ij,ij->j", squares, squares), cubes])
-
-    def block(rows: Rows, arm: int) -> Any:
-        scale, w = scale_of(rows), row_weights(rows)
-        scores, start = np.empty((n_groups, len(w))), 0
-        for size, codes, effect, mean, factor in _each(
-            partitions, rows, solved.tried, means[arm], factors[arm]
-        ):
-            own = w * (scale.aligned(effect) - mean) * factor / size_of_errors
-            np.multiply(codes == np.arange(size)[:, None], own, out=scores[start : start + size])
-            start += size
+    def block(rows: Rows, arm: int) -> tuple[Any, Floats | None]:
+        scale = scale_of(rows)
+        weights = row_weights(rows)
+        scores = np.empty((n_groups, len(weights)))
+        for coder, span in _spans(coders):
+            codes = coder.codes(rows)
+            effect = _to_rows(solved.tried[span], codes)
+            mean = _to_rows(means[arm, span], codes)
+            factor = _to_rows(factors[arm, span], codes)
+            row_scores = weights * (scale.aligned(effect) - mean) * factor / score_size
+            np.multiply(codes == np.arange(coder.n_groups)[:, None], row_scores, out=scores[span])
         sums = score_sums(scores.T, rows, arm, counts)
-        return sums, None if rows.cluster is not None else moments(
-            scores.T, counts.chances(rows), arm
-        )
+        if rows.cluster is not None:
+            # A cluster may go on in other blocks, so its powers must wait for its total.
+            return sums, None
+        return sums, _power_sums(scores.T, counts.chances(rows), arm)
 
-    # Fourth powers of scores in the outcome's own units could overflow.
-    size_of_errors = float(np.abs(np.r_[(means * factors).ravel(), 0]).max()) or 1.0
-    sums, by_arm = map(list, zip(*(yield Pass(block)), strict=True))
+    arms = yield Pass(block)
+    sums, powers = map(list, zip(*arms, strict=True))
     if counts.cluster_stratum is not None:
-        chances = [counts.shares[counts.cluster_stratum[own.keys]] for own in sums]
-        by_arm = [moments(sums[arm].sums, chances[arm], arm) for arm in (0, 1)]
-    squares, fourths, cubes = np.transpose(by_arm, (1, 0, 2))
-    covariance = size_of_errors**2 * design_covariance(sums, [np.eye(n_groups)] * 2, counts)
-    covariance[~is_known] = covariance[:, ~is_known] = np.nan
+        for arm, by_cluster in enumerate(sums):
+            chances = counts.shares[counts.cluster_stratum[by_cluster.keys]]
+            powers[arm] = _power_sums(by_cluster.sums, chances, arm)
+    squares, fourths, cubes = np.transpose(powers, (1, 0, 2))
+
+    covariance = score_size**2 * design_covariance(sums, [np.eye(n_groups)] * 2, counts)
+    covariance[~is_solved] = covariance[:, ~is_solved] = np.nan
     with np.errstate(all="ignore"):
-        units, skewness = squares**2 / fourths, cubes.sum(axis=0) / squares.sum(axis=0) ** 1.5
-    return Spread(covariance, np.nan_to_num(units), np.nan_to_num(skewness))
+        units = squares**2 / fourths
+        skewness = cubes.sum(axis=0) / squares.sum(axis=0) ** 1.5
+    return GroupCovariance(covariance, np.nan_to_num(units), np.nan_to_num(skewness))
+
+
+def _power_sums(scores: Floats, chance: Floats, arm: int) -> Floats:
+    """Σ s², Σ s⁴ and Σ s³ as (3, groups), from one arm's scores s as (units, groups).
+
+    A score is in proportion to D - p, for the chance of treatment p. Each cube is averaged over
+    both assignments of its unit, which puts the mean of (D - p)³, p (1 - p) (1 - 2p), in its place.
+    """
+    to_average = (1 - 2 * chance) * chance * (1 - chance) / (arm - chance) ** 3
+    squares = scores * scores
+    cubes = np.einsum("ij,ij,i->j", squares, scores, np.broadcast_to(to_average, len(scores)))
+    return np.stack([squares.sum(axis=0), np.einsum("ij,ij->j", squares, squares), cubes])

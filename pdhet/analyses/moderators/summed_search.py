@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.analyses.moderators.binned_terms import binned, survey_terms
-from pdhet.analyses.moderators.findings import Findings, TermFacts, tested_places
+from pdhet.analyses.moderators.binned_terms import BinnedTerm, bin_term, survey_terms
+from pdhet.analyses.moderators.findings import ModeratorFindings, TermFacts, tested_places
 from pdhet.analyses.moderators.scores import summed_squares
 from pdhet.analyses.moderators.summed_groups import (
-    Partition,
-    Solved,
-    Spread,
-    group_spread,
+    WHOLE_SAMPLE,
+    GroupCoder,
+    GroupCovariance,
+    ScaleOf,
+    SolvedGroups,
+    group_covariance,
     solve_groups,
-    whole_sample,
 )
 from pdhet.analyses.moderators.summed_scores import common_slopes, moderation_scores
 from pdhet.analyses.moderators.terms import Moderator, TermReader
@@ -35,136 +37,197 @@ from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.thresholds import AUTO_MARGIN, MAX_SKEWNESS, MIN_CLUSTERS_PER_ARM, MIN_UNITS_PER_SUM
 
+#: The scale of a plain difference in means, with no rows of its own.
 _PLAIN = Difference(np.empty(0), np.empty(0))
 
 
-class SummedSearch(NamedTuple):
-    """Its rows hold the terms as `moderators`, and any take-up as `exposure`."""
+class _GroupFit(NamedTuple):
+    solved: SolvedGroups
+    covariance: GroupCovariance
 
-    #: Of the outcome, less any effect of take-up, on the controls.
+
+class SummedSearch(NamedTuple):
+    """The search in one contrast, by sums.
+
+    The rows that it reads hold the terms as `moderators`, and any take-up as `exposure`.
+    """
+
+    #: The regression of the outcome, less any effect of take-up, on the controls.
     fit: Fit
     counts: DesignCounts
-    #: The null's scale, with no rows of its own; None for a plain difference in means.
+    #: The null's scale, whose own rows are not used; None for a plain difference in means.
     scale: Difference | None
     #: The take-up in one unit of exposure; None without take-up.
     dose: float | None
-    #: Near the whole sample's effect on that scale.
+    #: Where Newton's method starts: near the whole sample's effect on that scale.
     start: float
+
+    @property
+    def _effect_scale(self) -> Difference:
+        return _PLAIN if self.scale is None else self.scale
+
+    @property
+    def _nets_out_controls(self) -> bool:
+        return self._effect_scale.is_linear and self.fit.has_slopes
 
     def _scale_of(self, rows: Rows) -> Difference:
         exposure = 1.0 * rows.treated if rows.exposure is None else rows.exposure
-        return replace(self.scale or _PLAIN, y=rows.y, exposure=exposure)
+        return replace(self._effect_scale, y=rows.y, exposure=exposure)
 
     def _net_of_controls(self, rows: Rows) -> Difference:
+        """`_scale_of`, with the controls' fit taken off the outcome if the scale allows it."""
         scale = self._scale_of(rows)
-        if not (scale.is_linear and self.fit.has_slopes):
+        if not self._nets_out_controls:
             return scale
         return replace(scale, y=rows.y - self.fit.base(rows)[:, 1:] @ common_slopes(self.fit))
 
     def _first_stage(self, rows: Rows) -> Difference:
+        """The scale on which the effect is that of the offer on take-up."""
         assert rows.exposure is not None and self.dose is not None
         return Difference(self.dose * rows.exposure, 1.0 * rows.treated)
 
-    def _groups(
-        self, scale_of: Any, kind: Difference, partitions: Sequence[Partition], start: float
-    ) -> Algorithm[tuple[Solved, Spread]]:
-        solved = yield from solve_groups(scale_of, kind.step, partitions, start)
-        return solved, (yield from group_spread(scale_of, partitions, solved, self.counts))
-
     def findings(
         self, terms: Sequence[Moderator | TermReader], options: Options, alpha: float
-    ) -> Algorithm[tuple[Findings, list[str]]]:
-        """With any reasons to doubt the normal law."""
-        fit, scale, whole = self.fit, self.scale, [Partition(whole_sample, 1)]
-        shown = scale or _PLAIN
-        censuses, summary, solved = yield from together(
-            survey_terms(fit.arm_rows, self.counts),
-            summarize_residuals(fit),
-            solve_groups(self._net_of_controls, shown.step, whole, self.start),
+    ) -> Algorithm[tuple[ModeratorFindings, list[str]]]:
+        """The findings under the normal law, and any reasons to doubt that law.
+
+        The first passes tally the terms and solve for the constant effect. The scores and the
+        groups' effects need both, and then share the remaining passes.
+        """
+        scale = self._effect_scale
+        censuses, summary, whole_sample = yield from together(
+            survey_terms(self.fit.arm_rows, self.counts),
+            summarize_residuals(self.fit),
+            solve_groups(self._net_of_controls, scale.step, [WHOLE_SAMPLE], self.start),
         )
-        if np.isnan(effect := float(solved.effects[0])):
+        effect = float(whole_sample.effects[0])
+        if np.isnan(effect):
             raise UntestableError("no constant effect on this null's scale makes the means agree")
         facts = [
-            TermFacts(term.name, n_known, values is not None and len(values.values) > 1)
-            for term, (values, n_known) in zip(terms, censuses, strict=True)
+            TermFacts(term.name, census.n_known, census.varies)
+            for term, census in zip(terms, censuses, strict=True)
         ]
         places = tested_places(facts)
-        tested = [binned(j, censuses[j], terms[j].levels, sum(fit.arm_rows)) for j in places]
-        names = [terms[j].name for j in places]
-        partitions = [Partition(term.groups, len(term.labels)) for term in tested]
-        may_clip = scale is None and atom_candidate(summary.outcomes) is None
-        steps = [
+        tested = [bin_term(place, censuses[place], terms[place].levels) for place in places]
+        names = [terms[place].name for place in places]
+
+        coders = [GroupCoder(term.groups, len(term.labels)) for term in tested]
+        may_clip = self.scale is None and atom_candidate(summary.outcomes) is None
+        scores, groups, first_stages = yield from together(
             moderation_scores(self._scale_of, effect, tested, self.counts, may_clip),
-            self._groups(self._net_of_controls, shown, [*partitions, *whole], effect),
-        ]
-        if self.dose is not None:
-            steps.append(self._groups(self._first_stage, _PLAIN, partitions, 0))
-        scores, (solved, spread), *of_takeup = yield from together(*steps)
+            self._fit_groups(self._net_of_controls, scale, [*coders, WHOLE_SAMPLE], effect),
+            self._first_stages(coders),
+        )
 
-        draws = normal_law(scores.correlations)(
-            np.random.default_rng(options.seed), options.n_resamples
+        rng = np.random.default_rng(options.seed)
+        z = np.vstack([scores.z, normal_law(scores.correlations)(rng, options.n_resamples)])
+        # The whole sample is the last group.
+        estimates = _estimates(groups, scale, alpha)
+        overall_effect, overall_error, _, _ = estimates[-1].tolist()
+        control_means = groups.solved.outcome_means[0, :-1]
+        differences = _differences(groups, scale, [coder.n_groups for coder in coders])
+        findings = ModeratorFindings(
+            terms=facts,
+            unbalanced=list(compress(names, scores.unbalanced)),
+            statistics=summed_squares(z**2, [term.features for term in tested]),
+            draws=without_rows(options.n_resamples, NORMAL),
+            plan=scores.plan | self._plan(names),
+            groups=_group_labels(names, tested, groups.solved.n_rows.sum(axis=0)[:-1]),
+            ranged=list(compress(names, (term.is_cut_into_ranges for term in tested))),
+            estimates=estimates[:-1],
+            comparisons=np.column_stack([control_means, *differences]),
+            first_stages=first_stages,
+            overall=None if scale.is_linear else (overall_effect, overall_error),
         )
-        sizes = [own.size for own in partitions]
-        estimates, differences = _estimates(solved, spread, shown, sizes, alpha)
-        labels = [
-            (name, label) for name, t in zip(names, tested, strict=True) for label in t.labels
-        ]
-        stages = None
-        for of_offer, its_spread in of_takeup:
-            strength = first_stage_f(of_offer.effects, _errors(its_spread.covariance))
-            stages = np.c_[of_offer.effects, strength]
-        is_net = shown.is_linear and fit.has_slopes
-        plan = scores.plan | Plan(
-            alignment="least squares" if scale is None else None,
-            adjusted_for=tuple(names),
-            pooled_fit="least squares" if is_net else None,
-            outcome_bounds=getattr(scale, "bounds", None),
-        )
-        findings = Findings(
-            facts,
-            [name for name, is_off in zip(names, scores.unbalanced, strict=True) if is_off],
-            summed_squares(np.vstack([scores.z, draws]) ** 2, [term.features for term in tested]),
-            without_rows(options.n_resamples, NORMAL),
-            plan,
-            [(*own, int(n)) for own, n in zip(labels, solved.rows.sum(axis=0), strict=False)],
-            [name for name, term in zip(names, tested, strict=True) if term.is_cut_into_ranges],
-            estimates[:-1],
-            np.column_stack([solved.outcome_means[0, :-1], differences]),
-            stages,
-            None if shown.is_linear else tuple(estimates[-1, :2].tolist()),
-        )
-        return findings, self._doubts(spread)
+        return findings, self._doubts(groups.covariance)
 
-    def _doubts(self, spread: Spread) -> list[str]:
-        reasons, units = [], self.counts.counts.sum(axis=0).min()
+    def _fit_groups(
+        self, scale_of: ScaleOf, scale: Difference, coders: Sequence[GroupCoder], start: float
+    ) -> Algorithm[_GroupFit]:
+        solved = yield from solve_groups(scale_of, scale.step, coders, start)
+        covariance = yield from group_covariance(scale_of, coders, solved, self.counts)
+        return _GroupFit(solved, covariance)
+
+    def _first_stages(self, coders: Sequence[GroupCoder]) -> Algorithm[Floats | None]:
+        """The offer's effect on take-up and its F statistic as (groups, 2), if there is take-up."""
+        if self.dose is None:
+            return None
+        solved, covariance = yield from self._fit_groups(self._first_stage, _PLAIN, coders, 0)
+        return np.c_[solved.effects, first_stage_f(solved.effects, covariance.errors)]
+
+    def _plan(self, tested_names: list[str]) -> Plan:
+        return Plan(
+            alignment="least squares" if self.scale is None else None,
+            adjusted_for=tuple(tested_names),
+            pooled_fit="least squares" if self._nets_out_controls else None,
+            outcome_bounds=getattr(self.scale, "bounds", None),
+        )
+
+    def _doubts(self, covariance: GroupCovariance) -> list[str]:
+        """Each condition of the normal law that these data fail, in words."""
+        doubts = []
+        units = self.counts.counts.sum(axis=0).min()
         if self.counts.cluster_stratum is not None and units < AUTO_MARGIN * MIN_CLUSTERS_PER_ARM:
-            reasons.append(f"an arm has only {units} clusters")
-        if spread.units.min() < MIN_UNITS_PER_SUM:
-            reasons.append("in some group, an arm's variance rests on a few units")
-        elif np.abs(spread.skewness).max() > MAX_SKEWNESS:
-            reasons.append("some group's effect has a skewed distribution")
-        return reasons
+            doubts.append(f"an arm has only {units} clusters")
+        if covariance.units.min() < MIN_UNITS_PER_SUM:
+            doubts.append("in some group, an arm's variance rests on a few units")
+        elif np.abs(covariance.skewness).max() > MAX_SKEWNESS:
+            doubts.append("some group's effect has a skewed distribution")
+        return doubts
 
 
-def _errors(covariance: Floats) -> Floats:
-    return np.sqrt(np.maximum(np.diag(covariance), 0))
+def _group_labels(
+    names: list[str], terms: list[BinnedTerm], n_rows: Floats
+) -> list[tuple[str, str, int]]:
+    """Each group's term, label and number of rows."""
+    labels = [
+        (name, label) for name, term in zip(names, terms, strict=True) for label in term.labels
+    ]
+    return [(name, label, int(n)) for (name, label), n in zip(labels, n_rows, strict=True)]
 
 
-def _estimates(
-    solved: Solved, spread: Spread, scale: Difference, sizes: list[int], alpha: float
-) -> tuple[Floats, Floats]:
-    """Rows of effect, error and Šidák's interval, the whole sample's last; and the differences."""
+def _errors(groups: _GroupFit) -> Floats:
+    """The standard errors of the solved effects; NaN where an arm has fewer than two rows."""
+    return np.where(groups.solved.n_rows.min(axis=0) > 1, groups.covariance.errors, np.nan)
+
+
+def _estimates(groups: _GroupFit, scale: Difference, alpha: float) -> Floats:
+    """Each group's effect, error, and lower and upper limits as reported: (groups, 4).
+
+    The intervals are Šidák's: each of k has the level (1 - α)^(1/k), where k leaves out the last
+    group, which is the whole sample. For a ratio they are made in logs.
+    """
     from scipy.special import stdtrit
 
-    errors = np.where(solved.rows.min(axis=0) > 1, _errors(spread.covariance), np.nan)
+    effects = groups.solved.effects
+    errors = _errors(groups)
     level = (1 - alpha) ** (1 / max(np.isfinite(errors[:-1]).sum(), 1))
     # A variance that rests on m units in effect has at least 2m degrees of freedom.
-    margins = stdtrit(np.maximum(2 * spread.units.min(axis=0), 1), (1 + level) / 2) * errors
-    effects, slopes = scale.reported(solved.effects), scale.reported_slope(solved.effects)
-    limits = (scale.reported(solved.effects + side * margins) for side in (-1, 1))
-    own, first = np.arange(sum(sizes)), np.repeat(np.cumsum(sizes) - sizes, sizes)
-    covariance, variances = spread.covariance * np.outer(slopes, slopes), (slopes * errors) ** 2
-    of_gaps = variances[own] + variances[first] - 2 * covariance[own, first]
-    of_gaps = np.where(own == first, np.nan, np.sqrt(np.maximum(of_gaps, 0)))
-    estimates = np.column_stack([effects, slopes * errors, *limits])
-    return estimates, np.column_stack([effects[own] - effects[first], of_gaps])
+    df = np.maximum(2 * groups.covariance.units.min(axis=0), 1)
+    margins = stdtrit(df, (1 + level) / 2) * errors
+    return np.column_stack(
+        [
+            scale.reported(effects),
+            scale.reported_slope(effects) * errors,
+            scale.reported(effects - margins),
+            scale.reported(effects + margins),
+        ]
+    )
+
+
+def _differences(
+    groups: _GroupFit, scale: Difference, groups_per_term: list[int]
+) -> tuple[Floats, Floats]:
+    """Each group's reported effect less that of its term's first group, and the standard error.
+
+    The error is by the delta method, and is NaN for a first group. The whole sample is left out.
+    """
+    effects = scale.reported(groups.solved.effects)
+    derivatives = scale.reported_slope(groups.solved.effects)
+    covariance = groups.covariance.matrix * np.outer(derivatives, derivatives)
+    variances = (derivatives * _errors(groups)) ** 2
+    group = np.arange(sum(groups_per_term))
+    first = np.repeat(np.cumsum(groups_per_term) - groups_per_term, groups_per_term)
+    difference_variances = variances[group] + variances[first] - 2 * covariance[group, first]
+    errors = np.where(group == first, np.nan, np.sqrt(np.maximum(difference_variances, 0)))
+    return effects[group] - effects[first], errors

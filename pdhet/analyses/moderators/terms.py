@@ -21,9 +21,12 @@ from pdhet.notes import Note
 
 @dataclass(frozen=True, eq=False)
 class Moderator:
+    """One term after `|`, with a value for each row."""
+
     name: str
     #: A number, or the place of the row's category among `levels`; NaN where missing.
     values: Floats
+    #: The categories' labels; None for a number.
     levels: list[str] | None
 
     def on(self, rows: Bools) -> "Moderator":
@@ -35,61 +38,87 @@ class Moderator:
 
     @property
     def is_cut_into_ranges(self) -> bool:
+        """Whether this is a number with too many values for each to be a group."""
         return self.levels is None and len(np.unique(self.values[self.known])) > 3
 
     def groups(self, weights: Floats | None = None) -> tuple[Ints, list[str]]:
-        """Each known row's category or third, and the groups' labels. Ties stay together."""
+        """The group of each row that has the term, and the groups' labels.
+
+        A category's groups are its levels. A number's are its weighted thirds, with ties kept
+        together.
+        """
         distinct, codes = np.unique(self.values[self.known], return_inverse=True)
         if self.levels is not None:
             return codes, [self.levels[int(place)] for place in distinct]
-        ends = thirds(np.bincount(codes, None if weights is None else weights[self.known]))
-        return ends.searchsorted(codes), ranges(distinct[np.r_[0, ends[:-1] + 1]], distinct[ends])
+        ends = ends_of_thirds(np.bincount(codes, None if weights is None else weights[self.known]))
+        starts = np.r_[0, ends[:-1] + 1]
+        return ends.searchsorted(codes), range_labels(distinct[starts], distinct[ends])
 
 
-def thirds(weights: Floats) -> Ints:
-    """The last of the sorted values in each third, from their weights."""
+def ends_of_thirds(weights: Floats) -> Ints:
+    """The place of the last value in each third, given the weights of the sorted, distinct values.
+
+    The cuts are those nearest to 1/3 and 2/3 of the weight. Heavy ties can leave only two groups.
+    """
     if len(weights) <= 3:
         return np.arange(len(weights))
     shares = np.cumsum(weights)[:-1] / np.cumsum(weights)[-1]
-    first = int(np.abs(shares - 1 / 3).argmin())
+
+    def nearest(share: float) -> int:
+        return int(np.abs(shares - share).argmin())
+
+    first = nearest(1 / 3)
     # After a heap that fills more than a third, what is left is halved.
-    second = int(np.abs(shares - max(2 / 3, (1 + shares[first]) / 2)).argmin())
+    second = nearest(max(2 / 3, (1 + shares[first]) / 2))
     if second == first and first > 0:
-        first = int(np.abs(shares - shares[second] / 2).argmin())
+        # The heap is at the top, so what lies below it is halved.
+        first = nearest(shares[second] / 2)
     return np.unique([first, second, len(weights) - 1])
 
 
-def ranges(lows: Floats, highs: Floats) -> list[str]:
-    """With as few digits as tell all the ends apart."""
+def range_labels(lows: Floats, highs: Floats) -> list[str]:
+    """Labels such as "1.5 to 20", with as few digits as tell all the ends apart."""
+    # Adding zero turns -0.0 into 0.0.
     ends = np.unique(np.r_[lows, highs]) + 0.0
     for digits in range(3, 18):
-        text = {
-            end: f"{end:.0f}" if 99.5 <= abs(end) < 1e15 and digits == 3 else f"{end:.{digits}g}"
-            for end in ends
-        }
+        text = {end: _rounded(end, digits) for end in ends}
         if len(set(text.values())) == len(ends):
             break
     pairs = zip(lows, highs, strict=True)
     return [text[low] if low == high else f"{text[low]} to {text[high]}" for low, high in pairs]
 
 
+def _rounded(value: float, digits: int) -> str:
+    """With three digits, a large number is written whole, as 1234 reads better than 1.23e+03."""
+    if digits == 3 and 99.5 <= abs(value) < 1e15:
+        return f"{value:.0f}"
+    return f"{value:.{digits}g}"
+
+
 class TermReader:
-    """One term after `|`, coded alike in every part of a frame."""
+    """Codes one term after `|` alike in every part of a frame.
+
+    The term is a product of numbers or a crossing of categories. `censuses` describe its factors
+    over the whole frame. If no row has some factor, the term is missing everywhere.
+    """
 
     def __init__(
         self, term: BoundTerm, censuses: Mapping[str, Census], n_rows: int, notes: list[Note]
     ) -> None:
-        self.name, self.variables = bound_text(term), {}
+        self.name = bound_text(term)
+        self.variables: dict[str, Variable] = {}
         self.levels: list[str] | None = None
         if not n_rows or not all(censuses[factor.code].n_known for factor in term):
             return
-        self.variables = {f.code: Variable(f, censuses[f.code], notes) for f in term}
+        self.variables = {
+            factor.code: Variable(factor, censuses[factor.code], notes) for factor in term
+        }
         check_width([term], self.variables, n_rows)
-        kinds = self.variables.values()
-        if all(variable.levels is not None for variable in kinds):
-            cells = itertools.product(*(variable.levels or () for variable in kinds))
+        variables = self.variables.values()
+        if all(variable.levels is not None for variable in variables):
+            cells = itertools.product(*(variable.levels or () for variable in variables))
             self.levels = [", ".join(map(str, cell)) for cell in cells]
-        elif any(variable.levels is not None or variable.census.fields for variable in kinds):
+        elif any(variable.levels is not None or variable.census.fields for variable in variables):
             raise HetError(
                 f"{self.name} is not one number or one category a row. moderators fits curves "
                 "itself, so list plain covariates, products of numbers or crossings of categories. "
@@ -97,40 +126,45 @@ class TermReader:
             )
 
     def values(self, data: Complete) -> Floats:
-        """On all the rows of the frame that `data` is of."""
-        values = np.full(len(data.kept), np.nan)
+        """The term in every row of the frame that `data` was read from; NaN where it is missing."""
+        in_all_rows = np.full(len(data.kept), np.nan)
         if not (self.variables and data.size):
-            return values
-        columns = [v.filled(data.values[k], data.gaps.get(k)) for k, v in self.variables.items()]
+            return in_all_rows
+        columns = [
+            variable.filled(data.values[code], data.gaps.get(code))
+            for code, variable in self.variables.items()
+        ]
         if self.levels is not None:
             shape = [len(column.categories) for column in columns]
-            own = 1.0 * np.ravel_multi_index([column.codes for column in columns], shape)
+            in_kept_rows = 1.0 * np.ravel_multi_index([column.codes for column in columns], shape)
         else:
             with np.errstate(over="ignore"):
-                own = checked_numbers(np.prod(columns, axis=0), self.name)
+                in_kept_rows = checked_numbers(np.prod(columns, axis=0), self.name)
         for code in self.variables.keys() & data.gaps.keys():
-            own = np.where(data.gaps[code], np.nan, own)
-        values[data.kept] = own
-        return values
+            in_kept_rows = np.where(data.gaps[code], np.nan, in_kept_rows)
+        in_all_rows[data.kept] = in_kept_rows
+        return in_all_rows
 
 
 def check_total_width(terms: Sequence[Moderator | TermReader]) -> None:
-    if (width := sum(len(term.levels or "x") for term in terms)) > MAX_COLUMNS:
+    """Refuse too many columns, counting one for a number and one for each level of a category."""
+    width = sum(len(term.levels) if term.levels else 1 for term in terms)
+    if width > MAX_COLUMNS:
         raise HetError(f"The terms make {width:,} columns; the limit is {MAX_COLUMNS}.")
 
 
 def read_moderators(frame: pd.DataFrame, model: Model, notes: list[Note]) -> list[Moderator]:
-    """The terms after `|`, on all the frame's rows."""
+    """The terms after `|`, on all the frame's rows. Notes from reading them join `notes`."""
     with guarding_warning_filters:
-        found = [_read(frame, model, term, notes) for term in model.covariates]
-    check_total_width(found)
-    return found
+        terms = [_read_alone(frame, model, term, notes) for term in model.covariates]
+    check_total_width(terms)
+    return terms
 
 
-def _read(frame: pd.DataFrame, model: Model, term: BoundTerm, notes: list[Note]) -> Moderator:
-    data = read_frame(
-        frame, replace(model, covariates=[term], controls=[], outcomes=[], fills_missing=False)
-    )
-    notes += (data.spellings + data.findings.notes) * bool(data.size)
+def _read_alone(frame: pd.DataFrame, model: Model, term: BoundTerm, notes: list[Note]) -> Moderator:
+    alone = replace(model, covariates=[term], controls=[], outcomes=[], fills_missing=False)
+    data = read_frame(frame, alone)
+    if data.size:
+        notes += data.spellings + data.findings.notes
     reader = TermReader(term, data.censuses, data.size, notes)
     return Moderator(reader.name, reader.values(data), reader.levels)

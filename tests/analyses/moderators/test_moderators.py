@@ -10,7 +10,7 @@ from samples import experiment
 from pdhet import Collection, HetError, HetWarning
 from pdhet.analyses.moderators import group_effects
 from pdhet.analyses.moderators.clipped_residuals import clipped_residuals
-from pdhet.analyses.moderators.scores import Moderation, _candidates, features
+from pdhet.analyses.moderators.scores import Moderation, _candidates, term_features
 from pdhet.analyses.moderators.terms import Moderator
 from pdhet.data.draws import reassignments
 from pdhet.pipeline.call import check_call
@@ -52,7 +52,7 @@ def test_a_terms_statistic_is_its_weighted_sum_of_studentized_scores(design):
         Moderator("x", df.x.mask(df.index % 7 == 0).to_numpy(), None),
         Moderator("site", pd.factorize(df.site)[0] * 1.0, list("abc")),
     ]
-    each = [features(term) for term in terms]
+    each = [term_features(term) for term in terms]
     psi, inside, _ = clipped_residuals(sample, _candidates(terms, [c for _, c in each]), False)
     w = df.w if "weights" in design else 1
     stratum, unit = df.s * ("strata" in design), df.c if "cluster" in design else df.index
