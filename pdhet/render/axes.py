@@ -1,5 +1,6 @@
 """Axes and colours for every plot. matplotlib is imported only when one is drawn."""
 
+import math
 import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,9 @@ if TYPE_CHECKING:
 
 #: Okabe and Ito's colours, which stay apart in print and for the colour-blind.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
-_LETTERS_AN_INCH, _LETTERS_A_LABEL = 14, 30
+_LETTERS_AN_INCH = 14
+_LETTERS_A_LABEL = 30
+#: Marks the figures that the package made, and so may resize.
 _OURS = "pdhet"
 
 
@@ -24,7 +27,8 @@ def panels(count: int, height: float = 4.0) -> list["Axes"]:
     except ImportError:
         raise missing_extra("plot", "matplotlib") from None
     columns = min(count, 3)
-    rows, width = -(-count // columns), 6.4 if count == 1 else 4.6 * columns
+    rows = math.ceil(count / columns)
+    width = 6.4 if count == 1 else 4.6 * columns
     figure = plt.figure(figsize=(width, height * rows), layout="constrained")
     figure.set_gid(_OURS)
     grid = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
@@ -34,17 +38,22 @@ def panels(count: int, height: float = 4.0) -> list["Axes"]:
 
 
 def new_axes(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    """The user's axes, or else those of a new figure that is `height` inches high."""
     return panels(1, height)[0] if ax is None else ax
 
 
 def check_no_kind(ax: Any, kind: Any) -> None:
-    """For a result with one plot. Others take a kind first, so it may arrive in place of `ax`."""
+    """Refuse any kind of plot, for a result that has only one.
+
+    Other results' `plot` takes the kind first, so it may arrive in place of `ax`.
+    """
     asked = ax if isinstance(ax, str) else kind
     if asked is not None:
         raise HetError(f"kind={asked!r} is not known: this result has one plot, which is plot().")
 
 
 def literal(text: Any) -> str:
+    """Text that matplotlib does not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -60,7 +69,10 @@ def _wrapped(text: str, width: int) -> str:
 
 
 def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> np.ndarray:
-    """Each row's height on the axis, from the top. A long label wraps, and its row gets room."""
+    """Label the y axis with one row a label, from the top, and return each row's coordinate.
+
+    A long label wraps, and its row gets room. `headroom` rows are left empty at the top.
+    """
     texts = [_wrapped(label, _LETTERS_A_LABEL) for label in labels]
     lines = np.array([text.count("\n") + 1 for text in texts])
     places = np.cumsum(lines) - (lines + 1) / 2
@@ -75,15 +87,20 @@ def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> np.n
 
 
 def draw_effect_lines(ax: "Axes", under_the_null: float, average: float | None) -> None:
-    """The two differ where most rows share a value, or a few hold much of the outcome."""
+    """Draw a line at the effect under the null, and one at the average effect.
+
+    The two differ where most rows share a value, or a few hold much of the outcome.
+    """
     ax.axhline(under_the_null, color=ORANGE, ls="--", label="Effect under the null")
     if average is not None:
         ax.axhline(average, color=GREEN, ls=":", label="Average effect")
 
 
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
+    """Give the axes their title and labels, wrapped to the panel's size, and a legend."""
     # Text wraps by itself only at the figure's edge, so it would run into the next panel.
-    panel, inches = ax.get_position(original=True), np.divide(ax.figure.bbox.size, ax.figure.dpi)
+    panel = ax.get_position(original=True)
+    inches = np.divide(ax.figure.bbox.size, ax.figure.dpi)
     letters = _LETTERS_AN_INCH * inches * panel.size
     # Rows' labels take their share of the panel.
     ticks = (line for tick in ax.get_yticklabels() for line in tick.get_text().splitlines())

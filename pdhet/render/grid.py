@@ -29,10 +29,13 @@ class Column(NamedTuple):
 
     @property
     def full_header(self) -> str:
+        """The header in formats that have no line for spanners."""
         return self.header if self.stands_alone else self.spanned_header
 
 
 class Panel(NamedTuple):
+    """A row that holds only the title of the rows below it."""
+
     title: str
 
 
@@ -48,16 +51,19 @@ class WithCsvText(str):
 
 
 def note_on_errors(text: str) -> WithCsvText:
-    """In CSV, it is a heading or a row's name that tells a standard error."""
+    """A note that says "in parentheses", reworded for CSV, whose numbers have none."""
     return WithCsvText(text, text.replace("in parentheses", "marked SE"))
 
 
 def one_line(cell: Cell) -> str:
+    """The cell's text, with a space in place of line breaks and control characters."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", str(cell))
 
 
 @dataclass(frozen=True)
 class Grid:
+    """A table's content. Each row has a cell for each column, or is a panel's title."""
+
     columns: list[Column]
     rows: list[list[Cell] | Panel]
     notes: list[str] = field(default_factory=list)
@@ -82,6 +88,10 @@ class Grid:
         rows = ([row.title, *rest] if isinstance(row, Panel) else row for row in self.rows)
         return header + [[str(cell) for cell in row] for row in rows]
 
+    def cells(self, place: int) -> list[Cell]:
+        """The cells of the column at this place, from the top."""
+        return [row[place] for row in self.body]
+
     def spanners(self) -> list[tuple[str, int]]:
         """Each shared heading and its number of columns; empty if there are none."""
         runs = itertools.groupby(column.spanner for column in self.columns)
@@ -89,20 +99,24 @@ class Grid:
         return spans if any(text for text, _ in spans) else []
 
 
-def tail(number: Number) -> str:
-    """What follows the whole part."""
-    return "".join(number.text.partition(".")[1:]) or number.text[-1:] * number.text.endswith(
-        (")", "]")
-    )
+def after_whole_part(number: Number) -> str:
+    """The decimal point and all that follows it, or else any closing bracket."""
+    if "." in number.text:
+        return number.text[number.text.index(".") :]
+    return number.text[-1] if number.text.endswith((")", "]")) else ""
 
 
 def decimal_aligned(cells: list[Cell], column: Column) -> list[str]:
     """Pad numbers on the right, so that their decimal points line up."""
+    texts = list(map(one_line, cells))
     if column.mixed_units:
-        return list(map(one_line, cells))
-    lengths = [len(tail(c) + c.stars) if isinstance(c, Number) else None for c in cells]
-    longest = max((length for length in lengths if length is not None), default=0)
-    return [
-        one_line(c) + " " * (0 if n is None else longest - n)
-        for c, n in zip(cells, lengths, strict=True)
-    ]
+        return texts
+    endings = {
+        row: len(after_whole_part(cell) + cell.stars)
+        for row, cell in enumerate(cells)
+        if isinstance(cell, Number)
+    }
+    longest = max(endings.values(), default=0)
+    for row, length in endings.items():
+        texts[row] += " " * (longest - length)
+    return texts

@@ -47,15 +47,22 @@ _BUILT_IN = re.compile(r"[ -~\xa1-\u017eȘșȚț–—‘’“”†‡•…�
 _UNDEFINED = "ĦħĸĿŀŉŦŧ"
 
 
+def _has_glyph(char: str) -> bool:
+    return char in _SYMBOLS or (char not in _UNDEFINED and bool(_BUILT_IN.match(char)))
+
+
 def escape(text: str) -> str:
+    """The text as LaTeX. Warns of a character for which pdflatex has no glyph."""
     text = re.sub(r"\s", " ", unicodedata.normalize("NFC", one_line(text)))
-    foreign = [c for c in text if c not in _SYMBOLS and (c in _UNDEFINED or not _BUILT_IN.match(c))]
+    foreign = [char for char in text if not _has_glyph(char)]
     if foreign:
         warn(
             f"pdflatex has no glyph for {foreign[0]!r} in {text[:40]!r} unless your preamble sets "
             "one up. Compile with xelatex or lualatex, or change the text with labels=."
         )
-    escaped = re.sub(r"-(?=-)", "-{}", "".join(_SYMBOLS.get(char, char) for char in text))
+    escaped = "".join(_SYMBOLS.get(char, char) for char in text)
+    # Two hyphens would join into a dash.
+    escaped = re.sub(r"-(?=-)", "-{}", escaped)
     # After \\ or a rule, a leading [ or * would be read as an argument.
     return "{}" + escaped if escaped.lstrip().startswith(("[", "*", "(")) else escaped
 

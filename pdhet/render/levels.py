@@ -15,12 +15,16 @@ _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
 
 
 def level_text(level: Any) -> str:
-    """The same for equal values and for their text: a date and its midnight, or True and 1."""
+    """One spelling for a level, whether it comes as a value or as text.
+
+    Equal values are spelled alike too: a date and its midnight, 2.0 and 2, or True and 1.
+    """
     if isinstance(level, timedelta | np.timedelta64):
         level = pd.Timedelta(level)
     if isinstance(level, np.datetime64):
         level = pd.Timestamp(level)
-    level = level.item() if isinstance(level, np.generic) else level
+    if isinstance(level, np.generic):
+        level = level.item()
     text = str(int(level) if isinstance(level, bool) else level)
     if interval := _INTERVAL.fullmatch(text):
         left, low, high, right = interval.groups()

@@ -16,7 +16,8 @@ class Marked(str):
 
     def __new__(cls, name: str, marks: str = "") -> "Marked":
         self = super().__new__(cls, f"{name} [{marks}]" if marks else name)
-        self.name, self.marks = name, marks
+        self.name = name
+        self.marks = marks
         return self
 
 
@@ -27,19 +28,26 @@ def unmarked(cell: Cell) -> Cell:
 def keyed(
     names: Sequence[str], notes: Sequence[Sequence[Note]], name: Namer
 ) -> tuple[list[Marked], list[str]]:
-    """The rows' names with their marks, and the notes in words."""
+    """The rows' names with their marks, and the notes in words.
+
+    `notes` has a list for each row. A note of every row is said first, without a mark. The others
+    become footnotes, and those that hold for the same rows share a letter.
+    """
     common: list[str] = []
-    particular: dict[frozenset[int], str] = {}
+    texts_by_rows: dict[frozenset[int], list[str]] = {}
     for alike, rows in merged(notes):
         text = worded(alike, name)
         if len(rows) == len(names):
             common.append(text)
         else:
-            particular[rows] = f"{particular.get(rows, '')} {text}"
-    letters = [ascii_lowercase[k % 26] * (1 + k // 26) for k in range(len(particular))]
-    marks = [
-        ",".join(letter for letter, rows in zip(letters, particular, strict=True) if row in rows)
-        for row in range(len(names))
-    ]
-    footnotes = [f"[{a}]{text}" for a, text in zip(letters, particular.values(), strict=True)]
-    return list(map(Marked, names, marks)), common + footnotes
+            texts_by_rows.setdefault(rows, []).append(text)
+    marks: list[list[str]] = [[] for _ in names]
+    footnotes = []
+    for number, (rows, texts) in enumerate(texts_by_rows.items()):
+        # After z come aa, bb and so on.
+        letter = ascii_lowercase[number % 26] * (1 + number // 26)
+        footnotes.append(f"[{letter}] {' '.join(texts)}")
+        for row in rows:
+            marks[row].append(letter)
+    marked = [Marked(text, ",".join(letters)) for text, letters in zip(names, marks, strict=True)]
+    return marked, common + footnotes

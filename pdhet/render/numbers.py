@@ -18,15 +18,17 @@ BLANK = Number("")
 
 
 def decimal(value: float, digits: int, significant: bool = True) -> Number:
-    """`digits` decimals, or more where fewer than two significant figures would show."""
+    """`digits` decimals. If `significant`, more where fewer than two figures would show."""
     if math.isnan(value):
         return BLANK
     if value == 0 or not significant:
+        # Adding zero turns -0.0 into 0.0.
         return Number(f"{round(value, digits) + 0.0:.{digits}f}")
     if not 1e-6 <= abs(value) < 1e10:
         return Number(f"{value:.{min(max(digits, 1), 2)}e}")
-    needed = 1 - math.floor(math.log10(abs(value))) if abs(value) < 10 ** (1 - digits) else digits
-    return Number(f"{value:,.{needed}f}")
+    if abs(value) < 10 ** (1 - digits):
+        digits = 1 - math.floor(math.log10(abs(value)))
+    return Number(f"{value:,.{digits}f}")
 
 
 def fixed(value: float, digits: int) -> Number:
@@ -38,12 +40,15 @@ def fixed(value: float, digits: int) -> Number:
 
 
 def amount(value: float, scale: float | None = None) -> Number:
-    """With the decimals that give `scale`, or else the value, two or three significant figures."""
+    """A number with the decimals that suit `scale`, such as its error, or else its own size.
+
+    They give a scale of 1 or more three significant figures, and a smaller one two.
+    """
     size = abs(scale if scale and math.isfinite(scale) else value)
     if math.isinf(value):
         return Number("inf" if value > 0 else "-inf")
     if not 1e-6 <= size < 1e13 or math.isnan(value):
-        return decimal(value, int(size != 0))
+        return decimal(value, 0 if size == 0 else 1)
     order = math.floor(math.log10(size))
     decimals = max(2 - order if order >= 0 else 1 - order, 0)
     return Number(f"{round(value, decimals) + 0.0:,.{decimals}f}")
@@ -54,9 +59,9 @@ def in_parentheses(number: Number) -> Number:
 
 
 def percent(share: float) -> str:
-    """With a decimal where a whole number would round to 0% or 100%."""
-    close = 0 < min(share, 1 - share) < 0.095
-    return f"{share:.1%}" if close else f"{share:.0%}"
+    """A share as a percentage, with a decimal if it is within 9.5 points of 0% or 100%."""
+    is_near_an_end = 0 < min(share, 1 - share) < 0.095
+    return f"{share:.1%}" if is_near_an_end else f"{share:.0%}"
 
 
 def count(value: int) -> Number:
@@ -64,12 +69,12 @@ def count(value: int) -> Number:
 
 
 def probability_digits(digits: int) -> int:
-    """Few decimals are asked for the sake of large amounts, and must not coarsen p-values."""
+    """A p-value's decimals. `digits` of 0 or 1 is meant for large amounts, so it leaves three."""
     return digits if digits >= 2 else 3
 
 
 def probability(value: float, digits: int, thresholds: tuple[float, ...] = ()) -> Number:
-    """A p-value, which never prints as zero."""
+    """A p-value, which never prints as zero, with a star for each threshold that it meets."""
     if math.isnan(value):
         return BLANK
     digits = probability_digits(digits)

@@ -5,43 +5,74 @@ import html
 import io
 import re
 import textwrap
+from collections.abc import Sequence
 
 from pdhet.render.grid import Cell, Grid, Panel, WithCsvText, decimal_aligned, one_line
 from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
 
 _TEXT_WIDTH = 78
+_GAP = "  "
+
+
+def _spanned_columns(grid: Grid) -> list[tuple[str, slice]]:
+    """Each spanner's text, and the columns under it."""
+    spans = []
+    start = 0
+    for text, n_columns in grid.spanners():
+        spans.append((text, slice(start, start + n_columns)))
+        start += n_columns
+    return spans
+
+
+def _joined_width(widths: list[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _text_widths(grid: Grid, headers: list[str], columns: list[list[str]]) -> list[int]:
+    """Each column's width in letters, with room for its spanner."""
+    widths = [max(map(len, [head, *cells])) for head, cells in zip(headers, columns, strict=True)]
+    for text, under in _spanned_columns(grid):
+        widths[under.start] += max(len(text) - _joined_width(widths[under]), 0)
+    if grid.columns[-1].numeric:
+        # The first column takes up the slack, so that the numbers reach the right margin.
+        widths[0] += max(_TEXT_WIDTH - _joined_width(widths), 0)
+    return widths
+
+
+def _spanner_lines(grid: Grid, widths: list[int]) -> list[str]:
+    """The spanners, and the rules under them."""
+    texts = []
+    rules = []
+    for text, under in _spanned_columns(grid):
+        room = _joined_width(widths[under])
+        texts.append(one_line(text).center(room))
+        rules.append(("-" if text else " ") * room)
+    return [_GAP.join(texts).rstrip(), _GAP.join(rules).rstrip()] if texts else []
 
 
 def as_text(grid: Grid) -> str:
-    columns = [
-        decimal_aligned([row[j] for row in grid.body], c) for j, c in enumerate(grid.columns)
-    ]
+    columns = [decimal_aligned(grid.cells(j), column) for j, column in enumerate(grid.columns)]
     headers = [one_line(column.header) for column in grid.columns]
-    widths = [max(map(len, [head, *cells])) for head, cells in zip(headers, columns, strict=True)]
+    widths = _text_widths(grid, headers, columns)
+    page = max(_joined_width(widths), _TEXT_WIDTH)
 
-    spans, start = [], 0
-    for text, span in grid.spanners():
-        spans.append((one_line(text), slice(start, start := start + span)))
-        widths[start - span] += max(len(text) + 2 - sum(widths[spans[-1][1]]) - 2 * span, 0)
+    def line(texts: Sequence[str]) -> str:
+        padded = (
+            text.rjust(width) if column.numeric else text.ljust(width)
+            for text, width, column in zip(texts, widths, grid.columns, strict=True)
+        )
+        return _GAP.join(padded).rstrip()
 
-    def line(cells: list[str]) -> str:
-        parts = zip(cells, widths, grid.columns, strict=True)
-        return "  ".join(t.rjust(w) if c.numeric else t.ljust(w) for t, w, c in parts).rstrip()
-
-    width = max(sum(widths) + 2 * len(widths) - 2, _TEXT_WIDTH)
-    widths[0] += (width - sum(widths) - 2 * len(widths) + 2) * grid.columns[-1].numeric
-    lines = [one_line(grid.caption), "=" * width] if grid.caption else []
-    if spans:
-        rooms = [(text, sum(widths[at]) + 2 * len(widths[at]) - 2) for text, at in spans]
-        lines.append("  ".join(text.center(room) for text, room in rooms).rstrip())
-        lines.append("  ".join(("-" if text else " ") * room for text, room in rooms).rstrip())
-    lines += [line(headers), "-" * width] if grid.has_header else []
-    cells = zip(*columns, strict=True)
+    lines = [one_line(grid.caption), "=" * page] if grid.caption else []
+    lines += _spanner_lines(grid, widths)
+    if grid.has_header:
+        lines += [line(headers), "-" * page]
+    rows_of_texts = zip(*columns, strict=True)
     for row in grid.rows:
-        lines.append(one_line(row.title) if isinstance(row, Panel) else line(list(next(cells))))
-    lines.append("-" * width)
-    lines += [textwrap.fill(one_line(note), width, subsequent_indent="  ") for note in grid.notes]
+        lines.append(one_line(row.title) if isinstance(row, Panel) else line(next(rows_of_texts)))
+    lines.append("-" * page)
+    lines += [textwrap.fill(one_line(note), page, subsequent_indent="  ") for note in grid.notes]
     return "\n".join(lines) + "\n"
 
 
@@ -58,46 +89,55 @@ def as_markdown(grid: Grid) -> str:
         else:
             lines.append(line([_markdown(cell) for cell in row]))
     for note in grid.notes:
+        # A note that starts like an item of a list must not become one.
         lines += ["", re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _markdown(note))]
     return "\n".join(lines) + "\n"
 
 
+def _html_row(grid: Grid, tag: str, cells: Sequence[Cell]) -> str:
+    parts = []
+    for column, cell in zip(grid.columns, cells, strict=True):
+        side = "right" if column.numeric else "left"
+        parts.append(f'<{tag} style="text-align: {side}">{_html(cell)}</{tag}>')
+    return f"<tr>{''.join(parts)}</tr>"
+
+
+def _html_across(tag: str, text: str, n_columns: int, style: str) -> str:
+    return f'<{tag} colspan="{n_columns}" style="{style}">{_html(text)}</{tag}>'
+
+
+def _html_head(grid: Grid) -> str:
+    spanners = ""
+    for text, n_columns in grid.spanners():
+        style = "text-align: center"
+        if text:
+            style += "; border-bottom: 1px solid"
+        spanners += _html_across("th", text, n_columns, style)
+    if spanners:
+        spanners = f"<tr>{spanners}</tr>"
+    headers = _html_row(grid, "th", [column.header for column in grid.columns])
+    return f"<thead>{spanners}{headers}</thead>"
+
+
 def as_html(grid: Grid) -> str:
-    def line(tag: str, cells: list[Cell]) -> str:
-        sides = ("right" if column.numeric else "left" for column in grid.columns)
-        pairs = zip(sides, map(_html, cells), strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align: {s}">{t}</{tag}>' for s, t in pairs)
-            + "</tr>"
-        )
-
-    def across(tag: str, text: str, span: int, side: str) -> str:
-        style = f"text-align: {side}" + "; border-bottom: 1px solid" * bool(
-            text and side == "center"
-        )
-        style += "; max-width: 46em; font-size: smaller" * (tag == "td")
-        return f'<{tag} colspan="{span}" style="{style}">{_html(text)}</{tag}>'
-
-    name = f' id="{html.escape(grid.label)}"' if grid.label else ""
+    n_columns = len(grid.columns)
+    identifier = f' id="{html.escape(grid.label)}"' if grid.label else ""
     # The classes keep a notebook's MathJax away from dollar signs in labels.
-    lines = [f'<table{name} class="pdhet tex2jax_ignore mathjax_ignore">']
-    lines += [f"<caption>{_html(grid.caption)}</caption>"] if grid.caption else []
+    lines = [f'<table{identifier} class="pdhet tex2jax_ignore mathjax_ignore">']
+    if grid.caption:
+        lines.append(f"<caption>{_html(grid.caption)}</caption>")
     if grid.has_header:
-        spans = "".join(across("th", text, span, "center") for text, span in grid.spanners())
-        header = line("th", [column.header for column in grid.columns])
-        lines.append(f"<thead>{spans and f'<tr>{spans}</tr>'}{header}</thead>")
+        lines.append(_html_head(grid))
     lines.append("<tbody>")
     for row in grid.rows:
-        is_panel = isinstance(row, Panel)
-        lines.append(
-            f"<tr>{across('th', str(row[0]), len(grid.columns), 'left')}</tr>"
-            if is_panel
-            else line("td", list(row))
-        )
+        if isinstance(row, Panel):
+            lines.append(f"<tr>{_html_across('th', row.title, n_columns, 'text-align: left')}</tr>")
+        else:
+            lines.append(_html_row(grid, "td", row))
     lines.append("</tbody>")
     if grid.notes:
-        notes = (f"<tr>{across('td', n, len(grid.columns), 'left')}</tr>" for n in grid.notes)
+        style = "text-align: left; max-width: 46em; font-size: smaller"
+        notes = [f"<tr>{_html_across('td', note, n_columns, style)}</tr>" for note in grid.notes]
         lines += ["<tfoot>", *notes, "</tfoot>"]
     return "\n".join([*lines, "</table>"]) + "\n"
 
@@ -109,7 +149,9 @@ def as_csv(grid: Grid) -> str:
     rows += [[text] for text in (grid.caption, *grid.notes) if text]
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerows([*map(_csv, row), *[""] * (len(grid.columns) - len(row))] for row in rows)
+    for row in rows:
+        padding = [""] * (len(grid.columns) - len(row))
+        writer.writerow([*map(_csv, row), *padding])
     return buffer.getvalue()
 
 

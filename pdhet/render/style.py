@@ -39,7 +39,7 @@ class Style:
         return amount(value, scale) if self.scaled else fixed(value, self.digits)
 
     def number(self, value: float) -> Number:
-        """One without the outcome's units, such as a statistic, which must not print as zero."""
+        """A number without units, such as a statistic, which must not print as zero."""
         return decimal(value, self.digits) if self.scaled else fixed(value, self.digits)
 
     def rounded(self, value: float, usual_digits: int) -> Number:
@@ -47,6 +47,7 @@ class Style:
         return decimal(value, usual_digits if self.scaled else self.digits, significant=False)
 
     def shown(self, notes: Sequence[Note]) -> list[Note]:
+        """The notes to print: all in a summary, and else the caveats and warnings in brief."""
         return list(notes) if self.is_summary else for_a_paper(notes)
 
     def with_error(self, estimate: float, error: float) -> str:
@@ -54,6 +55,7 @@ class Style:
 
     @property
     def legend(self) -> list[str]:
+        """The note that explains the stars, if there are any."""
         levels = [f"{'*' * k} p ≤ {level:g}" for k, level in enumerate(self.thresholds, 1)]
         return [", ".join(levels) + "."] if levels else []
 
@@ -65,15 +67,24 @@ def check_style(
     columns: Any = None,
     probability: Any = "pvalue",
 ) -> Style:
-    scaled, digits = digits is None, 3 if digits is None else digits
-    whole = isinstance(digits, numbers.Integral) and not isinstance(digits, bool)
-    if not (whole and 0 <= digits <= 12):
+    """The `Style` that the user's table options ask for. See `TableOptions`."""
+    scaled = digits is None
+    if scaled:
+        digits = 3
+    is_whole = isinstance(digits, numbers.Integral) and not isinstance(digits, bool)
+    if not (is_whole and 0 <= digits <= 12):
         raise HetError(f"digits must be a whole number from 0 to 12, not {digits!r}.")
     if probability not in ("pvalue", "cumulative"):
         raise HetError(f"probability= is 'pvalue' or 'cumulative', not {probability!r}.")
-    chosen = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    if isinstance(columns, str):
+        columns = [columns]
     return Style(
-        namer(labels), int(digits), _thresholds(stars), chosen, probability == "cumulative", scaled
+        name=namer(labels),
+        digits=int(digits),
+        thresholds=_thresholds(stars),
+        columns=None if columns is None else list(columns),
+        cumulative=probability == "cumulative",
+        scaled=scaled,
     )
 
 
@@ -88,12 +99,14 @@ def _thresholds(stars: Any) -> tuple[float, ...]:
 def frame_table(
     frame: pd.DataFrame, style: Style, namers: Mapping[str, Callable[[Any], str]] | None = None
 ) -> Table:
-    """The chosen columns, after the first and any "group", which name the rows.
+    """A frame as a table of `style.columns`, or of all its columns.
 
-    `namers` write the columns that need more than a label, each from the whole row.
+    The frame's first column and any "group" name the rows, so they always come first. `namers`
+    write the columns that need more than a label, each from the whole row.
     """
     chosen = frame.columns.tolist() if style.columns is None else style.columns
-    if (unknown := [name for name in chosen if name not in frame]) or not chosen:
+    unknown = [name for name in chosen if name not in frame]
+    if unknown or not chosen:
         raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(frame.columns)}.")
     names = list(dict.fromkeys([frame.columns[0], *frame.columns.intersection(["group"]), *chosen]))
 
@@ -129,16 +142,24 @@ def dressed(
     label: Any = None,
     notes: Any = True,
 ) -> list[Table]:
-    """The first table takes the caption and the label; the last, the panels and added notes."""
+    """The tables under those options that leave the cells alone. See `TableOptions`.
+
+    The first table takes the caption and the label, and the last the panels and any added notes.
+    """
+    tables = list(tables)
     if notes is False or notes is None:
-        tables, notes = list(map(_without_notes, tables)), True
-    added = [] if notes is True else [notes] if isinstance(notes, str) else list(notes)
-    last = tables[-1]
-    keys = last.keys or [str(row[0]) for row in last.body]
-    rows = last.rows if groups is None else in_panels(groups, keys, last.body)
-    first, *rest = [*tables[:-1], replace(last, rows=rows, notes=last.notes + added)]
-    caption = first.caption if caption is None else str(caption)
-    return [replace(first, caption=caption, label=None if label is None else str(label)), *rest]
+        tables = list(map(_without_notes, tables))
+    elif notes is not True:
+        added = [notes] if isinstance(notes, str) else list(notes)
+        tables[-1] = replace(tables[-1], notes=tables[-1].notes + added)
+    if groups is not None:
+        last = tables[-1]
+        keys = last.keys or [str(cell) for cell in last.cells(0)]
+        tables[-1] = replace(last, rows=in_panels(groups, keys, last.body))
+    if caption is not None:
+        tables[0] = replace(tables[0], caption=str(caption))
+    tables[0] = replace(tables[0], label=None if label is None else str(label))
+    return tables
 
 
 def _without_notes(table: Table) -> Table:
@@ -146,12 +167,14 @@ def _without_notes(table: Table) -> Table:
     return replace(table, rows=rows, notes=[])
 
 
-def in_panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[list[Cell] | Panel]:
+def _panel_members(groups: Any, outcomes: list[str]) -> dict[str, list[str]]:
+    """Each panel's outcomes by its title, from either form of `groups=`."""
     if not isinstance(groups, Mapping | pd.Series):
         raise HetError("groups= is {title: [outcomes]} or {outcome: title}.")
     members: dict[str, list[str]] = {}
     for key, value in groups.items():
-        if isinstance(value, str) and (str(key) in outcomes or value not in outcomes):
+        value_is_title = isinstance(value, str) and (str(key) in outcomes or value not in outcomes)
+        if value_is_title:
             members.setdefault(value, []).append(str(key))
         elif np.iterable(value):
             names = [value] if isinstance(value, str) else [str(entry) for entry in value]
@@ -159,12 +182,24 @@ def in_panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[
             if unknown:
                 raise HetError(f"groups= lists {unknown[0]!r}, which is not among the outcomes.")
             members.setdefault(str(key), []).extend(names)
+    return members
+
+
+def in_panels(groups: Any, outcomes: list[str], rows: list[list[Cell]]) -> list[list[Cell] | Panel]:
+    """The rows sorted into the panels of `groups=`. `outcomes` has the key of each row."""
+    members = _panel_members(groups, outcomes)
     grouped = {name for names in members.values() for name in names}
     if grouped.isdisjoint(outcomes):
         raise HetError(f"groups= names none of the outcomes, which are {', '.join(outcomes)}.")
     members.setdefault("", []).extend(name for name in outcomes if name not in grouped)
     table: list[list[Cell] | Panel] = []
     for title, names in members.items():
-        inside = [rows[i] for n in dict.fromkeys(names) for i, o in enumerate(outcomes) if o == n]
-        table += [Panel(title or "Other outcomes"), *inside] if inside else []
+        inside = [
+            row
+            for name in dict.fromkeys(names)
+            for outcome, row in zip(outcomes, rows, strict=True)
+            if outcome == name
+        ]
+        if inside:
+            table += [Panel(title or "Other outcomes"), *inside]
     return table

@@ -12,6 +12,7 @@ PathLike: TypeAlias = str | os.PathLike[str] | None
 
 
 def saved(text: str, path: PathLike) -> str:
+    """The text, which is also written to `path` if there is one."""
     if path is not None:
         Path(path).write_text(text, encoding="utf-8", newline="")
     return text

@@ -29,6 +29,10 @@ class Table(Grid):
 
 
 def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) -> Table:
+    """A line "name: text" for each fact whose text is not empty.
+
+    Spaces after a name are dropped, so that they can tell two facts of one name apart.
+    """
     rows: list[list[Cell] | Panel] = [
         [f"{name.rstrip()}:", text] for name, text in facts.items() if text
     ]
@@ -36,4 +40,5 @@ def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) 
 
 
 def facts_as_note(facts: Table) -> str:
+    """A table of facts as running text."""
     return " ".join(f"{name} {text}." for name, text in facts.body)

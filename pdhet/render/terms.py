@@ -38,7 +38,7 @@ def _outline(text: str) -> str:
 
 
 def split_outside_brackets(text: str, separator: str) -> list[str]:
-    """`separator` is a regular expression."""
+    """Split at the regular expression `separator`, except inside brackets or quotes."""
     parts = []
     start = 0
     for match in re.finditer(separator, _outline(text)):
@@ -48,11 +48,12 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
 
 
 def factors_of(term: str) -> list[str]:
-    """A colon beside a space is part of a column's name."""
+    """The factors of a product such as "a:b". A colon beside a space is part of a name."""
     return split_outside_brackets(term, r"(?<=\S):(?=\S)")
 
 
 def _wrapper(factor: str) -> str | None:
+    """The letter of the C(), I() or Q() that encloses the whole factor, if one does."""
     match = _WRAPPER.fullmatch(_outline(factor))
     return match[1] if match else None
 
@@ -81,6 +82,8 @@ def _as_operand(text: str) -> str:
 
 
 class TermWriter(NamedTuple):
+    """Writes a term for a reader: "C(kids)[T.2]:age" may become "Children: 2 × Age"."""
+
     #: A key's label, or else the key itself.
     label: Callable[[str], str]
     #: The same for a level, given its column.
@@ -100,6 +103,7 @@ class TermWriter(NamedTuple):
         return sign.join(map(self._operand, factors))
 
     def _operand(self, factor: str) -> str:
+        """A factor of a product, in parentheses if it holds an operator."""
         if self.label(factor) != factor:
             return self.label(factor)
         return _as_operand(self._factor(factor))
@@ -108,9 +112,11 @@ class TermWriter(NamedTuple):
         return self._in_words(factor) if self.in_prose or self._is_labelled(factor) else factor
 
     def _is_labelled(self, factor: str) -> bool:
+        """Whether any of the user's labels applies inside the factor."""
         return self._in_words(factor) != _UNLABELLED._in_words(factor)
 
     def _in_words(self, factor: str) -> str:
+        """The factor with its labels, and without the formula's own syntax."""
         if self.label(factor) != factor:
             return self.label(factor)
         if dummy := _DUMMY.fullmatch(_outline(factor)):
@@ -123,6 +129,7 @@ class TermWriter(NamedTuple):
         return factor
 
     def _dummy(self, column: str, level: str) -> str:
+        """A dummy as "column: level". A spline's or a contrast's column keeps its brackets."""
         is_spline = _CALL.fullmatch(_outline(column)) and _wrapper(column) is None
         name = self._in_words(column)
         if is_spline or _OTHER_CODING.match(level):
@@ -132,6 +139,8 @@ class TermWriter(NamedTuple):
         return f"{name}: {self.level_label(column, level)}"
 
     def _expression(self, expression: str) -> str:
+        """Code such as "np.log(x)**2" as "log(x)^2", with each column's label."""
+
         def token(match: re.Match[str]) -> str:
             if match[0][0] in "'\"":
                 return match[0]
@@ -141,9 +150,8 @@ class TermWriter(NamedTuple):
         # Only the syntax between quotes is rewritten, and labels go in last, so text stays text.
         syntax = re.compile(_QUOTED + r"|(?<![\w.])np\.|(?<![\w.])I(?=\()|\*\*")
         plain = {"np.": "", "I": "", "**": "^"}
-        return _TOKEN.sub(
-            token, syntax.sub(lambda match: plain.get(match[0], match[0]), expression)
-        )
+        simplified = syntax.sub(lambda match: plain.get(match[0], match[0]), expression)
+        return _TOKEN.sub(token, simplified)
 
 
 _UNLABELLED = TermWriter(str, lambda column, level: level)

@@ -9,6 +9,7 @@ from pdhet.errors import HetError
 from pdhet.render.levels import level_text
 from pdhet.render.terms import TermWriter, factors_of, split_outside_brackets, unwrapped
 
+#: From an outcome, a term or a level to its display name.
 Namer: TypeAlias = Callable[[Any], str]
 
 
@@ -16,28 +17,39 @@ class Whole(str):
     """Text that is no term, such as a level. It takes its own label, and none for its parts."""
 
 
-def namer(labels: Any, in_prose: bool = False) -> Namer:
-    """A key's label, or else the key as a term with its columns' labels.
-
-    `in_prose` leaves the formula's own syntax out of terms without a label too.
-    """
-    if labels is not None and not isinstance(labels, Mapping | pd.Series):
+def _label_table(labels: Any) -> dict[str, str]:
+    """The user's labels by their keys' text, without the empty ones."""
+    if labels is None:
+        return {}
+    if not isinstance(labels, Mapping | pd.Series):
         raise HetError("labels= maps names to display names, as in {'profit': 'Profit (BAM)'}.")
-    pairs = () if labels is None else labels.items()
-    given = [(key, str(text)) for key, text in pairs if not pd.isna(text) and str(text).strip()]
-    known = {
+    given = [
+        (key, str(text)) for key, text in labels.items() if not pd.isna(text) and str(text).strip()
+    ]
+    of_levels = {
         str(_level_key(*key)): text
         for key, text in given
         if isinstance(key, tuple) and len(key) == 2
-    } | {str(key): text for key, text in given}
+    }
+    return of_levels | {str(key): text for key, text in given}
+
+
+def namer(labels: Any, in_prose: bool = False) -> Namer:
+    """The function that gives display names under the user's `labels=`.
+
+    A key gets its label. A term that has none is written with its columns' labels. With
+    `in_prose`, terms lose the formula's own syntax even where no column has a label.
+    """
+    known = _label_table(labels)
 
     def label(key: Any) -> str:
         return known.get(str(key), str(key))
 
-    # A level's label alone may be meant for an arm, which only a result can tell.
-    writer = TermWriter(
-        label, lambda column, level: level_name(column, level, label, [level]), in_prose
-    )
+    def level_label(column: str, level: str) -> str:
+        # A level's label alone may be meant for an arm, which only a result can tell.
+        return level_name(column, level, label, taken=[level])
+
+    writer = TermWriter(label, level_label, in_prose)
 
     def name(key: Any) -> str:
         is_term = isinstance(key, str) and not isinstance(key, Whole) and key not in known
@@ -53,7 +65,11 @@ def _level_key(column: Any, level: Any) -> tuple[str, str]:
 
 
 def level_name(column: str, level: Any, name: Namer, taken: Container[str] = ()) -> str:
-    """The label of (column, level), or else of the level alone unless that key is `taken`."""
+    """A level's display name: the label of (column, level), or else that of the level alone.
+
+    `taken` are the keys whose labels belong to something else, such as the arms. A level of a
+    product of factors is named factor by factor.
+    """
     for spelling in (column, unwrapped(column)):
         key = _level_key(spelling, level)
         if name(key) != str(key):
@@ -70,7 +86,10 @@ def level_name(column: str, level: Any, name: Namer, taken: Container[str] = ())
 
 
 def coefficient_name(coefficient: str, name: Namer, taken: Container[str]) -> str:
-    """As `name` has it, but a dummy also takes its level's label alone unless that is `taken`."""
+    """A coefficient's display name. Unlike `name`, it lets a dummy take its level's own label.
+
+    `taken` is as in `level_name`.
+    """
     writer = TermWriter(
         lambda key: name(Whole(key)), lambda column, level: level_name(column, level, name, taken)
     )
@@ -78,7 +97,15 @@ def coefficient_name(coefficient: str, name: Namer, taken: Container[str]) -> st
 
 
 def count_range(counts: Sequence[int]) -> str:
-    return f"{min(counts):,}" + (f" to {max(counts):,}" if max(counts) > min(counts) else "")
+    """The smallest and the largest count, as "90 to 1,200", or one number if they are equal."""
+    if min(counts) == max(counts):
+        return f"{min(counts):,}"
+    return f"{min(counts):,} to {max(counts):,}"
+
+
+def percent_level(share: float) -> str:
+    """A level of significance or confidence, with no needless decimals: "5%" or "99.5%"."""
+    return f"{100 * share:g}%"
 
 
 #: For text that takes no `labels=`, where a product's factors may still need brackets.
