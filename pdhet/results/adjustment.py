@@ -3,15 +3,26 @@
 from typing import Literal, NamedTuple, TypeAlias
 
 from pdhet.inference.multiple import net_adjustment
-from pdhet.results.test import sentences
 from pdhet.thresholds import NET_FACTOR, NET_LEVEL
 
 #: "fired" if a safety net set any raw or adjusted p-value of the family.
 NetRole: TypeAlias = Literal["fired", "not fired"]
 
 
+_NAMES = {
+    "westfall-young": "the Westfall-Young step-down procedure",
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+    "fdr_bh": "the Benjamini-Hochberg procedure",
+}
+
+
+def _name(method: str) -> str:
+    return _NAMES.get(method, f"the {method} correction")
+
+
 class Adjustment(NamedTuple):
-    """Its sentences take the number of the family's tests that are shown."""
+    """The adjustment of a family. Its methods take `n_shown`, the tests in the part at hand."""
 
     method: str
     #: The size of the whole family.
@@ -20,7 +31,11 @@ class Adjustment(NamedTuple):
     nets: NetRole | None = None
 
     def table_notes(self, n_shown: int) -> list[str]:
-        notes = [sentences.adjustment(self.method, self.n_tests)]
+        coverage = f"Adjusted p-values cover the {self.n_tests} tests by {_name(self.method)}"
+        # A two-stage procedure estimates the share of true nulls at the level that it is run at.
+        if self.method.lower().startswith(("fdr_ts", "fdr_2s")):
+            coverage += ", and hold at the 5% level only"
+        notes = [f"{coverage}."]
         if n_shown < self.n_tests:
             notes.append(f"This table shows {n_shown:,} of those tests.")
         if self.nets == "fired":
@@ -30,7 +45,7 @@ class Adjustment(NamedTuple):
     def methods(self, n_shown: int) -> list[str]:
         if self.n_tests < 2:
             return []
-        how = sentences.adjustment_name(self.method)
+        how = _name(self.method)
         if n_shown < self.n_tests:
             steps = [
                 f"The p-values are adjusted by {how} in a family of {self.n_tests:,} tests, "
@@ -43,7 +58,7 @@ class Adjustment(NamedTuple):
         return steps
 
     def _rule_for_nets(self) -> str:
-        how = sentences.adjustment_name(net_adjustment(self.method))
+        how = _name(net_adjustment(self.method))
         return (
             f"The adjustment is of the p-values before the safety net. The nets' own p-values are "
             f"adjusted by {how}, and {NET_FACTOR} times the result replaces an adjusted p-value "

@@ -14,7 +14,7 @@ from pdhet.notes import Note, verbatim, warning
 from pdhet.prose import listed
 from pdhet.render.axes import panels
 from pdhet.render.grid import Cell, Column, Panel
-from pdhet.render.notes import keyed
+from pdhet.render.notes import Marked, keyed
 from pdhet.render.numbers import BLANK, probability
 from pdhet.render.style import Style
 from pdhet.render.summary import Summary
@@ -24,7 +24,7 @@ from pdhet.results.adjustment import Adjustment
 from pdhet.results.family import ResultFamily
 from pdhet.results.lookup import matching
 from pdhet.results.quantile_table import QuantileTable, quantile_table
-from pdhet.results.reported_design import arms_compared, design_sentence
+from pdhet.results.reported_design import arms_compared, design_notes
 from pdhet.results.subgroups import InSubgroup, grouped_alike, heading, subgroup_name
 from pdhet.results.tabulated import Tabulated
 
@@ -41,7 +41,7 @@ class Member(InSubgroup, Tabulated):
 
     @property
     def _height(self) -> float:
-        """Of its plot, in inches."""
+        """The height of its plot, in inches."""
         return 4.0
 
     @property
@@ -52,14 +52,18 @@ class Member(InSubgroup, Tabulated):
         return arms_compared(self._treatment_name, self.treatment, self.control, name)
 
     def _name(self, name: Namer) -> str:
+        """The outcome, and any subgroup."""
         subgroup = self._subgroup_phrase(name)
-        return name(self.outcome) + f" ({subgroup})" * bool(subgroup)
+        return f"{name(self.outcome)} ({subgroup})" if subgroup else name(self.outcome)
 
     def _title(self, name: Namer) -> str:
-        """Of its plot. A decomposition of the first release does not know its arms."""
-        return self._name(name) + f": {self._arms(name)}" * (self.treatment is not None)
+        """Its name and its arms, which a decomposition of the first release does not know."""
+        if self.treatment is None:
+            return self._name(name)
+        return f"{self._name(name)}: {self._arms(name)}"
 
     def _row(self, style: Style) -> dict[Column, Cell]:
+        """Its cells in a collection's table, by column."""
         raise NotImplementedError
 
     def _legend(self, style: Style) -> list[str]:
@@ -71,7 +75,7 @@ class Member(InSubgroup, Tabulated):
         return []
 
     def _shared_by_columns(self, style: Style) -> Hashable:
-        """What a table with a column for each result says once, for all of them."""
+        """What results must have in common to be columns of one table, which says it once."""
         options = self.fit_options
         settings = tuple(options.get(key) for key in ("covariates", "n_resamples"))
         arms = self._treatment_name, str(self.control)
@@ -120,7 +124,7 @@ class Collection(ResultFamily[R]):
 
     @property
     def _first(self) -> R:
-        """It stands for all the results in what depends only on their kind."""
+        """The first result, which answers for all in what depends only on their class."""
         self._require_results()
         kinds = dict.fromkeys(type(result).__name__ for result in self)
         if len(kinds) > 1 or not isinstance(self.results[0], Member):
@@ -137,7 +141,8 @@ class Collection(ResultFamily[R]):
     @property
     def _refused(self) -> list[_Refused]:
         subgroups = self._refused_subgroups or [None] * len(self.refusals)
-        return [_Refused(*own, group) for own, group in zip(self.refusals, subgroups, strict=True)]
+        pairs = zip(self.refusals, subgroups, strict=True)
+        return [_Refused(*refusal, subgroup) for refusal, subgroup in pairs]
 
     @property
     def _keys(self) -> list[str]:
@@ -179,22 +184,25 @@ class Collection(ResultFamily[R]):
         adjusted = self.pvalues.rename("pvalue_adj")
         if self._adjusted is not None:
             return pd.Series(self._adjusted, adjusted.index, dtype=float, name=adjusted.name)
-        if (tested := adjusted.notna()).any():
+        tested = adjusted.notna()
+        if tested.any():
             adjusted[tested] = adjust_pvalues(adjusted[tested].to_numpy(), "holm")
         return adjusted
 
     @property
     def _several_arms(self) -> bool:
-        return len({str(r.treatment) for r in self} | {str(arm) for _, arm, _ in self.refusals}) > 1
+        arms = [result.treatment for result in self] + [each.treatment for each in self._refused]
+        return len(set(map(str, arms))) > 1
 
     def tidy(self) -> pd.DataFrame:
         """Each result's own `tidy()`, under its outcome, arm and any subgroup."""
         self._require_results()
         frames = []
         for result in self:
-            own = result.tidy().drop(columns=self._keys, errors="ignore")
-            keys = pd.DataFrame([attrgetter(*self._keys)(result)] * len(own), columns=self._keys)
-            frames.append(pd.concat([keys, own], axis=1))
+            numbers = result.tidy().drop(columns=self._keys, errors="ignore")
+            key = attrgetter(*self._keys)(result)
+            keys = pd.DataFrame([key] * len(numbers), columns=self._keys)
+            frames.append(pd.concat([keys, numbers], axis=1))
         return pd.concat(frames, ignore_index=True)
 
     def quantile_table(self, quantiles: Sequence[float] | None = None) -> QuantileTable:
@@ -228,26 +236,37 @@ class Collection(ResultFamily[R]):
         return Summary([replace(overview, notes=[]), *details] if details else [overview])
 
     def _layout(self, style: Style) -> list[Table]:
+        """One table, with a row for each result and then an empty one for each refusal."""
         notes = self._common_legend(style)
         cells = [result._row(style) for result in self]
         columns = list(dict.fromkeys(column for row in cells for column in row))
         if adjustment := self._adjustment:
-            columns.append(Column("Adj. p", spanner=[*cells[0]][-1].spanner, stands_alone=True))
+            # The last column of a row is its p-value.
+            spanner = list(cells[0])[-1].spanner
+            adjusted_column = Column("Adj. p", spanner=spanner, stands_alone=True)
+            columns.append(adjusted_column)
             for row, adjusted in zip(cells, self.pvalues_adj, strict=True):
-                row[columns[-1]] = probability(adjusted, style.digits, style.thresholds)
+                row[adjusted_column] = probability(adjusted, style.digits, style.thresholds)
             notes += [*adjustment.table_notes(self._n_tested), *style.legend]
-        designs = [r._reported_design for r in self if r._reported_design]
-        notes += [design_sentence(designs, style.name)] if designs else []
-        heads, names, footnotes = self._names(style)
-        cells += [{}] * len(self.refusals)
+        notes += design_notes((result._reported_design for result in self), style.name)
+        cells += [{} for _ in self.refusals]
+
+        outcomes, footnotes = self._marked_outcomes(style)
+        naming: dict[str, Sequence[Cell]] = {"Outcome": outcomes, **self._subgroups_and_arms(style)}
         rows: list[list[Cell] | Panel] = [
-            [*name, *(row.get(column, BLANK) for column in columns)]
-            for name, row in zip(names, cells, strict=True)
+            [*names, *(row.get(column, BLANK) for column in columns)]
+            for *names, row in zip(*naming.values(), cells, strict=True)
         ]
+        heads = [Column(header, numeric=False) for header in naming]
         # Each row is in its own outcome's units, so decimal points need not line up.
         heads += [column._replace(mixed_units=True) for column in columns]
-        keys = [str(r.outcome) for r in self] + [str(r.outcome) for r in self._refused]
+        keys = [str(entry.outcome) for entry in self._entries]
         return [Table(heads, rows, notes + footnotes, keys=keys)]
+
+    @property
+    def _entries(self) -> list[Member | _Refused]:
+        """What each row of that table is about."""
+        return [*self.results, *self._refused]
 
     def _common_legend(self, style: Style) -> list[str]:
         """The sentences that hold for every row. A row's others become its footnotes."""
@@ -256,43 +275,48 @@ class Collection(ResultFamily[R]):
         return [text for text in of_first if all(text in legend for legend in legends)]
 
     def _refusal_notes(self, style: Style) -> list[str]:
-        """For a table that has no row for them."""
+        """The refusals as notes, for a table that has no row for them."""
         notes = []
         first: Any = self.results[0]
         for outcome, arm, reason, subgroup in self._refused:
+            # A stand-in, so that a refusal is named as a result would be.
             refused = replace(first, outcome=outcome, treatment=arm, subgroup=subgroup)
-            name = (refused._title if self._several_arms else refused._name)(style.name)
-            notes.append(f"{name}: {style.shown([_not_computed(reason)])[0]}")
+            name = refused._title(style.name) if self._several_arms else refused._name(style.name)
+            (note,) = style.shown([_not_computed(reason)])
+            notes.append(f"{name}: {note}")
         return notes
 
-    def _names(self, style: Style) -> tuple[list[Column], list[list[Cell]], list[str]]:
-        """The columns that name the results and then the refusals, their cells, and their notes."""
-        first = self._first
-        every: list[Any] = [*self.results, *self._refused]
-        notes = [r._typed_notes for r in self] + [[_not_computed(r.reason)] for r in self._refused]
-        remarks = list(map(style.shown, notes))
+    def _marked_outcomes(self, style: Style) -> tuple[list[Marked], list[str]]:
+        """Each row's outcome with the letters of its footnotes, and the notes in words."""
         common = self._common_legend(style)
-        for place, result in enumerate(self):
+        notes = []
+        for result in self:
             particular = [verbatim(text) for text in result._legend(style) if text not in common]
-            remarks[place] = [*particular, *remarks[place]]
-        marked, footnotes = keyed([style.name(r.outcome) for r in every], remarks, style.name)
-        columns: dict[str, Sequence[Cell]] = {"Outcome": marked}
+            notes.append(particular + style.shown(result._typed_notes))
+        notes += [style.shown([_not_computed(refused.reason)]) for refused in self._refused]
+        return keyed([style.name(entry.outcome) for entry in self._entries], notes, style.name)
+
+    def _subgroups_and_arms(self, style: Style) -> dict[str, list[str]]:
+        """The other columns that name the rows, by their headers, as far as they are needed."""
+        first = self._first
+        columns = {}
         if "subgroup" in self._keys:
-            in_groups = [*self, *(replace(first, subgroup=r.subgroup) for r in self._refused)]
-            with_columns = not grouped_alike(in_groups)
-            names = [subgroup_name(r, style.name, with_columns) for r in in_groups]
-            columns[heading("Subgroup", in_groups, style.name)] = names
+            stand_ins = [replace(first, subgroup=refused.subgroup) for refused in self._refused]
+            grouped = [*self, *stand_ins]
+            with_columns = not grouped_alike(grouped)
+            names = [subgroup_name(result, style.name, with_columns) for result in grouped]
+            columns[heading("Subgroup", grouped, style.name)] = names
         if self._several_arms:
-            arms = (r.treatment for r in every)
+            arms = [entry.treatment for entry in self._entries]
             columns["Arm"] = [level_name(first._treatment_name, arm, style.name) for arm in arms]
-        heads = [Column(header, numeric=False) for header in columns]
-        return heads, list(map(list, zip(*columns.values(), strict=True))), footnotes
+        return columns
 
     def plot(self, kind: str | None = None, **options: Any) -> list["Axes"]:
         """A panel for each result that has a plot. The options are those of its own `plot`."""
         if "ax" in options:
             raise HetError("Several results need several axes: plot each one with its own ax=.")
-        options |= {} if kind is None else {"kind": kind}
+        if kind is not None:
+            options["kind"] = kind
         drawn = [result for result in self if result._has_plot] or self.results
         grid = panels(len(drawn), self._first._height)
         return [result.plot(ax=ax, **options) for result, ax in zip(drawn, grid, strict=True)]

@@ -1,4 +1,4 @@
-"""What every collection of results has."""
+"""What `HetResults` and `Collection` share: looking up, slicing and `methods()`."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from types import MappingProxyType
@@ -90,13 +90,13 @@ class ResultFamily(Stored, Tabulated, Generic[R]):
     @property
     def fit_options(self) -> Mapping[str, Any]:
         """What ran, read-only. An option that differs is a tuple, with an entry for each result."""
-        each = [result.fit_options for result in self]
-        options = {}
-        for key in dict.fromkeys(key for own in each for key in own):
-            values = tuple(own.get(key) for own in each)
-            options[key] = values[0] if all(value == values[0] for value in values) else values
-        adjust = self._adjustment.method if self._adjustment else None
-        return MappingProxyType(options | {"adjust": adjust})
+        by_result = [result.fit_options for result in self]
+        combined = {}
+        for key in dict.fromkeys(key for options in by_result for key in options):
+            values = tuple(options.get(key) for options in by_result)
+            combined[key] = values[0] if all(value == values[0] for value in values) else values
+        combined["adjust"] = self._adjustment.method if self._adjustment else None
+        return MappingProxyType(combined)
 
     def methods(self, labels: Any = None) -> str:
         """One paragraph for a paper. A choice that differs between results names its outcomes.
@@ -104,49 +104,53 @@ class ResultFamily(Stored, Tabulated, Generic[R]):
         `labels` gives display names, as in tables.
         """
         self._require_results()
-        name, each = paper_names(labels), [result.fit_options for result in self]
+        name = paper_names(labels)
         outcomes = list(dict.fromkeys(result._outcome_phrase(name) for result in self))
         subject = outcomes[0] if len(outcomes) == 1 else "each outcome"
-        steps = [result._steps(subject, name) for result in self]
-        context = [f"The outcomes are {listed(outcomes, len(outcomes))}."] * (len(outcomes) > 1)
-        groups = list(dict.fromkeys(filter(None, (r._subgroup_phrase(name) for r in self))))
+        steps_by_result = [result._steps(subject, name) for result in self]
+        identifiers = self._identifiers(name)
+
+        # The first step is the aim, which the outcomes and the subgroups follow.
+        parts = [paragraph([steps[:1] for steps in steps_by_result], identifiers, name)]
+        if len(outcomes) > 1:
+            parts.append(f"The outcomes are {listed(outcomes, len(outcomes))}.")
+        groups = dict.fromkeys(filter(None, (result._subgroup_phrase(name) for result in self)))
         if groups and not are_nulls(self.results):
-            context.append(f"Each subgroup is analysed alone: {'; '.join(groups)}.")
-        rows = self._rows(name)
-        closing = self._adjustment.methods(self._n_tested) if self._adjustment else []
-        return " ".join(
-            [
-                paragraph([own[:1] for own in steps], rows, name),
-                *context,
-                paragraph([own[1:] for own in steps], rows, name),
-                *closing,
-                paragraph([[shared.software(own)] for own in each], rows, name),
-            ]
-        )
+            parts.append(f"Each subgroup is analysed alone: {'; '.join(groups)}.")
+        parts.append(paragraph([steps[1:] for steps in steps_by_result], identifiers, name))
+        if self._adjustment:
+            parts += self._adjustment.methods(self._n_tested)
+        software = [[shared.software(result.fit_options)] for result in self]
+        parts.append(paragraph(software, identifiers, name))
+        return " ".join(parts)
 
-    def _rows(self, name: Namer) -> list[list[str]]:
+    def _identifiers(self, name: Namer) -> list[list[str]]:
         """Each result's outcome, and whatever else tells it from that outcome's other results."""
-        each = [result.fit_options for result in self]
-        telling = [
-            key
-            for key in ("treatment", "method", "inference", "effect", "takeup", "covariates")
-            if len({(str(own["outcome"]), own.get(key)) for own in each})
-            > len({str(own["outcome"]) for own in each})
-        ]
+        by_result = [result.fit_options for result in self]
+        n_outcomes = len({str(options["outcome"]) for options in by_result})
 
-        def told(own: Mapping[str, Any], key: str) -> str:
-            if key == "treatment":
-                return f"arm {arm_label(own['treatment_name'], own[key], name)}"
-            value = own.get(key)
-            if key in ("takeup", "covariates"):
-                return f"{'with' if value else 'without'} {'take-up' if key == 'takeup' else key}"
-            return str(value)
+        def varies_within_an_outcome(key: str) -> bool:
+            pairs = {(str(options["outcome"]), options.get(key)) for options in by_result}
+            return len(pairs) > n_outcomes
 
-        return [
-            [
-                result._outcome_phrase(name),
-                *filter(None, [result._subgroup_phrase(name)]),
-                *(told(own, key) for key in telling),
-            ]
-            for result, own in zip(self, each, strict=True)
-        ]
+        candidates = ("treatment", "method", "inference", "effect", "takeup", "covariates")
+        varying = list(filter(varies_within_an_outcome, candidates))
+        identifiers = []
+        for result, options in zip(self, by_result, strict=True):
+            phrases = [result._outcome_phrase(name)]
+            if subgroup := result._subgroup_phrase(name):
+                phrases.append(subgroup)
+            phrases += [_option_phrase(options, key, name) for key in varying]
+            identifiers.append(phrases)
+        return identifiers
+
+
+def _option_phrase(options: Mapping[str, Any], key: str, name: Namer) -> str:
+    value = options.get(key)
+    if key == "treatment":
+        return f"arm {arm_label(options['treatment_name'], value, name)}"
+    if key == "takeup":
+        return "with take-up" if value else "without take-up"
+    if key == "covariates":
+        return "with covariates" if value else "without covariates"
+    return str(value)

@@ -11,7 +11,10 @@ from pdhet.render.levels import flat, level_text
 
 
 def plain_key(key: Any) -> Any:
-    """A NumPy scalar would compare itself with each entry of a tuple, and not with the tuple."""
+    """The key with Python's or pandas' scalars in place of NumPy's.
+
+    A NumPy scalar would compare itself with each entry of a tuple, and not with the tuple.
+    """
     if isinstance(key, tuple):
         return tuple(map(plain_key, key))
     if isinstance(key, np.datetime64):
@@ -22,11 +25,13 @@ def plain_key(key: Any) -> Any:
 
 
 def _keys(result: Any) -> list[Any]:
-    outcome, group = result.outcome, result.subgroup
+    """Every key that asks for this result."""
+    outcome = result.outcome
     keys = [outcome, (outcome, result.treatment), (outcome, getattr(result, "method", ()))]
-    if group is None:
-        return keys
-    return [*keys, group, (outcome, group), (outcome, group, result.treatment)]
+    group = result.subgroup
+    if group is not None:
+        keys += [group, (outcome, group), (outcome, group, result.treatment)]
+    return keys
 
 
 def _spelled(key: Any) -> list[str]:
@@ -34,23 +39,29 @@ def _spelled(key: Any) -> list[str]:
 
 
 def matching(results: Sequence[Any], key: Any) -> list[Any]:
-    """By the key as it is; failing that, by the text that results keep of its values."""
+    """The results that the key asks for, by the first way of reading it that finds any.
+
+    It is compared as it is, and then as text, which is how results keep dates and intervals. Each
+    time a pair is first read as an outcome and a subgroup, since arms may have the same codes.
+    """
     key = plain_key(key)
     if type(key) is int:
-        return [r for r in results if key == r.outcome]
-    grouped = [r for r in results if r.subgroup is not None]
-    # Where subgroups and arms are both coded 0 and 1, a pair means the subgroup.
-    found = [r for r in grouped if key == (r.outcome, r.subgroup)]
-    found = found or [r for r in results if key in _keys(r)]
-    wanted = _spelled(key)
-    found = found or [r for r in grouped if wanted == _spelled((r.outcome, r.subgroup))]
-    return found or [r for r in grouped if wanted in map(_spelled, _keys(r))]
+        return [result for result in results if key == result.outcome]
+    grouped = [result for result in results if result.subgroup is not None]
+    spelled = _spelled(key)
+    return (
+        [result for result in grouped if key == (result.outcome, result.subgroup)]
+        or [result for result in results if key in _keys(result)]
+        or [result for result in grouped if spelled == _spelled((result.outcome, result.subgroup))]
+        or [result for result in grouped if spelled in map(_spelled, _keys(result))]
+    )
 
 
 def not_among(results: Sequence[Any], key: Any) -> str:
     """What to say of a key that matches no result."""
     outcomes = ", ".join(dict.fromkeys(repr(r.outcome) for r in results))
     message = f"{key!r} is not among the outcomes: {outcomes}"
-    if groups := dict.fromkeys(repr(r.subgroup) for r in results if r.subgroup is not None):
+    groups = dict.fromkeys(repr(r.subgroup) for r in results if r.subgroup is not None)
+    if groups:
         message += f"; nor among the subgroups: {listed(groups)}"
     return message

@@ -10,20 +10,26 @@ _ATOM = "So the test adjusts for no covariate or control"
 
 
 def recovered_fields(stored: Mapping[str, Any]) -> dict[str, Any]:
-    # `placebo` and `power` named their null in one string.
-    scale, _, takeup = stored.get("null", "").partition("take-up ")
-    null = {"takeup": stored.get("takeup") or takeup}
-    if stored.get("effect") == "proportional" or scale.startswith("proportional"):
-        null["effect"] = "proportional"
-
-    plan, fields = {}, {}
+    """The fields that later releases added, from the `stored` ones."""
+    plan = {}
     if (stored.get("_draws_source") or "").startswith("counted"):
         plan["draws"] = "counted"
-    if left_out := [note for note in stored.get("notes", ()) if _ATOM in note]:
-        if not stored.get("joint"):
-            plan["adjustment"] = "none" if left_out[0].endswith(f"{_ATOM}.") else "some"
-        fields["caveats"] = (*stored.get("caveats", ()), *left_out)
-    return fields | {
-        "_null": tuple((argument, value) for argument, value in null.items() if value),
-        "_recorded": tuple(plan.items()),
-    }
+    atom_notes = [note for note in stored.get("notes", ()) if _ATOM in note]
+    if atom_notes and not stored.get("joint"):
+        plan["adjustment"] = "none" if atom_notes[0].endswith(f"{_ATOM}.") else "some"
+    fields: dict[str, Any] = {"_null": _null_settings(stored), "_recorded": tuple(plan.items())}
+    if atom_notes:
+        fields["caveats"] = (*stored.get("caveats", ()), *atom_notes)
+    return fields
+
+
+def _null_settings(stored: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+    # `placebo` and `power` named their null in one string.
+    scale, _, named_takeup = stored.get("null", "").partition("take-up ")
+    takeup = stored.get("takeup") or named_takeup
+    settings = []
+    if takeup:
+        settings.append(("takeup", takeup))
+    if stored.get("effect") == "proportional" or scale.startswith("proportional"):
+        settings.append(("effect", "proportional"))
+    return tuple(settings)

@@ -1,9 +1,11 @@
 """The table of quantile effects, for one result of `effects` or several."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,70 +17,94 @@ from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, Number
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.results.reported_design import design_sentence
+from pdhet.render.words import percent_level
+from pdhet.results.reported_design import design_notes
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
-_USUAL = (0.1, 0.25, 0.5, 0.75, 0.9)
+if TYPE_CHECKING:
+    from pdhet.results.effects import Effects
+
+_USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QuantileTable(Stored, Tabulated):
     """Quantile effects at chosen quantiles, from `Effects.quantile_table`."""
 
-    results: tuple[Any, ...]
+    results: tuple[Effects, ...]
     #: For each result, the places of the chosen quantiles in its band.
     _places: tuple[tuple[int, ...], ...]
 
-    def _bands(self) -> list[tuple[Any, Floats]]:
-        return [(r, r._band[list(own)]) for r, own in zip(self.results, self._places, strict=True)]
+    def _bands(self) -> list[tuple[Effects, Floats]]:
+        """Each result, with its chosen rows of quantile, effect, lower and upper."""
+        pairs = zip(self.results, self._places, strict=True)
+        return [(result, result._band[list(places)]) for result, places in pairs]
 
     def tidy(self) -> pd.DataFrame:
         """A row for each result and `quantile`, with `effect`, `lower` and `upper`."""
-        keys = ["outcome", "treatment", *["subgroup"] * bool(self.results[0]._by)]
-        rows = [[*(getattr(r, k) for k in keys), *own] for r, band in self._bands() for own in band]
+        keys = ["outcome", "treatment"]
+        if self.results[0]._by:
+            keys.append("subgroup")
+        rows = []
+        for result, band in self._bands():
+            names = [getattr(result, key) for key in keys]
+            rows += [[*names, *values] for values in band]
         return pd.DataFrame(rows, columns=[*keys, "quantile", "effect", "lower", "upper"])
 
+    @property
+    def _several_arms(self) -> bool:
+        return len({str(result.treatment) for result in self.results}) > 1
+
     def _layout(self, style: Style) -> list[Table]:
-        first, several_arms = self.results[0], len({str(r.treatment) for r in self.results}) > 1
-        names = [(r._title if several_arms else r._name)(style.name) for r in self.results]
-        marked, remarks = keyed(
-            names, [style.shown(r._typed_notes) for r in self.results], style.name
-        )
+        names = [
+            result._title(style.name) if self._several_arms else result._name(style.name)
+            for result in self.results
+        ]
+        shown = [style.shown(result._typed_notes) for result in self.results]
+        marked, footnotes = keyed(names, shown, style.name)
         rows: list[list[Cell] | Panel] = []
         keys: list[str] = []
         for name, (result, band) in zip(marked, self._bands(), strict=True):
-            for place, (level, *effects) in enumerate(band):
-                cells = (style.amount(value, result.ate_se) for value in effects)
-                average = BLANK if place else style.amount(result.ate, result.ate_se)
-                rows.append(["" if place else name, average, Number(f"{level:.5g}"), *cells])
-            keys += [str(result.outcome)] * len(band)
-        interval = f"Simultaneous {100 * (1 - first.alpha):g}%"
+            # Only a result's first row has its name and its average effect.
+            start: list[Cell] = [name, style.amount(result.ate, result.ate_se)]
+            for level, *effects in band:
+                cells = [style.amount(value, result.ate_se) for value in effects]
+                rows.append([*start, Number(f"{level:.5g}"), *cells])
+                keys.append(str(result.outcome))
+                start = ["", BLANK]
+        interval = f"Simultaneous {percent_level(1 - self.results[0].alpha)}"
         columns = [
             Column("Outcome", numeric=False),
             Column("ATE", mixed_units=True),
             Column("Quantile"),
             Column("Effect", mixed_units=True),
-            *(Column(end, spanner=interval, mixed_units=True) for end in ("From", "To")),
+            Column("From", spanner=interval, mixed_units=True),
+            Column("To", spanner=interval, mixed_units=True),
         ]
-        is_net = any(r.covariates and r._net_of_covariates for r in self.results)
-        designs = [r._reported_design for r in self.results if r._reported_design]
-        notes = [
-            *[f"Arms: {first._arms(style.name)}."] * (not several_arms),
-            "A quantile effect is the difference between the arms' quantiles"
-            + ", at the covariates' mean" * is_net
-            + ". An outcome's limits hold at all of its quantiles at once.",
-            *(design_sentence(designs, style.name) for _ in designs[:1]),
-            *remarks,
-        ]
-        return [Table(columns, rows, notes, keys=keys)]
+        return [Table(columns, rows, self._legend(style) + footnotes, keys=keys)]
+
+    def _legend(self, style: Style) -> list[str]:
+        notes = []
+        if not self._several_arms:
+            notes.append(f"Arms: {self.results[0]._arms(style.name)}.")
+        meaning = "A quantile effect is the difference between the arms' quantiles"
+        if any(result.covariates and result._net_of_covariates for result in self.results):
+            meaning += ", at the covariates' mean"
+        notes.append(f"{meaning}. An outcome's limits hold at all of its quantiles at once.")
+        return notes + design_notes(
+            (result._reported_design for result in self.results), style.name
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
 
 
 def quantile_table(results: Sequence[Any], quantiles: Any) -> QuantileTable:
-    """Outcomes with two values are left out: their quantile effects are all or nothing."""
+    """The table of results of `effects` at the user's `quantiles`.
+
+    Outcomes with two values are left out: their quantile effects are all or nothing.
+    """
     usable = tuple(r for r in results if len(r._band) and not r._two_valued)
     if not usable:
         raise HetError("Quantile effects need more than two values, and arms that can bound them.")
@@ -89,17 +115,20 @@ def quantile_table(results: Sequence[Any], quantiles: Any) -> QuantileTable:
     return QuantileTable(usable, tuple(_places(result, quantiles) for result in usable))
 
 
-def _places(result: Any, quantiles: list[float] | None) -> tuple[int, ...]:
+def _places(result: Effects, quantiles: list[float] | None) -> tuple[int, ...]:
+    """The rows of the result's band that hold these quantiles, or else the usual ones."""
     levels = result._band[:, 0]
-    matches = np.abs(np.subtract.outer(quantiles or _USUAL, levels)) < 1e-9
     if quantiles is None and result._choice("lowest_quantile") is not None:
-        return tuple(
-            np.unique(np.linspace(0, len(levels) - 1, len(_USUAL)).round()).astype(int).tolist()
-        )
-    if quantiles is not None and not matches.any(axis=1).all():
-        lacking = quantiles[int(matches.any(axis=1).argmin())]
+        # The band covers only the top of the distribution, so take evenly spaced rows of it.
+        spaced = np.linspace(0, len(levels) - 1, len(_USUAL_QUANTILES)).round()
+        return tuple(np.unique(spaced).astype(int).tolist())
+    matches = np.abs(np.subtract.outer(quantiles or _USUAL_QUANTILES, levels)) < 1e-9
+    is_in_band = matches.any(axis=1)
+    if quantiles is not None and not is_in_band.all():
+        lacking = quantiles[int(is_in_band.argmin())]
         raise HetError(
             f"{result.outcome!r} has no quantile effect at {lacking:g}. Choose from the index of "
             f"quantile_effects, which runs from {levels[0]:.5g} to {levels[-1]:.5g}."
         )
-    return tuple(matches.nonzero()[1].tolist())
+    _, places = matches.nonzero()
+    return tuple(places.tolist())

@@ -14,19 +14,29 @@ from pdhet.render.words import Namer
 from pdhet.results.methods.paragraph import Steps, paper_names, paragraph
 from pdhet.results.methods.shared import software
 from pdhet.results.migrations import recovered_fields
-from pdhet.results.reported_design import ReportedDesign, design_sentence, with_gap_dummies
+from pdhet.results.reported_design import ReportedDesign, design_notes, with_gap_dummies
 from pdhet.results.stored import Stored
+
+#: The kinds of note that hold an entry of `fit_options`: its name there, and in the note.
+_OPTIONS_IN_NOTES = {
+    "rows_lost_to_terms": ("n_lost_to_terms", "lost"),
+    "one_armed_strata": ("n_in_one_armed_strata", "rows"),
+    "filled_terms": ("filled_terms", "terms"),
+}
 
 
 def note_fields(notes: Iterable[Note]) -> dict[str, Any]:
-    """Strings for the result's readers, and values for its tables."""
+    """A result's fields for these notes: `notes` as text for users, and `_notes` for tables."""
     ordered = in_order(notes)
     return {"notes": tuple(dict.fromkeys(map(str, ordered))), "_notes": tuple(ordered)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Reported(Stored):
-    """Results of 0.2.0 and before have only `notes`, and what `recovered_fields` can tell."""
+    """A result that keeps its notes, its null and its plan, and words them in `methods()`.
+
+    Results of 0.2.0 and before have only `notes`, and what `recovered_fields` can tell.
+    """
 
     notes: tuple[str, ...] = ()
     #: The fields of each `Note`.
@@ -45,25 +55,29 @@ class Reported(Stored):
     @property
     def fit_options(self) -> Mapping[str, Any]:
         """What ran, as a read-only mapping of plain values: your options and the data's choices."""
-        design = self._reported_design
         options: dict[str, Any] = {name: getattr(self, name, None) for name in self._OPTIONS}
-        options |= {**(design._asdict() if design else {}), "effect": "additive", "takeup": None}
-        options |= {**self._own_options(), **dict(self._null), **dict(self._recorded)}
+        if self._reported_design:
+            options |= self._reported_design._asdict()
+        # The plain null stores no settings. Any other overwrites these.
+        options |= {"effect": "additive", "takeup": None}
+        options |= self._extra_options() | dict(self._null) | dict(self._recorded)
         options.pop("arm_levels", None)
         for note in self._typed_notes:
-            if note.kind == "rows_lost_to_terms":
-                options["n_lost_to_terms"] = dict(note.values)["lost"]
-            elif note.kind == "one_armed_strata":
-                options["n_in_one_armed_strata"] = dict(note.values)["rows"]
-            elif note.kind == "filled_terms":
-                options["filled_terms"] = dict(note.values)["terms"]
+            if note.kind in _OPTIONS_IN_NOTES:
+                option, field = _OPTIONS_IN_NOTES[note.kind]
+                options[option] = dict(note.values)[field]
         for name in ("outcome", "treatment", "control"):
-            options[name] = None if options[name] is None else plain_name(options[name])
+            if options[name] is not None:
+                options[name] = plain_name(options[name])
         if "by_outcome" in options:
-            each = {outcome: MappingProxyType(dict(own)) for outcome, own in options["by_outcome"]}
-            options["by_outcome"] = MappingProxyType(each)
-        given = {k: v for k, v in options.items() if v is not None or k not in self._OPTIONS}
-        return MappingProxyType(given)
+            plans = {
+                outcome: MappingProxyType(dict(plan)) for outcome, plan in options["by_outcome"]
+            }
+            options["by_outcome"] = MappingProxyType(plans)
+        for name in self._OPTIONS:
+            if options[name] is None:
+                del options[name]
+        return MappingProxyType(options)
 
     def methods(self, labels: Any = None) -> str:
         """A paragraph for a paper: what ran on this data, with every choice that the data made.
@@ -72,11 +86,13 @@ class Reported(Stored):
         """
         name = paper_names(labels)
         subgroup = self._subgroup_phrase(name)
-        subject = self._outcome_phrase(name) + f" in the subgroup {subgroup}" * bool(subgroup)
+        subject = self._outcome_phrase(name)
+        if subgroup:
+            subject += f" in the subgroup {subgroup}"
         steps = [*self._steps(subject, name), software(self.fit_options)]
         return paragraph([steps], [[subject]], name)
 
-    def _own_options(self) -> dict[str, Any]:
+    def _extra_options(self) -> dict[str, Any]:
         """What `fit_options` has beyond the fields of that name."""
         return {}
 
@@ -92,7 +108,7 @@ class Reported(Stored):
 
     @property
     def _reported_design(self) -> ReportedDesign | None:
-        """Results of 0.1.0 do not know it, but for those of tests."""
+        """None in a result of 0.1.0, where only tests recorded their design."""
         stored = getattr(self, "_setting", ())
         return ReportedDesign(*stored) if stored else None
 
@@ -101,7 +117,8 @@ class Reported(Stored):
         return self._reported_design.treatment_name if self._reported_design else ""
 
     def _design(self, name: Namer) -> list[str]:
-        return [design_sentence([self._reported_design], name)] if self._reported_design else []
+        """The sentence on the design, if it is known."""
+        return design_notes([self._reported_design], name)
 
     @property
     def _wording(self) -> Wording:
@@ -116,6 +133,7 @@ class Reported(Stored):
 
     @property
     def _typed_notes(self) -> list[Note]:
+        """The notes as values. Older results have them only as text."""
         if self._notes:
             return [Note(*fields) for fields in self._notes]
         return [verbatim(text, self._level_of(text)) for text in self.notes]
@@ -126,8 +144,9 @@ class Reported(Stored):
         return "caveat" if text in getattr(self, "caveats", ()) else "info"
 
     def _remarks(self, style: Style) -> list[str]:
-        shown = style.shown(self._typed_notes)
-        return ["Note: " * style.is_summary + worded([note], style.name) for note in shown]
+        """The notes that go under a table in this style, in words."""
+        prefix = "Note: " if style.is_summary else ""
+        return [prefix + worded([note], style.name) for note in style.shown(self._typed_notes)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -131,28 +131,36 @@ class HetResult(InSubgroup, Tabulated):
     first_stage: float = np.nan
     #: Rows of the frame that are in no subgroup, as a column of `by=` is missing there.
     _n_ungrouped: int = 0
+    #: Each component's name, statistic, p-value and weight.
     _components: tuple[tuple[str, float, float, float], ...] = ()
+    #: With inference="ci", (candidates, 2): each candidate effect and its p-value.
     _profile: Floats | None = None
+    #: The asymptotic estimate of L, and its standard error.
     _estimate: tuple[float, float] | None = None
     #: Where a safety net ran, its p-value and the one that it backs up. A family adjusts each.
     _net_pvalue: float = np.nan
     _pvalue_before_net: float = np.nan
+    #: How extreme the data and each draw are, which Westfall-Young compares across a family.
     _extremity: Floats | None = None
+    #: Equal for results that were tested on the same draws.
     _draws_source: str | None = None
     #: Digests that tell this result's frame from another with the same treatment column.
     _frame_marks: tuple[tuple[str, str, bool], ...] = ()
     control_mean: float = np.nan
     control_sd: float = np.nan
     treated_sd: float = np.nan
+    #: Of the control arm and the treated, net of covariates and controls.
     _residual_sds: tuple[float, ...] = (np.nan, np.nan)
     _two_valued: bool = False
     #: The largest average effect that the outcome's range allows.
     _largest_effect: float = np.inf
-    #: What plots draw on; results of the first release have `_quantiles` in its place.
+    #: What plots draw on, (arms, 2, points): each aligned arm's values and their shares.
+    #: Results of the first release have `_quantiles`, (arms, points), in its place.
     _sketches: Floats | None = None
     _quantiles: Floats | None = None
-    #: The effect that the sketches lack.
+    #: The effect under the null, which was taken off the treated arm's sketch.
     _constant: float = np.nan
+    #: Each arm's number of rows, discounted for its design.
     _effective_sizes: tuple[float, float] = (np.nan, np.nan)
 
     @property
@@ -161,7 +169,9 @@ class HetResult(InSubgroup, Tabulated):
 
     @property
     def null_effect(self) -> float:
-        return self.ate if np.isnan(self._constant) and not self._wording.scale else self._constant
+        if np.isnan(self._constant) and not self._wording.scale:
+            return self.ate
+        return self._constant
 
     @property
     def _is_adjusted(self) -> bool:
@@ -184,7 +194,8 @@ class HetResult(InSubgroup, Tabulated):
             raise HetError("conf_int() needs method='L' with inference='asymptotic'.")
         if not 0 < alpha < 1:
             raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
-        estimate, margin = self._estimate[0], -float(ndtri(alpha / 2)) * self._estimate[1]
+        estimate, error = self._estimate
+        margin = -float(ndtri(alpha / 2)) * error
         # L is a difference of two means of a kernel that lies between zero and one.
         return max(estimate - margin, -1.0), min(estimate + margin, 1.0)
 
@@ -227,10 +238,13 @@ class HetResult(InSubgroup, Tabulated):
         """
         return plot_result(self, kind, ax, labels)
 
-    def _own_options(self) -> dict[str, Any]:
-        enumerated = {"draws": "enumerated"} if self.exhaustive else {}
-        ungrouped = {"n_ungrouped": self._n_ungrouped} if self._n_ungrouped else {}
-        return {"tested": not np.isnan(self.pvalue), **enumerated, **ungrouped}
+    def _extra_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"tested": not np.isnan(self.pvalue)}
+        if self.exhaustive:
+            options["draws"] = "enumerated"
+        if self._n_ungrouped:
+            options["n_ungrouped"] = self._n_ungrouped
+        return options
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return heterogeneity_steps(self.fit_options, outcome, name)

@@ -67,12 +67,14 @@ class HetResults(ResultFamily[HetResult]):
         )
 
     def _series(self, name: str) -> pd.Series:
+        """A column of `tidy()` by outcome and, if outcomes repeat, by whatever else varies."""
         frame = self.tidy()
-        telling = ("subgroup", "treatment", "method", "inference")
-        levels = [c for c in telling if c in frame and frame[c].nunique(dropna=False) > 1]
-        if not frame["outcome"].duplicated().any():
-            levels = []
-        return frame.set_index(["outcome", *levels])[name]
+        index = ["outcome"]
+        if frame["outcome"].duplicated().any():
+            for column in ("subgroup", "treatment", "method", "inference"):
+                if column in frame and frame[column].nunique(dropna=False) > 1:
+                    index.append(column)
+        return frame.set_index(index)[name]
 
     @property
     def pvalues(self) -> pd.Series:
@@ -105,7 +107,8 @@ class HetResults(ResultFamily[HetResult]):
         returns the list of their axes.
         """
         if isinstance(ax, str):
-            ax, kind = None, ax
+            kind = ax
+            ax = None
         if kind is None:
             return plot_family(self.results, self.adjust, ax, labels)
         if ax is not None:

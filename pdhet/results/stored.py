@@ -11,7 +11,7 @@ FORMAT = 1
 
 
 def _plain(value: Any) -> Any:
-    """Built-in values only: NumPy's own pickles do not open in all of its versions."""
+    """The value in built-in types, as NumPy's own pickles do not open in all of its versions."""
     if isinstance(value, np.ndarray):
         return {"shape": value.shape, "float64": value.astype("<f8").tobytes()}
     if isinstance(value, tuple):
@@ -41,8 +41,10 @@ class Stored:
         if state["format"] > FORMAT:
             raise HetError("This result was saved by a newer pdhet; upgrade to open it.")
         known = fields(self)  # type: ignore[arg-type]
-        vars(self).update({f.name: f.default for f in known if f.default is not MISSING})
+        defaults = {field.name: field.default for field in known if field.default is not MISSING}
+        vars(self).update(defaults)
         for name, value in state["fields"].items():
+            # `_plain` writes an array as a dict, and no field is one otherwise.
             if isinstance(value, dict):
                 value = np.frombuffer(value["float64"], "<f8").reshape(value["shape"])
             vars(self)[name] = value

@@ -35,18 +35,20 @@ class InSubgroup(Reported):
 
 
 def parts(result: InSubgroup) -> list[tuple[str, Any]]:
-    """Each level of the subgroup, after its column; or after "" if that is not known."""
+    """The subgroup as (column, level) pairs. A column that is not known is ""."""
     levels = () if result.subgroup is None else flat(result.subgroup)
     columns = result._by if len(result._by) == len(levels) else [""] * len(levels)
     return list(zip(columns, levels, strict=True))
 
 
 def subgroup_name(result: InSubgroup, name: Namer = str, with_columns: bool = False) -> str:
+    """The subgroup as "north, 1" or, `with_columns`, as "region = north, female = 1"."""
     arms = result._arm_texts
-    return ", ".join(
-        f"{name(column)} = " * bool(with_columns and column) + level_name(column, level, name, arms)
-        for column, level in parts(result)
-    )
+    texts = []
+    for column, level in parts(result):
+        text = level_name(column, level, name, taken=arms)
+        texts.append(f"{name(column)} = {text}" if with_columns and column else text)
+    return ", ".join(texts)
 
 
 def grouped_alike(results: Sequence[InSubgroup]) -> bool:
@@ -55,15 +57,16 @@ def grouped_alike(results: Sequence[InSubgroup]) -> bool:
 
 
 def are_nulls(results: Sequence[Reported]) -> bool:
-    """Whether the keys that `combine` was given tell nulls apart, and not groups of rows."""
-    if any(filter(None, (column for r in results for column in getattr(r, "_by", ())))):
+    """Whether the keys that `combine` was given tell nulls apart, and not groups of rows.
+
+    They do if no key is a level of a column, and keys and nulls match one to one.
+    """
+    if any(column for result in results for column in getattr(result, "_by", ())):
         return False
-    pairs = {
-        (str(getattr(r, "subgroup", None)), (r._null, r.fit_options.get("covariates")))
-        for r in results
-    }
-    keys, nulls = map(set, zip(*pairs, strict=True))
-    return 1 < len(keys) == len(nulls) == len(pairs)
+    keys = [str(getattr(result, "subgroup", None)) for result in results]
+    nulls = [(result._null, result.fit_options.get("covariates")) for result in results]
+    pairs = set(zip(keys, nulls, strict=True))
+    return 1 < len(set(keys)) == len(set(nulls)) == len(pairs)
 
 
 def grouping(results: Sequence[InSubgroup], name: Namer = str) -> str:
@@ -73,5 +76,6 @@ def grouping(results: Sequence[InSubgroup], name: Namer = str) -> str:
 
 
 def heading(title: str, results: Sequence[InSubgroup], name: Namer = str) -> str:
+    """The title, with the columns that define the subgroups in parentheses."""
     columns = grouping(results, name)
     return f"{title} ({columns})" if columns else title

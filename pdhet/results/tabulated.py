@@ -12,6 +12,7 @@ from pdhet.render.summary import PathLike, Summary, saved
 from pdhet.render.table import Table
 from pdhet.render.words import Namer
 
+#: The options that `dressed` applies to finished tables. The others make up the `Style`.
 _DRESSING = ("groups", "caption", "label", "notes")
 
 
@@ -69,7 +70,7 @@ class Tabulated:
         return [frame_table(self.tidy(), style)]
 
     def _printed(self, style: Style) -> list[Table]:
-        """What goes into a paper, if that is not the summary."""
+        """The tables for a paper. By default they are the summary's."""
         return self._layout(style)
 
     def _choosable(self, columns: Sequence[str]) -> pd.DataFrame:
@@ -77,11 +78,12 @@ class Tabulated:
         return self.tidy()
 
     def _column_namers(self, name: Namer) -> dict[str, Callable[[Any], str]]:
-        """From a row of that frame to its text, for the columns that hold levels or dummies."""
+        """For each column of that frame that holds levels or dummies, a row's text in it."""
         members = getattr(self, "results", ())
         return members[0]._column_namers(name) if members else {}
 
     def _tables(self, style: Style) -> list[Table]:
+        """The tables for a paper, with the main one rebuilt from `columns=` if that was given."""
         tables = self._printed(replace(style, columns=None))
         if style.columns is None:
             return tables
@@ -90,12 +92,14 @@ class Tabulated:
         return [*tables[:-1], replace(chosen, notes=notes, caption=tables[-1].caption)]
 
     def _report(self, options: Mapping[str, Any], titled: bool = True) -> Summary:
-        outer = {name: options[name] for name in _DRESSING if name in options}
-        style = check_style(**{k: v for k, v in options.items() if k not in outer})
-        tables = self._tables(replace(style, has_panels=outer.get("groups") is not None))
-        return Summary(
-            dressed(tables if titled else [replace(t, caption=None) for t in tables], **outer)
-        )
+        """The tables under the user's `TableOptions`. Unless `titled`, they lose their captions."""
+        dressing = {name: value for name, value in options.items() if name in _DRESSING}
+        styling = {name: value for name, value in options.items() if name not in _DRESSING}
+        style = replace(check_style(**styling), has_panels=dressing.get("groups") is not None)
+        tables = self._tables(style)
+        if not titled:
+            tables = [replace(table, caption=None) for table in tables]
+        return Summary(dressed(tables, **dressing))
 
     def summary(self) -> Summary:
         """The result in words and tables."""
@@ -127,9 +131,8 @@ class Tabulated:
         **options
             See `TableOptions`.
         """
-        return saved(
-            self._report(options, not tabular).as_latex(longtable, tabular, standalone), path
-        )
+        report = self._report(options, titled=not tabular)
+        return saved(report.as_latex(longtable, tabular, standalone), path)
 
     @spelled_out
     def to_markdown(self, path: PathLike = None, **options: Unpack[TableOptions]) -> str:

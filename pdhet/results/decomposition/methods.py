@@ -1,6 +1,6 @@
 """The sentences of `methods()` for `decompose`."""
 
-from pdhet.notes import info, verbatim
+from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
@@ -8,31 +8,43 @@ from pdhet.results.reported_design import categories_clause
 
 
 def decomposition_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
-    covariates = options.get("covariates", ())
-    aim = (
-        "Following Ding, Feller and Miratrix (2019), we split the variation in the effect of "
-        "{cause} on {outcome} into a part that is linear in {covariates}{categories} and a "
-        "remainder, which the data only bound."
-    )
-    tests = "The slopes have Wald tests."
-    if options["slope_test"] == "score":
-        tests = (
-            "The slopes have score tests with leverage-adjusted (CR2) variances"
-            + ", within strata" * (options.get("n_strata", 0) > 1)
-            + ", and the explained standard deviation is net of their sampling noise."
-        )
-    if not covariates:
-        aim = (
-            "Following Ding, Feller and Miratrix (2019), we bounded the variation in the effect of "
-            "{cause} on {outcome}."
-        )
-    values = {"cause": shared.cause(options, name), "outcome": outcome}
-    categories = categories_clause(covariates, name)
-    values["categories"] = f"{categories}," if categories else ""
     return [
-        [info("aim", aim, **values, covariates=covariates)],
+        [_aim(options, outcome, name)],
         shared.sample(options, name),
         list(shared.wording_of(options).methods),
-        [verbatim(tests)] if covariates else [],
+        _slope_tests(options),
         shared.average_effect(options),
     ]
+
+
+def _aim(options: FitOptions, outcome: str, name: Namer) -> Note:
+    covariates = options.get("covariates", ())
+    template = "Following Ding, Feller and Miratrix (2019), we "
+    if covariates:
+        template += (
+            "split the variation in the effect of {cause} on {outcome} into a part that is linear "
+            "in {covariates}{categories} and a remainder, which the data only bound."
+        )
+    else:
+        template += "bounded the variation in the effect of {cause} on {outcome}."
+    categories = categories_clause(covariates, name)
+    return info(
+        "aim",
+        template,
+        cause=shared.cause(options, name),
+        outcome=outcome,
+        categories=f"{categories}," if categories else "",
+        covariates=covariates,
+    )
+
+
+def _slope_tests(options: FitOptions) -> list[Note]:
+    if not options.get("covariates"):
+        return []
+    if options["slope_test"] != "score":
+        return [verbatim("The slopes have Wald tests.")]
+    text = "The slopes have score tests with leverage-adjusted (CR2) variances"
+    if options.get("n_strata", 0) > 1:
+        text += ", within strata"
+    text += ", and the explained standard deviation is net of their sampling noise."
+    return [verbatim(text)]

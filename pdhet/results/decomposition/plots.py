@@ -23,21 +23,16 @@ def plot_sensitivity(curve: pd.Series, lower: float, title: str, ax: "Axes | Non
 def plot_coefficients(
     slopes: pd.DataFrame, title: str, within_strata: bool, ax: "Axes | None"
 ) -> "Axes":
-    ax, bounded = new_axes(ax, 1.8 + 0.3 * len(slopes)), np.isfinite(slopes.upper.to_numpy())
+    """`slopes` has `coef`, `lower` and `upper`, by display name. An unbounded one is only named."""
+    ax = new_axes(ax, 1.8 + 0.3 * len(slopes))
+    bounded = np.isfinite(slopes.upper.to_numpy())
     names = slopes.index + np.where(bounded, "", " (unbounded)")
-    rows = label_rows(ax, names, headroom=0.7)
-    ax.hlines(
-        rows[bounded],
-        slopes.lower[bounded],
-        slopes.upper[bounded],
-        color=BLUE,
-        label="95% interval",
-    )
-    ax.plot(slopes.coef[bounded], rows[bounded], "o", color=BLUE, ms=4)
+    rows = label_rows(ax, names, headroom=0.7)[bounded]
+    drawn = slopes[bounded]
+    ax.hlines(rows, drawn.lower, drawn.upper, color=BLUE, label="95% interval")
+    ax.plot(drawn.coef, rows, "o", color=BLUE, ms=4)
     ax.axvline(0, color=GREY, lw=0.8)
-    return finish(
-        ax,
-        f"{title}\nSlopes of the effect" + ", within strata" * within_strata,
-        "Change in the effect for one unit",
-        "",
-    )
+    title += "\nSlopes of the effect"
+    if within_strata:
+        title += ", within strata"
+    return finish(ax, title, "Change in the effect for one unit", "")

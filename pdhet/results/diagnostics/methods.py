@@ -1,7 +1,7 @@
-"""The sentences about `placebo` and `power`."""
+"""The sentences of `methods()` for `placebo` and `power`."""
 
 from pdhet.notes import Note, info, verbatim
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, percent_level
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
 from pdhet.results.test.methods import statistic
@@ -15,10 +15,10 @@ MEANINGS = {
 
 
 def placebo_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
-    is_halved = options["source"] == "control"
-    data = "{rows:,} observations of the control arm" if is_halved else "all observations"
+    is_control_arm = options["source"] == "control"
+    data = "{rows:,} observations of the control arm" if is_control_arm else "all observations"
     # With partial take-up, some controls were treated too.
-    if not is_halved or "alignment" in options:
+    if not is_control_arm or "alignment" in options:
         data += ", with the estimated effect removed"
     template = "Treatment was assigned again {count:,} times under the design, to " + data + "."
     simulation = info("simulation", template, count=options["n_simulations"], rows=options["nobs"])
@@ -32,29 +32,24 @@ def power_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "{count:,} times for each of {sizes} standard deviations of the effect and each kind of "
         f"effect ({kinds})."
     )
-    values = {"count": options["n_simulations"], "sizes": len(options["sizes"])}
-    simulation = info("simulation", template, **values, share=options["responder_share"])
+    simulation = info(
+        "simulation",
+        template,
+        count=options["n_simulations"],
+        sizes=len(options["sizes"]),
+        share=options["responder_share"],
+    )
     return _steps("power", [simulation], options, outcome, name)
 
 
 def _steps(
     measure: str, simulation: list[Note], options: FitOptions, outcome: str, name: Namer
 ) -> Steps:
+    """The steps of either call. `measure` is "size" or "power"."""
     aim = (
-        f"We simulated the {measure}, at the {100 * options['alpha']:g}% level, of the test that "
-        f"{shared.claim(options, outcome, name)}."
+        f"We simulated the {measure}, at the {percent_level(options['alpha'])} level, of the test "
+        f"that {shared.claim(options, outcome, name)}."
     )
-    each = []
-    if "inference" in options:
-        draws = {
-            "asymptotic": "uses the asymptotic distribution",
-            "auto": "makes {draws:,} draws, or uses the asymptotic distribution if it is large "
-            "enough for that",
-        }.get(options["inference"], "makes {draws:,} draws")
-        if options.get("own_assignments"):
-            draws = "is compared with the given assignments"
-        template = f"Each simulated test chooses its own estimators, and {draws}."
-        each.append(info("each", template, draws=options["n_resamples"]))
     return [
         [verbatim(aim)],
         shared.sample(options, name),
@@ -63,5 +58,24 @@ def _steps(
         shared.alignment(options),
         simulation,
         statistic(options),
-        each,
+        _simulated_test(options),
     ]
+
+
+def _simulated_test(options: FitOptions) -> list[Note]:
+    """Where each simulated test takes its p-value from, if the result recorded that."""
+    if "inference" not in options:
+        return []
+    if options.get("own_assignments"):
+        draws = "is compared with the given assignments"
+    elif options["inference"] == "asymptotic":
+        draws = "uses the asymptotic distribution"
+    elif options["inference"] == "auto":
+        draws = (
+            "makes {draws:,} draws, or uses the asymptotic distribution if it is large enough "
+            "for that"
+        )
+    else:
+        draws = "makes {draws:,} draws"
+    template = f"Each simulated test chooses its own estimators, and {draws}."
+    return [info("each", template, draws=options["n_resamples"])]

@@ -1,6 +1,6 @@
 """The result of `effects`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +9,16 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
 from pdhet.prose import listed
-from pdhet.render.axes import BLUE, GREY, check_no_kind, draw_effect_lines, finish, new_axes
+from pdhet.render.axes import check_no_kind
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import amount, count, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import Namer, namer
+from pdhet.render.words import Namer, namer, percent_level
 from pdhet.results.collection import Collection, Member
+from pdhet.results.columns import N_COLUMN
 from pdhet.results.effects.methods import effects_steps
+from pdhet.results.effects.plots import plot_quantile_effects
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.quantile_table import QuantileTable, quantile_table
 
@@ -105,7 +107,8 @@ class Effects(Member):
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return effects_steps(self.fit_options, outcome, name)
 
-    def _verbs(self) -> tuple[str, str]:
+    def _share_phrases(self) -> tuple[str, str]:
+        """Whom `share_positive` and `share_negative` count, to follow "the share of people"."""
         if self.threshold == 0:
             return "whose outcome rises", "whose outcome falls"
         return (
@@ -113,42 +116,48 @@ class Effects(Member):
             f"with an effect below {self.threshold:g}",
         )
 
-    def _subject(self, style: Style) -> str:
+    def _sd_phrase(self, style: Style) -> str:
         if not self.covariates:
             return "the sd of effects"
         terms = self._with_gap_dummies(self.covariates)
         return f"the sd of effects unexplained by {listed(map(style.name, terms))}"
 
     def _findings(self, style: Style) -> list[str]:
-        found, confidence = [], f"{100 * (1 - self.alpha):g}%"
-        if self.sd_interval[0] > 0:
-            found.append(f"{self._subject(style)} is at least {style.amount(self.sd_interval[0])}")
-        for verb, (lower, _) in zip(
-            self._verbs(), (self.share_positive, self.share_negative), strict=True
-        ):
-            found += [f"the share of people {verb} is at least {percent(lower)}"] * (lower > 0)
-        sentences = [f"With {confidence} confidence each, {listed(found)}."] if found else []
-        if len(found) == 1:
-            sentences = [f"With {confidence} confidence {found[0]}."]
-        if self.sd_interval[0] == 0:
-            sentences.append(f"The data do not show that {self._subject(style)} is above zero.")
+        """What the lower limits that are above zero show."""
+        sd_lower, _ = self.sd_interval
+        claims = []
+        if sd_lower > 0:
+            claims.append(f"{self._sd_phrase(style)} is at least {style.amount(sd_lower)}")
+        shares = (self.share_positive, self.share_negative)
+        for who, (lower, _) in zip(self._share_phrases(), shares, strict=True):
+            if lower > 0:
+                claims.append(f"the share of people {who} is at least {percent(lower)}")
+        confidence = percent_level(1 - self.alpha)
+        sentences = []
+        if len(claims) == 1:
+            sentences.append(f"With {confidence} confidence {claims[0]}.")
+        elif claims:
+            sentences.append(f"With {confidence} confidence each, {listed(claims)}.")
+        if sd_lower == 0:
+            sentences.append(f"The data do not show that {self._sd_phrase(style)} is above zero.")
         return sentences
 
     def _layout(self, style: Style) -> list[Table]:
-        def span(interval: tuple[float, float]) -> str:
-            return "at least {} (at most {})".format(*map(percent, interval))
+        def limits(interval: tuple[float, float], written: Callable[[float], object]) -> str:
+            lower, upper = interval
+            return f"at least {written(lower)} (at most {written(upper)})"
 
-        above, below = self._verbs()
-        sds = "at least {} (at most {})".format(*(style.amount(sd) for sd in self.sd_interval))
+        above, below = self._share_phrases()
+        sd_title = "Sd of unexplained effects" if self.covariates else "Sd of effects"
         facts = {
             "Outcome": style.name(self.outcome),
             "Subgroup": self._subgroup_phrase(style.name),
             "Arms": self._arms(style.name),
             "Observations": f"{self.nobs:,}; {self.n_dropped:,} dropped",
             "Average effect": style.with_error(self.ate, self.ate_se),
-            "Sd of unexplained effects" if self.covariates else "Sd of effects": sds,
-            f"Share {above}": span(self.share_positive),
-            f"Share {below}": span(self.share_negative),
+            sd_title: limits(self.sd_interval, style.amount),
+            f"Share {above}": limits(self.share_positive, percent),
+            f"Share {below}": limits(self.share_negative, percent),
         }
         notes = [
             *self._findings(style),
@@ -156,7 +165,7 @@ class Effects(Member):
             *self._design(style.name),
             *self._remarks(style),
         ]
-        title = f"Individual effects, with {100 * (1 - self.alpha):g}% confidence limits"
+        title = f"Individual effects, with {percent_level(1 - self.alpha)} confidence limits"
         return [facts_table(title, facts, notes)]
 
     def _printed(self, style: Style) -> list[Table]:
@@ -164,21 +173,21 @@ class Effects(Member):
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         row: dict[Column, Cell] = {
-            Column("N", latex="$N$"): count(self.nobs),
+            N_COLUMN: count(self.nobs),
             Column("ATE"): style.amount(self.ate, self.ate_se),
         }
-        shares = ("% rise", "% fall") if self.threshold == 0 else ("% above", "% below")
-        for end, limit in enumerate(("At least", "At most")):
-            row[Column("Sd", spanner=limit)] = style.amount(self.sd_interval[end])
-            for name, own in zip(shares, (self.share_positive, self.share_negative), strict=True):
-                row[Column(name, spanner=limit)] = style.rounded(100 * own[end], 1)
+        above, below = ("% rise", "% fall") if self.threshold == 0 else ("% above", "% below")
+        for end, spanner in enumerate(("At least", "At most")):
+            row[Column("Sd", spanner=spanner)] = style.amount(self.sd_interval[end])
+            row[Column(above, spanner=spanner)] = style.rounded(100 * self.share_positive[end], 1)
+            row[Column(below, spanner=spanner)] = style.rounded(100 * self.share_negative[end], 1)
         return row
 
     def _legend(self, style: Style) -> list[str]:
-        above, below = self._verbs()
+        above, below = self._share_phrases()
         return [
-            f"Limits for {self._subject(style)}, and for the shares of people {above} and {below}. "
-            f"Each pair holds with {100 * (1 - self.alpha):g}% confidence.",
+            f"Limits for {self._sd_phrase(style)}, and for the shares of people {above} and "
+            f"{below}. Each pair holds with {percent_level(1 - self.alpha)} confidence.",
             _NEVER_SHOWN if style.is_summary else "They hold for any pairing of outcomes.",
         ]
 
@@ -188,28 +197,10 @@ class Effects(Member):
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the quantile effects, their band, the effect under the null and the average."""
-        from scipy.ndimage import gaussian_filter1d
-
         check_no_kind(ax, kind)
         if not self._has_plot:
             raise HetError("The arms are too small to bound any quantile effect.")
-        ax, name, (levels, effects, lower, upper) = new_axes(ax), namer(labels), self._band.T
-        if not self._two_valued:
-            band = f"Simultaneous {100 * (1 - self.alpha):g}% band"
-            ax.fill_between(levels, lower, upper, color=BLUE, alpha=0.2, lw=0, label=band)
-        ax.plot(levels, effects, ".", color=BLUE, ms=3, label="Quantile effect")
-        # A line through the points themselves would draw a discrete outcome's steps as saw teeth.
-        trend = gaussian_filter1d(effects, 1.5, mode="nearest").clip(lower, upper)
-        ax.plot(levels, trend, color=BLUE, label="Smoothed")
-        draw_effect_lines(ax, self._constant, self.ate)
-        ax.axhline(0, color=GREY, lw=0.8)
-        return finish(
-            ax,
-            self._title(name),
-            "Quantile"
-            + ", net of the covariates" * bool(self.covariates and self._net_of_covariates),
-            "Effect",
-        )
+        return plot_quantile_effects(self, self._title(namer(labels)), ax)
 
     def __repr__(self) -> str:
         return (

@@ -1,7 +1,7 @@
 """The sentences of `methods()` for `effects`."""
 
 from pdhet.notes import Note, info, verbatim
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, percent_level
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
 
@@ -13,18 +13,8 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "confidence for each statement.",
         cause=shared.cause(options, name),
         outcome=outcome,
-        level=f"{100 * (1 - options['alpha']):g}%",
+        level=percent_level(1 - options["alpha"]),
     )
-    sd = "The standard deviation of effects"
-    sd += " left unexplained by {covariates}" * bool(options["covariates"])
-    if "sd_trim" in options:
-        sd += " is bounded below by a linear contrast of the quantile effects"
-        sd += " that ignores {trim:.0%} of each tail" * bool(options["sd_trim"]) + ","
-    elif "version" in options:
-        sd += " is bounded below, as the outcome takes two values, by the share who must change,"
-    else:
-        sd += " is bounded below by the difference between the arms' distributions,"
-    sd += " and above by pairing opposite ranks (Ding, Feller and Miratrix 2019)."
     shares = (
         "The shares with an effect above and below {threshold:g} have the bounds of Makarov "
         "(1981), less a margin for sampling error."
@@ -35,7 +25,7 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     return [
         [aim],
         shared.sample(options, name),
-        [info("sd", sd, covariates=shared.fitted_terms(options), trim=options.get("sd_trim", 0))],
+        [_sd_bounds(options)],
         [info("shares", shares, threshold=options["threshold"])],
         [info("band", band + ".", lowest=options.get("lowest_quantile", 0))],
         _adjustment(options),
@@ -44,7 +34,28 @@ def effects_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     ]
 
 
+def _sd_bounds(options: FitOptions) -> Note:
+    template = "The standard deviation of effects"
+    if options["covariates"]:
+        template += " left unexplained by {covariates}"
+    trim = options.get("sd_trim", 0)
+    if "sd_trim" in options:
+        template += " is bounded below by a linear contrast of the quantile effects"
+        if trim:
+            template += " that ignores {trim:.0%} of each tail"
+    elif "version" in options:
+        template += (
+            " is bounded below, as the outcome takes two values, by the share who must change"
+        )
+    else:
+        # Results without a version did not record which of those two it was.
+        template += " is bounded below by the difference between the arms' distributions"
+    template += ", and above by pairing opposite ranks (Ding, Feller and Miratrix 2019)."
+    return info("sd", template, covariates=shared.fitted_terms(options), trim=trim)
+
+
 def _adjustment(options: FitOptions) -> list[Note]:
+    """How the shares and the quantile effects use the covariates and the controls."""
     sentences = []
     if "atom" in options:
         sentences.append(

@@ -17,25 +17,29 @@ def paper_names(labels: Any) -> Namer:
     return namer(labels, in_prose=True)
 
 
-def paragraph(results: Sequence[Steps], rows: Sequence[Sequence[str]], name: Namer) -> str:
-    """A sentence that holds for only some of the results names them.
+def paragraph(results: Sequence[Steps], identifiers: Sequence[Sequence[str]], name: Namer) -> str:
+    """The results' sentences, step by step. One that holds for only some results names them.
 
-    `rows` tells each result from the others: its outcome first, and then any subgroup or arm.
+    `identifiers` tell each result from the others: its outcome first, and then any subgroup or arm.
     """
     sentences = []
     for step in zip(*results, strict=True):
-        for alike, having in merged(step):
+        for alike, places in merged(step):
             text = worded(alike, name)
-            if len(having) < len(results):
-                text = f"For {_whose(having, rows)}, {text[0].lower()}{text[1:]}"
+            if len(places) < len(results):
+                text = f"For {_whose(places, identifiers)}, {text[0].lower()}{text[1:]}"
             sentences.append(text)
     return " ".join(sentences)
 
 
-def _whose(having: frozenset[int], rows: Sequence[Sequence[str]]) -> str:
-    others = {row[0] for place, row in enumerate(rows) if place not in having}
-    names = (
-        f"{outcome} ({', '.join(rest)})" if rest and outcome in others else outcome
-        for outcome, *rest in (rows[place] for place in sorted(having))
-    )
-    return listed(dict.fromkeys(names), most=len(rows))
+def _whose(places: frozenset[int], identifiers: Sequence[Sequence[str]]) -> str:
+    """Name the results at these places. An outcome is enough where all its results are meant."""
+    elsewhere = {outcome for place, (outcome, *_) in enumerate(identifiers) if place not in places}
+    names = []
+    for place in sorted(places):
+        outcome, *details = identifiers[place]
+        if details and outcome in elsewhere:
+            names.append(f"{outcome} ({', '.join(details)})")
+        else:
+            names.append(outcome)
+    return listed(dict.fromkeys(names), most=len(identifiers))

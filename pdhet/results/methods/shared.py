@@ -1,7 +1,6 @@
 """The sentences that calls share: the sample, design, effect under the null, draws and version."""
 
 import math
-from typing import Any
 
 from pdhet.notes import Note, info, verbatim
 from pdhet.nulls.table import NULLS, null_of
@@ -45,10 +44,10 @@ _ERRORS = {
 
 
 def wording_of(options: FitOptions) -> Wording:
+    """The wording of the null that the options name."""
     asked = {null.argument: options.get(null.argument) for null in NULLS}
-    return null_of(
-        {k: value for k, value in asked.items() if value not in (None, "additive")}
-    ).wording
+    settings = {name: value for name, value in asked.items() if value not in (None, "additive")}
+    return null_of(settings).wording
 
 
 def design_of(options: FitOptions) -> ReportedDesign | None:
@@ -63,6 +62,7 @@ def fitted_terms(options: FitOptions, role: str = "covariates") -> tuple[str, ..
 
 
 def claim(options: FitOptions, outcome: str, name: Namer) -> str:
+    """The null hypothesis that was tested, to follow "that"."""
     treatment = options.get("treatment_name", "the treatment")
     covariates = () if options.get("adjustment") == "none" else fitted_terms(options)
     is_linear = options.get("learner", "ols") == "ols"
@@ -73,7 +73,8 @@ def _left_out(options: FitOptions) -> list[Note]:
     """A sentence for each reason to leave rows out."""
     sentences = []
     one_armed = options.get("n_in_one_armed_strata", 0)
-    if (incomplete := options.get("n_dropped", 0) - one_armed) > 0:
+    incomplete = options.get("n_dropped", 0) - one_armed
+    if incomplete > 0:
         template = "It leaves out {rows:,} that lack a value"
         if options.get("weights"):
             template += " or have a weight of zero"
@@ -99,8 +100,10 @@ def is_in_logs(options: FitOptions) -> bool:
 
 
 def sample(options: FitOptions, name: Namer) -> list[Note]:
+    """The rows used and left out, the arms, and the design."""
     design = design_of(options)
-    template, arms = "The analysis uses {rows:,} observations", ""
+    template = "The analysis uses {rows:,} observations"
+    arms = ""
     if design is not None and "treatment" in options:
         template += " and compares {arms}"
         arms = arms_compared(design.treatment_name, options["treatment"], options["control"], name)
@@ -112,18 +115,33 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
             "by an indicator (Zhao and Ding 2024)."
         )
         sentences.append(info("filled_terms", template, terms=filled))
-    if design is None:
-        return sentences
+    if design is not None:
+        sentences += [_assignment(design), *_weighting(design, options)]
+    return sentences
+
+
+def _assignment(design: ReportedDesign) -> Note:
     units = "Individual units"
     if design.cluster:
         units = "The sample's {clusters:,} clusters ({cluster:label})"
-    how = "completely at random"
-    if design.strata:
+    if design.own_assignments:
+        how = "as in the given re-randomizations"
+    elif design.strata:
         how = "at random within {n_strata:,} strata ({strata})"
-    how = "as in the given re-randomizations" if design.own_assignments else how
-    values: dict[str, Any] = {"clusters": design.n_clusters, "cluster": design.cluster}
-    values |= {"n_strata": design.n_strata, "strata": design.strata}
-    sentences.append(info("design", f"{units} were assigned to treatment {how}.", **values))
+    else:
+        how = "completely at random"
+    return info(
+        "design",
+        f"{units} were assigned to treatment {how}.",
+        clusters=design.n_clusters,
+        cluster=design.cluster,
+        n_strata=design.n_strata,
+        strata=design.strata,
+    )
+
+
+def _weighting(design: ReportedDesign, options: FitOptions) -> list[Note]:
+    sentences = []
     if design.weights:
         template = "Observations are weighted by {weights:label}."
         sentences.append(info("weights", template, weights=design.weights))
@@ -136,6 +154,7 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
 
 
 def atom(options: FitOptions) -> list[Note]:
+    """What followed from an atom: a value that many observations of each arm share."""
     if options.get("atom_set_aside"):
         template = (
             "A value that many observations share was not used to fix the effect, as it does not "
@@ -145,13 +164,15 @@ def atom(options: FitOptions) -> list[Note]:
     if "atom" not in options:
         return []
     first, second = options["atom"]
-    groups = ("non-takers", "takers") if wording_of(options).cause else ("controls", "the treated")
+    one, other = (
+        ("non-takers", "takers") if wording_of(options).cause else ("controls", "the treated")
+    )
     template = (
         "At least {share} of {one} share the value {first:,.10g}, and as many of {other} the value "
         "{second:,.10g}"
     )
     if is_in_logs(options):
-        first, second = math.exp(first), math.exp(second)
+        first, second = map(math.exp, options["atom"])
         template = "Among the positive outcomes, a" + template.removeprefix("A")
     consequence = {
         "none": "; an effect linear in covariates would have scattered them, so it was taken to "
@@ -160,10 +181,11 @@ def atom(options: FitOptions) -> list[Note]:
         "those groups were adjusted for",
     }.get(options.get("adjustment", ""), "")
     values = {"share": f"{ATOM_SHARE:.0%}", "first": first, "second": second}
-    return [info("atom", template + consequence + ".", **values, one=groups[0], other=groups[1])]
+    return [info("atom", template + consequence + ".", **values, one=one, other=other)]
 
 
 def bounds(options: FitOptions) -> list[Note]:
+    """The outcome's bounds, where the data and not the user set them."""
     if options.get("bounds") != "observed" or "outcome_bounds" not in options:
         return []
     lower, upper = (f"{end:,.10g}" for end in options["outcome_bounds"])
@@ -171,6 +193,7 @@ def bounds(options: FitOptions) -> list[Note]:
 
 
 def alignment(options: FitOptions, starts_a_search: bool = False) -> list[Note]:
+    """How the effect under the null was estimated. The rank test only `starts_a_search` there."""
     if "alignment" not in options:
         return []
     template = "The effect under the null was estimated by "
@@ -190,7 +213,7 @@ def alignment(options: FitOptions, starts_a_search: bool = False) -> list[Note]:
 
 
 def draws(options: FitOptions) -> str:
-    """What a permutation is compared with, with a field for their number."""
+    """What the observed statistic is compared with, as a template with the field `draws`."""
     return {
         "enumerated": "all {draws:,} assignments that the design allows",
         "given": "the {draws:,} given assignments",
@@ -201,7 +224,9 @@ def draws(options: FitOptions) -> str:
 
 
 def conditions(options: FitOptions) -> list[Note]:
-    if (met := options.get("asymptotic_conditions_met")) is None:
+    """Whether a large sample met the conditions for asymptotic inference, if that was checked."""
+    met = options.get("asymptotic_conditions_met")
+    if met is None:
         return []
     if met:
         return [verbatim("The sample is large and meets the conditions for that approximation.")]
@@ -211,14 +236,17 @@ def conditions(options: FitOptions) -> list[Note]:
 
 
 def average_effect(options: FitOptions, with_covariates: bool = True) -> list[Note]:
-    if (design := design_of(options)) is None:
+    """How the average effect and its standard error were estimated."""
+    design = design_of(options)
+    if design is None:
         return []
     is_adjusted = with_covariates and options.get("covariates_in_ate", True)
     covariates = fitted_terms(options) if is_adjusted else ()
     estimate = "the difference in means"
     if covariates:
         estimate = "from a regression on the treatment interacted with {covariates} (Lin 2013)"
-        estimate += ", controlling for {controls}" * bool(design.controls)
+        if design.controls:
+            estimate += ", controlling for {controls}"
     elif design.controls:
         estimate = "from a regression that controls for {controls}"
     template = f"The average effect is {estimate}, with {_ERRORS[design.error_kind]}."
@@ -232,6 +260,7 @@ def average_effect(options: FitOptions, with_covariates: bool = True) -> list[No
 
 
 def software(options: FitOptions) -> list[Note]:
+    """The version, and the seed if anything was drawn at random."""
     is_random = options.get("n_resamples") or options.get("n_repeats")
     seeded = is_random and options.get("draws") not in ("enumerated", "given")
     seed = f", with seed {options['seed']}" if seeded and "seed" in options else ""
@@ -242,9 +271,11 @@ def software(options: FitOptions) -> list[Note]:
 
 
 def cause(options: FitOptions, name: Namer) -> str:
+    """The display name of what has the effect: the treatment, or its take-up."""
     return name(wording_of(options).cause or options.get("treatment_name", "the treatment"))
 
 
 def calibration(options: FitOptions, subject: str) -> list[Note]:
+    """The draws behind p-values or critical values. `subject` is as "All p-values come"."""
     drawn = info("draws", f"{subject} from {draws(options)}.", draws=options["n_resamples"])
     return [drawn, *conditions(options)]

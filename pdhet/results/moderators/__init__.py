@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import isnan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,27 @@ from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import count, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
-from pdhet.render.words import Namer, level_name, namer
+from pdhet.render.words import Namer, level_name, namer, percent_level
 from pdhet.results.collection import Collection, Member
+from pdhet.results.columns import N_COLUMN, pvalue_column
 from pdhet.results.methods.paragraph import Steps
+from pdhet.results.moderators.interaction_tables import interaction_tables
 from pdhet.results.moderators.methods import moderators_steps
 from pdhet.results.moderators.plots import forest_plot
-from pdhet.results.moderators.tables import MARGINAL, groups_table, interaction_tables, meaning
+from pdhet.results.moderators.tables import MARGINAL, groups_table, meaning
 from pdhet.thresholds import WEAK_F
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+class Term(NamedTuple):
+    """Names for an entry of `Moderators._terms`, which is stored as a plain tuple."""
+
+    name: str
+    nobs: int
+    pvalue: float
+    pvalue_adj: float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -75,7 +86,12 @@ class Moderators(Member):
     _first_stages: Floats | None = None
 
     @property
+    def _named_terms(self) -> list[Term]:
+        return [Term(*fields) for fields in self._terms]
+
+    @property
     def _overall_effect(self) -> tuple[float, float]:
+        """The whole sample's effect and its error, on the scale of the groups' effects."""
         return self._overall or (self.ate, self.ate_se)
 
     @property
@@ -86,7 +102,8 @@ class Moderators(Member):
 
     @property
     def ratio(self) -> float:
-        return self._overall_effect[0] if self.effect == "proportional" else np.nan
+        effect, _ = self._overall_effect
+        return effect if self.effect == "proportional" else np.nan
 
     def tidy(self) -> pd.DataFrame:
         """One row a term: `term`, `nobs`, `pvalue`, and `pvalue_adj` for all the terms."""
@@ -107,8 +124,12 @@ class Moderators(Member):
         groups = pd.concat([labels, numbers.copy(), comparisons.copy()], axis=1)
         if self._first_stages is None:
             return groups
-        first_stage, strength = self._first_stages.T.copy()
-        return groups.assign(first_stage=first_stage, weak=~(strength >= WEAK_F))
+        first_stage, f_statistic = self._first_stages.T.copy()
+        return groups.assign(first_stage=first_stage, weak=~(f_statistic >= WEAK_F))
+
+    def _groups_of(self, term: str) -> list[Any]:
+        """The term's rows of `groups`, as named tuples."""
+        return [group for group in self.groups.itertuples() if group.term == term]
 
     def _group_name(self, term: str, group: str, name: Namer) -> str:
         return level_name(term, group, name, self._arm_texts)
@@ -117,11 +138,12 @@ class Moderators(Member):
     def _height(self) -> float:
         return 1.6 + 0.22 * (len(self._terms) + len(self._groups))
 
-    def _own_options(self) -> dict[str, Any]:
+    def _extra_options(self) -> dict[str, Any]:
+        terms = self._named_terms
         return {
-            "covariates": tuple(term for term, *_ in self._terms),
-            "rows_by_term": tuple(rows for _, rows, *_ in self._terms),
-            "untested_terms": tuple(term for term, _, pvalue, _ in self._terms if isnan(pvalue)),
+            "covariates": tuple(term.name for term in terms),
+            "rows_by_term": tuple(term.nobs for term in terms),
+            "untested_terms": tuple(term.name for term in terms if isnan(term.pvalue)),
         }
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
@@ -139,17 +161,19 @@ class Moderators(Member):
             "group": lambda row: self._group_name(row["term"], row["group"], name)
         }
 
-    def _named(self, style: Style) -> list[str]:
-        found = sorted((row for row in self._terms if row[3] <= self.alpha), key=lambda row: row[3])
-        return [style.name(row[0]) for row in found]
+    def _significant_terms(self, style: Style) -> list[str]:
+        """The names of the terms whose adjusted p-values reject, from the smallest p-value up."""
+        terms = [term for term in self._named_terms if term.pvalue_adj <= self.alpha]
+        terms.sort(key=lambda term: term.pvalue_adj)
+        return [style.name(term.name) for term in terms]
 
     def _finding(self, style: Style) -> str:
-        level = f"At the {100 * self.alpha:g}% level"
-        if named := self._named(style):
-            found = f"{level}, adjusting for all the terms, the effect varies with {listed(named)}."
-            return found + " The omnibus test of all terms falls short." * (
-                self.pvalue > self.alpha
-            )
+        level = f"At the {percent_level(self.alpha)} level"
+        if terms := self._significant_terms(style):
+            text = f"{level}, adjusting for all the terms, the effect varies with {listed(terms)}."
+            if self.pvalue > self.alpha:
+                text += " The omnibus test of all terms falls short."
+            return text
         if self.pvalue <= self.alpha:
             return f"{level} the effect varies with the terms together, but no one stands out."
         return f"{level} the data do not show that the effect varies with these terms."
@@ -175,7 +199,11 @@ class Moderators(Member):
         return [facts_table("Moderators of the effect", facts), groups_table(self, style, notes)]
 
     def _printed(self, style: Style) -> list[Table]:
-        return self._layout(style)[1:] if style.has_panels else interaction_tables([self], style)
+        if style.has_panels:
+            # The interaction table already has panels, one for each term.
+            _, groups = self._layout(style)
+            return [groups]
+        return interaction_tables([self], style)
 
     def _side_by_side(self, many: Collection[Any], style: Style) -> list[Table]:
         refusals = many._refusal_notes(style)
@@ -183,21 +211,20 @@ class Moderators(Member):
         return interaction_tables(many.results, style, adjusted, many._adjustment, refusals)
 
     def _row(self, style: Style) -> dict[Column, Cell]:
+        moderators = listed(self._significant_terms(style), most=3)
         return {
-            Column("N", latex="$N$"): count(self.nobs),
+            N_COLUMN: count(self.nobs),
             Column(self._wording.estimand): style.amount(self.ate, self.ate_se),
-            Column("Varies with", numeric=False): listed(self._named(style), 3) or "none",
-            Column(
-                "p-value", spanner="Moderation test", latex="$p$-value", stands_alone=True
-            ): probability(self.pvalue, style.digits),
+            Column("Varies with", numeric=False): moderators or "none",
+            pvalue_column("Moderation test"): probability(self.pvalue, style.digits),
         }
 
     def _legend(self, style: Style) -> list[str]:
-        terms = listed(style.name(term) for term, *_ in self._terms)
+        terms = listed(style.name(term.name) for term in self._named_terms)
         return [
             f"The p-value tests a constant effect against its varying with any of {terms}. Terms "
-            f"are named at the {100 * self.alpha:g}% level, adjusted for the row's terms but not "
-            f"for the other rows. {MARGINAL}"
+            f"are named at the {percent_level(self.alpha)} level, adjusted for the row's terms but "
+            f"not for the other rows. {MARGINAL}"
         ]
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":

@@ -1,7 +1,7 @@
 """The sentences of `methods()` for `moderators`."""
 
 from pdhet.notes import Note, info, verbatim
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, percent_level
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
 
@@ -27,6 +27,7 @@ def group_effect(options: FitOptions) -> str:
 
 
 def _rows_of_terms(options: FitOptions) -> list[Note]:
+    """A sentence for each term that is not tested, or is tested on fewer rows than the others."""
     sentences = []
     for term, rows in zip(options["covariates"], options["rows_by_term"], strict=True):
         if term in options["untested_terms"]:
@@ -40,6 +41,40 @@ def _rows_of_terms(options: FitOptions) -> list[Note]:
                 "is not missing."
             )
             sentences.append(info("term_rows", template, term=term, rows=rows))
+    return sentences
+
+
+def _residual_fit(options: FitOptions) -> list[Note]:
+    """The fit whose residuals are tested. The route by sums fits the strata apart."""
+    if "clipping" not in options:
+        return []
+    is_by_sums = options.get("draws") == "normal"
+    has_strata = options["n_strata"] > 1
+    is_other_null = bool(shared.wording_of(options).names)
+    columns = ["a constant" if is_other_null and not is_by_sums else "the treatment"]
+    if has_strata and not is_by_sums:
+        columns.append("the strata")
+    columns += [*options["controls"], *options["adjusted_for"]]
+    is_robust = options["clipping"] == "residuals" and not is_by_sums
+    how = shared.ESTIMATORS["Huber" if is_robust else "least squares"]
+    template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"
+    if is_by_sums:
+        template += ", less each stratum's mean." if has_strata else "."
+    elif options["adjusted_for"]:
+        template += "; terms enter it where they predict the outcome."
+    else:
+        template += "; no term predicted the outcome well enough to enter it."
+    return [info("fit", template, columns=tuple(columns))]
+
+
+def _clipping(options: FitOptions) -> list[Note]:
+    if "clipping" not in options:
+        return []
+    low, high = options.get("clip_quantiles", (0, 0))
+    template = _OTHER_SCALE if shared.wording_of(options).names else _CLIPPING[options["clipping"]]
+    sentences = [info("clipping", template, low=low, high=high)]
+    if options.get("weights_in_alignment") is False:
+        sentences.append(verbatim("That effect, and nothing else, left the weights out."))
     return sentences
 
 
@@ -59,30 +94,6 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "Each term has a studentized score test on the outcome's residuals, with indicators for a "
         "category and polynomials up to degree three in a number's normal scores."
     )
-    fitted, clipping = [], []
-    if "clipping" in options:
-        is_by_sums, has_strata = options.get("draws") == "normal", options["n_strata"] > 1
-        columns = (
-            "a constant" if wording.names and not is_by_sums else "the treatment",
-            *["the strata"] * (has_strata and not is_by_sums),
-            *options["controls"],
-            *options["adjusted_for"],
-        )
-        is_robust = options["clipping"] == "residuals" and not is_by_sums
-        how = shared.ESTIMATORS["Huber" if is_robust else "least squares"]
-        template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"
-        if is_by_sums:
-            template += ", less each stratum's mean" * has_strata + "."
-        elif options["adjusted_for"]:
-            template += "; terms enter it where they predict the outcome."
-        else:
-            template += "; no term predicted the outcome well enough to enter it."
-        fitted.append(info("fit", template, columns=columns))
-        low, high = options.get("clip_quantiles", (0, 0))
-        template = _OTHER_SCALE if wording.names else _CLIPPING[options["clipping"]]
-        clipping.append(info("clipping", template, low=low, high=high))
-        if options.get("weights_in_alignment") is False:
-            clipping.append(verbatim("That effect, and nothing else, left the weights out."))
     tests = verbatim(
         "The terms' p-values are adjusted by the step-down procedure of Westfall and Young (1993), "
         "and the omnibus test joins them in a weighted harmonic mean."
@@ -97,9 +108,9 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         shared.bounds(options) + shared.atom(options),
         shared.alignment(options),
         [scores],
-        fitted,
-        clipping,
+        _residual_fit(options),
+        _clipping(options),
         [tests, *shared.calibration(options, "All p-values come")],
-        [info("groups", groups, level=f"{100 * (1 - options['alpha']):g}%")],
+        [info("groups", groups, level=percent_level(1 - options["alpha"]))],
         shared.average_effect(options, with_covariates=False),
     ]

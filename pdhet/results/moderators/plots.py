@@ -10,7 +10,7 @@ import pandas as pd
 from pdhet.arrays import Floats
 from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes
 from pdhet.render.numbers import probability
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, percent_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,29 +18,32 @@ if TYPE_CHECKING:
     from pdhet.results.moderators import Moderators
 
 
+def _rows(result: Moderators, name: Namer) -> tuple[list[str], list[int]]:
+    """Each row's label, and the places of those that head a term's groups."""
+    labels: list[str] = []
+    headings = []
+    for term in result._named_terms:
+        groups = result._groups_of(term.name)
+        if not groups:
+            continue
+        heading = name(term.name)
+        if np.isfinite(term.pvalue_adj):
+            heading += f" (adj. p {probability(term.pvalue_adj, 3)})"
+        headings.append(len(labels))
+        labels.append(heading)
+        labels += [result._group_name(term.name, group.group, name) for group in groups]
+    return labels, headings
+
+
 def forest_plot(result: Moderators, ax: Axes | None, name: Namer, title: str) -> Axes:
-    groups, overall = result.groups, result._overall_effect[0]
-    no_effect = float(result.effect == "proportional")
-    ticks: list[str] = []
-    headings: list[int] = []
-    places: list[int] = []
-    for term, _, _, adjusted in result._terms:
-        if own := groups.group[groups.term == term].tolist():
-            headings.append(len(ticks))
-            pvalue = f" (adj. p {probability(adjusted, 3)})" * bool(np.isfinite(adjusted))
-            ticks.append(name(term) + pvalue)
-            places += range(len(ticks), len(ticks) + len(own))
-            ticks += (result._group_name(term, group, name) for group in own)
+    overall, _ = result._overall_effect
+    no_effect = 1.0 if result.effect == "proportional" else 0.0
+    labels, headings = _rows(result, name)
     ax = new_axes(ax, result._height)
     # The legend sits in two empty rows above the first term.
-    rows = label_rows(ax, ticks, headroom=1.6)
-    _draw_intervals(
-        ax,
-        groups,
-        rows[places],
-        f"Simultaneous {100 * (1 - result.alpha):g}% interval",
-        (no_effect, overall),
-    )
+    rows = label_rows(ax, labels, headroom=1.6)
+    interval = f"Simultaneous {percent_level(1 - result.alpha)} interval"
+    _draw_intervals(ax, result.groups, np.delete(rows, headings), interval, (no_effect, overall))
     ax.axvline(overall, color=ORANGE, ls="--", label=result._overall_title)
     ax.axvline(no_effect, color=GREY, lw=0.8)
     ax.tick_params(axis="y", length=0)
@@ -54,26 +57,24 @@ def forest_plot(result: Moderators, ax: Axes | None, name: Namer, title: str) ->
 def _draw_intervals(
     ax: Axes, groups: pd.DataFrame, places: Floats, label: str, lines: tuple[float, float]
 ) -> None:
-    """A tiny group does not set the scale: its interval runs off it, and its dot is hollow."""
+    """Draw each group's effect and interval at its place, on a scale that also shows `lines`.
+
+    An interval over five times as wide as the median one does not set the scale. Its dot is
+    hollow, and becomes an arrow at the edge if it is off the scale.
+    """
     effect, lower, upper = groups[["effect", "lower", "upper"]].to_numpy().T
     bounded = np.isfinite(upper)
-    narrow = bounded & (upper - lower <= 5 * np.median(np.r_[(upper - lower)[bounded], 0]))
+    width = upper - lower
+    # The zero gives the median a value where no interval is bounded.
+    narrow = bounded & (width <= 5 * np.median(np.r_[width[bounded], 0]))
     ends = np.r_[lower[narrow], upper[narrow], lines] if narrow.any() else np.r_[effect, lines]
-    low, high = np.nanmin(ends), np.nanmax(ends)
+    low = np.nanmin(ends)
+    high = np.nanmax(ends)
     ax.hlines(places[bounded], lower[bounded], upper[bounded], color=BLUE, label=label)
     ax.plot(effect[narrow], places[narrow], "o", color=BLUE, ms=4)
-    for marker, off in (
-        ("<", effect < low),
-        (">", effect > high),
-        ("o", (low <= effect) & (effect <= high)),
-    ):
-        ax.plot(
-            effect[off & ~narrow].clip(low, high),
-            places[off & ~narrow],
-            marker,
-            color=BLUE,
-            mfc="white",
-            ms=4,
-        )
+    by_marker = {"<": effect < low, ">": effect > high, "o": (low <= effect) & (effect <= high)}
+    for marker, fits in by_marker.items():
+        drawn = fits & ~narrow
+        ax.plot(effect[drawn].clip(low, high), places[drawn], marker, color=BLUE, mfc="white", ms=4)
     if high > low:
         ax.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.render.axes import BLUE, GREY, ORANGE, check_no_kind, finish, new_axes
+from pdhet.render.axes import check_no_kind
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
-from pdhet.render.words import Namer, namer
+from pdhet.render.words import Namer, namer, percent_level
 from pdhet.results.collection import Member
+from pdhet.results.columns import pvalue_column
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.sorted_groups.methods import sorting_steps
-from pdhet.results.sorted_groups.tables import group_names, procedure, sorted_groups_table
+from pdhet.results.sorted_groups.plots import plot_groups
+from pdhet.results.sorted_groups.tables import procedure, sorted_groups_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,11 +58,11 @@ class SortedGroups(Member):
     n_dropped: int
     n_repeats: int
     seed: int
-    #: The slope, each group and the gap, by estimate, error and interval.
+    #: (groups + 2, 4): rows of the slope, each group and the gap, and columns as in `_NUMBERS`.
     _estimates: Floats
-    #: Each group's rows.
+    #: Each group's number of rows.
     _rows: Floats
-    #: Groups by the controls' mean outcome, and then the mean of each of `_described`.
+    #: A row for each group: its control arm's mean outcome, then its mean of each of `_described`.
     _means: Floats
     #: Each characteristic's covariate, and its category or None.
     _described: tuple[tuple[str, str | None], ...]
@@ -114,7 +116,7 @@ class SortedGroups(Member):
         numbers = dict(zip(["estimate", *_NUMBERS[1:]], self._estimates.T, strict=True))
         return pd.DataFrame({"term": terms} | numbers, copy=True)
 
-    def _own_options(self) -> dict[str, Any]:
+    def _extra_options(self) -> dict[str, Any]:
         return {"n_groups": len(self._rows)}
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
@@ -124,7 +126,7 @@ class SortedGroups(Member):
         return self.tidy() if set(columns) <= set(self.tidy()) else self.groups
 
     def _finding(self) -> str:
-        level = f"At the {100 * self.alpha:g}% level"
+        level = f"At the {percent_level(self.alpha)} level"
         if self.pvalue > self.alpha:
             return f"{level} the data do not show that the learner predicts the effect."
         return (
@@ -135,7 +137,6 @@ class SortedGroups(Member):
 
     def _layout(self, style: Style) -> list[Table]:
         notes = [
-            *[self._finding()] * style.is_summary,
             f"Arms: {self._arms(style.name)}.",
             *self._legend(style),
             "Each interval holds alone. The covariates formed the groups, so their means differ "
@@ -144,20 +145,20 @@ class SortedGroups(Member):
             *self._remarks(style),
             *style.legend,
         ]
+        if style.is_summary:
+            notes.insert(0, self._finding())
         return [sorted_groups_table(self, style, notes)]
 
     def _row(self, style: Style) -> dict[Column, Cell]:
-        effects = self._estimates[[1, -2], 0]
-        groups = "Effect by group"
+        lowest, *_, highest = self.groups["effect"].to_numpy()
+        spanner = "Effect by group"
         return {
             Column("ATE"): style.amount(self.ate, self.ate_se),
-            Column("Lowest", spanner=groups): style.amount(effects[0], self.gap_se),
-            Column("Highest", spanner=groups): style.amount(effects[1], self.gap_se),
-            Column("Gap", spanner=groups): style.amount(self.gap, self.gap_se),
-            Column("SE", spanner=groups): in_parentheses(style.amount(self.gap_se)),
-            Column(
-                "p-value", spanner="Test of the slope", latex="$p$-value", stands_alone=True
-            ): probability(self.pvalue, style.digits),
+            Column("Lowest", spanner=spanner): style.amount(lowest, self.gap_se),
+            Column("Highest", spanner=spanner): style.amount(highest, self.gap_se),
+            Column("Gap", spanner=spanner): style.amount(self.gap, self.gap_se),
+            Column("SE", spanner=spanner): in_parentheses(style.amount(self.gap_se)),
+            pvalue_column("Test of the slope"): probability(self.pvalue, style.digits),
         }
 
     def _legend(self, style: Style) -> list[str]:
@@ -166,19 +167,7 @@ class SortedGroups(Member):
     def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw each group's effect and interval around the average effect."""
         check_no_kind(ax, kind)
-        ax, groups = new_axes(ax), self.groups
-        interval = f"{100 * (1 - self.alpha):g}% interval"
-        ax.vlines(groups.group, groups.lower, groups.upper, color=BLUE, label=interval)
-        ax.plot(groups.group, groups.effect, "o", color=BLUE, ms=5)
-        ax.axhline(self.ate, color=ORANGE, ls="--", label="Average effect")
-        ax.axhline(0, color=GREY, lw=0.8)
-        # Room for the legend, above the intervals.
-        ax.margins(y=0.2)
-        finish(ax, self._title(namer(labels)), "Group by predicted effect", "Effect")
-        shown = slice(None, None, 1 if len(groups) <= 10 else len(groups) - 1)
-        ax.set_xticks(groups.group[shown], group_names(len(groups))[shown])
-        ax.set_xlim(0.5, len(groups) + 0.5)
-        return ax
+        return plot_groups(self, self._title(namer(labels)), ax)
 
     def __repr__(self) -> str:
         return f"<SortedGroups {self.outcome}: gap {self.gap:.3g}, p={self.pvalue:.3g}>"

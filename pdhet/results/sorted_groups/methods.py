@@ -1,9 +1,9 @@
-"""The sentences about `sorted_groups`."""
+"""The sentences of `methods()` for `sorted_groups`."""
 
 from pdhet.estimation.design_variance import dependence_factor
-from pdhet.notes import info, verbatim
+from pdhet.notes import Note, info, verbatim
 from pdhet.prose import times
-from pdhet.render.words import Namer
+from pdhet.render.words import Namer, percent_level
 from pdhet.results.methods import shared
 from pdhet.results.methods.paragraph import FitOptions, Steps
 
@@ -34,35 +34,49 @@ _ESTIMATES = (
 
 
 def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
-    terms, is_stratified = options["covariates"], options["n_strata"] > 1
-    columns = "these terms" + " and the controls" * bool(options["controls"])
-    learner = [
-        _RIDGE if options["learner"] == "ridge" else f"The learner was {options['learner']}."
-    ]
-    if "product_columns" in options:
-        learner.append(
-            f"Squares and products were of the {options['product_columns']} columns that go most "
-            "with the outcome."
-        )
-    if options.get("weighted_learner") is False:
-        learner.append("It was fitted without weights, which could not be passed to it.")
+    is_stratified = options["n_strata"] > 1
+    cause = name(options["treatment_name"])
+    aim = info("aim", _AIM, terms=options["covariates"], cause=cause, outcome=outcome)
+    baseline = info(
+        "baseline",
+        _BASELINE,
+        columns="these terms and the controls" if options["controls"] else "these terms",
+        strata=", and on the strata's levels" if is_stratified else "",
+    )
     folds = info(
         "folds",
         _FOLDS,
         units="clusters" if options["cluster"] else "units",
         repeats=times(options["n_repeats"]),
         folds=options["n_folds"],
-        strata=" within each stratum" * is_stratified,
+        strata=" within each stratum" if is_stratified else "",
         groups=options["n_groups"],
     )
-    factor = dependence_factor(options["n_folds"], options["n_repeats"]) ** 0.5
-    levels = ", and on the strata's levels" * is_stratified
+    estimates = info(
+        "estimates",
+        _ESTIMATES,
+        factor=dependence_factor(options["n_folds"], options["n_repeats"]) ** 0.5,
+        level=percent_level(1 - options["alpha"]),
+    )
     return [
-        [info("aim", _AIM, terms=terms, cause=name(options["treatment_name"]), outcome=outcome)],
+        [aim],
         shared.sample(options, name),
-        [info("baseline", _BASELINE, columns=columns, strata=levels)],
-        list(map(verbatim, learner)),
+        [baseline],
+        _learner(options),
         [folds],
-        [info("estimates", _ESTIMATES, factor=factor, level=f"{100 * (1 - options['alpha']):g}%")],
+        [estimates],
         shared.average_effect(options),
     ]
+
+
+def _learner(options: FitOptions) -> list[Note]:
+    learner = options["learner"]
+    sentences = [_RIDGE if learner == "ridge" else f"The learner was {learner}."]
+    if "product_columns" in options:
+        sentences.append(
+            f"Squares and products were of the {options['product_columns']} columns that go most "
+            "with the outcome."
+        )
+    if options.get("weighted_learner") is False:
+        sentences.append("It was fitted without weights, which could not be passed to it.")
+    return list(map(verbatim, sentences))

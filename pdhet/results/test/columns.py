@@ -47,14 +47,19 @@ COLUMNS = {
 
 
 _IN_OUTCOME_UNITS = ("control_mean", "control_sd", "treated_sd", "ate", "ate_se")
+_COUNTS = ("nobs", "n_treated", "n_control", "n_dropped")
 _OF_THE_EFFECT = ("ate", "ate_se")
 _OF_THE_TEST = ("statistic", "zvalue", "bandwidth", "cumulative_probability")
 
 
 def column(field: str) -> Column:
-    """Under a heading that keeps the test's p-value from passing for the average effect's."""
-    of_the_test = field in _OF_THE_TEST or field.startswith("pvalue")
-    spanner = "Average effect" * (field in _OF_THE_EFFECT) or "Heterogeneity test" * of_the_test
+    """A field's column, whose spanner keeps the test's p-value from passing for the ATE's."""
+    if field in _OF_THE_EFFECT:
+        spanner = "Average effect"
+    elif field in _OF_THE_TEST or field.startswith("pvalue"):
+        spanner = "Heterogeneity test"
+    else:
+        spanner = ""
     return COLUMNS[field]._replace(
         spanner=spanner, stands_alone=True, mixed_units=field in _IN_OUTCOME_UNITS
     )
@@ -63,9 +68,10 @@ def column(field: str) -> Column:
 def cell(result: HetResult, field: str, style: Style) -> Cell:
     if field == "note":
         return " ".join(result.notes)
-    if (component := field.removeprefix("pvalue_")) in COMPONENTS:
-        found = {name: pvalue for name, _, pvalue, _ in result._components}
-        return probability(found.get(component, np.nan), style.digits)
+    component = field.removeprefix("pvalue_")
+    if component in COMPONENTS:
+        pvalues = {name: pvalue for name, _, pvalue, _ in result._components}
+        return probability(pvalues.get(component, np.nan), style.digits)
     value = getattr(result, field)
     if field in _IN_OUTCOME_UNITS:
         number = style.amount(value, result.ate_se)
@@ -79,8 +85,9 @@ def cell(result: HetResult, field: str, style: Style) -> Cell:
     if field == "cumulative_probability":
         stars = probability(result.pvalue, 3, style.thresholds).stars
         return Number(style.rounded(100 * value, 1).text, stars)
-    if field.startswith("n"):
+    if field in _COUNTS:
         return count(value)
+    # A test may have no bandwidth, and a joint test has several.
     if value is None or isinstance(value, tuple):
         return BLANK
     if field == "statistic" and result.method == "adaptive":

@@ -26,11 +26,14 @@ _NOT_CONSTANT = (
 
 
 def average_effect(result: HetResult) -> str:
+    """The average effect with its error and its t interval, kept within the outcome's range."""
     from scipy.special import stdtrit
 
     if np.isnan(result.ate):
         return ""
-    df = max((result.n_clusters or result.nobs) - max(result.n_strata + 1, 2), 1)
+    n_units = result.n_clusters or result.nobs
+    n_parameters = max(result.n_strata + 1, 2)
+    df = max(n_units - n_parameters, 1)
     margin = result.ate_se * stdtrit(df, 0.975)
     limits = within_range(
         result.ate - margin, result.ate + margin, result.ate, result._largest_effect
@@ -42,35 +45,36 @@ def average_effect(result: HetResult) -> str:
 
 
 def verdict(result: HetResult) -> str:
-    varies = "vary" + " beyond what the covariates explain" * bool(result._tested_covariates)
+    varies = "vary beyond what the covariates explain" if result._tested_covariates else "vary"
     varies += result._wording.variation
     if result.pvalue <= 0.05:
         return f"The null is rejected at the 5% level: effects {varies}."
     return f"The null is not rejected at the 5% level. {_NOT_CONSTANT}"
 
 
-def spread(result: HetResult) -> str:
-    """Which arm is the more spread out, where a constant effect would leave them alike."""
-    net = result._is_adjusted and result._choice("covariates_in_ate") is not False
-    sds = np.array(result._residual_sds if net else (result.control_sd, result.treated_sd))
+def compare_sds(result: HetResult) -> str:
+    """Which arm has the larger sd, where a constant effect would leave the two alike."""
+    is_net = result._is_adjusted and result._choice("covariates_in_ate") is not False
+    sds = np.array(result._residual_sds if is_net else (result.control_sd, result.treated_sd))
     # Under any other null the arms' sds may differ.
     if result._two_valued or result._null or not (sds > 0).all():
         return ""
     wider = int(sds[1] > sds[0])
-    arm, ratio = ("control", "treated")[wider], sds[wider] / sds[1 - wider]
-    both = "{} against {}".format(*(amount(sd, sds.min()) for sd in sds[[wider, 1 - wider]]))
+    narrower = 1 - wider
+    arm = "treated" if wider else "control"
+    ratio = sds[wider] / sds[narrower]
+    both = f"{amount(sds[wider], sds.min())} against {amount(sds[narrower], sds.min())}"
     by = f"{ratio - 1:.0%} larger" if ratio < 2 else f"{ratio:,.1f} times as large"
-    measure = "sd" + " net of the other terms" * net
+    measure = "sd net of the other terms" if is_net else "sd"
     if ratio < 1.005:
         return f"The arms have about the same {measure} ({both})."
     if result.pvalue > 0.05 or result._choice("safety_net") == "fired":
         return f"In this sample the {arm} arm's {measure} is {by} ({both})."
     text = f"The {arm} arm is more spread out: its {measure} is {by} ({both})."
     if result._sketches is not None:
-        inner = [
-            quantiles(sketch, np.linspace(0.02, 0.98, 97)).std() for sketch in result._sketches
-        ]
-        if inner[wider] < 0.98 * inner[1 - wider]:
+        inner_levels = np.linspace(0.02, 0.98, 97)
+        trimmed_sds = [quantiles(sketch, inner_levels).std() for sketch in result._sketches]
+        if trimmed_sds[wider] < 0.98 * trimmed_sds[narrower]:
             text += " That is due to its extremes: without them, it is the other way round."
     return text
 

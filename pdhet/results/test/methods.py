@@ -1,4 +1,4 @@
-"""The sentences about a test for heterogeneity."""
+"""The sentences of `methods()` for a test for heterogeneity."""
 
 from pdhet.notes import Note, info, verbatim
 from pdhet.render.words import Namer
@@ -33,6 +33,8 @@ _REFITS = {
     "rows inside the window",
     "kernel regression": "Each draw repeats that regression",
 }
+#: The number of steps in `_procedure`, which a result that was not tested must match.
+_N_PROCEDURE_STEPS = 8
 _VETOES = {
     "covariates explain the spread": ", as a robust fit would silence the rows in which the "
     "covariates make the noise large",
@@ -41,16 +43,19 @@ _VETOES = {
 
 
 def heterogeneity_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
+    if options["tested"]:
+        procedure = _procedure(options, name)
+    else:
+        procedure = [[] for _ in range(_N_PROCEDURE_STEPS)]
+        procedure[0].append(info("not_tested", "The data did not allow the test."))
+    has_average_effect = options["tested"] and not options.get("joint")
     return [
         [verbatim(f"We tested the null hypothesis that {shared.claim(options, outcome, name)}.")],
         shared.sample(options, name),
         list(shared.wording_of(options).methods),
-        *(_procedure(options, name) if options["tested"] else [[_NOT_TESTED], *[[]] * 7]),
-        [] if options.get("joint") or not options["tested"] else shared.average_effect(options),
+        *procedure,
+        shared.average_effect(options) if has_average_effect else [],
     ]
-
-
-_NOT_TESTED = info("not_tested", "The data did not allow the test.")
 
 
 def statistic(options: FitOptions) -> list[Note]:
@@ -65,8 +70,9 @@ def statistic(options: FitOptions) -> list[Note]:
 def _procedure(options: FitOptions, name: Namer) -> Steps:
     only_zeros = options.get("components") == ("zeros",)
     if by_outcome := options.get("by_outcome"):
-        each = [_preparation({**options, **own}) for own in by_outcome.values()]
-        text = paragraph(each, [[name(outcome)] for outcome in by_outcome], name)
+        # A joint test prepares each outcome by a plan of its own. They are worded as one step.
+        preparations = [_preparation({**options, **plan}) for plan in by_outcome.values()]
+        text = paragraph(preparations, [[name(outcome)] for outcome in by_outcome], name)
         preparation: Steps = [[verbatim(text)], [], [], []]
     else:
         preparation = _preparation(options)
@@ -80,7 +86,9 @@ def _procedure(options: FitOptions, name: Namer) -> Steps:
 
 
 def _components(options: FitOptions) -> list[Note]:
-    parts, sentences = options.get("components", ()), []
+    """How the default test shares its level among spread, shape and zeros."""
+    parts = options.get("components", ())
+    sentences = []
     if "spread" in parts:
         sentences.append(
             f"It spends {SPREAD_WEIGHT:.0%} of the level on the arms' spread (studentized L at "
@@ -100,20 +108,30 @@ def _components(options: FitOptions) -> list[Note]:
 
 
 def _kernel(options: FitOptions) -> list[Note]:
-    if (bandwidth := options.get("bandwidth")) is None:
+    bandwidth = options.get("bandwidth")
+    if bandwidth is None:
         return []
     kernel = "is Gaussian" if options["theta"] == 2 else "has exponent {theta:g}"
-    from_data = options["recipe"] == "robust" and options.get("bandwidth_given") is False
-    width = (
-        "each outcome's own bandwidth" if isinstance(bandwidth, tuple) else "bandwidth {h:,.10g}"
-    )
-    times = f"{BOUNDED_BANDWIDTH:g} times " * ("outcome_bounds" in options)
-    source = f", {times}the median non-zero distance between two residuals of an arm" * from_data
-    is_inside = options.get("alignment") == "least squares in the window"
-    source += " inside the window" * (from_data and is_inside and "lattice_step" not in options)
-    shown = 0 if isinstance(bandwidth, tuple) else float(f"{bandwidth:.4g}")
-    template = f"The kernel {kernel}, with {width}{source}."
+    if isinstance(bandwidth, tuple):
+        width = "each outcome's own bandwidth"
+        shown: float = 0
+    else:
+        width = "bandwidth {h:,.10g}"
+        shown = float(f"{bandwidth:.4g}")
+    template = f"The kernel {kernel}, with {width}{_bandwidth_source(options)}."
     return [info("kernel", template, theta=options["theta"], h=shown)]
+
+
+def _bandwidth_source(options: FitOptions) -> str:
+    """A clause on where the bandwidth came from, if the data chose it."""
+    if options["recipe"] != "robust" or options.get("bandwidth_given") is not False:
+        return ""
+    source = "the median non-zero distance between two residuals of an arm"
+    if "outcome_bounds" in options:
+        source = f"{BOUNDED_BANDWIDTH:g} times {source}"
+    if options.get("alignment") == "least squares in the window" and "lattice_step" not in options:
+        source += " inside the window"
+    return f", {source}"
 
 
 def _polynomials(options: FitOptions, subject: str) -> Note:
@@ -132,7 +150,8 @@ _NO_NET = {
 
 
 def _safety_net(options: FitOptions) -> list[Note]:
-    if (state := options.get("safety_net")) is None:
+    state = options.get("safety_net")
+    if state is None:
         return []
     if state in _NO_NET:
         return [verbatim(f"There was no rank test as a safety net, since {_NO_NET[state]}.")]
@@ -175,33 +194,42 @@ def _ranks(options: FitOptions) -> list[Note]:
 
 def _preparation(options: FitOptions) -> Steps:
     """How one outcome was brought to the null, and what each draw does with it."""
-    removed, refit = [], []
-    if options.get("pooled_fit") == "cross-fitting":
-        template = "The test is on ten-fold cross-fitted residuals from {learner} in each arm."
-        removed.append(info("pooled_fit", template, learner=options["learner"]))
-    elif options.get("controls") and options.get("adjustment") == "all":
-        how = shared.ESTIMATORS[options.get("pooled_fit", "least squares")]
-        how += ", as the tails are heavy" * (
-            options.get("pooled_fit") == "Huber" and bool(options.get("heavy_tails"))
-        )
-        template = "One fit for both arms removes {controls}, by " + how + "."
-        removed.append(info("pooled_fit", template, controls=options["controls"]))
-    if "refit" in options:
-        template = _REFITS[options["refit"]] + _VETOES.get(options.get("refit_veto", ""), "") + "."
-        start = options.get("pooled_fit") if options["refit"] == "Huber" else ""
-        refit.append(info("refit", template, clip=options.get("clip", 0), start=start))
-    if options.get("two_stage_refit"):
-        template = (
-            "That refit has two stages, with each row's take-up in the other arm taken from the "
-            "row of the same rank there."
-        )
-        refit.append(verbatim(template))
     return [
         shared.bounds(options) + shared.atom(options),
         shared.alignment(options, starts_a_search=options["method"] == "ranks"),
-        removed,
-        refit,
+        _pooled_fit(options),
+        _refit(options),
     ]
+
+
+def _pooled_fit(options: FitOptions) -> list[Note]:
+    """What was taken off the outcome once, before any draw."""
+    fit = options.get("pooled_fit", "least squares")
+    if fit == "cross-fitting":
+        template = "The test is on ten-fold cross-fitted residuals from {learner} in each arm."
+        return [info("pooled_fit", template, learner=options["learner"])]
+    if not options.get("controls") or options.get("adjustment") != "all":
+        return []
+    template = "One fit for both arms removes {controls}, by " + shared.ESTIMATORS[fit]
+    if fit == "Huber" and options.get("heavy_tails"):
+        template += ", as the tails are heavy"
+    return [info("pooled_fit", template + ".", controls=options["controls"])]
+
+
+def _refit(options: FitOptions) -> list[Note]:
+    """What each draw estimates again."""
+    sentences = []
+    if "refit" in options:
+        template = _REFITS[options["refit"]] + _VETOES.get(options.get("refit_veto", ""), "") + "."
+        start = options.get("pooled_fit") if options["refit"] == "Huber" else ""
+        sentences.append(info("refit", template, clip=options.get("clip", 0), start=start))
+    if options.get("two_stage_refit"):
+        text = (
+            "That refit has two stages, with each row's take-up in the other arm taken from the "
+            "row of the same rank there."
+        )
+        sentences.append(verbatim(text))
+    return sentences
 
 
 def _inference(options: FitOptions) -> list[Note]:
@@ -215,9 +243,8 @@ def _inference(options: FitOptions) -> list[Note]:
     }[options["inference"]]
     if options.get("second_order_correction"):
         has_slopes = options.get("covariates") or options.get("controls")
-        source += (
-            f", corrected to second order for the fitted {'slopes' if has_slopes else 'effect'}"
-        )
+        fitted = "slopes" if has_slopes else "effect"
+        source += f", corrected to second order for the fitted {fitted}"
     return [info("inference", f"The p-value comes from {source}.", draws=options["n_resamples"])]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -36,57 +36,68 @@ def _null(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
 
 def _profile(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     assert result._profile is not None
-    ax.plot(
-        *result._profile.T, "o" if result.covariates else ".-", color=BLUE, label="Candidate effect"
-    )
+    effects, pvalues = result._profile.T
+    marker = "o" if result.covariates else ".-"
+    ax.plot(effects, pvalues, marker, color=BLUE, label="Candidate effect")
     ax.axhline(0.05, color=GREY, ls=":", label="5% level")
     ax.set_ylim(bottom=0)
     return "Average effect", "p-value"
 
 
-_ONE_OUTCOME = "a tested result for one outcome"
-#: Each kind's drawing, the fields of which it needs one, and which results have it.
-_OF_ARMS = ("_sketches", "_quantiles"), _ONE_OUTCOME
+class _Kind(NamedTuple):
+    #: Draws on the axes, and returns the labels of x and y.
+    draw: Callable[[HetResult, Axes, Namer], tuple[str, str]]
+    #: The result must have one of these fields.
+    fields: tuple[str, ...] = ("_sketches", "_quantiles")
+    #: What the refusal asks for if it has none.
+    needs: str = "a tested result for one outcome"
+
+
 _KINDS = {
-    "difference": (arm_plots.difference, *_OF_ARMS),
-    "distributions": (arm_plots.distributions, *_OF_ARMS),
-    "quantiles": (arm_plots.draw_quantile_effects, *_OF_ARMS),
-    "cf": (arm_plots.characteristic_functions, *_OF_ARMS),
-    "null": (_null, ("null_distribution",), "draws, which asymptotic inference does not make"),
-    "profile": (_profile, ("_profile",), "inference='ci'"),
+    "difference": _Kind(arm_plots.difference),
+    "distributions": _Kind(arm_plots.distributions),
+    "quantiles": _Kind(arm_plots.quantile_effects),
+    "cf": _Kind(arm_plots.characteristic_functions),
+    "null": _Kind(_null, ("null_distribution",), "draws, which asymptotic inference does not make"),
+    "profile": _Kind(_profile, ("_profile",), "inference='ci'"),
 }
 
 
-def _drawing(
-    result: HetResult, kind: str | None
-) -> Callable[[HetResult, Axes, Namer], tuple[str, str]]:
-    kind = kind or ("null" if result.joint else "difference")
-    if kind not in _KINDS:
-        raise HetError(f"kind={kind!r} is not known. Use one of {', '.join(map(repr, _KINDS))}.")
-    draw, fields, needs = _KINDS[kind]
-    if all(getattr(result, field) is None for field in fields):
-        raise HetError(f"plot({kind!r}) needs {needs}.")
-    return draw
+def _checked_kind(result: HetResult, name: str | None) -> _Kind:
+    """The kind of plot of that name, or the default, if the result can draw it."""
+    if not name:
+        name = "null" if result.joint else "difference"
+    if name not in _KINDS:
+        raise HetError(f"kind={name!r} is not known. Use one of {', '.join(map(repr, _KINDS))}.")
+    kind = _KINDS[name]
+    if all(getattr(result, field) is None for field in kind.fields):
+        raise HetError(f"plot({name!r}) needs {kind.needs}.")
+    return kind
 
 
 def plot_result(result: HetResult, kind: str | None, ax: Axes | None, labels: Any) -> Axes:
-    draw, name = _drawing(result, kind), namer(labels)
-    ax, pvalue = new_axes(ax), probability(result.pvalue, 3).text
+    draw = _checked_kind(result, kind).draw
+    name = namer(labels)
+    ax = new_axes(ax)
+    pvalue = probability(result.pvalue, 3).text
+    relation = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
     arms = arms_compared(result.treatment_name, result.treatment, result.control, name)
-    verdict = "< " + pvalue[1:] if pvalue[:1] == "<" else "= " + pvalue
-    title = f"{row_name(result, name, with_columns=True)}: p {verdict}\n{arms}"
-    return finish(ax, title, *draw(result, ax, name))
+    title = f"{row_name(result, name, with_columns=True)}: p {relation}\n{arms}"
+    xlabel, ylabel = draw(result, ax, name)
+    return finish(ax, title, xlabel, ylabel)
 
 
 def plot_panels(results: Sequence[HetResult], kind: str, labels: Any) -> list[Axes]:
     """A panel for each result that was tested."""
     results = tested(results) or results
     for result in results:
-        _drawing(result, kind)
+        # Refuse before a figure is opened.
+        _checked_kind(result, kind)
     grid = panels(len(results), 3.4)
     for place, (result, ax) in enumerate(zip(results, grid, strict=True)):
         legend = plot_result(result, kind, ax, labels).get_legend()
-        if place and legend and kind in ("difference", "quantiles"):
+        # These kinds have the same legend in every panel.
+        if place > 0 and legend and kind in ("difference", "quantiles"):
             legend.remove()
     return grid
 
@@ -94,34 +105,36 @@ def plot_panels(results: Sequence[HetResult], kind: str, labels: Any) -> list[Ax
 def plot_family(
     results: Sequence[HetResult], adjust: str | None, ax: Axes | None, labels: Any
 ) -> Axes:
+    """Each test's raw and adjusted p-values, in a row of its own."""
     name = namer(labels)
-    varying = [
-        f
-        for f in ("treatment", "method", "inference")
-        if len({str(getattr(r, f)) for r in results}) > 1
-    ]
-    with_columns = not subgroups.grouped_alike(results)
-    ticks = (
-        ", ".join(
-            [
-                row_name(r, name, with_columns),
-                *(arm_name(r, getattr(r, field), name) for field in varying),
-            ]
-        )
-        for r in results
-    )
+    # A logarithmic axis has no place for zero.
     raw, adjusted = np.maximum([[r.pvalue, r.pvalue_adj] for r in results], 1e-10).T
     ax = new_axes(ax, 2)
-    rows = label_rows(ax, ticks)
+    rows = label_rows(ax, _row_labels(results, name))
     ax.plot(raw, rows, "o", color=BLUE, ms=5, label="Raw")
     if adjust is not None:
         ax.hlines(rows, raw, adjusted, color="#CCCCCC", zorder=0)
         ax.plot(adjusted, rows, "D", color=ORANGE, mfc="none", ms=5, label=f"Adjusted ({adjust})")
     ax.axvline(0.05, color=GREY, ls=":", label="5% level")
-    heading = subgroups.heading("Outcome", results, name) * bool(subgroups.grouping(results))
+    heading = subgroups.heading("Outcome", results, name) if subgroups.grouping(results) else ""
     finish(ax, "", "p-value", heading).set_xscale("log")
     ax.xaxis.set_major_formatter(lambda p, _: f"{p:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_xlim(min(np.nanmin(np.r_[raw, 1]), 0.01) / 1.5, 1.3)
     ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), fontsize="small")
     return ax
+
+
+def _row_labels(results: Sequence[HetResult], name: Namer) -> list[str]:
+    """Each result's outcome and subgroup, and its arm, method and inference where those vary."""
+    varying = [
+        field
+        for field in ("treatment", "method", "inference")
+        if len({str(getattr(result, field)) for result in results}) > 1
+    ]
+    with_columns = not subgroups.grouped_alike(results)
+    labels = []
+    for result in results:
+        details = [arm_name(result, getattr(result, field), name) for field in varying]
+        labels.append(", ".join([row_name(result, name, with_columns), *details]))
+    return labels

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pdhet.prose import listed
 from pdhet.render.grid import note_on_errors
 from pdhet.render.words import UNLABELLED, Namer, Whole
 from pdhet.results.reported_design import (
+    ReportedDesign,
     arm_label,
     design_phrase,
     null_claim,
@@ -25,12 +27,6 @@ HOW_TO_READ = (
     "A rejection shows that effects vary. No rejection does not show that they are constant, "
     "because the data reveal only each arm's own distribution."
 )
-_ADJUSTMENTS = {
-    "westfall-young": "the Westfall-Young step-down procedure",
-    "holm": "Holm's method",
-    "bonferroni": "Bonferroni's method",
-    "fdr_bh": "the Benjamini-Hochberg procedure",
-}
 
 
 def arm_name(result: HetResult, level: Any, name: Namer = str) -> str:
@@ -46,15 +42,16 @@ def outcome_name(result: HetResult, name: Namer = str) -> str:
 
 def row_name(result: HetResult, name: Namer, with_columns: bool) -> str:
     group = subgroup_name(result, name, with_columns)
-    return outcome_name(result, name) + f" ({group})" * bool(group)
+    outcome = outcome_name(result, name)
+    return f"{outcome} ({group})" if group else outcome
 
 
 def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = None) -> str:
-    outcome = (
-        listed(map(name, result.joint)) + ", jointly,"
-        if result.joint
-        else subject or name(result.outcome)
-    )
+    """`subject` replaces the outcome's name, in a sentence that several outcomes share."""
+    if result.joint:
+        outcome = listed(map(name, result.joint)) + ", jointly,"
+    else:
+        outcome = subject or name(result.outcome)
     return null_claim(
         result._wording,
         result.treatment_name,
@@ -63,10 +60,6 @@ def null_hypothesis(result: HetResult, name: Namer = str, subject: str | None = 
         result.learner == "ols",
         name,
     )
-
-
-def design(results: Sequence[HetResult], name: Namer = str) -> str:
-    return design_phrase([result._reported_design for result in results], name)
 
 
 def draws(result: HetResult) -> str:
@@ -85,9 +78,12 @@ def draws(result: HetResult) -> str:
 
 def procedure(result: HetResult) -> str:
     text = f"{METHODS[result.method].title} test"
-    text += ", as published" if result.recipe == "paper" else ""
-    text += f", theta = {result.theta:g}" if result.theta != 2 else ""
-    text += f", with residuals from the {result.learner} learner" if result.learner != "ols" else ""
+    if result.recipe == "paper":
+        text += ", as published"
+    if result.theta != 2:
+        text += f", theta = {result.theta:g}"
+    if result.learner != "ols":
+        text += f", with residuals from the {result.learner} learner"
     if result._choice("safety_net") == "fired":
         return f"{text}; p-value from the safety net's draws."
     return f"{text}; p-value from {draws(result)}."
@@ -100,17 +96,6 @@ def standard_errors(result: HetResult) -> str:
     return note_on_errors(result._wording.estimator.format(fit=fit, error=error))
 
 
-def adjustment_name(adjust: str) -> str:
-    return _ADJUSTMENTS.get(adjust, f"the {adjust} correction")
-
-
-def adjustment(adjust: str, n_tests: int) -> str:
-    how = adjustment_name(adjust)
-    # A two-stage procedure estimates the share of true nulls at the level that it is run at.
-    level = ", and hold at the 5% level only" * adjust.lower().startswith(("fdr_ts", "fdr_2s"))
-    return f"Adjusted p-values cover the {n_tests} tests by {how}{level}."
-
-
 def tested(results: Sequence[HetResult]) -> list[HetResult]:
     return [result for result in results if not np.isnan(result.pvalue)]
 
@@ -121,50 +106,58 @@ class _Sentence(NamedTuple):
 
     def text(self, whose: str = "") -> str:
         """`whose` names the columns that it holds for, if not all."""
-        if self.head:
-            return f"{self.head}{f' for {whose}' * bool(whose)}: {self.body}."
-        return f"{whose}: " * bool(whose) + self.body
+        if not self.head:
+            return f"{whose}: {self.body}" if whose else self.body
+        head = f"{self.head} for {whose}" if whose else self.head
+        return f"{head}: {self.body}."
+
+
+def _design_kind(result: HetResult) -> Hashable:
+    """Equal for designs that differ only in their numbers of strata and clusters."""
+    return result.strata, result.cluster, result.weights, result.controls, result.own_assignments
 
 
 def _sentences(results: Sequence[HetResult], name: Namer) -> list[list[_Sentence]]:
-    """Each result's null, design and procedure. Results of one design share its sentence."""
+    """Each result's null, its design and, if it was tested, its procedure."""
     subject = None if len({str(result.outcome) for result in results}) == 1 else "the outcome"
-
-    def kind(r: HetResult) -> Any:
-        return r.strata, r.cluster, r.weights, r.controls, r.own_assignments
-
-    designs = {
-        k: design([r for r in results if kind(r) == k], name) for k in set(map(kind, results))
-    }
-    return [
-        [
-            _Sentence("Null hypothesis", null_hypothesis(r, name, subject)),
-            _Sentence("Design", designs[kind(r)]),
-            *(_Sentence("", procedure(own)) for own in tested([r])),
+    designs: dict[Hashable, list[ReportedDesign]] = {}
+    for result in results:
+        designs.setdefault(_design_kind(result), []).append(result._reported_design)
+    phrases = {kind: design_phrase(alike, name) for kind, alike in designs.items()}
+    by_result = []
+    for result in results:
+        sentences = [
+            _Sentence("Null hypothesis", null_hypothesis(result, name, subject)),
+            _Sentence("Design", phrases[_design_kind(result)]),
         ]
-        for r in results
-    ]
+        if not np.isnan(result.pvalue):
+            sentences.append(_Sentence("", procedure(result)))
+        by_result.append(sentences)
+    return by_result
 
 
 def by_row(
     results: Sequence[HetResult], name: Namer = UNLABELLED
 ) -> tuple[list[str], list[list[str]]]:
     """The sentences that hold for every tested result, and each result's others."""
-    each = [[sentence.text() for sentence in own] for own in _sentences(results, name)]
-    live = [own for own, r in zip(each, results, strict=True) if tested([r])] or each
-    common = [text for text in live[0] if all(text in own for own in live)]
-    return common, [[text for text in own if text not in common] for own in each]
+    by_result = [[sentence.text() for sentence in row] for row in _sentences(results, name)]
+    pairs = zip(by_result, results, strict=True)
+    of_tested = [texts for texts, result in pairs if not np.isnan(result.pvalue)] or by_result
+    common = [text for text in of_tested[0] if all(text in texts for texts in of_tested)]
+    return common, [[text for text in texts if text not in common] for texts in by_result]
 
 
 def by_column(columns: dict[str, list[HetResult]], name: Namer) -> list[str]:
     """Each sentence once, with the titles of its columns unless it holds for all of them."""
-    titles = [title for title, own in columns.items() for _ in own]
-    each = _sentences([result for own in columns.values() for result in own], name)
-    whose: dict[_Sentence, dict[str, None]] = {}
-    for place in range(3):
-        for title, own in zip(titles, each, strict=True):
-            for sentence in own[place : place + 1]:
-                whose.setdefault(sentence, {})[title] = None
+    titles = [title for title, results in columns.items() for _ in results]
+    by_result = _sentences([result for results in columns.values() for result in results], name)
+    titles_of: dict[_Sentence, list[str]] = {}
+    # All the nulls come first, then the designs, and then the procedures.
+    for of_one_topic in zip_longest(*by_result):
+        for title, sentence in zip(titles, of_one_topic, strict=True):
+            if sentence is not None and title not in titles_of.setdefault(sentence, []):
+                titles_of[sentence].append(title)
     return [
-        sentence.text(listed(own) * (len(own) < len(columns))) for sentence, own in whose.items()
+        sentence.text(listed(whose) if len(whose) < len(columns) else "")
+        for sentence, whose in titles_of.items()
     ]

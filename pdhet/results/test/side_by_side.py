@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from pdhet.render.grid import Cell, Column
-from pdhet.render.numbers import (
-    BLANK,
-)
+from pdhet.render.numbers import BLANK
 from pdhet.render.style import Style
 from pdhet.results.test import sentences
 from pdhet.results.test.columns import COLUMNS, cell, column
@@ -17,121 +15,159 @@ from pdhet.results.test.columns import COLUMNS, cell, column
 if TYPE_CHECKING:
     from pdhet.results.result import HetResult
 
-#: What an outcome has one of, whatever the method.
+#: The fields that describe the sample, and so are usually the same under every method.
 _OF_THE_SAMPLE = (
-    "nobs",
-    "n_treated",
-    "n_control",
-    "n_dropped",
-    "control_mean",
-    "control_sd",
-    "treated_sd",
-    "ate",
-    "ate_se",
-    "treatment",
-    "control",
-)
-_SHORT = {
+    "nobs", "n_treated", "n_control", "n_dropped", "control_mean", "control_sd", "treated_sd",
+    "ate", "ate_se", "treatment", "control",
+)  # fmt: skip
+_SHORT_INFERENCES = {
     "permutation": "Perm.",
     "bootstrap": "Boot.",
     "ci": "CI",
     "asymptotic": "Asym.",
     "subsampling": "Subs.",
 }
-
-
 _METHOD_NAMES = {"frt": "FRT", "variance_ratio": "Var. ratio"}
-_VARIANT = (
-    "method",
-    "inference",
-    "recipe",
-    "theta",
-    "learner",
-    "covariates",
-    "controls",
-    "strata",
-    "cluster",
-    "weights",
-    "takeup",
-    "bounds",
-    "effect",
-)
 
 
-def _variant(result: HetResult) -> tuple[Any, ...]:
+class Variant(NamedTuple):
+    """The settings that give a test its own column."""
+
+    method: str
+    inference: str
+    recipe: str
+    theta: float
+    learner: str
+    covariates: tuple[str, ...]
+    controls: tuple[str, ...]
+    strata: tuple[str, ...]
+    cluster: str | None
+    weights: str | None
+    takeup: str | None
+    bounds: str | None
+    effect: str
+
+
+#: The settings that a test may go without.
+_OPTIONAL = ("covariates", "controls", "strata", "cluster", "weights", "takeup", "bounds")
+#: The tests on one line of the table.
+Line: TypeAlias = "dict[Variant, HetResult]"
+
+
+def _variant(result: HetResult) -> Variant:
+    settings = {name: getattr(result, name) for name in Variant._fields if name != "bounds"}
     bounds = dict(result._null).get("bounds")
-    return tuple(getattr(result, name, bounds and str(bounds)) for name in _VARIANT)
+    return Variant(**settings, bounds=str(bounds) if bounds else None)
 
 
-def into_lines(results: Sequence[HetResult]) -> list[dict[Any, HetResult]]:
-    """Results by line and variant. A repeat, such as another subgroup, starts its own line."""
-    lines: dict[Any, dict[Any, HetResult]] = {}
-    seen: Counter[Any] = Counter()
+def into_lines(results: Sequence[HetResult]) -> list[Line]:
+    """A line for each outcome, arm and subgroup. A variant that repeats starts another."""
+    lines: dict[Hashable, Line] = {}
+    repeats: Counter[Hashable] = Counter()
     for result in results:
-        key = (
+        contrast = (
             str(result.outcome),
             result.treatment_name,
             str(result.treatment),
             str(result.subgroup),
             tuple(filter(None, result._by)),
         )
-        lines.setdefault((key, seen[key, _variant(result)]), {})[_variant(result)] = result
-        seen[key, _variant(result)] += 1
+        variant = _variant(result)
+        line = lines.setdefault((contrast, repeats[contrast, variant]), {})
+        line[variant] = result
+        repeats[contrast, variant] += 1
     return list(lines.values())
 
 
-def _variant_names(variants: list[tuple[Any, ...]]) -> list[tuple[str, str]]:
-    """Each variant's method, and what tells it from that method's other variants."""
-    several = len({variant[1] for variant in variants}) > 1
-    names = []
-    for variant in variants:
-        siblings = [other for other in variants if other[0] == variant[0]]
-        parts = [_SHORT[variant[1]]] if several else []
-        for j, (field, value) in enumerate(zip(_VARIANT, variant, strict=True)):
-            if j > 1 and len({other[j] for other in siblings}) > 1:
-                text = " + ".join(value) if isinstance(value, tuple) else str(value or "")
-                if (
-                    4 < j < len(_VARIANT) - 1
-                    and len({other[j] for other in siblings if other[j]}) == 1
-                ):
-                    text = text and field
-                parts.append(f"theta {value:g}" if field == "theta" else text or f"no {field}")
-        method = _METHOD_NAMES.get(variant[0], variant[0][0].upper() + variant[0][1:])
-        names.append((method, ", ".join(parts)))
-    return names
+def first_of(line: Line) -> HetResult:
+    return next(iter(line.values()))
+
+
+class _Heading(NamedTuple):
+    method: str
+    #: What tells a variant from its method's other variants. It may be empty.
+    detail: str
+
+    @property
+    def spanner(self) -> str:
+        return f"{self.method}, {self.detail}" if self.detail else self.method
+
+    @property
+    def in_notes(self) -> str:
+        return f"{self.method} ({self.detail})" if self.detail else self.method
+
+
+def _setting_text(variant: Variant, setting: str, siblings: Sequence[Variant]) -> str:
+    value = getattr(variant, setting)
+    if setting == "theta":
+        return f"theta {value:g}"
+    if not value:
+        return f"no {setting}"
+    given = {getattr(other, setting) for other in siblings if getattr(other, setting)}
+    if setting in _OPTIONAL and len(given) == 1:
+        # The variants differ only in whether they have it, so its name is enough.
+        return setting
+    return " + ".join(value) if isinstance(value, tuple) else str(value)
+
+
+def _heading(variant: Variant, variants: Sequence[Variant]) -> _Heading:
+    details = []
+    if len({other.inference for other in variants}) > 1:
+        details.append(_SHORT_INFERENCES[variant.inference])
+    siblings = [other for other in variants if other.method == variant.method]
+    for setting in Variant._fields:
+        differs = len({getattr(other, setting) for other in siblings}) > 1
+        if differs and setting not in ("method", "inference"):
+            details.append(_setting_text(variant, setting, siblings))
+    capitalized = variant.method[0].upper() + variant.method[1:]
+    return _Heading(_METHOD_NAMES.get(variant.method, capitalized), ", ".join(details))
+
+
+def _variant_columns(headings: Sequence[_Heading], fields: Sequence[str]) -> list[Column]:
+    """Each variant's columns. If it has only one, the variant takes the field's place as header."""
+    if len(fields) != 1:
+        return [
+            COLUMNS[field]._replace(spanner=heading.spanner)
+            for heading in headings
+            for field in fields
+        ]
+    (field,) = fields
+    if any(heading.detail for heading in headings):
+        return [Column(detail, COLUMNS[field].numeric, method) for method, detail in headings]
+    return [column(field)._replace(header=heading.method, latex=None) for heading in headings]
 
 
 def side_by_side(
-    lines: list[dict[Any, HetResult]], fields: list[str], style: Style
+    lines: list[Line], fields: list[str], style: Style
 ) -> tuple[list[Column], list[list[Cell]], list[str]]:
-    """The columns, the rows, and the nulls and designs with the columns that have each."""
+    """The columns, the rows, and the nulls and designs with the columns that have each.
+
+    A field of the sample on which every line's tests agree is shown once. The others are shown for
+    each variant, with the variants of a method together.
+    """
     variants = list(dict.fromkeys(variant for line in lines for variant in line))
-    methods = [variant[0] for variant in variants]
-    variants.sort(key=lambda variant: methods.index(variant[0]))
+    methods = [variant.method for variant in variants]
+    variants.sort(key=lambda variant: methods.index(variant.method))
+    headings = [_heading(variant, variants) for variant in variants]
 
-    def agreed(field: str) -> bool:
-        return all(len({str(cell(r, field, style)) for r in line.values()}) == 1 for line in lines)
+    def is_agreed(field: str) -> bool:
+        texts = ({str(cell(result, field, style)) for result in line.values()} for line in lines)
+        return all(len(distinct) == 1 for distinct in texts)
 
-    common = [field for field in fields if field in _OF_THE_SAMPLE and agreed(field)]
-    own = [field for field in fields if field not in common]
-    columns, names = [column(field) for field in common], _variant_names(variants)
-    for method, detail in names:
-        for field in own:
-            if len(own) > 1:
-                columns.append(
-                    COLUMNS[field]._replace(spanner=", ".join(filter(None, (method, detail))))
-                )
-            elif any(detail for _, detail in names):
-                columns.append(Column(detail, COLUMNS[field].numeric, method))
-            else:
-                columns.append(column(field)._replace(header=method, latex=None))
-    rows = [
-        [cell(next(iter(line.values())), field, style) for field in common]
-        + [cell(line[v], field, style) if v in line else BLANK for v in variants for field in own]
-        for line in lines
-    ]
-    titles = [
-        " ".join(filter(None, (method, detail and f"({detail})"))) for method, detail in names
-    ]
-    groups = [[line[v] for line in lines if v in line] for v in variants]
-    return columns, rows, sentences.by_column(dict(zip(titles, groups, strict=True)), style.name)
+    common = [field for field in fields if field in _OF_THE_SAMPLE and is_agreed(field)]
+    repeated = [field for field in fields if field not in common]
+    columns = [column(field) for field in common] + _variant_columns(headings, repeated)
+    rows = []
+    for line in lines:
+        row = [cell(first_of(line), field, style) for field in common]
+        for variant in variants:
+            row += [
+                cell(line[variant], field, style) if variant in line else BLANK
+                for field in repeated
+            ]
+        rows.append(row)
+    by_title = {
+        heading.in_notes: [line[variant] for line in lines if variant in line]
+        for heading, variant in zip(headings, variants, strict=True)
+    }
+    return columns, rows, sentences.by_column(by_title, style.name)

@@ -32,8 +32,10 @@ def _ratio(result: HetResult) -> str:
     return f"{decimal(result.ratio, 3)} on positive outcomes (a geometric mean)"
 
 
-def single_summary(result: HetResult) -> Summary:
-    widths = np.atleast_1d(result.bandwidth or [])
+def _facts(result: HetResult) -> dict[str, str]:
+    """The lines above the test. Those that are empty are left out."""
+    first_stage = f"{decimal(result.first_stage, 3)} on {result.takeup}" if result.takeup else ""
+    bandwidths = np.atleast_1d(result.bandwidth or [])
     facts = {
         "Outcome": str(result.outcome),
         subgroups.heading("Subgroup", [result]): subgroups.subgroup_name(result),
@@ -44,38 +46,58 @@ def single_summary(result: HetResult) -> Summary:
         ),
         result._wording.estimand_title: findings.average_effect(result),
         "Control mean": str(amount(result.control_mean, result.ate_se)),
-        "First stage": f"{decimal(result.first_stage, 3)} on {result.takeup}" * bool(result.takeup),
+        "First stage": first_stage,
         "Ratio": _ratio(result),
         "Method": f"{result.method}, {result.recipe} recipe, {result.inference} inference",
-        "Bandwidth": ", ".join(str(amount(width)) for width in widths),
+        "Bandwidth": ", ".join(str(amount(bandwidth)) for bandwidth in bandwidths),
     }
     if result._estimate is not None:
         facts["95% interval for L"] = "{:.4g} to {:.4g}".format(*result.conf_int())
-    has_z, has_error = not np.isnan(result.zvalue), result.pvalue_se > 0
-    columns = [Column("Test", numeric=False), Column("Statistic"), *[Column("z")] * has_z]
-    columns += [Column("p-value"), *[Column("MC error")] * has_error]
-    main: list[Cell] = [
-        result.method,
-        decimal(result.statistic, 4),
-        *[decimal(result.zvalue, 3)] * has_z,
-    ]
-    main += [probability(result.pvalue, 4), *[decimal(result.pvalue_se, 4, False)] * has_error]
-    rows: list[list[Cell] | Panel] = [main]
+    return facts
+
+
+def _test_table(result: HetResult) -> Table:
+    """A row for the test, one for each of its components, and one for any safety net."""
+    test: dict[str, Cell] = {"Test": result.method, "Statistic": decimal(result.statistic, 4)}
+    if not np.isnan(result.zvalue):
+        test["z"] = decimal(result.zvalue, 3)
+    test["p-value"] = probability(result.pvalue, 4)
+    if result.pvalue_se > 0:
+        test["MC error"] = decimal(result.pvalue_se, 4, significant=False)
+    lines = [test]
     for name, statistic, pvalue, _ in result._components:
-        rows.append(
-            [f"  {name}", decimal(statistic, 4), probability(pvalue, 4), *[BLANK] * has_error]
+        lines.append(
+            {
+                "Test": f"  {name}",
+                "Statistic": decimal(statistic, 4),
+                "p-value": probability(pvalue, 4),
+            }
         )
-    if has_net := not np.isnan(result.rank_pvalue):
-        rows.append(["  net", BLANK, probability(result.rank_pvalue, 4), *[BLANK] * has_error])
-    notes = sentences.by_row([result])[0]
-    if not np.isnan(result.pvalue):
-        meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
-        meanings += f" {findings.NET}" * has_net
-        found = f"{findings.verdict(result)} {findings.spread(result)}".strip()
-        notes = [notes[0], found, *filter(None, [meanings]), *notes[1:]]
-    notes += [f"Note: {note}" for note in result.notes]
-    notes += [findings.next_calls(result)] * bool(sentences.tested([result]))
-    return Summary([facts_table(TITLE, facts), Table(columns, rows, notes)])
+    if not np.isnan(result.rank_pvalue):
+        lines.append({"Test": "  net", "p-value": probability(result.rank_pvalue, 4)})
+    columns = [Column(header, numeric=header != "Test") for header in test]
+    rows: list[list[Cell] | Panel] = [
+        [line.get(header, BLANK) for header in test] for line in lines
+    ]
+    return Table(columns, rows, _notes(result))
+
+
+def _notes(result: HetResult) -> list[str]:
+    (null, *design_and_procedure), _ = sentences.by_row([result])
+    remarks = [f"Note: {note}" for note in result.notes]
+    if np.isnan(result.pvalue):
+        return [null, *design_and_procedure, *remarks]
+    notes = [null, f"{findings.verdict(result)} {findings.compare_sds(result)}".strip()]
+    meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
+    if not np.isnan(result.rank_pvalue):
+        meanings += f" {findings.NET}"
+    if meanings:
+        notes.append(meanings)
+    return [*notes, *design_and_procedure, *remarks, findings.next_calls(result)]
+
+
+def single_summary(result: HetResult) -> Summary:
+    return Summary([facts_table(TITLE, _facts(result)), _test_table(result)])
 
 
 def _dropped(results: Sequence[HetResult]) -> str:
@@ -91,18 +113,19 @@ def _dropped(results: Sequence[HetResult]) -> str:
 
 def family_summary(results: Sequence[HetResult], adjustment: Adjustment | None) -> Summary:
     table = results_table(results, adjustment, Style(is_summary=True))
-    rejected = sum(result.pvalue_adj <= 0.05 for result in results)
-    # Methods side by side show no adjusted p-values, but the count below rests on them.
-    unsaid = []
+    n_tested = len(sentences.tested(results))
+    n_rejected = sum(result.pvalue_adj <= 0.05 for result in results)
+    notes = list(table.notes)
     if adjustment is not None and adjustment.n_tests > 1:
-        notes = adjustment.table_notes(len(sentences.tested(results)))
-        unsaid = [note for note in notes if note not in table.notes]
-    closing = [
-        *unsaid,
+        # Methods side by side show no adjusted p-values, but the count below rests on them.
+        notes += [note for note in adjustment.table_notes(n_tested) if note not in table.notes]
+    rejections = f"{n_rejected} of {n_tested} nulls are rejected at the 5% level"
+    if adjustment is not None:
+        rejections += ", after adjustment"
+    notes += [
         _dropped(results),
-        f"{rejected} of {len(sentences.tested(results))} nulls are rejected at the 5% level"
-        f"{', after adjustment' * bool(adjustment)}. {sentences.HOW_TO_READ}",
+        f"{rejections}. {sentences.HOW_TO_READ}",
         "Next: one result's own summary() says more, df.het.effects says how much and for how "
         "many, and df.het.moderators for whom.",
     ]
-    return Summary([replace(table, notes=table.notes + closing, caption=FAMILY_TITLE)])
+    return Summary([replace(table, notes=notes, caption=FAMILY_TITLE)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -20,7 +20,7 @@ from pdhet.results.adjustment import Adjustment
 from pdhet.results.test import sentences
 from pdhet.results.test.columns import COLUMNS, cell, column
 from pdhet.results.test.findings import COMPONENTS
-from pdhet.results.test.side_by_side import into_lines, side_by_side
+from pdhet.results.test.side_by_side import first_of, into_lines, side_by_side
 
 if TYPE_CHECKING:
     from pdhet.results.result import HetResult
@@ -36,55 +36,76 @@ _MEANINGS = {
 } | {f"pvalue_{name}": text for name, text in COMPONENTS.items()}
 
 
-def _optional(results: Sequence[HetResult]) -> list[str]:
-    """The fields that only some calls fill."""
-    filled = {column for result in results for column in result._wording.columns}
-    grouped = any(result.subgroup is not None for result in results)
-    return ["subgroup"] * grouped + [name for name in COLUMNS if name in filled]
+def _has_subgroups(results: Sequence[HetResult]) -> bool:
+    return any(result.subgroup is not None for result in results)
+
+
+def _fields_of_nulls(results: Sequence[HetResult]) -> list[str]:
+    """The fields that only some nulls fill, such as the first stage."""
+    filled = {field for result in results for field in result._wording.columns}
+    return [field for field in COLUMNS if field in filled]
 
 
 def tidy_frame(results: Sequence[HetResult]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {name: [getattr(result, name) for result in results] for name in _TIDY}
-        | {"note": [" ".join(result.notes) for result in results]}
-        | {name: [getattr(result, name) for result in results] for name in _optional(results)}
-    )
+    columns = {field: [getattr(result, field) for result in results] for field in _TIDY}
+    columns["note"] = [" ".join(result.notes) for result in results]
+    if _has_subgroups(results):
+        columns["subgroup"] = [result.subgroup for result in results]
+    for field in _fields_of_nulls(results):
+        columns[field] = [getattr(result, field) for result in results]
+    return pd.DataFrame(columns)
+
+
+def _default_fields(results: Sequence[HetResult], with_adjusted: bool) -> list[str]:
+    """The fields of a table with one row a test."""
+    fields = [
+        field
+        for field in ("method", "inference")
+        if len({getattr(result, field) for result in results}) > 1
+    ]
+    fields.append("nobs")
+    if not all(result.joint for result in results):
+        fields += ["control_mean", "ate", "ate_se"]
+    fields += _fields_of_nulls(results)
+    # The adaptive statistic is the log of a tail probability, which tells a reader nothing.
+    if all(result.method != "adaptive" for result in results):
+        fields.append("statistic")
+    fields.append("pvalue")
+    if with_adjusted:
+        fields.append("pvalue_adj")
+    return fields
 
 
 def _fields(
-    results: Sequence[HetResult], adjusted: bool, wide: bool, columns: Any, cumulative: bool
+    results: Sequence[HetResult], is_adjusted: bool, is_side_by_side: bool, style: Style
 ) -> list[str]:
-    shown = "cumulative_probability" if cumulative else "pvalue"
-    if columns is not None:
-        chosen = [field for field in columns if field != "outcome"]
-        unknown = [field for field in chosen if field not in COLUMNS]
-        if unknown or not chosen:
+    """The fields to show after the outcome, in order."""
+    if style.columns is not None:
+        fields = [field for field in style.columns if field != "outcome"]
+        unknown = [field for field in fields if field not in COLUMNS]
+        if unknown or not fields:
             raise HetError(f"columns= cannot show {unknown}. Choose from {', '.join(COLUMNS)}.")
-        fields = [shown if field == "pvalue" else field for field in chosen]
-    elif wide:
-        fields = [shown]
+    elif is_side_by_side:
+        fields = ["pvalue"]
     else:
-        varying = [f for f in ("method", "inference") if len({getattr(r, f) for r in results}) > 1]
-        effect = (
-            [] if all(result.joint for result in results) else ["control_mean", "ate", "ate_se"]
-        )
-        effect += [field for field in _optional(results) if field != "subgroup"]
-        # The adaptive statistic is the log of a tail probability, which tells a reader nothing.
-        statistic = ["statistic"] * all(result.method != "adaptive" for result in results)
-        fields = [*varying, "nobs", *effect, *statistic, shown]
-        fields += ["pvalue_adj"] if adjusted and not cumulative else []
-    several_arms = len({str(result.treatment) for result in results}) > 1
-    grouped = any(result.subgroup is not None for result in results)
-    return list(dict.fromkeys(["subgroup"] * grouped + ["treatment"] * several_arms + fields))
+        fields = _default_fields(results, with_adjusted=is_adjusted and not style.cumulative)
+    if style.cumulative:
+        fields = ["cumulative_probability" if field == "pvalue" else field for field in fields]
+    if len({str(result.treatment) for result in results}) > 1:
+        fields.insert(0, "treatment")
+    if _has_subgroups(results):
+        fields.insert(0, "subgroup")
+    return list(dict.fromkeys(fields))
 
 
-def _notes(
+def _legend(
     results: Sequence[HetResult],
     adjustment: Adjustment | None,
     fields: list[str],
-    wide: bool,
+    is_side_by_side: bool,
     style: Style,
 ) -> list[str]:
+    """The notes that say what the columns shown mean."""
     notes = []
     if "treatment" in fields:
         controls = dict.fromkeys(
@@ -99,7 +120,7 @@ def _notes(
             "Cumulative probabilities are the percentage of the null distribution below the "
             "statistic: L rejects at either end, the other tests near 100."
         )
-    elif wide and "pvalue" in fields and "pvalue_adj" not in fields:
+    elif is_side_by_side and "pvalue" in fields and "pvalue_adj" not in fields:
         notes.append(
             "Entries are p-values of heterogeneity tests, not adjusted for multiple testing."
         )
@@ -111,57 +132,65 @@ def _notes(
 def _subgroup_column(
     firsts: Sequence[HetResult], style: Style
 ) -> tuple[Column, list[Cell], list[str]]:
-    """Its heading, cells and notes. Programs rely on the headings of the `columns=` they name."""
+    """The subgroups' column, its cells and its notes, from the first result of each row."""
     with_columns = not subgroups.grouped_alike(firsts)
     cells: list[Cell] = [subgroups.subgroup_name(r, style.name, with_columns) for r in firsts]
-    head, by = column("subgroup"), subgroups.grouping(firsts, style.name)
+    head = column("subgroup")
     if style.columns is not None:
-        return head, cells, [f"Subgroups are by {by}."] * bool(by)
+        # Programs rely on the headers of the `columns=` that they name, so a note says the rest.
+        by = subgroups.grouping(firsts, style.name)
+        return head, cells, [f"Subgroups are by {by}."] if by else []
     title = "Null" if subgroups.are_nulls(firsts) else head.header
-    return (
-        wrapped(head._replace(header=subgroups.heading(title, firsts, style.name))),
-        cells,
-        [],
-    )
+    header = subgroups.heading(title, firsts, style.name)
+    return wrapped(head._replace(header=header)), cells, []
+
+
+def _with_estimand(heads: list[Column], results: Sequence[HetResult]) -> list[Column]:
+    """The columns, with "ATE" replaced by the estimand's name if all the results have the same."""
+    estimands = {result._wording.estimand for result in results}
+    if len(estimands) != 1:
+        return heads
+    (estimand,) = estimands
+    ate = COLUMNS["ate"].header
+    return [head._replace(header=estimand) if head.header == ate else head for head in heads]
 
 
 def results_table(
     results: Sequence[HetResult], adjustment: Adjustment | None, style: Style
 ) -> Table:
+    """One row a test or, if an outcome was tested in several ways, those ways side by side."""
     lines = into_lines(results)
-    wide = any(len(line) > 1 for line in lines)
-    adjusted = adjustment is not None and max(len(results), adjustment.n_tests) > 1
-    fields = _fields(results, adjusted, wide, style.columns, style.cumulative)
+    firsts = [first_of(line) for line in lines]
+    is_side_by_side = any(len(line) > 1 for line in lines)
+    is_adjusted = adjustment is not None and max(len(results), adjustment.n_tests) > 1
+    fields = _fields(results, is_adjusted, is_side_by_side, style)
     # Where it is shown, the subgroup comes first, whatever the layout.
-    grouped = "subgroup" in fields
-    fields = [field for field in fields if field != "subgroup"]
+    shows_subgroup = "subgroup" in fields
+    if shows_subgroup:
+        fields.remove("subgroup")
     remarks = [
-        style.shown([note for r in line.values() for note in r._typed_notes]) for line in lines
+        style.shown([note for result in line.values() for note in result._typed_notes])
+        for line in lines
     ]
-    if wide:
-        heads, rows, described = side_by_side(lines, fields, style)
+    if is_side_by_side:
+        heads, rows, notes = side_by_side(lines, fields, style)
     else:
         heads = [column(field) for field in fields]
         rows = [[cell(result, field, style) for field in fields] for result in results]
-        described, particular = sentences.by_row(results, style.name)
-        remarks = [
-            [*map(verbatim, own), *notes] for own, notes in zip(particular, remarks, strict=True)
-        ]
-    if len(estimands := {result._wording.estimand for result in results}) == 1:
-        ate = column("ate")
-        heads = [h._replace(header=min(estimands)) if h.header == ate.header else h for h in heads]
-    firsts = [next(iter(line.values())) for line in lines]
-    if grouped:
-        head, cells, said = _subgroup_column(firsts, style)
+        notes, particular = sentences.by_row(results, style.name)
+        for of_row, texts in zip(remarks, particular, strict=True):
+            of_row[:0] = map(verbatim, texts)
+    heads = _with_estimand(heads, results)
+    if shows_subgroup:
+        head, cells, subgroup_notes = _subgroup_column(firsts, style)
         heads.insert(0, head)
-        rows = [[own, *row] for row, own in zip(rows, cells, strict=True)]
-        described += said
-    names, footnotes = keyed(
-        [sentences.outcome_name(r, style.name) for r in firsts], remarks, style.name
-    )
+        rows = [[subgroup, *row] for subgroup, row in zip(cells, rows, strict=True)]
+        notes += subgroup_notes
+    outcomes = [sentences.outcome_name(result, style.name) for result in firsts]
+    names, footnotes = keyed(outcomes, remarks, style.name)
     return Table(
         [Column("Outcome", numeric=False), *heads],
         [[name, *row] for name, row in zip(names, rows, strict=True)],
-        described + _notes(results, adjustment, fields, wide, style) + footnotes,
+        notes + _legend(results, adjustment, fields, is_side_by_side, style) + footnotes,
         keys=[str(result.outcome) for result in firsts],
     )
