@@ -175,7 +175,7 @@ def test_no_files_import_each_other():
     ("source", "n_allowed"),
     [
         ("if TYPE_CHECKING:\n    from pdhet.results.moderators import Moderators", 1),
-        ("if TYPE_CHECKING:\n    from pdhet.results.collection import Member", 0),
+        ("if TYPE_CHECKING:\n    from pdhet.results.member import Member", 0),
         ("from pdhet.results.moderators import Moderators", 0),
         ("def table():\n    from pdhet.results.moderators import Moderators", 0),
     ],

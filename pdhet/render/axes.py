@@ -13,7 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Okabe and Ito's colours, which stay apart in print and for the colour-blind.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+GREY = "#666666"
+
 _LETTERS_AN_INCH = 14
 _LETTERS_A_LABEL = 30
 #: Marks the figures that the package made, and so may resize.

@@ -15,11 +15,11 @@ from pdhet.render.numbers import count, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, coefficient_name, namer
-from pdhet.results.collection import Member
 from pdhet.results.columns import N_COLUMN, pvalue_column
 from pdhet.results.decomposition.methods import decomposition_steps
 from pdhet.results.decomposition.plots import plot_coefficients, plot_sensitivity
 from pdhet.results.decomposition.tables import NOISE, regression_table, summary_tables
+from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported_design import ReportedDesign
 

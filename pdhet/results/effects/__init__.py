@@ -15,10 +15,11 @@ from pdhet.render.numbers import amount, count, percent
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import Namer, namer, percent_level
-from pdhet.results.collection import Collection, Member
+from pdhet.results.collection import Collection
 from pdhet.results.columns import N_COLUMN
 from pdhet.results.effects.methods import effects_steps
 from pdhet.results.effects.plots import plot_quantile_effects
+from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.quantile_table import QuantileTable, quantile_table
 

@@ -16,8 +16,9 @@ from pdhet.render.numbers import count, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table, facts_table
 from pdhet.render.words import Namer, level_name, namer, percent_level
-from pdhet.results.collection import Collection, Member
+from pdhet.results.collection import Collection
 from pdhet.results.columns import N_COLUMN, pvalue_column
+from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.moderators.interaction_tables import interaction_tables
 from pdhet.results.moderators.methods import moderators_steps

@@ -14,8 +14,8 @@ from pdhet.render.numbers import in_parentheses, probability
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer, namer, percent_level
-from pdhet.results.collection import Member
 from pdhet.results.columns import pvalue_column
+from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.sorted_groups.methods import sorting_steps
 from pdhet.results.sorted_groups.plots import plot_groups
