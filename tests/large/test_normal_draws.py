@@ -7,6 +7,7 @@ from samples import experiment
 from scipy import sparse
 
 import pdhet
+from pdhet.analyses.moderators import binned_terms, clipped_residuals, search, summed_scores
 from pdhet.data.design import Design
 from pdhet.data.draws import reassignments
 from pdhet.statistics.multipliers import by_normal_law, by_rows
@@ -34,18 +35,72 @@ NULLS = [
 ]
 
 
+def observed_statistics(df, monkeypatch, **options):
+    """Each term's statistic and that of the linear features, by sums and then by rows."""
+    statistics = []
+    make_result = search.moderators_result
+
+    def recording(findings, *others):
+        statistics.append(findings.statistics[0])
+        return make_result(findings, *others)
+
+    monkeypatch.setattr(search, "moderators_result", recording)
+    for inference in ("asymptotic", "permutation"):
+        df.het.moderators(TERMS, **options, inference=inference, rng=1, n_resamples=19)
+    return statistics
+
+
+@pytest.mark.parametrize(
+    ("design", "tolerance"),
+    [
+        ({}, 0.006),
+        # With clusters and weights, the two estimates of a score's variance differ more.
+        ({"cluster": "c", "weights": "w", "controls": "y2"}, 0.02),
+        # The rows' fit has the strata in it, and the sums' takes their means off afterwards.
+        ({"strata": "s"}, 0.06),
+        (DESIGN, 0.045),
+    ],
+)
+@pytest.mark.parametrize(("outcome", "null"), NULLS)
+def test_moderators_by_sums_agree_with_row_draws(outcome, null, design, tolerance, monkeypatch):
+    """The roots of the statistics are compared, so a tolerance is in standard errors of a score."""
+    # Both ways then fit every feature by least squares, keep every value apart, and clip alike.
+    monkeypatch.setattr(clipped_residuals, "ENTRY_SCORE", -1)
+    monkeypatch.setattr(clipped_residuals, "HUBER_CLIP", 1e12)
+    monkeypatch.setattr(binned_terms, "_BINS", 1000)
+    for module in (clipped_residuals, summed_scores):
+        monkeypatch.setattr(module, "UNEQUAL_ARM_SPREAD", np.inf)
+    if null.get("effect") == "proportional":
+        # To centre a feature, only the rows average its slopes over the assignment.
+        tolerance = max(tolerance, 0.04)
+    of_sums, of_rows = observed_statistics(trial().assign(y=outcome), monkeypatch, **null, **design)
+    np.testing.assert_allclose(np.sqrt(of_sums), np.sqrt(of_rows), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("design", [{"strata": "s"}, DESIGN])
+def test_strong_moderators_have_nearly_one_statistic_under_each_ways_own_fit(design, monkeypatch):
+    df = trial()
+    df["y"] += 0.4 * (df.D - 0.5) * (df.x1 / 2 + df.x2 + (df.g == "north") - 0.8)
+    of_sums, of_rows = observed_statistics(df, monkeypatch, **design)
+    assert of_rows.min() > 20
+    np.testing.assert_allclose(of_sums, of_rows, rtol=0.02)
+
+
 @pytest.mark.parametrize("design", [{"strata": "s"}, DESIGN])
 @pytest.mark.parametrize(("outcome", "null"), NULLS)
-def test_moderators_by_sums_agree_with_row_draws(outcome, null, design):
+def test_moderators_by_sums_give_the_groups_and_pvalues_of_row_draws(outcome, null, design):
     df = trial().assign(y=outcome)
     fast, slow = (df.het.moderators(TERMS, **null, **design, **how) for how in (NORMAL, ROWS))
     assert fast.fit_options["draws"] == "normal" and "normal distribution" in fast.methods()
     assert "on the treatment, " in fast.methods() and "less each stratum's mean" in fast.methods()
+    # The root of a p-value from 499 draws has a standard error of up to 0.022.
     for ours, theirs in ((fast.pvalue, slow.pvalue), (fast.tidy().pvalue, slow.tidy().pvalue)):
         np.testing.assert_allclose(np.sqrt(ours), np.sqrt(theirs), atol=0.1)
     a, b = fast.groups, slow.groups
     assert a[["term", "group", "nobs"]].equals(b[["term", "group", "nobs"]])
-    exact = ["control_mean", *["effect", "difference"] * ("controls" not in design)]
+    exact = ["control_mean"]
+    if "controls" not in design:
+        exact += ["effect", "difference"]
     np.testing.assert_allclose(a[exact], b[exact], atol=1e-3)
     errors = ["se", "difference_se"]
     np.testing.assert_allclose(a[errors], b[errors], rtol=0.02)
