@@ -15,20 +15,20 @@ X = "y ~ D | x"
 
 
 def _of_test(result):
-    return [result.pvalue, result.rank_pvalue, result.statistic, result.ate, result.ate_se]
+    return [result.pvalue, result.rank_pvalue], [result.statistic, result.ate, result.ate_se]
 
 
 def _of_effects(result):
     limits = [*result.sd_interval, *result.share_positive, *result.share_negative]
-    return [*limits, *result.quantile_effects.to_numpy().ravel()]
+    return [], [*limits, *result.quantile_effects.to_numpy().ravel()]
 
 
 def _of_moderators(result):
     groups = result.groups[["effect", "se", "lower", "upper", "difference_se"]]
-    return [result.pvalue, *result.tidy().pvalue_adj, *groups.to_numpy().ravel()]
+    return [result.pvalue, *result.tidy().pvalue_adj], groups.to_numpy().ravel()
 
 
-#: The call, its formula, its options, and the numbers to compare.
+#: The call, its formula, its options, and the resampled p-values and other numbers to compare.
 CALLS = {
     "default": ("test", "y ~ D", {}, _of_test),
     "covariates": ("test", X, {"controls": "z"}, _of_test),
@@ -44,14 +44,19 @@ CALLS = {
     "joint": ("joint_test", "y + z ~ D", {}, _of_test),
     "effects": ("effects", X, {}, _of_effects),
     "moderators": ("moderators", "y ~ D | x + z", {}, _of_moderators),
-    "decompose": ("decompose", X, {}, lambda r: [r.pvalue, *r.params, *r.bse]),
-    "sorted_groups": ("sorted_groups", X, {"n_repeats": 1}, lambda r: [r.pvalue, *r.tidy().upper]),
-    "placebo": ("placebo", "y ~ D", {"n_simulations": 2}, lambda r: r.pvalues),
+    "decompose": ("decompose", X, {}, lambda r: ([], [r.pvalue, *r.params, *r.bse])),
+    "sorted_groups": (
+        "sorted_groups",
+        X,
+        {"n_repeats": 1},
+        lambda r: ([], [r.pvalue, *r.tidy().upper]),
+    ),
+    "placebo": ("placebo", "y ~ D", {"n_simulations": 2}, lambda r: (r.pvalues, [])),
     "power": (
         "power",
         "y ~ D",
         {"n_simulations": 2, "sizes": [0.5], "alternatives": "scale"},
-        lambda r: r._pvalues.ravel(),
+        lambda r: (r._pvalues.ravel(), []),
     ),
 }
 
@@ -91,8 +96,11 @@ def test_a_wave_of_a_long_frame_gives_what_it_gives_by_itself(name, seed, design
         else:
             blanked = {column: frame[column].where(frame.wave == 1) for column in ("y", "spent")}
             inside = getattr(frame.assign(**blanked).het, call)(formula, cluster="id", **options)
-    # Refitted residuals are summed on a grid, by row or by unit, which moves the third figure.
-    assert list(numbers(inside)) == pytest.approx(list(numbers(alone)), rel=5e-3, nan_ok=True)
+    (pvalues, others), (expected_pvalues, expected_others) = numbers(inside), numbers(alone)
+    # Refitted residuals are summed on a grid, by row or by unit. That moves a statistic's third
+    # figure, and so can carry a draw or two past the data.
+    np.testing.assert_allclose(pvalues, expected_pvalues, atol=2.01 / 60)
+    np.testing.assert_allclose(others, expected_others, rtol=5e-3, atol=1e-3)
 
 
 def test_a_tripled_spread_is_found_whatever_the_order_of_the_second_wave():
