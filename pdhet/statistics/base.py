@@ -1,4 +1,9 @@
-"""What a statistic offers to the inference methods."""
+"""What a statistic offers to the inference methods.
+
+A `TestStatistic` works in two steps. `statistic` gives a function from a batch of assignments to
+raw values, with one row a draw. `score` takes all of those rows at once, with the observed
+assignment's first, and turns them into the scores that a p-value counts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,15 +26,19 @@ from pdhet.plan import Plan
 from pdhet.statistics.ranks.coarseness import Coarseness
 from pdhet.statistics.ranks.window import Window
 
+#: Fits one outcome under the null. `NullModel` does so for an additive effect.
 ModelMaker: TypeAlias = Callable[[Sample, Fit, Options], NullModel]
 
 
 def already_fitted(model: NullModel) -> ModelMaker:
+    """A maker that returns this model, so that a second statistic need not fit it again."""
     return lambda *_: model
 
 
 class BatchStatistic(NamedTuple):
-    #: From a batch of draws to one row of raw values a draw.
+    """A statistic as a function of assignments, and what is needed to size its batches."""
+
+    #: From a batch of draws to their raw values, as (draws, columns).
     evaluate: Callable[[Batch], Floats]
     #: Work a draw, in array elements, which sets the size of a batch.
     cost: float
@@ -38,10 +47,13 @@ class BatchStatistic(NamedTuple):
 
 
 class Component(NamedTuple):
+    """One of the statistics that a test joins, such as spread or shape."""
+
     name: str
     statistic: float
     #: The observed score and the draws'; larger is more extreme.
     scores: Floats
+    #: The share of the significance level that is spent on this component.
     weight: float
 
 
@@ -51,6 +63,7 @@ class Replicates:
 
     #: What is compared: larger is more extreme, or either tail is when `equal_tails`.
     scores: Floats
+    #: What is reported.
     statistics: Floats
     #: Roughly -log10 of each score's tail probability, comparable across outcomes.
     neg_log_p: Callable[[], Floats]
@@ -60,44 +73,56 @@ class Replicates:
 
 
 class Interval(NamedTuple):
-    """How `inference="ci"` covers the effect."""
+    """The candidate effects of `inference="ci"`, the p-value of Berger and Boos (1994)."""
 
+    #: The candidates span a 1 - gamma confidence set, and gamma is added to the p-value.
     gamma: float = 1e-3
+    #: The number of candidates.
     size: int = 21
-    #: The grid of Ding, Feller and Miratrix in place of an even one.
+    #: Whether to use the grid of Ding, Feller and Miratrix (2016) in place of an even one.
     fisher: bool = False
 
 
 class SafetyNet(NamedTuple):
-    """What the default's net needs. It has neither of the others where there is no rank test."""
+    """The rank test that backs up the default test, and what its notes need.
+
+    Where the data allow no rank test, only `coarseness` is set.
+    """
 
     coarseness: Coarseness
+    #: Finds the stretch of outcomes in which the arms differ most.
     window: Callable[[], Window] | None = None
-    #: The rank test, where draws are of rows.
+    #: The rank test itself, if it is evaluated on draws of rows and not from sums.
     ranks: "TestStatistic | None" = None
 
 
 class TestStatistic:
-    """A statistic set up for one sample."""
+    """A statistic set up for one sample.
+
+    A subclass implements `statistic`, and overrides `score` unless large raw values reject.
+    """
 
     bandwidth: float | tuple[float, ...] | None = None
     interval = Interval()
     #: The change in the effect over which the statistic is nearly linear; None if it is too rough
     #: to interpolate between effects.
     smoothness: float | None = None
-    #: Whether the bootstrap resamples the data as observed and recentres, or resamples the null.
+    #: If true, the bootstrap resamples the data as observed and recentres the draws. If not, it
+    #: resamples the aligned data, in which the null holds.
     recentred = False
     #: Whether half of the draws that tie with the observed one count against the null.
     mid_p = False
 
-    #: What plots show of the residuals that were tested, if not least squares'.
+    #: Gives plots the quantiles of the residuals that were tested. None means least squares'.
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
 
     def __init__(
         self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
     ) -> None:
-        """`model` gives an outcome under the null, for the statistics that take any null."""
-        self.sample, self.fits, self.options = sample, fits, options
+        """`fits` has one regression an outcome. Only statistics that take any null use `model`."""
+        self.sample = sample
+        self.fits = fits
+        self.options = options
         self.notes: list[Note] = []
         self.plan = Plan()
 
@@ -109,8 +134,9 @@ class TestStatistic:
 
     def least_squares_effect(self) -> tuple[Floats, Floats]:
         """The effect's coefficients and their covariance."""
-        fit, sample = self.fits[0], self.sample
-        return fit.effect, run(effect_covariance(fit, sample.design_counts), sample.rows)
+        fit = self.fits[0]
+        covariance = run(effect_covariance(fit, self.sample.design_counts), self.sample.rows)
+        return fit.effect, covariance
 
     def lattice(self) -> Lattice | None:
         """The effects that keep the outcome on its grid, if it has one."""
@@ -125,16 +151,21 @@ class TestStatistic:
         return None
 
     def outcome_tests(self) -> "dict[int, TestStatistic] | None":
-        """For a joint test that they back up, its outcomes' own tests by their place."""
+        """The single outcomes' tests that back up a joint test, by each outcome's position."""
         return None
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
-        """The statistic on `sample`, which holds these `rows` of the aligned data."""
+        """The statistic for a bootstrap's `sample`, which is these `rows` of the aligned data."""
         raise NotImplementedError
 
     def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
-        """`recentre` is for a bootstrap of the observed data; without `report`, scores suffice."""
-        return Replicates(values[:, 0], values[:, 0], lambda: gamma_neg_log_p(values[:, 0]))
+        """Turn raw values into scores. `values` is (1 + draws, columns), observed row first.
+
+        `recentre` says that the draws are a bootstrap of the data as observed. With `report` false
+        only the scores will be used, so the observed statistic need not be made exact.
+        """
+        statistics = values[:, 0]
+        return Replicates(statistics, statistics, lambda: gamma_neg_log_p(statistics))
 
 
 def normal_neg_log_p(z: Floats) -> Floats:
@@ -145,18 +176,23 @@ def normal_neg_log_p(z: Floats) -> Floats:
 
 
 def standardize(values: Floats, centre: float) -> Floats:
-    spread = np.sqrt(np.mean((values - centre) ** 2))
-    if spread <= 1e-7 * abs(centre) + 1e-12:
+    """(values - centre) over their root mean square, or zeros if they differ only by rounding."""
+    scale = np.sqrt(np.mean((values - centre) ** 2))
+    if scale <= 1e-7 * abs(centre) + 1e-12:
         return np.zeros(len(values))
-    return (values - centre) / spread
+    return (values - centre) / scale
 
 
 def gamma_neg_log_p(values: Floats) -> Floats:
-    """-log10 of the upper tail of the gamma law with the values' own mean and variance."""
+    """-log10 of each value's upper tail under a gamma law that is fitted to them all.
+
+    The law has shape (mean / sd)² and rate mean / sd². Values that do not vary all get zero.
+    """
     from scipy.special import gammaincc
 
-    mean, spread = values.mean(), values.std()
-    if mean <= 0 or spread <= 1e-7 * mean + 1e-14:
+    mean = values.mean()
+    sd = values.std()
+    if mean <= 0 or sd <= 1e-7 * mean + 1e-14:
         return np.zeros(len(values))
-    tail = gammaincc((mean / spread) ** 2, np.maximum(values, 0) * mean / spread**2)
+    tail = gammaincc((mean / sd) ** 2, np.maximum(values, 0) * mean / sd**2)
     return -np.log10(np.maximum(tail, 1e-300))

@@ -1,4 +1,14 @@
-"""The paper's L and D, and the adaptive test that joins them."""
+"""The paper's L and D, and the adaptive test that joins them.
+
+Write K_ab for the weighted mean of the kernel k(e_i - e_j) over the residuals of all rows i of arm
+a and j of arm b. With φ an arm's empirical characteristic function, and w the weight whose
+characteristic function is k,
+
+    L = ∫ (|φ₁|² - |φ₀|²) w = K₁₁ - K₀₀            compares the arms' spread, and
+    D = ∫ |φ₁ - φ₀|² w      = K₁₁ + K₀₀ - 2 K₁₀    compares their shape.
+
+The engines in `kernels/` compute the sums. This file chooses an engine and scores its results.
+"""
 
 from contextlib import suppress
 
@@ -35,7 +45,7 @@ from pdhet.statistics.base import (
     normal_neg_log_p,
     standardize,
 )
-from pdhet.statistics.ranks.statistic import rank_net
+from pdhet.statistics.ranks.net import rank_net
 from pdhet.statistics.residuals import ResidualStatistic
 from pdhet.thresholds import (
     MAX_EXACT_JOINT_ROWS,
@@ -44,96 +54,138 @@ from pdhet.thresholds import (
     SPREAD_WEIGHT,
 )
 
+#: The most rows for which a statistic may compare all pairs.
 MAX_DENSE_ROWS = 5000
 
 
 class KernelStatistic(ResidualStatistic):
-    #: L and D mean something as numbers, so they stay exact for as long as they can.
+    """A statistic made of kernel sums. A subclass implements `_request`, `_columns` and `score`."""
+
+    #: Past this many rows, a joint test sums over fixed frequencies in place of all pairs. L and D
+    #: are read as numbers, so they stay exact for as long as they can.
     most_exact_joint_rows = MAX_DENSE_ROWS
 
     def __init__(
         self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
     ) -> None:
-        joint = sample.y.ndim > 1 and options.theta == 2 and options.robust
-        self.fourier = joint and sample.size > self.most_exact_joint_rows
-        linear = self.fourier or has_linear_smoother(options.theta, sample.y)
-        if sample.size > MAX_DENSE_ROWS and not linear:
-            what = "this joint test" if sample.y.ndim > 1 else f"theta={options.theta:g}"
-            raise UntestableError(
-                f"{what} compares all pairs of rows and is limited to {MAX_DENSE_ROWS:,}; there "
-                f"are {sample.size:,}. The default theta and recipe have no such limit"
-            )
+        allows_fourier = sample.y.ndim > 1 and options.theta == 2 and options.robust
+        self._uses_fourier = allows_fourier and sample.size > self.most_exact_joint_rows
+        if not (self._uses_fourier or has_linear_smoother(options.theta, sample.y)):
+            _check_size_for_all_pairs(sample, options.theta)
         super().__init__(sample, fits, options, model)
-        self.request = request = self._request()
-        # A set bandwidth may dwarf the outcome, and leave the statistics past the fifth digit.
-        from_data = options.robust and options.bandwidth is None
-        self._may_round = (
-            options.rough and from_data and options.inference in ("auto", "permutation")
-        )
-        spread = float(self.null.schedule.control.std(axis=0).max())
-        check_resolution(max(request.bandwidths), spread, request.studentize or request.cross)
+        request = self._request()
+        self.request = request
+        # A bandwidth that is not from the data may dwarf the outcome. The draws would then differ
+        # only past the five digits that the rough engine keeps.
+        bandwidth_is_from_data = options.robust and options.bandwidth is None
+        is_permutation = options.inference in ("auto", "permutation")
+        self._allows_rough_sums = options.rough and bandwidth_is_from_data and is_permutation
+        largest_sd = float(self.null.schedule.control.std(axis=0).max())
+        check_resolution(max(request.bandwidths), largest_sd, request.studentize or request.cross)
         if options.theta == 2 and sample.y.ndim == 1 and options.inference == "ci":
-            tied = largest_tie(sample.y, sample.treated) > MAX_TIES_TO_INTERPOLATE
-            dose = np.ptp(self.null.models[0].exposure.astype(float)) if self.null.models else 1
-            self.smoothness = None if tied else min(self.request.bandwidths) / dose
+            self.smoothness = self._smoothness(sample)
+
+    def _smoothness(self, sample: Sample) -> float | None:
+        """The change in the effect that moves rows by the narrowest bandwidth; None with ties."""
+        if largest_tie(sample.y, sample.treated) > MAX_TIES_TO_INTERPOLATE:
+            return None
+        dose = np.ptp(self.null.models[0].exposure.astype(float)) if self.null.models else 1
+        return min(self.request.bandwidths) / dose
 
     def _request(self) -> Request:
+        """Which sums the statistic needs, and at which bandwidths."""
         raise NotImplementedError
 
     def _columns(self, sums: Sums) -> Floats:
+        """The raw values that `score` will get, as (draws, columns)."""
         raise NotImplementedError
 
-    def _sums(self, sample: Sample, schedule: Schedule, refit: Refit) -> KernelSums:
-        request, y = self.request, schedule.control
-        if self.fourier:
-            return FourierSums(sample, request, schedule, refit if self.null.has_slopes else None)
-        if request.theta == 2 and y.ndim == 1:
-            if not self.null.has_slopes:
-                if self._may_round and (rough := rough_sums(sample, request, y)) is not None:
-                    return rough
-                if (by_value := value_sums(sample, request, y)) is not None:
-                    return by_value
-                return FactorizedSums(sample, request, y)
-            rank = 1 + self.sample.covariates.shape[1]
-            influences = self.null.residuals if schedule.scores is None else schedule.scores.control
-            movement = influences.std() * np.sqrt(rank / min(self.fits[0].arm_rows))
-            step = grid_step(self.null.residuals, movement, request, schedule.scores is not None)
+    def _engine(self, sample: Sample, schedule: Schedule, refit: Refit) -> KernelSums:
+        """The fastest engine that suits the kernel, the outcome and the refit."""
+        has_slopes = self.null.has_slopes
+        if self._uses_fourier:
+            return FourierSums(sample, self.request, schedule, refit if has_slopes else None)
+        if self.request.theta == 2 and schedule.control.ndim == 1:
+            if not has_slopes:
+                return self._gaussian_engine_without_slopes(sample, schedule.control)
+            step = self._grid_step(schedule)
             if step is not None:
-                return BinnedSums(sample, request, schedule, refit, step)
-        elif not self.null.has_slopes and sample.size <= MAX_DENSE_ROWS:
-            return MatrixSums(sample, request, y)
-        return DirectSums(sample, request, schedule, refit)
+                return BinnedSums(sample, self.request, schedule, refit, step)
+        elif not has_slopes and sample.size <= MAX_DENSE_ROWS:
+            return MatrixSums(sample, self.request, schedule.control)
+        return DirectSums(sample, self.request, schedule, refit)
 
-    def _statistic(self, sums: KernelSums) -> BatchStatistic:
-        self._exact = sums.exact
-        self.plan |= Plan(kernel_sums=sums.description)
-        return BatchStatistic(lambda batch: self._columns(sums(batch)), sums.cost)
+    def _gaussian_engine_without_slopes(self, sample: Sample, y: Floats) -> KernelSums:
+        if self._allows_rough_sums:
+            rough = rough_sums(sample, self.request, y)
+            if rough is not None:
+                return rough
+        by_value = value_sums(sample, self.request, y)
+        if by_value is not None:
+            return by_value
+        return FactorizedSums(sample, self.request, y)
+
+    def _grid_step(self, schedule: Schedule) -> float | None:
+        """The cell width for binning refitted residuals, or None if they do not suit a grid."""
+        n_coefficients = 1 + self.sample.covariates.shape[1]
+        influences = self.null.residuals if schedule.scores is None else schedule.scores.control
+        # A residual moves between draws by about the standard error of its fitted value.
+        movement = influences.std() * np.sqrt(n_coefficients / min(self.fits[0].arm_rows))
+        is_clipped = schedule.scores is not None
+        return grid_step(self.null.residuals, movement, self.request, is_clipped)
+
+    def _batch_statistic(self, engine: KernelSums) -> BatchStatistic:
+        """The statistic as this engine computes it. The choice is recorded in the plan."""
+        self._engine_is_exact = engine.exact
+        self.plan |= Plan(kernel_sums=engine.description)
+        return BatchStatistic(lambda batch: self._columns(engine(batch)), engine.cost)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
-        return self._statistic(self._sums(self.sample, self.schedule_at(effect), self.null.refit))
+        engine = self._engine(self.sample, self.schedule_at(effect), self.null.refit)
+        return self._batch_statistic(engine)
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         schedule = self.null.schedule.map(lambda y: y[rows])
-        spread = self.null.models[0].spread
-        refit = LinearRefit(sample, sample.covariates, None if spread is None else spread[rows])
-        return self._statistic(self._sums(sample, schedule, refit))
+        relative_sd = self.null.models[0].spread
+        if relative_sd is not None:
+            relative_sd = relative_sd[rows]
+        refit = LinearRefit(sample, sample.covariates, relative_sd)
+        return self._batch_statistic(self._engine(sample, schedule, refit))
 
-    def _reported(self, values: Floats) -> Floats:
-        """The values with the observed row exact, where the draws took a coarser route."""
-        if self._exact:
+    def _with_exact_observed(self, values: Floats) -> Floats:
+        """`values` with the observed row recomputed exactly, if the engine only approximates.
+
+        This is for reporting. The scores keep the approximation, so that they are like the draws'.
+        """
+        if self._engine_is_exact:
             return values
-        sums = DirectSums(self.sample, self.request, self.null.schedule, self.null.refit)
+        engine = DirectSums(self.sample, self.request, self.null.schedule, self.null.refit)
         observed = Batch(self.sample.design.treated[None])
-        return np.vstack([self._columns(sums(observed)), values[1:]])
+        return np.vstack([self._columns(engine(observed)), values[1:]])
+
+
+def _check_size_for_all_pairs(sample: Sample, theta: float) -> None:
+    if sample.size > MAX_DENSE_ROWS:
+        what = "this joint test" if sample.y.ndim > 1 else f"theta={theta:g}"
+        raise UntestableError(
+            f"{what} compares all pairs of rows and is limited to {MAX_DENSE_ROWS:,}; there "
+            f"are {sample.size:,}. The default theta and recipe have no such limit"
+        )
 
 
 class SpreadStatistic(KernelStatistic):
-    """L: the difference between the arms' concentration. Studentized under the robust recipe."""
+    """L = K₁₁ - K₀₀, which is negative when the treated are the more spread out.
+
+    The paper's recipe rejects in both tails of L. The robust one rejects on large |z|, where
+    z = (U₁ - U₀) / se and U is an arm's mean of the kernel over distinct rows. The raw columns
+    are L, U₁ - U₀ and se².
+    """
 
     recentred = True
 
     def _request(self) -> Request:
-        return Request([self.width], self.options.theta, self.options.robust, cross=False)
+        options = self.options
+        return Request([self.width], options.theta, studentize=options.robust, cross=False)
 
     def _columns(self, sums: Sums) -> Floats:
         return np.column_stack([sums.L, sums.difference, sums.variance])
@@ -143,24 +195,30 @@ class SpreadStatistic(KernelStatistic):
             # Resampled copies of a row count as distinct, so both L and U are centred on L.
             values = values.copy()
             values[1:, :2] -= values[0, 0]
-        shown = self._reported(values) if report else values
+        reported = self._with_exact_observed(values) if report else values
+        l_values, difference, variance = values.T
+        reported_l, reported_difference, reported_variance = reported.T
         if not self.options.robust:
-            raw = values[:, 0]
             return Replicates(
-                raw,
-                shown[:, 0],
-                lambda: normal_neg_log_p(standardize(raw, raw.mean())),
+                scores=l_values,
+                statistics=reported_l,
+                neg_log_p=lambda: normal_neg_log_p(standardize(l_values, l_values.mean())),
                 equal_tails=True,
             )
-        z = studentized(values[:, 1], values[:, 2])
-        exact = studentized(*shown[:, 1:].T)
+        z = studentized(difference, variance)
         return Replicates(
-            np.abs(z), shown[:, 0], lambda: normal_neg_log_p(standardize(z, 0)), zvalues=exact
+            scores=np.abs(z),
+            statistics=reported_l,
+            neg_log_p=lambda: normal_neg_log_p(standardize(z, 0)),
+            zvalues=studentized(reported_difference, reported_variance),
         )
 
 
 class ShapeStatistic(KernelStatistic):
-    """D, which is HKZ when there are no covariates: the distance between the arms' laws."""
+    """D = K₁₁ + K₀₀ - 2 K₁₀, the squared distance between the arms' laws of residuals.
+
+    Without covariates it is the statistic of Henze, Klar and Zhu (2005).
+    """
 
     def _request(self) -> Request:
         return Request([self.width], self.options.theta, studentize=False, cross=True)
@@ -169,12 +227,17 @@ class ShapeStatistic(KernelStatistic):
         return sums.D[:, None]
 
     def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
-        shown = self._reported(values) if report else values
-        return Replicates(values[:, 0], shown[:, 0], lambda: gamma_neg_log_p(values[:, 0]))
+        reported = self._with_exact_observed(values) if report else values
+        return Replicates(values[:, 0], reported[:, 0], lambda: gamma_neg_log_p(values[:, 0]))
 
 
 class AdaptiveStatistic(KernelStatistic):
-    """The smaller of two weighted tail probabilities: L at three bandwidths, and D."""
+    """The default test, which joins spread and shape by `weighted_min_p`.
+
+    At bandwidth h, spread is |z(h/4) + z(h) + z(4h)| for the studentized L, and shape is D. Their
+    tail probabilities come from a normal and a gamma law fitted to the draws. The raw columns are
+    z's numerator at each bandwidth, then its variance at each, and then D.
+    """
 
     most_exact_joint_rows = MAX_EXACT_JOINT_ROWS
 
@@ -192,9 +255,10 @@ class AdaptiveStatistic(KernelStatistic):
         self.plan |= Plan(components=("shape",) if self.shape_only else ("spread", "shape"))
 
     def safety_net(self) -> SafetyNet | None:
-        """A learner's errors blur the residuals' edges by an unknown amount, so it has none."""
-        is_linear = self.options.learner_kind == "ols" and self.sample.y.ndim == 1
-        return rank_net(self.null.models[0]) if is_linear else None
+        # A learner's errors blur the residuals' edges by an unknown amount, which ranks would see.
+        if self.options.learner_kind != "ols" or self.sample.y.ndim > 1:
+            return None
+        return rank_net(self.null.models[0])
 
     def outcome_tests(self) -> dict[int, TestStatistic] | None:
         if self.sample.y.ndim == 1:
@@ -210,31 +274,41 @@ class AdaptiveStatistic(KernelStatistic):
     def _request(self) -> Request:
         # Distances grow with the root of the dimension in a joint test.
         width = self.width * np.sqrt(len(self.fits))
-        return Request([width * scale for scale in SPREAD_SCALES], self.options.theta, True, True)
+        bandwidths = [width * scale for scale in SPREAD_SCALES]
+        return Request(bandwidths, self.options.theta, studentize=True, cross=True)
 
     def _columns(self, sums: Sums) -> Floats:
         return np.column_stack([sums.difference, sums.variance, sums.D])
 
     def score(self, values: Floats, recentre: bool = False, report: bool = True) -> Replicates:
-        def split(rows: Floats) -> tuple[Floats, Floats]:
-            k = len(SPREAD_SCALES)
-            return studentized(rows[:, :k], rows[:, k:-1]).sum(axis=1), rows[:, -1]
-
-        spread, shape = split(values)
+        spread, shape = _spread_and_shape(values)
         # A refit shrinks the smaller arm's residuals more, which moves the draws off zero.
         z = standardize(spread, spread.mean() if self.null.has_slopes else 0)
-        scores, weight = gamma_neg_log_p(shape), 0.0
-        if not self.shape_only:
-            scores, weight = weighted_min_p(normal_neg_log_p(z), scores), SPREAD_WEIGHT
-        shown = self._reported(values) if report else values
-        shown_spread, shown_shape = (spread, shape) if shown is values else split(shown[:1])
+        if self.shape_only:
+            scores = gamma_neg_log_p(shape)
+            spread_weight = 0.0
+        else:
+            scores = weighted_min_p(normal_neg_log_p(z), gamma_neg_log_p(shape))
+            spread_weight = SPREAD_WEIGHT
+        reported = self._with_exact_observed(values) if report else values
+        reported_spread, reported_shape = _spread_and_shape(reported[:1])
         components = [
-            Component("spread", abs(shown_spread[0]), np.abs(z), weight),
-            Component("shape", shown_shape[0], shape, 1 - weight),
+            Component("spread", abs(reported_spread[0]), np.abs(z), spread_weight),
+            Component("shape", reported_shape[0], shape, 1 - spread_weight),
         ]
         return Replicates(scores, scores, lambda: scores, components=components)
 
 
+def _spread_and_shape(values: Floats) -> tuple[Floats, Floats]:
+    """Each draw's signed sum of z over the bandwidths, and its D, from the raw columns."""
+    n_bandwidths = len(SPREAD_SCALES)
+    z = studentized(values[:, :n_bandwidths], values[:, n_bandwidths:-1])
+    return z.sum(axis=1), values[:, -1]
+
+
 def weighted_min_p(spread: Floats, shape: Floats) -> Floats:
-    """-log10 min(p_spread / weight, p_shape / (1 - weight))."""
+    """-log10 min(p_spread / w, p_shape / (1 - w)), with w = `SPREAD_WEIGHT`.
+
+    Both arguments are -log10 of a tail probability.
+    """
     return np.maximum(spread + np.log10(SPREAD_WEIGHT), shape + np.log10(1 - SPREAD_WEIGHT))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.order_statistics import largest_tie
 from pdhet.compute.passes import run
 from pdhet.data.draws import Batch
@@ -29,14 +29,15 @@ from pdhet.thresholds import MAX_TIES
 
 
 class NullData(NamedTuple):
-    """The data as the null has them, ready to be drawn again."""
+    """Every row's outcome in both arms under the null, and how to get a draw's residuals."""
 
     schedule: Schedule
     refit: Refit
     #: Whether a refit does more than centre each arm.
     has_slopes: bool
+    #: One for each row. In a joint test they are the last outcome's, and are not used.
     residuals: Floats
-    #: For each outcome, the typical distance between two residuals.
+    #: For each outcome, the bandwidth that the data suggest.
     distances: list[float]
     #: For each outcome; empty under the kernel learner.
     models: list[NullModel]
@@ -44,6 +45,7 @@ class NullData(NamedTuple):
 
 
 class Bandwidth(NamedTuple):
+    #: One for each outcome in a joint test.
     reported: float | tuple[float, ...]
     #: The kernel's. A joint test rescales each outcome instead, and this is 1.
     width: float
@@ -53,36 +55,49 @@ class Bandwidth(NamedTuple):
 def linear_null(
     sample: Sample, fits: list[Fit], options: Options, make_model: ModelMaker
 ) -> NullData:
-    robust = options.robust
+    """The null for an effect and a refit that are linear in the covariates, outcome by outcome."""
     models = [
-        make_model(one, fit, options) for one, fit in zip(sample.by_outcome, fits, strict=True)
+        make_model(outcome, fit, options)
+        for outcome, fit in zip(sample.by_outcome, fits, strict=True)
     ]
-    schedules, distances = [model.schedule() for model in models], []
+    schedules = [model.schedule() for model in models]
+    distances = []
     for model, schedule in zip(models, schedules, strict=True):
-        y, residuals = model.sample.y, (schedule.control + schedule.treated) / 2
-        # The published bandwidth is judged against the outcome itself.
-        judged = y if model.is_fitted and not robust else residuals
-        distance = residual_bandwidth(judged, sample.treated, y, model.is_fitted and robust)
-        distances.append(model.bandwidth_factor * distance)
+        residuals = (schedule.control + schedule.treated) / 2
+        distances.append(_suggested_bandwidth(model, residuals, sample.treated, options.robust))
     has_slopes = any(model.has_slopes for model in models)
     if sample.y.ndim == 1:
+        (model,) = models
         return NullData(
-            schedules[0], models[0].refit, has_slopes, residuals, distances, models, models[0].plan
+            schedules[0], model.refit, has_slopes, residuals, distances, models, model.plan
         )
     refit = JointRefit([model.refit for model in models])
+    plan = Plan(by_outcome=tuple(model.plan for model in models))
     return NullData(
-        stack_schedules(schedules),
-        refit,
-        has_slopes,
-        residuals,
-        distances,
-        models,
-        Plan(by_outcome=tuple(model.plan for model in models)),
+        stack_schedules(schedules), refit, has_slopes, residuals, distances, models, plan
     )
 
 
+def _suggested_bandwidth(
+    model: NullModel, residuals: Floats, treated: Bools, robust: bool
+) -> float:
+    """The median distance between two residuals of one arm, times the null's factor."""
+    y = model.sample.y
+    if model.is_fitted and not robust:
+        # The paper's bandwidth of 1 is compared with the scale of the outcome itself.
+        distance = residual_bandwidth(y, treated, y, fitted=False)
+    else:
+        distance = residual_bandwidth(residuals, treated, y, fitted=model.is_fitted)
+    return model.bandwidth_factor * distance
+
+
 def kernel_null(sample: Sample, fit: Fit, robust: bool) -> NullData:
-    refit, observed = KernelRefit(sample), Batch(sample.design.treated[None])
+    """The null under `learner="kernel"`: the effect is the gap between two kernel regressions.
+
+    Each arm's level is taken off first, so `effect` here is net of the gap between the levels.
+    """
+    refit = KernelRefit(sample)
+    observed = Batch(sample.design.treated[None])
     y = sample.y - np.where(sample.treated, fit.levels[1], fit.levels[0])
     effect = (refit.fitted(y, observed, 1) - refit.fitted(y, observed, 0))[0]
     lattice = find_lattice(sample.rows) if robust else None
@@ -92,14 +107,26 @@ def kernel_null(sample: Sample, fit: Fit, robust: bool) -> NullData:
     control = y - sample.treated * effect
     schedule = Schedule(control, control + effect)
     residuals = refit.residuals(schedule, observed)[0]
-    distance = residual_bandwidth(residuals, sample.treated, sample.y, True)
+    distance = residual_bandwidth(residuals, sample.treated, sample.y, fitted=True)
     plan = Alignment(effect, "kernel regression", lattice).plan
     plan |= Plan(adjustment="all", refit="kernel regression")
-    return NullData(schedule, refit, True, residuals, [distance], [], plan)
+    return NullData(
+        schedule,
+        refit,
+        has_slopes=True,
+        residuals=residuals,
+        distances=[distance],
+        models=[],
+        plan=plan,
+    )
 
 
 def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit], list[Note]]:
-    """Refitting a regressor in every draw would take thousands of fits: permute its residuals."""
+    """The sample with a regressor's cross-fitted residuals for its outcome, its fit, and notes.
+
+    Refitting the regressor in every draw would take thousands of fits. Its residuals are tested in
+    the outcome's place, without covariates.
+    """
     with watching_global_generator(options.learner):
         regressor = outcome_regressor(sample, options.learner, options.seed)
         residuals = cross_fitted_residuals(sample, regressor, options.seed)
@@ -109,17 +136,23 @@ def cross_fitted(sample: Sample, options: Options) -> tuple[Sample, list[Fit], l
 
 
 def choose_bandwidth(distances: list[float], options: Options) -> Bandwidth:
-    widths, warnings = distances, []
-    if options.bandwidth is not None or not options.robust:
-        widths = [options.bandwidth or 1.0] * len(distances)
-    if options.bandwidth is None and not options.robust:
-        warnings = [text for distance in distances for text in scale_warning(distance)][:1]
+    """The user's bandwidth if there is one, and else the data's, or the paper's 1."""
+    warnings: list[Note] = []
+    if options.bandwidth is not None:
+        widths = [options.bandwidth] * len(distances)
+    elif options.robust:
+        widths = distances
+    else:
+        widths = [1.0] * len(distances)
+        # One warning is enough for all the outcomes of a joint test.
+        warnings = [note for distance in distances for note in scale_warning(distance)][:1]
     if len(widths) == 1:
         return Bandwidth(widths[0], widths[0], warnings)
     return Bandwidth(tuple(widths), 1.0, warnings)
 
 
 def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
+    """A warning if the outcome has ties or modes, which a flexible learner's errors would blur."""
     if largest_tie(sample.y, sample.treated) > MAX_TIES:
         return [
             warning(
@@ -140,6 +173,7 @@ def learner_warnings(sample: Sample, residuals: Floats) -> list[Note]:
 
 
 def _residual_quantiles(null: NullData, sample: Sample, options: Options) -> ResidualQuantiles:
+    """Each arm's residual quantiles, and the mean effect that was removed unless by a learner."""
     effect = np.nan
     if options.learner_kind == "ols":
         effect = float(np.average(null.models[0].effect, weights=sample.weights))
@@ -147,12 +181,16 @@ def _residual_quantiles(null: NullData, sample: Sample, options: Options) -> Res
 
 
 class ResidualStatistic(TestStatistic):
-    """`sample` and `fits` are what is left to test: less any learner's fit or needless columns."""
+    """A statistic of each draw's refitted residuals. This fits the null and chooses the bandwidth.
+
+    The attributes `sample` and `fits` are what is left to test. They lack a regressor's fit, and
+    any columns that a shared atom makes needless.
+    """
 
     def __init__(
         self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel
     ) -> None:
-        given = sample
+        original_sample = sample
         learner_notes: list[Note] = []
         if options.learner_kind == "regressor":
             sample, fits, learner_notes = cross_fitted(sample, options)
@@ -161,19 +199,25 @@ class ResidualStatistic(TestStatistic):
         else:
             null = linear_null(sample, fits, options, model)
         if len(null.models) == 1:
-            sample, fits = null.models[0].sample, [null.models[0].fit]
+            sample = null.models[0].sample
+            fits = [null.models[0].fit]
         super().__init__(sample, fits, options)
+
         bandwidth = choose_bandwidth(null.distances, options)
         if sample.y.ndim > 1:
             widths = np.array(bandwidth.reported)
             null = null._replace(schedule=null.schedule.map(lambda y: y / widths))
-        self.null, self.bandwidth, self.width = null, bandwidth.reported, bandwidth.width
-        if options.learner_kind != "ols":
-            self.notes += learner_notes + learner_warnings(given, null.residuals)
-        self.notes += bandwidth.warnings
-        if sample.y.ndim == 1:
+        else:
             self.residual_quantiles = partial(_residual_quantiles, null, sample, options)
-        self.notes += [note for each in null.models for note in each.notes]
+        self.null = null
+        self.bandwidth = bandwidth.reported
+        self.width = bandwidth.width
+
+        if options.learner_kind != "ols":
+            self.notes += learner_notes + learner_warnings(original_sample, null.residuals)
+        self.notes += bandwidth.warnings
+        for outcome_model in null.models:
+            self.notes += outcome_model.notes
         self.plan = null.plan
         if options.learner_kind == "regressor":
             self.plan |= Plan(adjustment="all", pooled_fit="cross-fitting")
@@ -188,4 +232,5 @@ class ResidualStatistic(TestStatistic):
         return self.null.models[0].lattice()
 
     def schedule_at(self, effect: Floats | None) -> Schedule:
+        """Both outcomes of every row under a candidate effect, or under the estimated one."""
         return self.null.schedule if effect is None else self.null.models[0].schedule(effect)
