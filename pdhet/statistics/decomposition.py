@@ -1,4 +1,10 @@
-"""Bounds on the effect variance that covariates leave, after Ding, Feller and Miratrix (2019)."""
+"""Bounds on the effect variance that covariates leave, after Ding, Feller and Miratrix (2019).
+
+A row's two potential residuals are never seen together, so the variance A of their difference is
+only bounded. With q₁ and q₀ the quantile functions of the arms' residuals,
+
+    ∫ [q₁(u) - q₀(u)]² du  ≤  A  ≤  ∫ [q₁(u) - q₀(1 - u)]² du.
+"""
 
 from typing import NamedTuple
 
@@ -10,19 +16,24 @@ from pdhet.estimation.regression import Fit, independent_columns, row_weights
 
 
 class Variances(NamedTuple):
+    """The variance of the effect: the part that the covariates explain, and the rest."""
+
+    #: The variance of the fitted effect.
     explained: float
-    #: Unexplained, if the two potential residuals have the same ranks,
+    #: The unexplained variance if the two potential residuals have the same ranks.
     least: float
-    #: are uncorrelated,
+    #: The unexplained variance if they are uncorrelated.
     uncorrelated: float
-    #: or have opposite ranks.
+    #: The unexplained variance if they have opposite ranks.
     most: float
 
 
 class _Law(NamedTuple):
+    """A discrete distribution, whose weights need not sum to one."""
+
     values: Floats
     weights: Floats
-    #: The rows behind it.
+    #: The number of rows that it was estimated from.
     n_rows: float
 
     @property
@@ -32,76 +43,94 @@ class _Law(NamedTuple):
             np.average(deviations**2, weights=self.weights) * self.n_rows / (self.n_rows - 1)
         )
 
-
-def _mean_square_gap(a: Floats, wa: Floats, b: Floats, wb: Floats) -> float:
-    """∫ (a(u) - b(u))² du for step functions that hold each value for its share of the weight."""
-    ends = [np.cumsum(w) / w.sum() for w in (wa, wb)]
-    edges = np.r_[0, np.union1d(*ends)]
-    middles = (edges[:-1] + edges[1:]) / 2
-    i, j = (np.minimum(end.searchsorted(middles), len(end) - 1) for end in ends)
-    return float(np.diff(edges) @ (a[i] - b[j]) ** 2)
+    def reversed(self) -> "_Law":
+        return _Law(self.values[::-1], self.weights[::-1], self.n_rows)
 
 
 def effect_variances(sample: Sample, fit: Fit) -> Variances:
-    arms = []
-    for arm in (0, 1):
-        rows = sample.rows.take(np.flatnonzero(sample.treated == arm))
-        residuals = fit.residuals(rows, arm)
-        order = np.argsort(residuals)
-        arms.append(
-            _Law(residuals[order], row_weights(rows)[order], sample.count(sample.treated == arm))
-        )
+    """The decomposition under full take-up, from the interacted regression."""
+    control, treated = (_residual_law(sample, fit, arm) for arm in (0, 1))
     effects = _Law(fit.effect_at(sample.covariates), sample.sampling_weights, sample.count())
-    return _bounds(effects.variance, *arms)
+    return _bounds(effects.variance, control, treated)
 
 
-def noise_in_slopes(sample: Sample, covariance: Floats) -> float:
-    """What the slopes' errors add to the variance of the fitted effect: tr(Cov(X) V)."""
-    if sample.covariates.shape[1] == 0:
-        return 0.0
-    spread = np.atleast_2d(np.cov(sample.covariates, rowvar=False, aweights=sample.weights))
-    return float((spread * covariance[1:, 1:]).sum())
+def _residual_law(sample: Sample, fit: Fit, arm: int) -> _Law:
+    """One arm's residuals, sorted."""
+    in_arm = sample.treated == arm
+    rows = sample.rows.take(np.flatnonzero(in_arm))
+    residuals = fit.residuals(rows, arm)
+    order = np.argsort(residuals)
+    return _Law(residuals[order], row_weights(rows)[order], sample.count(in_arm))
 
 
 def complier_variances(sample: Sample, effects: Floats, residuals: Floats) -> Variances:
-    """Takers' law among the offered less that among the rest is the treated compliers', times π."""
-    signed = row_weights(sample.rows).copy()
+    """The decomposition among compliers, from each row's residual and fitted effect of a unit dose.
+
+    Always-takers are alike in both arms. So the takers' distribution among the offered, less that
+    among the rest, is the treated compliers' times the first stage. The same difference over those
+    who do not take up gives the untreated compliers'.
+    """
+    # A sum with these weights is the offered arm's mean less the other arm's.
+    signed_weights = row_weights(sample.rows).copy()
     for arm, sign in enumerate((-1, 1)):
-        signed[sample.treated == arm] *= sign / signed[sample.treated == arm].sum()
-    arms = []
-    for takeup in (0, sample.full_dose):
-        rows = np.flatnonzero(sample.received == takeup)
-        rows = rows[np.argsort(residuals[rows])]
-        cumulative = np.clip(np.cumsum(signed[rows]) / signed[rows].sum(), 0, 1)
-        # A difference of distribution functions need not rise: take the middle of its envelopes.
-        rising = np.maximum.accumulate(cumulative) + np.minimum.accumulate(cumulative[::-1])[::-1]
-        arms.append(
-            _Law(
-                residuals[rows],
-                np.diff(rising / 2, prepend=0),
-                sample.count(sample.received == takeup),
-            )
-        )
-    shares = signed * sample.received / (signed @ sample.received)
+        in_arm = sample.treated == arm
+        signed_weights[in_arm] *= sign / signed_weights[in_arm].sum()
+    untreated = _complier_law(sample, residuals, signed_weights, 0)
+    treated = _complier_law(sample, residuals, signed_weights, sample.full_dose)
+    shares = signed_weights * sample.received / (signed_weights @ sample.received)
     effects = effects * sample.full_dose
-    return _bounds(max(float(shares @ (effects - shares @ effects) ** 2), 0.0), *arms)
+    explained = float(shares @ (effects - shares @ effects) ** 2)
+    return _bounds(max(explained, 0.0), untreated, treated)
 
 
-def _bounds(explained: float, *arms: _Law) -> Variances:
-    """Each arm is its sorted residuals and their weights."""
-    (control, w0, _), (treated, w1, _) = arms
+def _complier_law(sample: Sample, residuals: Floats, signed_weights: Floats, takeup: float) -> _Law:
+    """The sorted residuals of the compliers who have this take-up."""
+    has_takeup = sample.received == takeup
+    rows = np.flatnonzero(has_takeup)
+    rows = rows[np.argsort(residuals[rows])]
+    cumulative = np.clip(np.cumsum(signed_weights[rows]) / signed_weights[rows].sum(), 0, 1)
+    # A difference of distribution functions need not rise: take the middle of its envelopes.
+    upper = np.maximum.accumulate(cumulative)
+    lower = np.minimum.accumulate(cumulative[::-1])[::-1]
+    return _Law(residuals[rows], np.diff((upper + lower) / 2, prepend=0), sample.count(has_takeup))
+
+
+def _bounds(explained: float, control: _Law, treated: _Law) -> Variances:
+    """The bounds on A, from each arm's sorted residuals."""
     return Variances(
         explained,
-        _mean_square_gap(treated, w1, control, w0),
-        arms[0].variance + arms[1].variance,
-        _mean_square_gap(treated, w1, control[::-1], w0[::-1]),
+        least=_mean_square_gap(treated, control),
+        uncorrelated=control.variance + treated.variance,
+        most=_mean_square_gap(treated, control.reversed()),
     )
 
 
+def _mean_square_gap(a: _Law, b: _Law) -> float:
+    """∫ (a(u) - b(u))² du for step functions that hold each value for its share of the weight."""
+    step_ends = [np.cumsum(law.weights) / law.weights.sum() for law in (a, b)]
+    # Both functions are constant between two edges.
+    edges = np.r_[0, np.union1d(*step_ends)]
+    middles = (edges[:-1] + edges[1:]) / 2
+    i, j = (np.minimum(ends.searchsorted(middles), len(ends) - 1) for ends in step_ends)
+    return float(np.diff(edges) @ (a.values[i] - b.values[j]) ** 2)
+
+
+def noise_in_slopes(sample: Sample, covariance: Floats) -> float:
+    """What the slopes' errors add to the variance of the fitted effect: tr(Cov(X) V).
+
+    `covariance` is that of the effect's coefficients, constant first, and V is the slopes' block.
+    """
+    if sample.covariates.shape[1] == 0:
+        return 0.0
+    x_covariance = np.atleast_2d(np.cov(sample.covariates, rowvar=False, aweights=sample.weights))
+    return float((x_covariance * covariance[1:, 1:]).sum())
+
+
 def wald_statistic(slopes: Floats, covariance: Floats) -> float:
-    """b′V⁻¹b, or NaN where V is singular."""
-    if not 0 < len(independent_columns(covariance)) == len(slopes):
+    """b′V⁻¹b for slopes b with covariance V, or NaN if there are none or V is singular."""
+    if len(slopes) == 0 or len(independent_columns(covariance)) < len(slopes):
         return np.nan
-    scale = np.sqrt(np.diag(covariance))
-    z = slopes / scale
-    return float(z @ np.linalg.solve(covariance / np.outer(scale, scale), z))
+    # Solving with the correlations keeps the covariates' units from costing precision.
+    errors = np.sqrt(np.diag(covariance))
+    z = slopes / errors
+    return float(z @ np.linalg.solve(covariance / np.outer(errors, errors), z))

@@ -6,6 +6,9 @@ import numpy as np
 
 
 def within_range(lower: Any, upper: Any, estimate: Any, outcome_range: float) -> tuple[Any, Any]:
-    """No effect is larger than the outcome's range. The limits still hold the estimate."""
+    """Cut an effect's limits to ± the outcome's range, but never so far as to exclude the estimate.
+
+    The limits and the estimate may be numbers, or arrays of one shape.
+    """
     reach = np.maximum(outcome_range, np.abs(estimate))
     return np.maximum(lower, -reach), np.minimum(upper, reach)

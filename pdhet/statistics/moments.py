@@ -5,6 +5,7 @@ import numpy as np
 from pdhet.arrays import Bools, Floats
 from pdhet.errors import UntestableError
 
+#: The levels 0.10, 0.15, ..., 0.90, as whole numbers so that their ranks are exact.
 _TWENTIETHS = np.arange(2, 19)
 
 
@@ -13,7 +14,9 @@ def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
 
     The squared standard error is (κ₁ - 1) / n₁ + (κ₀ - 1) / n₀.
     """
-    variances, kurtoses, sizes = [], [], []
+    variances = []
+    kurtoses = []
+    sizes = []
     for arm in (y[~treated], y[treated]):
         if np.ptp(arm) == 0:
             raise UntestableError("it is constant in one arm, so the variances have no ratio")
@@ -32,12 +35,15 @@ def variance_ratio(y: Floats, treated: Bools) -> tuple[float, float, float]:
 def centred_quantile_effects(y: Floats, treated: Bools) -> Floats:
     """Q₁(u) - Q₀(u) minus the difference in means, at u = 0.10, 0.15, ..., 0.90.
 
-    `y` and `treated` are samples by rows, and the result is samples by levels.
+    These are the effects of Chernozhukov and Fernández-Val (2005). `y` and `treated` are
+    (samples, rows), and the result is (samples, levels).
     """
     centred = []
     for arm in (~treated, treated):
         count = arm.sum(axis=1, keepdims=True)
+        # The other arm's rows sort to the end.
         ordered = np.sort(np.where(arm, y, np.inf), axis=1)
-        quantiles = np.take_along_axis(ordered, -(-_TWENTIETHS * count // 20) - 1, axis=1)
+        ranks = -(-_TWENTIETHS * count // 20)  # ⌈u · count⌉
+        quantiles = np.take_along_axis(ordered, ranks - 1, axis=1)
         centred.append(quantiles - (y * arm).sum(axis=1, keepdims=True) / count)
     return centred[1] - centred[0]

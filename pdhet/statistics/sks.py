@@ -18,6 +18,12 @@ from pdhet.thresholds import MAX_TIES
 
 
 class ShiftedKS(TestStatistic):
+    """max |F₁ - F₀| over the distribution functions of the arms' least squares residuals.
+
+    In each draw the controls' terms are fitted on the control arm and taken from every row. The
+    covariates are then fitted in each arm.
+    """
+
     interval = Interval(gamma=1e-4, size=151, fisher=True)
 
     def __init__(
@@ -26,7 +32,8 @@ class ShiftedKS(TestStatistic):
         super().__init__(sample, fits, options)
         self.plan = Plan(alignment="least squares")
         self.refit = LinearRefit(sample, sample.covariates)
-        self.controls = LinearRefit(sample, sample.controls)
+        self.controls_refit = LinearRefit(sample, sample.controls)
+        #: Residuals closer than this are ties that rounding has broken.
         self.noise = 1e-9 * residual_bandwidth(sample.y, sample.treated, sample.y, False)
         if options.inference == "permutation":
             self.notes.append(
@@ -51,13 +58,16 @@ class ShiftedKS(TestStatistic):
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         sample = self.sample
-        y = sample.y - sample.treated * (self.aligned_effect() if effect is None else effect)
+        if effect is None:
+            effect = self.aligned_effect()
+        y = sample.y - sample.treated * effect
         y -= median(y)
 
         def evaluate(batch: Batch) -> Floats:
-            if self.controls.rank > 1:
-                net = y - self.controls.coefficients(y, batch, 0) @ self.controls.basis.T
-                residuals = self.refit.residuals(Schedule(net, net), batch)
+            controls = self.controls_refit
+            if controls.rank > 1:
+                adjusted = y - controls.coefficients(y, batch, 0) @ controls.basis.T
+                residuals = self.refit.residuals(Schedule(adjusted, adjusted), batch)
             elif self.refit.rank > 1:
                 residuals = self.refit.residuals(Schedule(y, y), batch)
             else:
