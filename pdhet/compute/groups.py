@@ -9,7 +9,7 @@ from pdhet.arrays import Floats, Ints
 
 
 def membership(group: Ints, n_groups: int | None = None) -> Any:
-    """The groups-by-rows matrix of ones whose product with an array sums its rows by group."""
+    """The sparse (groups, rows) matrix of ones, whose product with an array sums it by group."""
     n = len(group)
     shape = None if n_groups is None else (n_groups, n)
     return sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape)
@@ -18,7 +18,7 @@ def membership(group: Ints, n_groups: int | None = None) -> Any:
 def demean(
     values: Floats, group: Ints, weights: Floats | None = None, members: Any = None
 ) -> Floats:
-    """`values` (rows by columns) minus the weighted mean of each row's group.
+    """`values`, of shape (rows, columns), minus the weighted mean of each row's group.
 
     Groups are numbered from zero and none is empty. A caller in a loop can pass
     `members=membership(group)` to build that matrix only once.

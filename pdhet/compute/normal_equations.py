@@ -6,9 +6,9 @@ from pdhet.arrays import Floats
 
 
 def solve_normal_equations(gram: Floats, moments: Floats) -> Floats:
-    """Rows that are fitted exactly can outweigh the rest, until rounding leaves `gram` singular.
+    """The coefficients b with `gram` b = `moments`, or the shortest such b if `gram` is singular.
 
-    The solution is then the shortest one.
+    Rows that are fitted exactly can outweigh the rest, until rounding leaves `gram` singular.
     """
     try:
         return np.linalg.solve(gram, moments)

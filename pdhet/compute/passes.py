@@ -30,22 +30,24 @@ class Pass:
     finish: Callable[[Any], Any] | None = None
 
     def shrunk(self, arms: tuple[Any, ...]) -> tuple[Any, ...]:
-        return tuple(
-            self.finish(sums) if self.finish and sums is not None else sums for sums in arms
-        )
+        """Each arm's sums after `finish`. An arm without rows has None, and keeps it."""
+        if self.finish is None:
+            return tuple(arms)
+        return tuple(None if sums is None else self.finish(sums) for sums in arms)
 
 
 Algorithm: TypeAlias = Generator[Pass, tuple[Any, Any], T]
 
 
 def row_blocks(n_rows: int) -> list[slice]:
-    """Work on these keeps temporary arrays in the cache, however many rows there are."""
+    """Consecutive slices of the rows, short enough that temporary arrays stay in the cache."""
     return [slice(start, start + BLOCK_ROWS) for start in range(0, n_rows, BLOCK_ROWS)]
 
 
 def distinct_keys(keys: Ints) -> tuple[Ints, Ints]:
     """The sorted, distinct keys, and each key's place among them."""
     if keys.dtype.kind == "i" and len(keys) and np.ptp(keys) < len(keys):
+        # Whole numbers in a narrow range can be counted, which is faster than sorting them.
         lowest = keys.min()
         present = np.bincount(keys - lowest) > 0
         return np.flatnonzero(present) + lowest, (present.cumsum() - 1)[keys - lowest]
@@ -61,6 +63,7 @@ class Keyed:
 
     @classmethod
     def of(cls, keys: Ints, values: Floats) -> "Keyed":
+        """Sum the rows of `values` that share a key."""
         distinct, place = distinct_keys(keys)
         return cls(distinct, membership(place, len(distinct)) @ values)
 
@@ -80,6 +83,7 @@ def add(left: Any, right: Any) -> Any:
         return right if left is None else left
     if isinstance(left, tuple):
         entries = (add(a, b) for a, b in zip(left, right, strict=True))
+        # A named tuple keeps its type.
         return getattr(left, "_make", tuple)(entries)
     return left + right
 
@@ -98,9 +102,12 @@ def total(parts: Iterable[Any]) -> Any:
 
 
 def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 0) -> Any:
-    """One pass over rows in memory, which gives the controls' sums and the treated's."""
+    """One pass over rows in memory, which gives the controls' sums and the treated's.
 
-    def block(span: slice) -> tuple[Any, ...]:
+    It advances the progress bar by `worth` tests.
+    """
+
+    def block_sums(span: slice) -> tuple[Any, ...]:
         treated = rows.treated[span]
         arms = (np.flatnonzero(~treated), np.flatnonzero(treated))
         return tuple(
@@ -108,8 +115,9 @@ def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 
             for arm, members in enumerate(arms)
         )
 
-    spans = row_blocks(len(rows.y))
-    return step.shrunk(total((workers or Workers()).map(block, spans, worth)) or (None, None))
+    workers = workers or Workers()
+    sums = total(workers.map(block_sums, row_blocks(len(rows.y)), worth))
+    return step.shrunk((None, None) if sums is None else sums)
 
 
 def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:
@@ -127,7 +135,8 @@ def through(change: Callable[[Rows], Rows], algorithm: Algorithm[T]) -> Algorith
 
     def changed(step: Pass) -> Pass:
         def block(rows: Rows, arm: int) -> Any:
-            return step.block(own, arm) if len((own := change(rows)).y) else None
+            changed_rows = change(rows)
+            return step.block(changed_rows, arm) if len(changed_rows.y) else None
 
         return Pass(block, step.finish)
 
@@ -140,8 +149,9 @@ def through(change: Callable[[Rows], Rows], algorithm: Algorithm[T]) -> Algorith
 
 
 def together(*algorithms: Algorithm[Any]) -> Algorithm[list[Any]]:
-    """Run algorithms side by side, so that they share their passes."""
+    """Run algorithms side by side, so that they share their passes, and list their results."""
     results: list[Any] = [None] * len(algorithms)
+    # What to send next to each algorithm that is still running. None starts a generator.
     inbox: dict[int, Any] = dict.fromkeys(range(len(algorithms)))
     while True:
         steps = {}
@@ -157,8 +167,12 @@ def together(*algorithms: Algorithm[Any]) -> Algorithm[list[Any]]:
 
 
 def _joined(steps: list[Pass]) -> Pass:
-    def finish(sums: Any) -> Any:
-        pairs = zip(steps, sums, strict=True)
-        return tuple(step.shrunk((own,))[0] for step, own in pairs)
+    """One pass that does the work of several. An arm's sums are a tuple, with an entry for each."""
 
-    return Pass(lambda rows, arm: tuple(step.block(rows, arm) for step in steps), finish)
+    def block(rows: Rows, arm: int) -> tuple[Any, ...]:
+        return tuple(step.block(rows, arm) for step in steps)
+
+    def finish(entries: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(step.shrunk((sums,))[0] for step, sums in zip(steps, entries, strict=True))
+
+    return Pass(block, finish)

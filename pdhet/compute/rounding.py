@@ -15,8 +15,8 @@ def relative_precision(values: Floats) -> float:
     numbers, which it holds exactly.
     """
     with np.errstate(over="ignore"):
-        single = (values.astype(np.float32) == values).all() and (values % 1).any()
-    return _ROUNDINGS * float(np.finfo(np.float32 if single else np.float64).eps)
+        is_single = (values.astype(np.float32) == values).all() and (values % 1).any()
+    return _ROUNDINGS * float(np.finfo(np.float32 if is_single else np.float64).eps)
 
 
 def shifted_with_ties(y: Floats, shift: Floats) -> Floats:
@@ -25,13 +25,16 @@ def shifted_with_ties(y: Floats, shift: Floats) -> Floats:
     A run of close neighbours merges only if the whole run is no wider than the rounding error, so
     that dense but distinct values stay apart.
     """
-    order = np.argsort(shifted := y - shift)
+    shifted = y - shift
+    order = np.argsort(shifted)
     ordered = shifted[order]
     error = relative_precision(y) * np.maximum(np.abs(y), np.abs(shift))[order]
     # A zero may be what is left of a difference between values of the usual size.
     error += _ROUNDINGS * np.finfo(float).eps * np.median(np.r_[np.abs(y[y != 0]), 0])
     is_first = np.r_[True, np.diff(ordered) > np.maximum(error[1:], error[:-1])]
-    first, run = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    # Where each run starts, and which run each value is in.
+    first = np.flatnonzero(is_first)
+    run = np.cumsum(is_first) - 1
     width = np.maximum.reduceat(ordered, first) - ordered[first]
     narrow = width <= 2 * np.maximum.reduceat(error, first)
     shifted[order] = np.where(narrow[run], ordered[first][run], ordered)

@@ -17,7 +17,8 @@ def global_state() -> tuple[Any, ...]:
 
 def parts_of(value: Any) -> list[Any]:
     """Each object with attributes that is `value` or is held under it, once, outermost first."""
-    parts, seen = [], set()
+    parts = []
+    seen = set()
     level = [value]
     for _ in range(_DEEPEST_PART):
         below: list[Any] = []

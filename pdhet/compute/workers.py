@@ -12,41 +12,53 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+#: By default, no bar appears until a call has run for this long.
 _QUIET_SECONDS = 2.0
-#: A call prints a notice if its pace over `_PACE_SECONDS` or more predicts `_LONG_SECONDS` to go.
-_LONG_SECONDS, _PACE_SECONDS = 120.0, 3.0
+#: A call prints a notice if its pace predicts at least this much time to go.
+_LONG_SECONDS = 120.0
+#: The pace must have been measured for at least this long.
+_PACE_SECONDS = 3.0
 
 
 class Progress:
     """A bar over `total` tests that appears, by default, only once the work proves long."""
 
     def __init__(self, total: float, show: bool | None, remedy: str = "") -> None:
-        self._remedy, self._may_notify = remedy, show is not False
-        self._first: tuple[float, float] | None = None
-        self._total, self._done, self._bar = total, 0.0, None
-        interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self._wanted = interactive if show is None else show
-        self._appears = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
+        """With `show=None` the bar needs a terminal or a notebook. `remedy` advises a slow call."""
+        self._total = total
+        self._done = 0.0
+        self._remedy = remedy
+        self._may_notify = show is not False
+        #: The time of the first step, and the work that was done by then.
+        self._first_step: tuple[float, float] | None = None
+        self._bar: Any = None
+        is_interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._wants_bar = is_interactive if show is None else show
+        self._appears_at = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
 
     def advance(self, amount: float) -> None:
         self._done = min(self._done + amount, self._total)
         if self._may_notify and amount:
             self._say_if_long()
-        if self._bar is None and self._wanted and time.monotonic() >= self._appears:
+        if self._bar is None and self._wants_bar and time.monotonic() >= self._appears_at:
             self._bar = self._open()
         if self._bar is not None:
             self._bar.update(self._done - self._bar.n)
 
     def _say_if_long(self) -> None:
         # The pace is measured from the first step, which leaves out the time spent setting up.
-        since, before = self._first = self._first or (time.monotonic(), self._done)
-        elapsed = time.monotonic() - since
-        if elapsed >= _PACE_SECONDS and self._done > before:
-            left = elapsed * (self._total - self._done) / (self._done - before)
-            if left >= _LONG_SECONDS:
-                self._may_notify = False
-                notice = f"pdhet: about {left / 60:.0f} more minutes at this pace. {self._remedy}"
-                print(notice.rstrip(), file=sys.stderr)
+        if self._first_step is None:
+            self._first_step = (time.monotonic(), self._done)
+        started, done_at_start = self._first_step
+        elapsed = time.monotonic() - started
+        if elapsed < _PACE_SECONDS or self._done <= done_at_start:
+            return
+        seconds_left = elapsed * (self._total - self._done) / (self._done - done_at_start)
+        if seconds_left >= _LONG_SECONDS:
+            self._may_notify = False
+            minutes = seconds_left / 60
+            notice = f"pdhet: about {minutes:.0f} more minutes at this pace. {self._remedy}"
+            print(notice.rstrip(), file=sys.stderr)
 
     def _open(self) -> Any:
         # The text bar also works in notebooks, where tqdm's widget needs ipywidgets.
@@ -70,7 +82,7 @@ class Workers:
         self.progress = progress or Progress(1, False)
 
     def map(self, task: Callable[[T], R], items: Sequence[T], worth: float = 0) -> Iterator[R]:
-        """Results in order; together they advance the bar by `worth` tests."""
+        """The task's result for each item, in order. In all they advance the bar by `worth`."""
         mapper = map if self._pool is None or len(items) < 2 else self._pool.map
         for result in mapper(task, items):
             self.progress.advance(worth / len(items))
@@ -81,12 +93,12 @@ _this_thread = threading.local()
 
 
 def current_workers() -> Workers:
-    """Those of the call under way. A task that is already on one of their threads works alone."""
+    """The workers of the call under way. A task already on one of their threads works alone."""
     return getattr(_this_thread, "workers", None) or Workers()
 
 
 def _thread_pool(n_threads: int) -> ThreadPoolExecutor:
-    """scikit-learn keeps a configuration for each thread, so these start with the caller's."""
+    """A pool whose threads copy the caller's scikit-learn configuration, which is per thread."""
     sklearn = sys.modules.get("sklearn")
     if sklearn is None:
         return ThreadPoolExecutor(n_threads)
@@ -100,12 +112,15 @@ def workers(
 ) -> Iterator[Workers]:
     """The workers for a call of `total` tests. `remedy` is the advice to print if it is slow."""
     n_threads = 1
+    # Only once joblib is imported can its configuration give `n_jobs=None` another meaning.
     if n_jobs is not None or "joblib" in sys.modules:
         from joblib import effective_n_jobs
 
         n_threads = effective_n_jobs(n_jobs)
     pool = _thread_pool(n_threads) if n_threads > 1 else None
-    bar = Progress(total, progress, remedy + " n_jobs=-1 uses every core." * (pool is None))
+    if pool is None:
+        remedy += " n_jobs=-1 uses every core."
+    bar = Progress(total, progress, remedy)
     with single_threaded_blas:
         outer_workers = current_workers()
         _this_thread.workers = Workers(pool, bar)
@@ -134,7 +149,8 @@ class _SingleThreadedBlas:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     def __enter__(self) -> None:
