@@ -22,7 +22,7 @@ def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: boo
 
 
 def rounding_noise(level: float, spread: float) -> float:
-    """The rounding error in the residuals of an outcome with this size and sd."""
+    """The rounding error in the residuals of an outcome of typical size `level` and sd `spread`."""
     return 4e-15 * abs(level) + 1e-12 * spread
 
 
@@ -39,7 +39,8 @@ def tally_bandwidth(arms: Sequence[Tally]) -> float:
 def check_resolution(bandwidth: float, spread: float, fourth_order: bool) -> None:
     """Refuse a kernel so flat that rounding would decide the test.
 
-    L shrinks with the square of spread / bandwidth, and D and L's variance with its fourth power.
+    `spread` is the outcome's sd. L shrinks with the square of sd / bandwidth. D and L's variance
+    shrink with its fourth power, and `fourth_order` says whether the test needs either.
     """
     limit = 500 if fourth_order else 1e6
     if bandwidth > limit * spread:
@@ -50,7 +51,7 @@ def check_resolution(bandwidth: float, spread: float, fourth_order: bool) -> Non
 
 
 def scale_warning(from_data: float) -> list[Note]:
-    """The caution that the published bandwidth of 1 needs on an outcome of this scale."""
+    """A warning if the paper's bandwidth of 1 is far from the one that the data suggest."""
     if 1 / 8 <= from_data <= 8:
         return []
     harm = "rejects true nulls far too often" if from_data > 1 else "loses power"

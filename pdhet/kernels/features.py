@@ -1,7 +1,12 @@
 """The Gaussian kernel as an inner product of local features.
 
-exp(-(a - b)²) = Σ_g f_g(a) f_g(b), where f_g(x) ∝ exp(-2 (x - g·step)²). Only nodes near a point
-are kept, so the number of features follows the data and not its range.
+For points in bandwidths, and nodes g·step on an even grid,
+
+    exp(-(a - b)²) = Σ_g f_g(a) f_g(b),  where  f_g(x) = height · exp(-2 (x - g·step)²).
+
+A sum over pairs, Σ_ij m_i m′_j k(a_i - b_j), is then the inner product of two feature sums,
+Σ_i m_i f(a_i) and Σ_j m′_j f(b_j), which take linear time. Only nodes near a point are kept, so the
+number of features follows the data and not its range.
 """
 
 import math
@@ -15,8 +20,11 @@ from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
 from pdhet.errors import UntestableError
 
+#: The furthest from zero that a point may be, in steps of a grid.
 MAX_SPAN = 1e17
+#: The points in a block of features: the least that is aimed for, and the most.
 _SHORT_BLOCK = 128
+_LONGEST_BLOCK = 512
 
 
 class Precision(NamedTuple):
@@ -84,10 +92,11 @@ def banded(first: Ints, values: Floats) -> Any:
 
 
 class FeatureBlock(NamedTuple):
-    """The features of a run of points at the nodes near them: points by nodes."""
+    """The features of a run of points at the nodes near them."""
 
     points: slice
     nodes: slice | Ints
+    #: (points, nodes). It is dense, except for groups of points that lie far apart.
     matrix: Any
 
 
@@ -100,7 +109,7 @@ class Features:
     nodes: Ints
 
     def sums(self, masses: Floats) -> Floats:
-        """`masses @ features`, for masses of shape (draws, points)."""
+        """The feature sums `masses @ features`, from (draws, points) to (draws, nodes)."""
         sums = np.zeros((len(masses), len(self.nodes)))
         for points, nodes, matrix in self.blocks:
             sums[:, nodes] += masses[:, points] @ matrix
@@ -111,37 +120,54 @@ def sorted_features(
     x: Floats, precision: Precision, weights: Floats | None = None, groups: Ints | None = None
 ) -> Features:
     """Features of ascending points, times their weights, and summed within groups if given."""
-    start, values = local_features(x, precision)
+    first_node, values = local_features(x, precision)
     width = values.shape[1]
     if weights is not None:
         values *= weights[:, None]
     # Nodes that are near no point get no column.
-    first = close_gaps(start, width)
-    columns = np.arange(first[-1] + width)
-    owner = first.searchsorted(columns, "right") - 1
-    nodes = start[owner] + columns - first[owner]
-    if groups is not None:
-        matrix = (membership(groups) @ banded(first, values)).tocsr()
-        parts = [(slice(a, a + 512), matrix[a : a + 512]) for a in range(0, matrix.shape[0], 512)]
-        blocks = []
-        for at, part in parts:
-            near = np.flatnonzero(np.bincount(part.indices))
-            is_dense = len(near) <= 16 * width
-            blocks.append(
-                FeatureBlock(at, near, part[:, near].toarray() if is_dense else part[:, near])
-            )
-        return Features(blocks, nodes)
-    blocks, a = [], 0
-    while a < len(x):
+    first_column = close_gaps(first_node, width)
+    columns = np.arange(first_column[-1] + width)
+    # A column's node is counted on from the last point whose features start at or before it.
+    point = first_column.searchsorted(columns, "right") - 1
+    nodes = first_node[point] + columns - first_column[point]
+    if groups is None:
+        return Features(_point_blocks(first_column, values), nodes)
+    return Features(_group_blocks(first_column, values, groups), nodes)
+
+
+def _point_blocks(first: Ints, values: Floats) -> list[FeatureBlock]:
+    """The matrix `banded(first, values)`, for ascending `first`, as dense blocks of rows."""
+    n_points, width = values.shape
+    blocks = []
+    start = 0
+    while start < n_points:
         # A block is narrow, to waste few products on zeros, unless it would then be too short.
-        narrow, wide = first.searchsorted(first[a] + np.array([width // 3, 3 * width]), "right")
-        b = int(min(max(narrow, a + _SHORT_BLOCK), wide, a + 512))
-        matrix = np.zeros((b - a, first[b - 1] - first[a] + width))
-        corners = np.arange(b - a) * matrix.shape[1] + first[a:b] - first[a]
-        _windows(matrix.ravel(), width)[corners] = values[a:b]
-        blocks.append(FeatureBlock(slice(a, b), slice(first[a], first[b - 1] + width), matrix))
-        a = b
-    return Features(blocks, nodes)
+        narrow, wide = first.searchsorted(first[start] + np.array([width // 3, 3 * width]), "right")
+        stop = int(min(max(narrow, start + _SHORT_BLOCK), wide, start + _LONGEST_BLOCK))
+        points = slice(start, stop)
+        columns = slice(first[start], first[stop - 1] + width)
+        matrix = np.zeros((stop - start, columns.stop - columns.start))
+        # Where each point's features begin in the flattened matrix.
+        offsets = np.arange(stop - start) * matrix.shape[1] + first[points] - first[start]
+        _windows(matrix.ravel(), width)[offsets] = values[points]
+        blocks.append(FeatureBlock(points, columns, matrix))
+        start = stop
+    return blocks
+
+
+def _group_blocks(first: Ints, values: Floats, groups: Ints) -> list[FeatureBlock]:
+    """The rows of `banded(first, values)` summed by group, in blocks without empty columns."""
+    width = values.shape[1]
+    matrix = (membership(groups) @ banded(first, values)).tocsr()
+    blocks = []
+    for start in range(0, matrix.shape[0], _LONGEST_BLOCK):
+        rows = slice(start, start + _LONGEST_BLOCK)
+        part = matrix[rows]
+        columns = np.flatnonzero(np.bincount(part.indices))
+        part = part[:, columns]
+        is_dense = len(columns) <= 16 * width
+        blocks.append(FeatureBlock(rows, columns, part.toarray() if is_dense else part))
+    return blocks
 
 
 def _windows(flat: Floats, width: int) -> Floats:
@@ -152,8 +178,9 @@ def _windows(flat: Floats, width: int) -> Floats:
 def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -> Floats:
     """Σ_ij k(a_i - b_j - shift) for each draw, from the two sides' `EXACT` feature sums.
 
-    `left` and `right` are draws by `nodes`. A shift by whole steps of the grid only renumbers the
-    nodes. The sums are band-limited, so the rest of it is a phase in their Fourier transform.
+    `left` and `right` are (draws, nodes), and `shifts` are in bandwidths. A shift by whole steps of
+    the grid only renumbers the nodes. The sums are band-limited, so the rest of it is a phase in
+    their Fourier transform.
     """
     from scipy import fft
 
@@ -167,6 +194,7 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
         rest = steps[draws] - centre
         reach = int(np.abs(rest).max()) + 2
         moved = nodes - centre
+        # Each side's sums, its nodes' numbers, and those of them that can meet the other side.
         sides = [
             (left, moved, _runs_within_reach(moved, nodes, reach)),
             (right, nodes, _runs_within_reach(nodes, moved, reach)),
@@ -174,27 +202,36 @@ def shifted_products(left: Floats, right: Floats, nodes: Ints, shifts: Floats) -
         used = np.union1d(*(numbers[keep] for _, numbers, keep in sides))
         if len(used) == 0:
             continue
+        # Lay both sides out on one short line, with enough zeros that a shift cannot wrap around.
         places = close_gaps(used, reach)
         length = fft.next_fast_len(int(places[-1]) + reach + 1, real=True)
         lines = np.zeros((2, len(draws), length))
         for line, (sums, numbers, keep) in zip(lines, sides, strict=True):
             line[:, places[used.searchsorted(numbers[keep])]] = sums[draws][:, keep]
-        spectra = fft.rfft(lines)
-        terms = np.empty(spectra.shape[1:], complex)
-        terms[:] = np.exp(2j * np.pi * rest / length)[:, None]
-        terms[:, 0] = 1
-        np.cumprod(terms, axis=1, out=terms)
-        # In Parseval's sum for a real signal, the zero and Nyquist frequencies count half.
-        terms[:, 0] = 0.5
-        if length % 2 == 0:
-            terms[:, -1] /= 2
-        terms *= spectra[0]
-        products[draws] = row_products(terms.view(float), spectra[1].view(float)) * 2 / length
+        products[draws] = _products_by_parseval(fft.rfft(lines), rest, length)
     return products
 
 
+def _products_by_parseval(spectra: Floats, shifts: Floats, length: int) -> Floats:
+    """Σ_g left(g + shift) right(g) for each draw, for two real signals of this length.
+
+    `spectra` is their real Fourier transforms, as (2, draws, frequencies). The shift multiplies
+    the left one's frequency f by exp(2πi f · shift / length).
+    """
+    terms = np.empty(spectra.shape[1:], complex)
+    terms[:] = np.exp(2j * np.pi * shifts / length)[:, None]
+    terms[:, 0] = 1
+    np.cumprod(terms, axis=1, out=terms)
+    # In Parseval's sum for a real signal, the zero and Nyquist frequencies count half.
+    terms[:, 0] = 0.5
+    if length % 2 == 0:
+        terms[:, -1] /= 2
+    terms *= spectra[0]
+    return row_products(terms.view(float), spectra[1].view(float)) * 2 / length
+
+
 def _runs_within_reach(nodes: Ints, others: Ints, reach: int) -> Ints:
-    """The unbroken runs of nodes that come within reach of the others.
+    """The positions in `nodes` of the unbroken runs that come within reach of the others.
 
     Sums die away at the ends of a run; cut anywhere else, they would not be band-limited.
     """

@@ -1,6 +1,8 @@
 """Kernel sums without covariates, where a refit only shifts each arm.
 
-Distances within an arm never change, so a batch of draws is a product with a fixed matrix.
+Distances within an arm never change, so a batch of draws is a product with a fixed matrix. Only
+the sum across arms needs the shift, which is the draw's difference in means. The notation is that
+of `sums`.
 """
 
 import numpy as np
@@ -14,27 +16,42 @@ from pdhet.kernels.smoothers import kernel_matrix, smooth
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
 
-def _alike_together(sorted_units: Ints, n_units: int) -> Ints:
-    """Clusters by their lowest outcome, roughly, and then their highest: a run needs few nodes."""
-    lowest, highest, ranks = *np.empty((2, n_units), int), np.arange(len(sorted_units))
-    highest[sorted_units], lowest[sorted_units[::-1]] = ranks, ranks[::-1]
+def _cluster_order(sorted_units: Ints, n_units: int) -> Ints:
+    """An order in which neighbouring clusters have like outcomes, so that a block needs few nodes.
+
+    `sorted_units` is each row's cluster, in order of the outcome. Clusters are put in bands by
+    their lowest outcome, and sorted within a band by their highest.
+    """
+    ranks = np.arange(len(sorted_units))
+    lowest, highest = np.empty((2, n_units), int)
+    # Where an index repeats, the last assignment stands.
+    highest[sorted_units] = ranks
+    lowest[sorted_units[::-1]] = ranks[::-1]
     n_bands = 1 + int(np.sqrt(n_units / 512))
-    return np.lexsort([highest, np.argsort(np.argsort(lowest)) * n_bands // n_units])
+    bands = np.argsort(np.argsort(lowest)) * n_bands // n_units
+    return np.lexsort([highest, bands])
 
 
 class FactorizedSums(KernelSums):
-    """The Gaussian kernel on one outcome, through local features."""
+    """The Gaussian kernel on one outcome, through local features.
+
+    Let F be the units' weighted features, as (units, nodes), and m an arm's members in a draw. The
+    arm's feature sums are s = m F. Then Σ R = |s|², and the units' R are F s′.
+    """
 
     description = "exactly"
 
     def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
         super().__init__(sample, request)
-        design, order = sample.design, np.argsort(y)
+        design = sample.design
+        order = np.argsort(y)
         #: The order of the features' rows, which the draws' units must be put in too.
-        self.order, groups = order, None
+        self.order = order
+        groups = None
         if design.unit is not None:
-            self.order = _alike_together(design.unit[order], design.size)
+            self.order = _cluster_order(design.unit[order], design.size)
             groups = np.argsort(self.order)[design.unit[order]]
+        #: Whether a row's weight is the same in either arm.
         self.same_weights = self.weights[0] is self.weights[1]
 
         def features(arm: int) -> list[Features]:
@@ -42,16 +59,16 @@ class FactorizedSums(KernelSums):
             return [sorted_features(y[order] / h, EXACT, w, groups) for h in request.bandwidths]
 
         control = features(0)
-        #: By arm and bandwidth: units by nodes, with the arm's weights included.
+        #: F, by arm and bandwidth.
         self.features = [control, control if self.same_weights else features(1)]
-        self.cost = max(design.size, *(len(f.nodes) for f in control))
-        #: By bandwidth, the features' sums over both arms.
-        self.pooled_sums = [f.sums(np.ones((1, design.size))) for f in control]
-        if self.plain and request.studentize:
+        self.cost = max(design.size, *(len(grid.nodes) for grid in control))
+        #: By bandwidth, the feature sums of both arms together, as (1, nodes).
+        self.pooled_sums = [grid.sums(np.ones((1, design.size))) for grid in control]
+        if self.unweighted_rows and request.studentize:
             #: By bandwidth and block, each row's kernel sum over both arms.
             self.pooled_pair_sums = [
-                [b.matrix @ total[0, b.nodes] for b in f.blocks]
-                for f, total in zip(control, self.pooled_sums, strict=True)
+                [block.matrix @ pooled[0, block.nodes] for block in grid.blocks]
+                for grid, pooled in zip(control, self.pooled_sums, strict=True)
             ]
         #: For each arm, the units' weighted outcome totals, in bandwidths.
         self.outcomes = [design.to_units(w * y) / request.bandwidths[0] for w in self.weights]
@@ -62,22 +79,21 @@ class FactorizedSums(KernelSums):
 
     def __call__(self, batch: Batch) -> Sums:
         batch = batch.reordered(self.order)
-        moments, totals = self.moments(batch), self.zero_totals(batch)
-        unweighted_permutation = self.plain and batch.copies is None
+        moments = self.moments(batch)
+        totals = self.zero_totals(batch)
+        is_unweighted_permutation = self.unweighted_rows and batch.copies is None
         cross: Floats | float = 0.0
         for k in range(len(self.request.bandwidths)):
-            treated = self.features[1][k].sums(batch.members(1))
-            if self.same_weights and batch.copies is None:
-                control = self.pooled_sums[k] - treated
-            else:
-                control = self.features[0][k].sums(batch.members(0))
+            control, treated = self._feature_sums(k, batch)
             totals[0, :, k] = [row_products(sums, sums) for sums in (control, treated)]
-            if self.request.studentize and unweighted_permutation:
-                totals[1, :, k] = self._plain_squares(k, treated, batch.members(1))
+            if self.request.studentize and is_unweighted_permutation:
+                totals[1, :, k] = self._unweighted_squares(k, treated, batch.members(1))
+                # With a = q = 1, Σ R·a and Σ R·q are Σ R.
                 totals[2:, :, k] = totals[0, :, k]
             elif self.request.studentize:
                 for arm, sums in enumerate((control, treated)):
-                    members, table = batch.members(arm), self.unit_tables[arm]
+                    members = batch.members(arm)
+                    table = self.unit_tables[arm]
                     for units, nodes, matrix in self.features[arm][k].blocks:
                         pair_sums = sums[:, nodes] @ matrix.T
                         self.add_units(
@@ -85,82 +101,99 @@ class FactorizedSums(KernelSums):
                         )
             if k == 0 and self.request.cross:
                 means = self._arm_totals(batch) / moments[:, :, 0]
-                grid = self.features[0][0].nodes
-                cross = shifted_products(treated, control, grid, means[1] - means[0])
+                all_nodes = self.features[0][0].nodes
+                cross = shifted_products(treated, control, all_nodes, means[1] - means[0])
         return self.finish(moments, totals, cross)
 
+    def _feature_sums(self, k: int, batch: Batch) -> tuple[Floats, Floats]:
+        """The controls' and the treated's feature sums at bandwidth k, each (draws, nodes)."""
+        treated = self.features[1][k].sums(batch.members(1))
+        if self.same_weights and batch.copies is None:
+            return self.pooled_sums[k] - treated, treated
+        return self.features[0][k].sums(batch.members(0)), treated
+
     def _arm_totals(self, batch: Batch) -> Floats:
-        """The weighted sum of the outcome: arms by draws."""
+        """The weighted sum of the outcome, as (arms, draws)."""
         if not self.can_subtract or batch.copies is not None:
             return np.stack([batch.members(arm) @ self.outcomes[arm] for arm in (0, 1)])
         treated = batch.members(1) @ self.outcomes[1]
         return np.stack([self.outcomes[1].sum() - treated, treated])
 
     def moments(self, batch: Batch) -> Floats:
-        if not self.plain or batch.copies is not None:
+        if not self.unweighted_rows or batch.copies is not None:
             return super().moments(batch)
         # With a = q = 1 for every unit, each moment is the arm's size.
         n_treated = batch.members(1) @ self.weights[1]
         return np.stack([self.sample.size - n_treated, n_treated])[:, :, None].repeat(6, axis=2)
 
-    def _plain_squares(self, k: int, treated: Floats, members: Floats) -> Floats:
-        """Σ R², arms by draws, for unweighted rows.
+    def _unweighted_squares(self, k: int, treated: Floats, members: Floats) -> Floats:
+        """Σ R², as (arms, draws), from the treated's feature sums and their (draws, rows) members.
 
-        One product serves both arms: a control's R is its pooled sum minus that over the treated.
+        One product serves both arms. Let T be a row's kernel sum over the treated, and P that over
+        all rows. A treated row has R = T, and a control has R² = (P - T)² = T² - 2 T P + P².
         """
-        inside, outside = np.zeros((2, len(members)))
-        for (units, nodes, matrix), whole in zip(
+        of_treated, of_controls = np.zeros((2, len(members)))
+        for (units, nodes, matrix), pooled in zip(
             self.features[0][k].blocks, self.pooled_pair_sums[k], strict=True
         ):
             pair_sums = treated[:, nodes] @ matrix.T
-            own = pair_sums * members[:, units]
-            inside += row_products(own, own)
-            pair_sums -= own
-            outside += row_products(pair_sums, pair_sums) - pair_sums @ (2 * whole)
+            at_treated = pair_sums * members[:, units]
+            of_treated += row_products(at_treated, at_treated)
+            # This leaves T at the controls, and zero at the treated.
+            pair_sums -= at_treated
+            of_controls += row_products(pair_sums, pair_sums) - pair_sums @ (2 * pooled)
         squares = np.concatenate(self.pooled_pair_sums[k]) ** 2
-        return np.stack([outside + (squares.sum() - members @ squares), inside])
+        return np.stack([of_controls + (squares.sum() - members @ squares), of_treated])
 
 
 class MatrixSums(KernelSums):
-    """Any exponent, or several outcomes, through the n-by-n kernel matrix."""
+    """Any exponent, or several outcomes, through the (rows, rows) kernel matrix."""
 
     description = "exactly"
 
     def __init__(self, sample: Sample, request: Request, y: Floats) -> None:
         super().__init__(sample, request)
+        #: (rows, outcomes), in units of the first bandwidth.
         self.y = y.reshape(len(y), -1) / request.bandwidths[0]
         self.kernels = [kernel_matrix(y / h, y / h, request.theta) for h in request.bandwidths]
         self.cost = sample.size**2 / (1 if request.cross and request.theta != 2 else 100)
 
     def __call__(self, batch: Batch) -> Sums:
-        masses, totals = self.masses(batch), self.zero_totals(batch)
+        masses = self.masses(batch)
+        totals = self.zero_totals(batch)
         for k, kernel in enumerate(self.kernels):
             smoothed = masses @ kernel
             totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
             if self.request.studentize:
-                self.add_own_arm(totals[:, :, k], smoothed, batch)
+                self.add_rows_from_both_arms(totals[:, :, k], smoothed, batch)
         cross = self._cross(masses, row_arms(self.sample, batch)) if self.request.cross else 0.0
         return self.finish(self.moments(batch), totals, cross)
 
     def _cross(self, masses: Floats, arms: Floats) -> Floats:
         """For each draw, Σ w_i w_j k(y_i - y_j - s) over treated i and control j.
 
-        s is the draw's difference in means.
+        s is the draw's difference in means. `masses` is (arms, draws, rows), and `arms` is
+        (draws, rows), with ones for the treated.
         """
         means = masses @ self.y / masses.sum(axis=2, keepdims=True)
         shifts = means[1] - means[0]
-        cross, direct = np.empty(len(shifts)), np.ones(len(shifts), bool)
+        cross = np.empty(len(shifts))
+        # The draws whose kernel must be evaluated afresh at the shifted outcomes.
+        direct = np.ones(len(shifts), bool)
         if self.request.theta == 2:
             # k(a - b - s) = k(a - b) exp(2 s·a) exp(-2 s·b) exp(-s²), unless that overflows.
-            exponents, squared_shifts = 2 * shifts @ self.y.T, (shifts**2).sum(axis=1)
+            exponents = 2 * shifts @ self.y.T
+            squared_shifts = (shifts**2).sum(axis=1)
             direct = (np.abs(exponents).max(axis=1) > 150) | (squared_shifts > 100)
             scale = np.exp(exponents[~direct])
-            left, right = masses[1, ~direct] * scale, masses[0, ~direct] / scale
-            products = np.einsum("ij,ij->i", left @ self.kernels[0], right)
+            treated = masses[1, ~direct] * scale
+            control = masses[0, ~direct] / scale
+            products = np.einsum("ij,ij->i", treated @ self.kernels[0], control)
             cross[~direct] = products * np.exp(-squared_shifts[~direct])
         if direct.any():
             moved = self.y - arms[direct, :, None] * shifts[direct, None]
-            moved = moved[..., 0] if moved.shape[2] == 1 else moved
+            if moved.shape[2] == 1:
+                moved = moved[..., 0]
             smoothed = smooth(moved, masses[:1, direct], self.request.theta)[0]
             cross[direct] = np.einsum("ij,ij->i", smoothed, masses[1, direct])
         return cross

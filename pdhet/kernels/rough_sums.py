@@ -1,7 +1,11 @@
 """Kernel sums to five digits, for the thousands of small, plain tests of a power simulation.
 
-On a bounded range the Gaussian kernel is a short cosine series. A batch of draws then takes two
-matrix products in single precision, and shifting an arm only changes its phases.
+On a bounded range the Gaussian kernel is a short cosine series. With t = 0, step, 2·step, ...,
+
+    exp(-u²) ≈ Σ_t c_t cos(t u),  where  c_t = exp(-t² / 4) · step / √π, halved at t = 0.
+
+A batch of draws then takes two matrix products in single precision, and shifting an arm only
+changes its phases. The series repeats every 2π / step, which must pass the range of u.
 """
 
 import numpy as np
@@ -14,10 +18,14 @@ from pdhet.kernels.sums import KernelSums, Request, Sums
 
 #: The kernel falls to 1e-5 at this many bandwidths, and its spectrum at twice this frequency.
 _REACH = 3.4
-#: With more rows D is too small for five digits, and with more frequencies nothing is saved.
-_MOST_ROWS, _MOST_FREQUENCIES = 5000, 250
-#: Rounding would break the ties between draws of a more discrete outcome.
-_FEWEST_VALUES, _ROWS_PER_VALUE = 100, 4
+#: With more rows, D is too small for five digits.
+_MOST_ROWS = 5000
+#: With more frequencies, nothing is saved.
+_MOST_FREQUENCIES = 250
+#: The outcome needs this many distinct values, and one for this many rows. Rounding would break
+#: the ties between draws of a more discrete outcome.
+_FEWEST_VALUES = 100
+_ROWS_PER_VALUE = 4
 
 
 def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None":
@@ -25,22 +33,22 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
 
     Every draw must treat as many rows as the experiment did.
     """
-    design, n = sample.design, len(y)
-    plain = sample.arm_weights is None and design.unit is None and design.given is None
-    if not plain or n > _MOST_ROWS:
+    design = sample.design
+    n = len(y)
+    is_plain = sample.arm_weights is None and design.unit is None and design.given is None
+    if not is_plain or n > _MOST_ROWS:
         return None
     order = y.argsort()
-    ordered, n_treated = y[order], int(design.counts[:, 1].sum())
+    ordered = y[order]
     gaps = ordered[1:] - ordered[:-1]
     if np.count_nonzero(gaps) < max(_FEWEST_VALUES, n / _ROWS_PER_VALUE):
         return None
-    # No draw's difference in means can be larger than this.
-    largest_shift = max(
-        ordered[k:].sum() / (n - k) - ordered[:k].sum() / k for k in (n_treated, n - n_treated)
-    )
+
     widths = np.array(request.bandwidths)[:, None]
     reaches = np.full(widths.shape, _REACH)
-    reaches[0] += request.cross * largest_shift / widths[0]
+    if request.cross:
+        # D moves one arm, at the first bandwidth, so the kernel reaches that much further.
+        reaches[0] += _largest_shift(ordered, int(design.counts[:, 1].sum())) / widths[0]
     # Closing the gaps that the kernel cannot cross shortens the range, and so the series.
     places = np.zeros((len(widths), n))
     places[:, order[1:]] = np.minimum(gaps / widths, reaches).cumsum(axis=1)
@@ -50,10 +58,18 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
     return RoughSums(sample, request, y, places, steps)
 
 
+def _largest_shift(ordered: Floats, n_treated: int) -> float:
+    """The largest difference in means of any draw: one arm has all the lowest outcomes."""
+    n = len(ordered)
+    return max(
+        ordered[k:].sum() / (n - k) - ordered[:k].sum() / k for k in (n_treated, n - n_treated)
+    )
+
+
 class RoughSums(KernelSums):
     """The Gaussian kernel on one unweighted outcome, in single precision.
 
-    `places` is bandwidths by rows: the outcome in bandwidths, with its wide gaps closed. `steps`
+    `places` is (bandwidths, rows): the outcome in bandwidths, with its wide gaps closed. `steps`
     is the spacing of the frequencies at each bandwidth.
     """
 
@@ -62,15 +78,19 @@ class RoughSums(KernelSums):
     def __init__(
         self, sample: Sample, request: Request, y: Floats, places: Floats, steps: Floats
     ) -> None:
-        self.sample, self.request, self.cost = sample, request, sample.size
+        # The base class's tables of weights are not needed, so they are not built.
+        self.sample = sample
+        self.request = request
+        self.cost = sample.size
         self.centred = ((y - y.mean()) / request.bandwidths[0]).astype(np.float32)
         self.frequencies = [np.arange(0, 2 * _REACH + step, step) for step in steps]
-        #: At each bandwidth, cosines and then sines by rows, whose inner product is the kernel.
+        #: At each bandwidth, √c_t cos(t x) above √c_t sin(t x), as (2 · frequencies, rows). The
+        #: inner product of two columns is the kernel.
         self.features = []
-        for own, frequencies, step in zip(places, self.frequencies, steps, strict=True):
+        for x, frequencies, step in zip(places, self.frequencies, steps, strict=True):
             heights = np.exp(-(frequencies**2) / 8) * np.sqrt(step / np.sqrt(np.pi))
             heights[0] /= np.sqrt(2)
-            angles = frequencies.astype(np.float32)[:, None] * own.astype(np.float32)
+            angles = frequencies.astype(np.float32)[:, None] * x.astype(np.float32)
             waves = np.empty((2, *angles.shape), np.float32)
             np.cos(angles, out=waves[0])
             np.sin(angles, out=waves[1])
@@ -81,28 +101,37 @@ class RoughSums(KernelSums):
         members = batch.shared(
             "single", lambda: np.stack([~batch.treated, batch.treated]).astype(np.float32)
         )
-        totals, cross = self.zero_totals(batch), np.zeros(len(batch))
+        totals = self.zero_totals(batch)
+        cross = np.zeros(len(batch))
         sizes = self.sample.design.counts.sum(axis=0).astype(float)
         for k, features in enumerate(self.features):
-            pooled, treated = features.sum(axis=1), members[1] @ features.T
+            pooled = features.sum(axis=1)
+            treated = members[1] @ features.T
             control = pooled - treated
             totals[0, :, k] = row_products(control, control), row_products(treated, treated)
             if self.request.studentize:
-                inside = treated @ features
-                outside = pooled @ features - inside
-                inside *= members[1]
-                outside *= members[0]
-                totals[1, :, k] = row_products(outside, outside), row_products(inside, inside)
+                # Each arm's S at every row, as (draws, rows), and then only at the arm's rows.
+                s1 = treated @ features
+                s0 = pooled @ features - s1
+                s1 *= members[1]
+                s0 *= members[0]
+                totals[1, :, k] = row_products(s0, s0), row_products(s1, s1)
             if k == 0 and self.request.cross:
+                # For a centred outcome, the difference in means is Σ₁ y · (1 / n₁ + 1 / n₀).
                 shifts = members[1] @ self.centred * np.float32((1 / sizes).sum())
                 cross = self._shifted_products(treated, control, shifts)
+        # With a = q = 1, Σ R·a and Σ R·q are Σ R, and each moment is the arm's size.
         totals[2:] = totals[0]
         return self.finish(np.broadcast_to(sizes[:, None, None], (2, 1, 6)), totals, cross)
 
     def _shifted_products(self, left: Floats, right: Floats, shifts: Floats) -> Floats:
         """Σ_ij k(a_i - b_j - shift) for each draw, from the two sides' feature sums."""
         angles = shifts[:, None] * self.frequencies[0].astype(np.float32)
-        cos, sin, half = np.cos(angles), np.sin(angles), angles.shape[1]
-        real, imaginary = left[:, :half], left[:, half:]
+        cos = np.cos(angles)
+        sin = np.sin(angles)
+        # As complex numbers, the left sums are multiplied by exp(-i t · shift).
+        half = angles.shape[1]
+        real = left[:, :half]
+        imaginary = left[:, half:]
         moved = np.concatenate([real * cos + imaginary * sin, imaginary * cos - real * sin], axis=1)
         return row_products(moved, right).astype(float)

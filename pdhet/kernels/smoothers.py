@@ -7,6 +7,8 @@ from pdhet.kernels.features import EXACT, banded, close_gaps, local_features
 
 #: Distances under this many bandwidths are ties broken by rounding, which a small θ would magnify.
 _TIED = 1e-11
+#: When all pairs are compared, the kernel matrix is made in strips of this many rows.
+_STRIP = 64
 
 
 def has_linear_smoother(theta: float, x: Floats) -> bool:
@@ -22,9 +24,11 @@ def smooth(x: Floats, masses: Floats, theta: float) -> Floats:
     if not has_linear_smoother(theta, x[0]):
         return _dense(x, masses, theta)
     order = np.argsort(x, axis=1)
-    x, masses = np.take_along_axis(x, order, 1), np.take_along_axis(masses, order[None], 2)
+    x = np.take_along_axis(x, order, 1)
+    masses = np.take_along_axis(masses, order[None], 2)
+    smoother = _gaussian if theta == 2 else _laplace
     sums = np.empty(masses.shape)
-    np.put_along_axis(sums, order[None], (_gaussian if theta == 2 else _laplace)(x, masses), 2)
+    np.put_along_axis(sums, order[None], smoother(x, masses), 2)
     return sums
 
 
@@ -45,18 +49,20 @@ def _laplace(x: Floats, masses: Floats) -> Floats:
     For a < b < c, k(c - a) = k(c - b) k(b - a). The sums from the left and from the right are
     therefore prefix scans, which take log₂ n steps of doubling length.
     """
-    left, right = masses.copy(), masses.copy()
+    left = masses.copy()
+    right = masses.copy()
     distance = 1
     while distance < x.shape[1]:
         decay = np.exp(x[:, :-distance] - x[:, distance:])
         left[..., distance:] += decay * left[..., :-distance]
         right[..., :-distance] += decay * right[..., distance:]
         distance *= 2
+    # Both scans hold the point's mass itself.
     return left + right - masses
 
 
 def kernel_matrix(a: Floats, b: Floats, theta: float) -> Floats:
-    """exp(-‖a_i - b_j‖^θ) for points in bandwidths."""
+    """exp(-‖a_i - b_j‖^θ) for points in bandwidths, as (points of a, points of b)."""
     from scipy.spatial.distance import cdist
 
     powers = cdist(a.reshape(len(a), -1), b.reshape(len(b), -1), "sqeuclidean")
@@ -70,12 +76,13 @@ def kernel_matrix(a: Floats, b: Floats, theta: float) -> Floats:
 
 def _dense(x: Floats, masses: Floats, theta: float) -> Floats:
     """Any θ and dimension, over all pairs."""
-    sums, n = np.zeros(masses.shape), x.shape[1]
+    sums = np.zeros(masses.shape)
     for draw, points in enumerate(x):
         mass = masses[:, draw]
-        for a in range(0, n, 64):
+        for start in range(0, len(points), _STRIP):
+            stop = start + _STRIP
             # The kernel is symmetric: each strip right of the diagonal serves twice.
-            strip = kernel_matrix(points[a : a + 64], points[a:], theta)
-            sums[:, draw, a : a + 64] += mass[:, a:] @ strip.T
-            sums[:, draw, a + 64 :] += mass[:, a : a + 64] @ strip[:, 64:]
+            strip = kernel_matrix(points[start:stop], points[start:], theta)
+            sums[:, draw, start:stop] += mass[:, start:] @ strip.T
+            sums[:, draw, stop:] += mass[:, start:stop] @ strip[:, _STRIP:]
     return sums

@@ -5,6 +5,10 @@ The engines in this folder share this notation for a unit:
 
     a = Σ w_i and q = Σ w_i², over its rows;
     R = Σ w_i S(e_i), its pair sum, where S(x) = Σ_j w_j k(x - e_j) over the unit's arm.
+
+An engine's job is to fill in `totals`, of shape (4, arms, bandwidths, draws). Its first axis holds
+Σ R, Σ R², Σ R·a and Σ R·q over an arm's units. Only the first is needed unless L is studentized.
+D also needs `cross`, which is Σ w_i w_j k(e_i - e_j) over treated i and control j, for each draw.
 """
 
 from collections.abc import Sequence
@@ -35,12 +39,14 @@ class Request:
 
 
 class Sums(NamedTuple):
-    """Each has a row for each draw. What was not requested is zero."""
+    """What an engine gives for a batch of draws. What was not requested is zero."""
 
+    #: One for each draw, at the first bandwidth.
     L: Floats
     D: Floats
-    #: Draws by bandwidths: treated minus control mean of the kernel over distinct rows.
+    #: U₁ - U₀, for an arm's mean U of the kernel over distinct rows, as (draws, bandwidths).
     difference: Floats
+    #: The estimated variance of that difference, in the same shape.
     variance: Floats
 
 
@@ -62,75 +68,89 @@ class KernelSums:
     exact = True
 
     def __init__(self, sample: Sample, request: Request) -> None:
-        self.sample, self.request, self.cost = sample, request, sample.size
+        self.sample = sample
+        self.request = request
+        self.cost = sample.size
+        #: For each arm, the weight that each row would have in it.
         self.weights = sample.arm_weights or (np.ones(sample.size),) * 2
-        #: Whether units are rows of equal weight.
-        self.plain = sample.arm_weights is None and sample.design.unit is None
-        #: For each arm, units by (a, q, 1, a², a·q, q²).
+        #: Whether units are rows of equal weight, so that a = q = 1.
+        self.unweighted_rows = sample.arm_weights is None and sample.design.unit is None
+        #: For each arm, a (units, 6) table with the columns a, q, 1, a², a·q and q².
         self.unit_tables = []
         for w in self.weights:
-            a, q = sample.design.to_units(w), sample.design.to_units(w * w)
+            a = sample.design.to_units(w)
+            q = sample.design.to_units(w * w)
             self.unit_tables.append(np.stack([a, q, np.ones(len(a)), a * a, a * q, q * q], axis=1))
 
     def __call__(self, batch: Batch) -> Sums:
         raise NotImplementedError
 
     def zero_totals(self, batch: Batch) -> Floats:
-        """Zeros for (Σ R, Σ R², Σ R·a, Σ R·q), each of them arms by bandwidths by draws."""
+        """Zeros for Σ R, Σ R², Σ R·a and Σ R·q, as (4, arms, bandwidths, draws)."""
         return np.zeros((4, 2, len(self.request.bandwidths), len(batch)))
 
     def add_units(self, totals: Floats, pair_sums: Floats, members: Floats, table: Floats) -> None:
-        """Add some units to one arm's Σ R², Σ R·a and Σ R·q at one bandwidth.
+        """Add some units to one arm's Σ R², Σ R·a and Σ R·q at one bandwidth, in place.
 
-        `pair_sums` and `members` are draws by units, and `table` is their part of `unit_tables`.
+        `totals` is (4, draws). `pair_sums` holds R and `members` how often each unit is in the arm,
+        both as (draws, units). `table` is those units' part of `unit_tables`.
         """
         inside = pair_sums * members
         totals[1] += np.einsum("ij,ij->i", inside, pair_sums)
         totals[2:] += (inside @ table[:, :2]).T
 
     def add_rows(self, totals: Floats, smoothed: Floats, batch: Batch) -> None:
-        """`add_units` for both arms, from S at each row in its own arm: draws by rows."""
+        """`add_units` for both arms, into `totals` of shape (4, arms, draws).
+
+        `smoothed` is (draws, rows): S at each row, over the arm that the draw puts it in.
+        """
         for arm, table in enumerate(self.unit_tables):
             pair_sums = self.sample.design.to_units(smoothed * self.weights[arm])
             self.add_units(totals[:, arm], pair_sums, batch.members(arm), table)
 
-    def add_own_arm(self, totals: Floats, smoothed: Floats, batch: Batch) -> None:
-        """`add_rows` from both arms' S at each row: arms by draws by rows."""
+    def add_rows_from_both_arms(self, totals: Floats, smoothed: Floats, batch: Batch) -> None:
+        """`add_rows`, when `smoothed` has both arms' S at every row, as (arms, draws, rows)."""
         treated = row_arms(self.sample, batch) > 0
         self.add_rows(totals, np.where(treated, smoothed[1], smoothed[0]), batch)
 
     def masses(self, batch: Batch) -> Floats:
-        """The weight that each row carries: arms by draws by rows."""
+        """The weight that each row carries, as (arms, draws, rows). It is zero in the other arm."""
         return np.stack([row_masses(self.sample, batch, arm) for arm in (0, 1)])
 
     def moments(self, batch: Batch) -> Floats:
-        """The sums of `unit_tables` over each arm's units: arms by draws by its six columns."""
+        """The sums of `unit_tables` over each arm's units, as (arms, draws, 6)."""
         return np.stack([batch.members(arm) @ table for arm, table in enumerate(self.unit_tables)])
 
     def finish(self, moments: Floats, totals: Floats, cross: Floats | float) -> Sums:
-        """The statistics, from the totals and `cross`, the kernel's sum over pairs across arms.
+        """The statistics, from the arms' `moments`, their `totals` and `cross`.
 
         With W = Σ a and Q = Σ q in an arm, K = Σ R / W² is the kernel's mean over all pairs. Then
-        L = K₁ - K₀ and D = K₁ + K₀ - 2 cross / (W₁ W₀). The studentized difference is that of the
-        U-statistics (Σ R - Q) / (W² - Q), which leave out each row's pair with itself.
+        L = K₁ - K₀ and D = K₁ + K₀ - 2 cross / (W₁ W₀).
+
+        U = (Σ R - Q) / (W² - Q) is that mean without each row's pair with itself. A unit's
+        influence on U is 2 (R - α a - β q) / (W² - Q), with α = U W and β = 1 - U. The variance of
+        U is the sum of its m units' squared influences, times m / (m - 1).
         """
-        weight, self_pairs, count, aa, aq, qq = moments.transpose(2, 0, 1)[:, :, None]
-        pair_sum, squares, sum_ra, sum_rq = totals
-        within = (pair_sum / weight**2)[:, 0]
+        # Each moment is (arms, 1, draws), and each total is (arms, bandwidths, draws).
+        weight, self_pairs, n_units, sum_aa, sum_aq, sum_qq = moments.transpose(2, 0, 1)[:, :, None]
+        sum_r, sum_rr, sum_ra, sum_rq = totals
+        within = (sum_r / weight**2)[:, 0]
         distance = np.zeros(within.shape[1])
         if self.request.cross:
             distance = within.sum(axis=0) - 2 * cross / (weight[0, 0] * weight[1, 0])
-        difference = variance = np.zeros(pair_sum.shape[1:])
+        difference = variance = np.zeros(sum_r.shape[1:])
         if self.request.studentize:
             pairs = np.maximum(weight**2 - self_pairs, 1e-300)
-            mean = (pair_sum - self_pairs) / pairs
-            # A unit's influence is 2 (R - alpha·a - beta·q) / pairs.
-            alpha, beta = mean * weight, 1 - mean
-            squares = squares - 2 * (alpha * sum_ra + beta * sum_rq)
-            squares += alpha**2 * aa + 2 * alpha * beta * aq + beta**2 * qq
+            mean = (sum_r - self_pairs) / pairs
+            alpha = mean * weight
+            beta = 1 - mean
+            # Σ (R - α a - β q)², multiplied out.
+            squares = sum_rr - 2 * (alpha * sum_ra + beta * sum_rq)
+            squares += alpha**2 * sum_aa + 2 * alpha * beta * sum_aq + beta**2 * sum_qq
             # Anything this small is rounding error from the subtraction.
-            squares[squares < 1e-13 * weight**2 * aa] = 0
-            variance = (4 * squares / pairs / pairs * count / np.maximum(count - 1, 1)).sum(axis=0)
+            squares[squares < 1e-13 * weight**2 * sum_aa] = 0
+            by_arm = 4 * squares / pairs / pairs * n_units / np.maximum(n_units - 1, 1)
+            variance = by_arm.sum(axis=0)
             difference = mean[1] - mean[0]
         return Sums(within[1] - within[0], distance, difference.T, variance.T)
 
@@ -142,19 +162,21 @@ class DirectSums(KernelSums):
 
     def __init__(self, sample: Sample, request: Request, schedule: Schedule, refit: Refit) -> None:
         super().__init__(sample, request)
-        self.schedule, self.refit = schedule, refit
+        self.schedule = schedule
+        self.refit = refit
         linear = has_linear_smoother(request.theta, schedule.control)
         self.cost = sample.size * (200 if linear else sample.size)
 
     def __call__(self, batch: Batch) -> Sums:
         residuals = self.refit.residuals(self.schedule, batch)
         masses = self.masses(batch)
-        totals, cross = self.zero_totals(batch), np.zeros(len(batch))
+        totals = self.zero_totals(batch)
+        cross = np.zeros(len(batch))
         for k, bandwidth in enumerate(self.request.bandwidths):
             smoothed = smooth(residuals / bandwidth, masses, self.request.theta)
             totals[0, :, k] = np.einsum("aij,aij->ai", smoothed, masses)
             if k == 0:
                 cross = np.einsum("ij,ij->i", smoothed[0], masses[1])
             if self.request.studentize:
-                self.add_own_arm(totals[:, :, k], smoothed, batch)
+                self.add_rows_from_both_arms(totals[:, :, k], smoothed, batch)
         return self.finish(self.moments(batch), totals, cross)

@@ -1,6 +1,7 @@
 """Kernel sums without covariates, from each draw's total weight on each distinct outcome value.
 
-This pays when the outcome has many ties, or when most clusters hold a single value.
+This pays when the outcome has many ties, or when most clusters hold a single value. The notation
+is that of `sums`.
 """
 
 from typing import Any
@@ -16,16 +17,19 @@ from pdhet.data.sample import Sample
 from pdhet.kernels.features import EXACT, row_products, shifted_products, sorted_features
 from pdhet.kernels.sums import KernelSums, Request, Sums
 
+#: With weights or clusters, summing by value pays from this many rows.
 _FEWEST_ROWS = 2000
 #: Counting identical rows pays from this many rows, and this many for each distinct one.
-_FEWEST_COUNTED_ROWS, _ROWS_PER_GROUP = 500, 8
+_FEWEST_COUNTED_ROWS = 500
+_ROWS_PER_GROUP = 8
 #: Up to this size, a dense matrix multiplies faster than a sparse one.
 _MOST_DENSE_ENTRIES = 10_000
 
 
 def value_sums(sample: Sample, request: Request, y: Floats) -> "ValueSums | None":
     """The engine for this outcome, or None where summing by value would save nothing."""
-    if (group := _identical_rows(sample, y)) is not None:
+    group = _identical_rows(sample, y)
+    if group is not None:
         return ValueSums(sample, request, y, group)
     design = sample.design
     if sample.size < _FEWEST_ROWS or (design.unit is None and sample.arm_weights is None):
@@ -53,6 +57,7 @@ def _identical_rows(sample: Sample, y: Floats) -> Ints | None:
 
 def _mixed_units(design: Design, y: Floats) -> Bools:
     """Which units have rows with different values."""
+    # Any one of a unit's values will do to compare the others with.
     one_value = np.empty(design.size)
     one_value[design.to_rows(np.arange(design.size))] = y
     return design.to_units((y != design.to_rows(one_value)).astype(int)) > 0
@@ -64,13 +69,17 @@ class _RowGroups:
     def __init__(self, group: Ints) -> None:
         # The largest group goes last, since its count follows from the others'.
         group = np.argsort(np.argsort(np.bincount(group), kind="stable"))[group]
-        self.sizes, order = np.bincount(group), np.argsort(group, kind="stable")
+        order = np.argsort(group, kind="stable")
+        self.sizes = np.bincount(group)
         self.starts = np.cumsum(self.sizes) - self.sizes
-        self.first_rows, self.counted_rows = order[self.starts], order[: self.starts[-1]]
+        self.first_rows = order[self.starts]
+        #: The rows of every group but the last, group by group.
+        self.counted_rows = order[: self.starts[-1]]
 
     def representatives(self, sample: Sample) -> Sample:
         """The sample with one row for each group."""
-        rows, share = self.first_rows, sample.design.share
+        rows = self.first_rows
+        share = sample.design.share
         design = Design(sample.treated[rows], share=None if share is None else share[rows])
         weights = None if sample.weights is None else sample.weights[rows]
         return Sample(
@@ -78,13 +87,14 @@ class _RowGroups:
         )
 
     def members(self, batch: Batch) -> list[Floats]:
-        """For each arm, its rows in each group: groups by draws."""
+        """For each arm, how many of its rows are in each group, as (groups, draws)."""
         if batch.copies is not None:
             return [self._count(batch.members(arm)) for arm in (0, 1)]
         treated = self._count(batch.treated)
         return [self.sizes[:, None] - treated, treated]
 
     def _count(self, members: Floats) -> Floats:
+        """Sum `members` within groups, from (draws, rows) to (groups, draws)."""
         counts = np.add.reduceat(
             members.take(self.counted_rows, axis=1), self.starts[:-1], axis=1, dtype=float
         )
@@ -110,33 +120,38 @@ class ValueSums(KernelSums):
     def __init__(
         self, sample: Sample, request: Request, y: Floats, group: Ints | None = None
     ) -> None:
-        self.groups, cost = None, float(sample.size)
+        cost = float(sample.size)
+        self.groups = None
         if group is not None:
-            self.groups, cost = _RowGroups(group), cost / _ROWS_PER_GROUP
-            sample, y = self.groups.representatives(sample), y[self.groups.first_rows]
+            self.groups = _RowGroups(group)
+            sample = self.groups.representatives(sample)
+            y = y[self.groups.first_rows]
+            cost /= _ROWS_PER_GROUP
         super().__init__(sample, request)
-        self.cost, design = cost, sample.design
+        self.cost = cost
+        design = sample.design
         values, place = np.unique(y, return_inverse=True)
+        #: The distinct values, in units of the first bandwidth.
         self.values = values / request.bandwidths[0]
         self.features = [sorted_features(values / h, EXACT) for h in request.bandwidths]
-        unit, mixed = design.to_rows(np.arange(design.size)), _mixed_units(design, y)
-        self.mixed = np.flatnonzero(mixed)
-        #: For each arm, units in columns and three blocks of rows by value: the weight, then a²
-        #: and a·q of the unmixed units.
+        unit = design.to_rows(np.arange(design.size))
+        is_mixed = _mixed_units(design, y)
+        self.mixed = np.flatnonzero(is_mixed)
+        #: For each arm, a (3 · values, units) matrix. Its three blocks of rows hold each unit's
+        #: weight on each value, and then the a² and the a·q of the unmixed units at their value.
         self.by_value = []
-        #: For each arm, the weight on each value: mixed units by values.
+        #: For each arm, the weight on each value, as (mixed units, values).
         self.mixed_masses = []
         places = (place + len(values) * np.arange(3)[:, None]).ravel()
         for w, table in zip(self.weights, self.unit_tables, strict=True):
-            entries = w * np.vstack([np.ones(len(w)), (table[:, :2].T * ~mixed)[:, unit]])
+            entries = w * np.vstack([np.ones(len(w)), (table[:, :2].T * ~is_mixed)[:, unit]])
             by_value = _summed(entries.ravel(), places, np.tile(unit, 3), 3 * len(values))
             self.by_value.append(by_value)
-            self.mixed_masses.append(
-                by_value[:, self.mixed][: len(values)].T if mixed.any() else None
-            )
+            if is_mixed.any():
+                self.mixed_masses.append(by_value[:, self.mixed][: len(values)].T)
 
     def _members(self, batch: Batch) -> list[Floats]:
-        """For each arm, how many times each unit is in it: units by draws."""
+        """For each arm, how many times each unit is in it, as (units, draws)."""
         if self.groups is not None:
             return self.groups.members(batch)
         treated = np.ascontiguousarray(batch.treated.T)
@@ -145,30 +160,39 @@ class ValueSums(KernelSums):
         return [~treated * batch.copies.T, treated * batch.copies.T]
 
     def __call__(self, batch: Batch) -> Sums:
-        totals, moments, means, first_sums = self.zero_totals(batch), [], [], []
+        totals = self.zero_totals(batch)
+        moments = []
+        means = []
+        sums_at_first_bandwidth = []
         for arm, members in enumerate(self._members(batch)):
             moments.append(members.T @ self.unit_tables[arm])
-            masses, by_a, by_q = (self.by_value[arm] @ members).reshape(3, len(self.values), -1)
+            # The arm's weight, and its unmixed units' Σ a² and Σ a·q, each as (values, draws).
+            masses, aa, aq = (self.by_value[arm] @ members).reshape(3, len(self.values), -1)
             means.append(self.values @ masses / moments[arm][:, 0])
             for k, features in enumerate(self.features):
                 sums = features.sums(masses.T)
                 if k == 0:
-                    first_sums.append(sums)
+                    sums_at_first_bandwidth.append(sums)
                 totals[0, arm, k] = row_products(sums, sums)
                 if not self.request.studentize:
                     continue
-                smoothed = np.vstack([b.matrix @ sums[:, b.nodes].T for b in features.blocks])
-                weighted = by_a * smoothed
+                # S, as (values, draws). Over unmixed units, Σ R² = Σ a² S², Σ R·a = Σ a² S and
+                # Σ R·q = Σ a q S.
+                smoothed = np.vstack(
+                    [block.matrix @ sums[:, block.nodes].T for block in features.blocks]
+                )
+                weighted = aa * smoothed
                 totals[1, arm, k] = np.einsum("ji,ji->i", weighted, smoothed)
-                totals[2:, arm, k] = weighted.sum(axis=0), np.einsum("ji,ji->i", smoothed, by_q)
+                totals[2, arm, k] = weighted.sum(axis=0)
+                totals[3, arm, k] = np.einsum("ji,ji->i", smoothed, aq)
                 if len(self.mixed):
                     pair_sums = (self.mixed_masses[arm] @ smoothed).T
                     table = self.unit_tables[arm][self.mixed]
                     self.add_units(totals[:, arm, k], pair_sums, members[self.mixed].T, table)
         cross: Floats | float = 0.0
         if self.request.cross:
-            nodes = self.features[0].nodes
-            cross = shifted_products(first_sums[1], first_sums[0], nodes, means[1] - means[0])
+            control, treated = sums_at_first_bandwidth
+            cross = shifted_products(treated, control, self.features[0].nodes, means[1] - means[0])
         return self.finish(np.stack(moments), totals, cross)
 
 
