@@ -47,7 +47,8 @@ def interruptible():
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_drops_the_queued_batches(n_jobs):
-    started, threads = [], threading.active_count()
+    started = []
+    threads = threading.active_count()
 
     def batch(number):
         started.append(number)
@@ -91,9 +92,9 @@ def test_a_long_call_says_so_once_and_names_a_faster_way(progress, times, monkey
 
 def test_power_stops_early_only_where_that_costs_no_precision():
     options = {"sizes": [0, 0.3, 3, 4], "alternatives": "scale", "n_resamples": 19, "rng": 1}
-    found = experiment(120).het.power("y ~ D", method="L", **options).tidy()
-    assert found.n_simulations.tolist()[1:] == [200, 200, 40]
-    assert found.mc_se.max() <= 0.5 / 200**0.5
+    table = experiment(120).het.power("y ~ D", method="L", **options).tidy()
+    assert table.n_simulations.tolist()[1:] == [200, 200, 40]
+    assert table.mc_se.max() <= 0.5 / 200**0.5
 
 
 @pytest.mark.parametrize("options", [{}, {"effect": "proportional"}, {"strata": "g"}])

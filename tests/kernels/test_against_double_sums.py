@@ -12,7 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
 
 def refits(df, draws, effect, x=None, w=None):
     """Residuals and assignment for the observed data, then for each draw."""
-    y, d = df.y.to_numpy(), df.D.to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
     for draw in [d, *draws]:
         yield oracle.residuals(y + (draw - d) * effect, draw, x, w), draw
 
@@ -37,35 +38,40 @@ def test_paper_recipe_without_covariates(kind, method):
 @pytest.mark.parametrize("theta", [2, 1, 1.5, 0.3])
 def test_robust_recipe_without_covariates(kind, theta):
     df = experiment(kind=kind, share=0.5)
-    y, d, draws = df.y.to_numpy(), df.D.to_numpy(), shuffles(df.D)
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    draws = shuffles(df.D)
     h = oracle.median_distance(y, d)
     # Rounding keeps exact ties tied, which a small theta is sensitive to.
     fits = [(e.round(13), d) for e, d in refits(df, draws, oracle.hodges_lehmann(y, d))]
     z = np.array([[oracle.zvalue(e, d, h * k, theta) for k in (1, 0.25, 4)] for e, d in fits])
     shapes = [oracle.shape(e, d, h, theta) for e, d in fits]
-    by = {m: run("y ~ D", df, method=m, theta=theta, assignments=draws) for m in ("L", "D", None)}
-    assert by["L"].bandwidth == pytest.approx(h, rel=1e-12)
-    assert by["L"].statistic == pytest.approx(oracle.spread(y, d, h, theta), abs=1e-9)
+    by_method = {
+        m: run("y ~ D", df, method=m, theta=theta, assignments=draws) for m in ("L", "D", None)
+    }
+    assert by_method["L"].bandwidth == pytest.approx(h, rel=1e-12)
+    assert by_method["L"].statistic == pytest.approx(oracle.spread(y, d, h, theta), abs=1e-9)
     np.testing.assert_allclose(
-        [by["L"].zvalue, *by["L"].null_zvalues], z[:, 0], rtol=1e-6, atol=1e-7
+        [by_method["L"].zvalue, *by_method["L"].null_zvalues], z[:, 0], rtol=1e-6, atol=1e-7
     )
-    assert by["L"].pvalue == oracle.upper_p(np.abs(z[:, 0]).round(8))
-    assert by["D"].statistic == pytest.approx(shapes[0], abs=1e-9)
-    assert by["D"].pvalue == oracle.upper_p(shapes)
+    assert by_method["L"].pvalue == oracle.upper_p(np.abs(z[:, 0]).round(8))
+    assert by_method["D"].statistic == pytest.approx(shapes[0], abs=1e-9)
+    assert by_method["D"].pvalue == oracle.upper_p(shapes)
     if kind == "binary":
-        assert by[None].components.weight.tolist() == [0, 1]
-        assert by[None].components.pvalue["shape"] == by["D"].pvalue
+        assert by_method[None].components.weight.tolist() == [0, 1]
+        assert by_method[None].components.pvalue["shape"] == by_method["D"].pvalue
         return
     slow = oracle.adaptive(z.sum(axis=1), shapes, centred=False)
-    assert by[None].statistic == pytest.approx(slow[0], abs=1e-5)
-    assert by[None].pvalue == oracle.upper_p(slow.round(7))
+    assert by_method[None].statistic == pytest.approx(slow[0], abs=1e-5)
+    assert by_method[None].pvalue == oracle.upper_p(slow.round(7))
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "binary", "currency"])
 @pytest.mark.parametrize("columns", [["x1", "x2"], ["x2"]])
 def test_paper_recipe_with_covariates(kind, columns):
     df = experiment(120, kind)
-    x, draws = df[columns].to_numpy(), shuffles(df.D, 299)
+    x = df[columns].to_numpy()
+    draws = shuffles(df.D, 299)
     fits = list(
         refits(df, draws, oracle.least_squares_effect(df.y.to_numpy(), df.D.to_numpy(), x), x)
     )
@@ -87,33 +93,31 @@ def test_robust_recipe_with_covariates(kind, theta):
     df = experiment(120, kind)
     if kind == "tied":
         df["y"] = (3 * experiment(120).y).round()
-    y, d, x, draws = (
-        df.y.to_numpy(),
-        df.D.to_numpy(),
-        df[["x1", "x2"]].to_numpy(),
-        shuffles(df.D, 199),
-    )
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    x = df[["x1", "x2"]].to_numpy()
+    draws = shuffles(df.D, 199)
     effect = oracle.huber_effect(y, d, x)
     fits = list(refits(df, draws, effect.round() if kind == "tied" else effect, x))
     if kind == "heavy":
         refit = oracle.clipped_refit(y, d, x, effect, 9 / np.sqrt(48 / 3))
         fits = [(refit(draw), draw) for draw in [d, *draws]]
-    by = {
+    by_method = {
         m: run("y ~ D | x1 + x2", df, method=m, theta=theta, assignments=draws)
         for m in ("L", "D", None)
     }
-    h = by["L"].bandwidth
+    h = by_method["L"].bandwidth
     z = np.array([[oracle.zvalue(e, d, h * k, theta) for k in (1, 0.25, 4)] for e, d in fits])
     shapes = [oracle.shape(e, d, h, theta) for e, d in fits]
     # Huber's iterations stop at 1e-4 of the scale, which a clipped refit inherits.
     error = 1e-4 if kind == "heavy" else 1e-9
-    assert by["L"].statistic == pytest.approx(oracle.spread(*fits[0], h, theta), abs=error)
-    assert by["L"].zvalue == pytest.approx(z[0, 0], abs=100 * error)
-    assert by["D"].statistic == pytest.approx(shapes[0], abs=error)
-    assert by["L"].pvalue == pytest.approx(oracle.upper_p(np.abs(z[:, 0])), abs=0.0101)
-    assert by["D"].pvalue == pytest.approx(oracle.upper_p(shapes), abs=0.0101)
+    assert by_method["L"].statistic == pytest.approx(oracle.spread(*fits[0], h, theta), abs=error)
+    assert by_method["L"].zvalue == pytest.approx(z[0, 0], abs=100 * error)
+    assert by_method["D"].statistic == pytest.approx(shapes[0], abs=error)
+    assert by_method["L"].pvalue == pytest.approx(oracle.upper_p(np.abs(z[:, 0])), abs=0.0101)
+    assert by_method["D"].pvalue == pytest.approx(oracle.upper_p(shapes), abs=0.0101)
     slow = oracle.adaptive(z.sum(axis=1), shapes, centred=True)
-    assert by[None].pvalue == pytest.approx(oracle.upper_p(slow), abs=0.0101)
+    assert by_method[None].pvalue == pytest.approx(oracle.upper_p(slow), abs=0.0101)
 
 
 @pytest.mark.parametrize("formula", ["y ~ D", "y ~ D | x1"])
@@ -128,7 +132,9 @@ def test_weights_strata_and_clusters(formula, theta):
         int
     )
     share = units.groupby("s").D.mean()[df.s].to_numpy()
-    y, d, c = df.y.to_numpy(), df.D.to_numpy(), df.c.to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    c = df.c.to_numpy()
     x = df[["x1"]].to_numpy() if "|" in formula else None
     options = {"strata": "s", "cluster": "c", "weights": "w", "theta": theta, "assignments": draws}
 
@@ -140,7 +146,9 @@ def test_weights_strata_and_clusters(formula, theta):
     assert robust.zvalue == pytest.approx(
         oracle.zvalue(e, d, robust.bandwidth, theta, weight(d), c)
     )
-    design = np.column_stack([np.ones(len(y))] + ([] if x is None else [x]))
+    design = np.ones((len(y), 1))
+    if x is not None:
+        design = np.column_stack([design, x])
     slopes = [np.linalg.lstsq(design[d == k], (y - e)[d == k], rcond=None)[0] for k in (0, 1)]
     z = y - d * (design @ (slopes[1] - slopes[0]))
     slow = [
@@ -155,9 +163,11 @@ def test_weights_strata_and_clusters(formula, theta):
 def test_an_outlier_leaves_the_draws_right(formula, far):
     df = experiment()
     df.loc[3, "y"] = far
-    x, draws = df[["x1"]].to_numpy() if "|" in formula else None, shuffles(df.D)
+    x = df[["x1"]].to_numpy() if "|" in formula else None
+    draws = shuffles(df.D)
     result = run(formula, df, method="D", assignments=draws)
-    y, d = df.y.to_numpy(), df.D.to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
     effect = oracle.hodges_lehmann(y, d) if x is None else oracle.huber_effect(y, d, x)
     fits = refits(df, draws, effect, x)
     if x is not None:
@@ -188,7 +198,8 @@ def test_modulus(formula, kind):
     df = experiment(30, kind.replace("outlier", "continuous"))
     if kind == "outlier":
         df.loc[0, "y"] = 500
-    x, draws = df[["x1"]].to_numpy() if "|" in formula else None, shuffles(df.D, 20)
+    x = df[["x1"]].to_numpy() if "|" in formula else None
+    draws = shuffles(df.D, 20)
     effect = oracle.least_squares_effect(df.y.to_numpy(), df.D.to_numpy(), x)
     slow = [oracle.modulus(e, d, 1.5) for e, d in refits(df, draws, effect, x)]
     result = run(formula, df, method="modulus", recipe="paper", bandwidth=1.5, assignments=draws)
@@ -211,7 +222,9 @@ def test_joint(tail, kind, theta):
     from pdhet import joint_test
 
     df = experiment(60, kind)
-    y, d, draws = df[["y", "y2"]].to_numpy(), df.D.to_numpy(), shuffles(df.D, 40)
+    y = df[["y", "y2"]].to_numpy()
+    d = df.D.to_numpy()
+    draws = shuffles(df.D, 40)
     x = df[["x1"]].to_numpy() if tail else None
     z = y - d[:, None] * oracle.least_squares_effect(y, d, x)
     for method, statistic in (("L", oracle.spread), ("D", oracle.shape)):
@@ -232,7 +245,8 @@ def test_joint(tail, kind, theta):
 def test_the_unweighted_zvalue_is_the_textbook_one():
     df = experiment()
     result = run("y ~ D", df, method="L", n_resamples=19)
-    means, variance = [], 0
+    means = []
+    variance = 0
     for _, arm in df.groupby("D").y:
         r = (oracle.kernel(arm.to_numpy(), arm.to_numpy(), result.bandwidth).sum(1) - 1) / (
             len(arm) - 1

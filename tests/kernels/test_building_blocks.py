@@ -28,8 +28,10 @@ from pdhet.large.quadratic_form import log_tail
 )
 def test_medians_over_pairs(kind, n0, n1, seed):
     rng = np.random.default_rng(seed)
-    y, d = outcome(kind, n0 + n1, rng), np.repeat([0, 1], [n0, n1])
-    control, treated = tally(y[:n0]), tally(y[n0:])
+    y = outcome(kind, n0 + n1, rng)
+    d = np.repeat([0, 1], [n0, n1])
+    control = tally(y[:n0])
+    treated = tally(y[n0:])
     assert median_difference(treated, control) == pytest.approx(
         oracle.hodges_lehmann(y, d), abs=1e-12
     )
@@ -48,11 +50,12 @@ def test_order_statistics_stand_in_for_many_values(zeros):
     assert median_distance([thin(full)]) == pytest.approx(median_distance([full]), rel=2e-3)
 
 
-@pytest.mark.parametrize("spread", [1, 30, 3000])
-def test_shifted_products(spread):
+@pytest.mark.parametrize("scale", [1, 30, 3000])
+def test_shifted_products(scale):
     rng = np.random.default_rng(0)
-    x, masses = np.sort(spread * rng.standard_t(2, 200)), rng.random((2, 60, 200))
-    shifts = np.r_[spread * rng.normal(size=58), x[-1] - x[0], 1e9]
+    x = np.sort(scale * rng.standard_t(2, 200))
+    masses = rng.random((2, 60, 200))
+    shifts = np.r_[scale * rng.normal(size=58), x[-1] - x[0], 1e9]
     features = sorted_features(x, EXACT)
     fast = shifted_products(
         features.sums(masses[0]), features.sums(masses[1]), features.nodes, shifts
@@ -64,7 +67,8 @@ def test_shifted_products(spread):
 @pytest.mark.parametrize("theta", [2, 1, 0.5, 1.7])
 def test_smoothers(theta):
     rng = np.random.default_rng(0)
-    x, masses = rng.standard_cauchy((3, 150)).round(1), rng.random((2, 3, 150))
+    x = rng.standard_cauchy((3, 150)).round(1)
+    masses = rng.random((2, 3, 150))
     slow = [
         [m @ oracle.kernel(p, p, 1, theta) for m, p in zip(arm, x, strict=True)] for arm in masses
     ]
@@ -100,7 +104,9 @@ def effect(y, d, x):
 
 def test_alignment():
     df = experiment(300, "heavy")
-    y, d, x = df.y.to_numpy(), df.D.to_numpy(), df[["x1", "x2"]].to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    x = df[["x1", "x2"]].to_numpy()
     np.testing.assert_allclose(effect(y, d, x), oracle.huber_effect(y, d, x), atol=1e-3)
     np.testing.assert_allclose(effect(y * (df.w.to_numpy() < 0.9), d, x), 0, atol=1e-8)
     steps = (effect(0.25 * np.round(y) + 0.1 * d, d, x) - 0.1) / 0.25
@@ -109,9 +115,11 @@ def test_alignment():
 
 @pytest.mark.parametrize("weighted", [False, True])
 def test_means_in_closed_form_are_the_regression_without_columns(weighted):
-    df, nothing = experiment(), np.empty((90, 0))
+    df = experiment()
+    nothing = np.empty((90, 0))
     weights = df.w.to_numpy() if weighted else None
     sample = Sample(df.y.to_numpy() + 1e6, nothing, nothing, weights, Design(df.D.to_numpy() == 1))
-    (fast,), slow = fit_sample(sample), run(fit_regression(0), sample.rows)
+    (fast,) = fit_sample(sample)
+    slow = run(fit_regression(0), sample.rows)
     for name, value in vars(slow).items():
         np.testing.assert_allclose(getattr(fast, name), value, rtol=1e-13, atol=1e-14, err_msg=name)

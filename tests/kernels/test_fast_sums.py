@@ -22,7 +22,8 @@ def households(df, y):
     """Mostly single rows, with weights, in two strata that treat different shares."""
     unit = np.unique(np.arange(len(df)) * 0.85 // 1, return_inverse=True)[1]
     place = np.arange(unit.max() + 1)
-    stratum, treated = place % 2, place % 8 < 3
+    stratum = place % 2
+    treated = place % 8 < 3
     share = np.array([treated[stratum == s].mean() for s in (0, 1)])[stratum]
     nothing = np.empty((len(df), 0))
     sample = Sample(y, nothing, nothing, df.w.to_numpy(), Design(treated, stratum, unit, share))
@@ -49,15 +50,20 @@ def test_sums_by_value(kind, resampled, dense_entries, monkeypatch):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("resampled", [False, True])
 def test_identical_rows_are_counted(weighted, resampled):
-    df, nothing = experiment(600, "tied"), np.empty((600, 0))
-    y, design, weights = df.y.to_numpy(), Design(df.D.to_numpy() == 1), None
+    df = experiment(600, "tied")
+    nothing = np.empty((600, 0))
+    y = df.y.to_numpy()
+    design = Design(df.D.to_numpy() == 1)
+    weights = None
     if weighted:
         share = df.groupby("g").D.transform("mean").to_numpy()
         design = Design(design.treated, df.g.factorize()[0], share=share)
         weights = 1 + df.x2.to_numpy()
-    sample, treated = Sample(y, nothing, nothing, weights, design), assign(design, 0, 0, 5)
+    sample = Sample(y, nothing, nothing, weights, design)
+    treated = assign(design, 0, 0, 5)
     copies = np.random.default_rng(0).poisson(1.0, treated.shape) * 1.0 if resampled else None
-    fast, batch = value_sums(sample, REQUEST, y), Batch(treated, copies)
+    fast = value_sums(sample, REQUEST, y)
+    batch = Batch(treated, copies)
     assert fast.groups is not None
     slow = DirectSums(sample, REQUEST, Schedule(y, y), LinearRefit(sample, nothing))
     for ours, theirs in zip(fast(batch), slow(batch), strict=True):
@@ -70,14 +76,17 @@ def test_sums_by_frequencies_are_the_pair_sums_of_their_kernel(slopes, stored, m
     monkeypatch.setattr(fourier_sums, "_MOST_STORED_ENTRIES", stored)
     monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", dict.fromkeys(fourier_sums._BLOCK_ROWS, 25))
     df = experiment(60, "heavy")
-    y, scales = df[["y", "y2"]].to_numpy(), iter((1, 0.25, 4))
+    y = df[["y", "y2"]].to_numpy()
+    scales = iter((1, 0.25, 4))
     sample, batch = households(df, y)
-    refit = JointRefit([LinearRefit(sample, df[["x1"] * slopes].to_numpy())] * 2)
+    columns = ["x1"] if slopes else []
+    refit = JointRefit([LinearRefit(sample, df[columns].to_numpy())] * 2)
 
     def smooth(points, masses, theta):
-        own = spectrum(2, scale := next(scales))
+        scale = next(scales)
+        frequencies, weights = spectrum(2, scale)
         gaps = (points[:, :, None] - points[:, None]) * scale
-        kernel = np.cos(gaps @ own.frequencies) @ own.weights[: own.frequencies.shape[1]]
+        kernel = np.cos(gaps @ frequencies) @ weights[: frequencies.shape[1]]
         return np.einsum("abj,bij->abi", masses, kernel)
 
     monkeypatch.setattr("pdhet.kernels.sums.smooth", smooth)
@@ -96,9 +105,8 @@ def test_the_frequencies_stand_for_the_gaussian_kernel():
     fast = FourierSums(sample, REQUEST, Schedule(y, y), None)(batch)
     exact = DirectSums(sample, REQUEST, Schedule(y, y), refit)(batch)
     np.testing.assert_allclose(fast.D, exact.D, rtol=0.15)
-    np.testing.assert_allclose(
-        studentized(*fast[2:])[:, ::2], studentized(*exact[2:])[:, ::2], atol=0.2
-    )
+    fast_z, exact_z = (studentized(sums.difference, sums.variance) for sums in (fast, exact))
+    np.testing.assert_allclose(fast_z[:, ::2], exact_z[:, ::2], atol=0.2)
 
 
 def test_every_engine_describes_itself():
@@ -114,7 +122,9 @@ def test_a_joint_test_has_no_row_limit():
 
 
 def test_large_strata_draw_as_small_ones_do(monkeypatch):
-    design = households(df := experiment(400), df.y)[0].design
+    df = experiment(400)
+    sample, _batch = households(df, df.y)
+    design = sample.design
     large = assign(design, 3, 0, 20)
     monkeypatch.setattr("pdhet.data.draws._LARGE_STRATUM", 10**6)
     np.testing.assert_array_equal(large, assign(design, 3, 0, 20))

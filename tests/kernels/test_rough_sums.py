@@ -18,14 +18,18 @@ OPTIONS = Options(n_resamples=199, seed=1)
 
 def sample(kind, n=400, strata=False, weights=False):
     df = experiment(n, kind.replace("outlier", "continuous"))
-    y, treated, nothing = df.y.to_numpy().copy(), np.arange(n) % 4 == 0, np.empty((n, 0))
-    y[0] += 300 * (kind == "outlier")
+    y = df.y.to_numpy().copy()
+    treated = np.arange(n) % 4 == 0
+    nothing = np.empty((n, 0))
+    if kind == "outlier":
+        y[0] += 300
     design = Design(treated, np.arange(n) // 40 if strata else None)
     return Sample(y, nothing, nothing, df.w.to_numpy() if weights else None, design)
 
 
-def both(sample, null=(), **changes):
-    options, null = replace(OPTIONS, **changes), null_of(dict(null))
+def exact_and_rough(sample, null=(), **changes):
+    options = replace(OPTIONS, **changes)
+    null = null_of(dict(null))
     return [
         infer_together([(sample, None)], replace(options, rough=rough), null, Workers())[0]
         for rough in (False, True)
@@ -43,7 +47,7 @@ def both(sample, null=(), **changes):
     ],
 )
 def test_rough_draws_are_close_to_exact_ones(kind, n, strata, method):
-    exact, rough = both(sample(kind, n, strata), method=method)
+    exact, rough = exact_and_rough(sample(kind, n, strata), method=method)
     error = np.abs(rough.null_distribution - exact.null_distribution).max()
     assert 0 < error < 5e-3 * exact.null_distribution.std()
     assert rough.pvalue == exact.pvalue
@@ -61,5 +65,5 @@ def test_rough_draws_are_close_to_exact_ones(kind, n, strata, method):
     ],
 )
 def test_sums_stay_exact_where_rounding_would_show(given, changes):
-    exact, rough = both(given, **changes)
+    exact, rough = exact_and_rough(given, **changes)
     np.testing.assert_array_equal(rough.null_distribution, exact.null_distribution)

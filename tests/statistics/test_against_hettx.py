@@ -73,14 +73,16 @@ def test_frt_draws(case, name, formula, controls):
 
 def test_variance_ratio(case):
     df, _, recorded = case
-    result, theirs = df.het.test("y ~ D", method="variance_ratio"), recorded["variance_ratio_test"]
+    result = df.het.test("y ~ D", method="variance_ratio")
+    theirs = recorded["variance_ratio_test"]
     assert result.statistic == pytest.approx(theirs["z"], rel=1e-9)
     assert result.pvalue == pytest.approx(2 * theirs["pvalue"], rel=1e-8)
 
 
 def test_decomposition(case):
     df, _, recorded = case
-    ours, theirs = pdhet.decompose("y ~ D | x1 + x2", df), recorded["systematic_OLS"]
+    ours = pdhet.decompose("y ~ D | x1 + x2", df)
+    theirs = recorded["systematic_OLS"]
     np.testing.assert_allclose(ours.params, theirs["beta"], rtol=1e-9)
     np.testing.assert_allclose(ours.cov_params(), theirs["cov"], rtol=1e-8)
     assert (ours.statistic, ours.wald_pvalue) == pytest.approx(
@@ -97,18 +99,17 @@ def test_decomposition(case):
 def test_our_residuals_give_hettxs_bounds_under_its_quadrature(case):
     df, _, recorded = case
     x = np.column_stack([np.ones(len(df)), df.x1, df.x2])
-    fits = [
-        (
-            df.y[d == df.D]
-            - x[d == df.D] @ np.linalg.lstsq(x[d == df.D], df.y[d == df.D], rcond=None)[0]
-        )
-        for d in (0, 1)
-    ]
-    theirs = [np.quantile(e, np.linspace(0, 1, len(df))) for e in fits]
+    residuals = []
+    for arm in (df.D == 0, df.D == 1):
+        residuals.append(df.y[arm] - x[arm] @ np.linalg.lstsq(x[arm], df.y[arm], rcond=None)[0])
+    theirs = [np.quantile(e, np.linspace(0, 1, len(df))) for e in residuals]
     assert ((theirs[1] - theirs[0]) ** 2).sum() / (len(df) - 1) == pytest.approx(
         recorded["systematic_OLS"]["R2"]["See.lower"]
     )
-    exact = [np.repeat(np.sort(e), len(other)) for e, other in zip(fits, fits[::-1], strict=True)]
+    exact = [
+        np.repeat(np.sort(e), len(other))
+        for e, other in zip(residuals, residuals[::-1], strict=True)
+    ]
     slow = [np.sqrt(np.mean((exact[1] - control) ** 2)) for control in (exact[0], exact[0][::-1])]
     assert pdhet.decompose("y ~ D | x1 + x2", df).sd_bounds == pytest.approx(slow, rel=1e-9)
 

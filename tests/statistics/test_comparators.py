@@ -16,7 +16,9 @@ from pdhet.statistics.martingale import transformed_gap
 @pytest.mark.parametrize("kind", [*KINDS, "binary"])
 def test_sks(kind):
     df = experiment(kind=kind, share=0.5)
-    y, d, draws = df.y.to_numpy(), df.D.to_numpy(), shuffles(df.D, 30)
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    draws = shuffles(df.D, 30)
     with pytest.warns(HetWarning, match="plug-in"):
         result = df.het.test("y ~ D", method="frt", inference="permutation", assignments=draws)
     slow = [oracle.sks(y - d * result.ate, b) for b in [d, *draws]]
@@ -25,7 +27,8 @@ def test_sks(kind):
 
 def test_martingale():
     rng = np.random.default_rng(0)
-    a, c = np.sort(rng.gamma(3, size=50)), np.sort(rng.gamma(3, size=70))
+    a = np.sort(rng.gamma(3, size=50))
+    c = np.sort(rng.gamma(3, size=70))
 
     def quantile(level):
         return c[int(np.ceil(round(level * 70, 9))) - 1]
@@ -52,18 +55,18 @@ def test_martingale_refuses_ties():
 
 def test_subsampling():
     df = experiment(101)
-    y, d = df.y.to_numpy(), df.D.to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
 
     def process(rows):
-        a, c = y[rows][d[rows] == 1], y[rows][d[rows] == 0]
+        a = y[rows][d[rows] == 1]
+        c = y[rows][d[rows] == 0]
         levels = np.arange(2, 19) / 20 - 1e-12
         gaps = [np.quantile(v, levels, method="inverted_cdf") - v.mean() for v in (a, c)]
         return gaps[0] - gaps[1]
 
-    result, rng = (
-        df.het.test("y ~ D", method="subsampling", n_resamples=30, rng=4),
-        np.random.default_rng([4, 0]),
-    )
+    result = df.het.test("y ~ D", method="subsampling", n_resamples=30, rng=4)
+    rng = np.random.default_rng([4, 0])
     whole = process(np.arange(101))
     slow = [
         23**0.5 * np.abs(process(rng.choice(101, 23, replace=False)) - whole).max()
@@ -80,8 +83,12 @@ def as_sample(df):
 
 def test_the_kernel_learner():
     df = experiment(120).assign(y=lambda d: d.y / 2 + np.sin(2 * d.x1) + d.x2 * d.D)
-    y, d, draws = df.y.to_numpy(), df.D.to_numpy(), shuffles(df.D, 20)
-    rates, x1, x2 = KernelRefit(as_sample(df)).rates, df.x1.to_numpy(), df.x2.to_numpy()
+    y = df.y.to_numpy()
+    d = df.D.to_numpy()
+    draws = shuffles(df.D, 20)
+    rates = KernelRefit(as_sample(df)).rates
+    x1 = df.x1.to_numpy()
+    x2 = df.x2.to_numpy()
 
     def fitted(values, assignment, arm):
         means = []
@@ -93,7 +100,8 @@ def test_the_kernel_learner():
             means.append(np.average(values, weights=weights))
         return np.array(means)
 
-    effect, slow = fitted(y, d, 1) - fitted(y, d, 0), []
+    effect = fitted(y, d, 1) - fitted(y, d, 0)
+    slow = []
     for b in [d, *draws]:
         z = y + (b - d) * effect
         slow.append(oracle.shape(z - np.where(b, fitted(z, b, 1), fitted(z, b, 0)), b))
@@ -127,7 +135,8 @@ def test_cross_fitting_never_sees_the_rows_it_predicts_and_balances_the_arms():
 
 
 def test_a_regressor_explains_what_it_can_and_is_left_unfitted():
-    df, learner = experiment(300).assign(y=lambda d: d.y + 3 * d.x1 * d.D), LinearRegression()
+    df = experiment(300).assign(y=lambda d: d.y + 3 * d.x1 * d.D)
+    learner = LinearRegression()
     options = {"rng": 1, "n_resamples": 199}
     assert (
         df.het.test("y ~ D", **options).pvalue

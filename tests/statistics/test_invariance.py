@@ -18,7 +18,8 @@ def p(df, formula="y ~ D", **options):
 @pytest.mark.parametrize("kind", [*KINDS, "binary", "currency"])
 def test_units_origin_and_a_constant_effect(kind, formula):
     df = experiment(kind=kind)
-    y, clean = df.y, p(df, formula)
+    y = df.y
+    clean = p(df, formula)
     for changed in (y * 1e-9, y * 1e9, y + 1e6, y * 0.1, -y, y + 2.7 * df.D, y * 0.1 + 0.3 * df.D):
         assert p(df.assign(y=changed), formula) == clean
 
@@ -26,7 +27,8 @@ def test_units_origin_and_a_constant_effect(kind, formula):
 @pytest.mark.parametrize("kind", ["continuous", "heavy"])
 @pytest.mark.parametrize("inference", ["permutation", "asymptotic"])
 def test_a_systematic_effect_and_the_covariates_units(kind, inference):
-    df, formula = experiment(kind=kind), "y ~ D | x1 + x2"
+    df = experiment(kind=kind)
+    formula = "y ~ D | x1 + x2"
     clean = p(df, formula, inference=inference)
     for changed in (
         df.assign(y=df.y + df.D * (1 + 3 * df.x1 - df.x2)),
@@ -61,7 +63,8 @@ def test_a_design_that_says_nothing(formula, inference, design):
     df = experiment().assign(k=2.5, id=[f"p{i}" for i in range(90, 0, -1)])
     df.loc[5, "y"] = np.nan
     options = {"method": "L", "inference": inference, "rng": 1, "n_resamples": 99}
-    ours, plain = df.het.test(formula, **options, **design), df.het.test(formula, **options)
+    ours = df.het.test(formula, **options, **design)
+    plain = df.het.test(formula, **options)
     assert (ours.pvalue, ours.statistic, ours.ate_se) == (
         plain.pvalue,
         plain.statistic,
@@ -71,7 +74,8 @@ def test_a_design_that_says_nothing(formula, inference, design):
 
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_design_labels_and_the_scale_of_weights(formula):
-    df, design = clustered(), {"strata": "s", "cluster": "c", "weights": "w"}
+    df = clustered()
+    design = {"strata": "s", "cluster": "c", "weights": "w"}
     renamed = df.assign(
         s=df.s.map({0: "z", 1: "a"}).astype("category"), c=(-df.c).astype(str), w=df.w * 1e6
     )

@@ -64,8 +64,10 @@ def test_the_law_over_all_assignments_is_the_same_for_any_outcome_and_effect():
 
 @pytest.mark.parametrize(("width", "shift"), [(1e-7, 0), (1e-7, 1), (1, 0), (1, 0.3)])
 def test_smoothed_scores_are_the_mean_scores_of_jittered_rows(width, shift):
-    df, rng = experiment(120, "tied"), np.random.default_rng(0)
-    y, treated = df.y.to_numpy(), df.D.to_numpy() == 1
+    df = experiment(120, "tied")
+    rng = np.random.default_rng(0)
+    y = df.y.to_numpy()
+    treated = df.D.to_numpy() == 1
     (table,) = standardized_scores(np.array([[72, 48]]), 4)
     arms = [Cumulated.of_rows(y[arm], treated[arm] - 0.4, width) for arm in (~treated, treated)]
     ranks = SmoothedRanks(arms, [0, 1], width, table)
@@ -98,8 +100,8 @@ def test_the_search_on_fewer_knots_has_nearly_the_same_sums(kind):
 def test_units_row_order_and_a_constant_effect_leave_the_statistic(kind):
     df = experiment(300, kind)
     moved = df.assign(y=1000 * (df.y + 3 * df.D) + 7).sample(frac=1, random_state=0)
-    found, wanted = (d.het.test("y ~ D", **RANKS).statistic for d in (moved, df))
-    assert found == pytest.approx(wanted, abs=1e-4)
+    after, before = (d.het.test("y ~ D", **RANKS).statistic for d in (moved, df))
+    assert after == pytest.approx(before, abs=1e-4)
 
 
 def test_it_finds_a_safety_net_under_a_skewed_outcome():
@@ -140,9 +142,11 @@ def test_outcomes_share_their_draws_and_keep_their_own_pvalues():
 
 
 def test_given_assignments_with_unequal_chances_are_followed():
-    rng, df = np.random.default_rng(0), experiment(600)
+    rng = np.random.default_rng(0)
+    df = experiment(600)
     draws = rng.random((200, 600)) < np.where(df.y.abs() > 1, 0.8, 0.3)
-    df, options = df.assign(D=draws[0]), {"method": "ranks", "assignments": draws[1:]}
+    df = df.assign(D=draws[0])
+    options = {"method": "ranks", "assignments": draws[1:]}
     assert df.het.test("y ~ D", **RANKS).pvalue == 0.005
     assert df.het.test("y ~ D", **options).pvalue > 0.05
     wider = df.assign(y=df.y * (1 + df.D)).het.test("y ~ D", **options)
