@@ -21,7 +21,8 @@ def cr2_adjusted(values: Floats, eigenvectors: Floats, leverages: Floats) -> Flo
     """
     coordinates = np.einsum("cij,ci->cj", eigenvectors, values)
     factors = hc2_factor(leverages)
-    if leverages.shape == values.shape:
+    spans_everything = leverages.shape == values.shape
+    if spans_everything:
         return np.einsum("cij,cj->ci", eigenvectors, coordinates * factors)
     # Directions outside the eigenvectors' span have no leverage, and stay as they are.
     return values + np.einsum("cij,cj->ci", eigenvectors, coordinates * (factors - 1))

@@ -1,4 +1,9 @@
-"""The regression of the outcome on (1, X, controls, D, D·X), from sums over rows."""
+"""The interacted regression of the outcome on (1, X, controls, D, D·X), from sums over rows.
+
+X is the covariates, along which the effect may vary, and D is the arm. The controls have one slope
+for both arms. The *base* of a row is (1, X, controls), centred. Each arm's regressors are linear in
+the base, so the sums over rows need only the base.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,39 +16,43 @@ from pdhet.compute.passes import BLOCK_ROWS, Algorithm, Pass, row_blocks, run
 from pdhet.compute.workers import Workers
 from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
+from pdhet.estimation.cross_products import CrossProducts, centred_base
+from pdhet.estimation.regression_limits import SPARE_ROWS, check_scales, check_size
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
-MAX_SCALE = 1e120
-#: An arm needs this many rows more than the covariates have columns.
-_SPARE_ROWS = 3
 
 
 class Sensitivity(NamedTuple):
-    """How a fit's errors arise, and how they move its residuals."""
+    """How errors in a fit's coefficients arise, and how they move its residuals."""
 
-    #: Arm d's regressors are `moved(rows) @ maps[d]`.
+    #: Arm d's regressors are `fit.moved(rows) @ maps[d]`.
     maps: tuple[Floats, Floats]
-    #: Each arm's weighted cross-products of `moved`.
+    #: Each arm's weighted cross-products of the columns of `fit.moved(rows)`.
     grams: tuple[Floats, Floats]
-    #: A row's influence on the coefficients is its instruments, times its residual, times this.
+    #: A row's influence on the coefficients is w·e·z' times this, for instruments z and residual e.
     bread: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Arm d's regressors are `base(rows) @ maps[d]`, where base is (1, X, controls), centred."""
+    """The fitted regression. Arm d's fitted values are `levels[d] + base @ maps[d] @ coefficients`.
+
+    Every pair has the control arm first.
+    """
 
     #: The weighted means of (X, controls).
     centre: Floats
     #: Each arm's weighted mean outcome, which is subtracted before the fit.
     levels: Floats
     n_covariates: int
+    #: Base columns by kept regressors: arm d's regressors are `base(rows) @ maps[d]`.
     maps: tuple[Floats, Floats]
     #: Where each kept regressor stands in (1, X, controls, D, D·X).
     kept: list[int]
     #: (Z'WZ)⁻¹ for the kept regressors Z.
     inverse_gram: Floats
+    #: One for each kept regressor. Those are scaled, so read `effect` for the user's units.
     coefficients: Floats
     arm_rows: tuple[int, int]
     arm_weight: tuple[float, float]
@@ -53,22 +62,24 @@ class Fit:
 
     def base(self, rows: Rows) -> Floats:
         """Rows by (1, X, controls), centred."""
-        return rows.shared(self, lambda: _base(rows, self.centre))
+        return rows.shared(self, lambda: centred_base(rows, self.centre))
 
     def regressors(self, rows: Rows, treatment: Floats, out: Floats | None = None) -> Floats:
-        """Each row's regressors with `treatment` for D: the arm itself, or the take-up."""
+        """Rows by kept regressors, with `treatment` for D: the arm itself, or the take-up."""
         base = self.base(rows)
+        control_map, treated_map = self.maps
         regressors = np.empty((len(treatment), len(self.kept))) if out is None else out
         for block in row_blocks(len(treatment)):
-            own, exposure = base[block], treatment[block, None]
-            regressors[block] = (
-                np.where(exposure, own @ self.maps[1], own @ self.maps[0])
-                if treatment.dtype == bool
-                else own @ self.maps[0] + exposure * (own @ (self.maps[1] - self.maps[0]))
-            )
+            x = base[block]
+            d = treatment[block, None]
+            if treatment.dtype == bool:
+                regressors[block] = np.where(d, x @ treated_map, x @ control_map)
+            else:
+                regressors[block] = x @ control_map + d * (x @ (treated_map - control_map))
         return regressors
 
     def residuals(self, rows: Rows, arm: int) -> Floats:
+        """The residuals of rows that are all in this arm."""
         slopes = self.maps[arm] @ self.coefficients
         return rows.shared(
             (self, arm), lambda: rows.y - self.levels[arm] - self.base(rows) @ slopes
@@ -76,16 +87,19 @@ class Fit:
 
     @property
     def has_slopes(self) -> bool:
-        """Whether an error in the fit moves one arm's residuals unequally."""
+        """Whether more than each arm's mean is fitted, so that errors move its rows unequally."""
         return len(self.kept) > 2
 
     @property
     def typical_exposure(self) -> float:
-        """How far a unit's error in the mean effect moves some rows of an arm past the others."""
+        """How far an error of one in the mean effect moves some rows of an arm past the others.
+
+        It is zero here, where such an error moves a whole arm alike.
+        """
         return 0.0
 
     def moved(self, rows: Rows) -> Floats:
-        """The columns, a constant first, along which errors in the fit move the residuals."""
+        """Rows by the columns, a constant first, along which the fit's errors move residuals."""
         return self.base(rows)
 
     @property
@@ -94,7 +108,7 @@ class Fit:
 
     @property
     def effect_map(self) -> Floats:
-        """From the coefficients to those of the effect on (1, X), with X centred."""
+        """The matrix that takes `coefficients` to those of the effect on (1, X), with X centred."""
         return (self.maps[1] - self.maps[0])[: 1 + self.n_covariates]
 
     @property
@@ -105,8 +119,11 @@ class Fit:
         return effect
 
     def effect_at(self, covariates: Floats, effect: Floats | None = None) -> Floats:
-        effect = self.effect if effect is None else effect
-        centre, blocks = self.centre[: self.n_covariates], row_blocks(len(covariates))
+        """Each row's effect τ(X), from the fitted `effect` or from other such coefficients."""
+        if effect is None:
+            effect = self.effect
+        centre = self.centre[: self.n_covariates]
+        blocks = row_blocks(len(covariates))
         return effect[0] + np.concatenate([(covariates[b] - centre) @ effect[1:] for b in blocks])
 
     @property
@@ -117,9 +134,12 @@ class Fit:
     @property
     def one_armed(self) -> list[int]:
         """Covariates that do not vary in both arms, so that the effect has no slope on them."""
-        first = len(self.centre) + 2
-        covariates = range(self.n_covariates)
-        return [j for j in covariates if j + 1 in self.kept and first + j not in self.kept]
+        first_interaction = len(self.centre) + 2
+        return [
+            j
+            for j in range(self.n_covariates)
+            if j + 1 in self.kept and first_interaction + j not in self.kept
+        ]
 
 
 def row_weights(rows: Rows) -> Floats:
@@ -127,25 +147,17 @@ def row_weights(rows: Rows) -> Floats:
 
 
 def arm_contrast(sample: Sample, rows: Bools | None = None) -> Floats:
-    """The weights whose product with an outcome is the difference in these rows' arm means."""
+    """The vector c for which c'y is the treated's mean less the controls', among these `rows`."""
     weights = row_weights(sample.rows) * (1 if rows is None else rows)
-    control, treated = np.bincount(sample.treated, weights, 2)
+    control_weight, treated_weight = np.bincount(sample.treated, weights, 2)
     with np.errstate(all="ignore"):
-        return weights * np.where(sample.treated, 1 / treated, -1 / control)
-
-
-def _base(rows: Rows, centre: Floats) -> Floats:
-    # Column-major order gives NumPy a few long loops in later steps, and not many short ones.
-    base, k = np.empty((1 + len(centre), len(rows.y))), rows.covariates.shape[1]
-    base[0] = 1
-    np.subtract(rows.covariates.T, centre[:k, None], out=base[1 : 1 + k])
-    np.subtract(rows.controls.T, centre[k:, None], out=base[1 + k :])
-    return base.T
+        return weights * np.where(sample.treated, 1 / treated_weight, -1 / control_weight)
 
 
 def independent_columns(gram: Floats) -> list[int]:
     """The columns kept by a Cholesky factorization that skips those the earlier ones span."""
-    remainder, kept = gram.copy(), []
+    remainder = gram.copy()
+    kept = []
     for j in range(len(gram)):
         if remainder[j, j] > _REDUNDANT * gram[j, j] and gram[j, j] > 0:
             kept.append(j)
@@ -153,105 +165,129 @@ def independent_columns(gram: Floats) -> list[int]:
     return kept
 
 
-@dataclass(frozen=True)
-class _CrossProducts:
-    """Weighted cross-products of (1, X, controls, y), about an origin near their means."""
-
-    n_rows: int
-    weighted: bool
-    origin: Floats
-    gram: Floats
-
-    @classmethod
-    def of(cls, rows: Rows, arm: int) -> "_CrossProducts":
-        w = row_weights(rows)
-        origin = np.concatenate([w @ rows.covariates, w @ rows.controls, [w @ rows.y]]) / w.sum()
-        table = np.vstack([_base(rows, origin[:-1]).T, rows.y - origin[-1]])
-        return cls(
-            len(w),
-            rows.weight is not None,
-            origin,
-            (table * w) @ table.T,
-        )
-
-    def about(self, origin: Floats) -> Floats:
-        """The cross-products about another origin."""
-        step = np.append(0, self.origin - origin)
-        moved = np.outer(step, self.gram[0] + step * self.gram[0, 0] / 2)
-        return self.gram + (moved + moved.T)
-
-    def __add__(self, other: "_CrossProducts") -> "_CrossProducts":
-        share = other.gram[0, 0] / (self.gram[0, 0] + other.gram[0, 0])
-        origin = self.origin + share * (other.origin - self.origin)
-        return _CrossProducts(
-            self.n_rows + other.n_rows,
-            self.weighted,
-            origin,
-            self.about(origin) + other.about(origin),
-        )
-
-
 def fit_regression(n_covariates: int) -> Algorithm[Fit]:
-    """Weighted least squares in one pass, on scaled columns. Redundant ones are dropped."""
-    arms = yield Pass(_CrossProducts.of)
-    weight = np.array([arm.gram[0, 0] for arm in arms])
-    levels, centre = np.array([arm.origin[-1] for arm in arms]), (arms[0] + arms[1]).origin[:-1]
-    products = [arm.about(np.append(centre, arm.origin[-1])) for arm in arms]
-    (gram0, moment0, squares0), (gram1, moment1, squares1) = (
-        (own[:-1, :-1], own[-1, :-1], own[-1, -1]) for own in products
+    """Weighted least squares, β = (Z'WZ)⁻¹ Z'Wy, in one pass. Redundant columns are dropped."""
+    arms = yield Pass(lambda rows, arm: CrossProducts.of(rows, row_weights(rows)))
+    control, treated = arms
+    arm_rows = (control.n_rows, treated.n_rows)
+    total_weight = control.total_weight + treated.total_weight
+    centre = (control + treated).origin[:-1]
+
+    # The columns are centred on the whole sample, and the outcome, which comes last, on its arm.
+    products = [arm.about(np.append(centre, arm.mean_outcome)) for arm in arms]
+    gram0, gram1 = (arm[:-1, :-1] for arm in products)
+    moment0, moment1 = (arm[-1, :-1] for arm in products)
+    outcome_sd = np.sqrt((products[0][-1, -1] + products[1][-1, -1]) / total_weight)
+    base_sds = np.sqrt(np.diag(gram0 + gram1) / total_weight)
+    check_scales(outcome_sd, base_sds[base_sds > 0])
+
+    map0, map1 = _regressor_maps(base_sds, centre, n_covariates)
+    gram = map0.T @ gram0 @ map0 + map1.T @ gram1 @ map1
+    treatment_column = len(base_sds)
+    kept = _kept_regressors(gram, treatment_column)
+    check_size(arm_rows, len(kept), sum(0 < j <= n_covariates for j in kept))
+    _check_identified(gram, kept, treatment_column)
+
+    map0 = map0[:, kept]
+    map1 = map1[:, kept]
+    inverse_gram = np.linalg.inv(gram[np.ix_(kept, kept)])
+    return Fit(
+        centre=centre,
+        levels=np.array([control.mean_outcome, treated.mean_outcome]),
+        n_covariates=n_covariates,
+        maps=(map0, map1),
+        kept=kept,
+        inverse_gram=inverse_gram,
+        coefficients=inverse_gram @ (map0.T @ moment0 + map1.T @ moment1),
+        arm_rows=arm_rows,
+        arm_weight=(control.total_weight, treated.total_weight),
+        weighted=control.weighted,
+        grams=(gram0, gram1),
     )
-    spread = np.sqrt(np.diag(gram0 + gram1) / weight.sum())
-    _check_scales(np.sqrt((squares0 + squares1) / weight.sum()), spread[spread > 0])
-    varies = spread > 1e-13 * np.abs(np.r_[0, centre])
-    scale = np.diag(np.divide(1, spread, out=np.zeros_like(spread), where=varies))
+
+
+def _regressor_maps(base_sds: Floats, centre: Floats, n_covariates: int) -> tuple[Floats, Floats]:
+    """Each arm's matrix from the base to (1, X, controls, D, D·X), with X and the controls in sds.
+
+    A column that is constant but for rounding is mapped to zero.
+    """
+    varies = base_sds > 1e-13 * np.abs(np.r_[0, centre])
+    scale = np.diag(np.divide(1, base_sds, out=np.zeros_like(base_sds), where=varies))
     interacted = scale[:, : 1 + n_covariates]
     # Coding D as ±1/2 makes the columns that get dropped the same whichever arm is the control.
-    map0, map1 = np.hstack([scale, -interacted / 2]), np.hstack([scale, interacted / 2])
-    gram = map0.T @ gram0 @ map0 + map1.T @ gram1 @ map1
-    treatment = len(scale)
-    order = [0, treatment, *(j for j in range(1, len(gram)) if j != treatment)]
-    kept = sorted(order[j] for j in independent_columns(gram[np.ix_(order, order)]))
-    arm_rows = arms[0].n_rows, arms[1].n_rows
-    _check_size(min(arm_rows), sum(arm_rows) - len(kept), sum(0 < j <= n_covariates for j in kept))
-    _check_identified(gram, kept, treatment)
-    map0, map1 = map0[:, kept], map1[:, kept]
-    inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
-    return Fit(
-        centre,
-        levels,
-        n_covariates,
-        (map0, map1),
-        kept,
-        inverse,
-        inverse @ (map0.T @ moment0 + map1.T @ moment1),
-        arm_rows,
-        (weight[0], weight[1]),
-        arms[0].weighted,
-        (gram0, gram1),
-    )
+    return np.hstack([scale, -interacted / 2]), np.hstack([scale, interacted / 2])
+
+
+def _kept_regressors(gram: Floats, treatment_column: int) -> list[int]:
+    """A set of independent regressors. The constant and D are tried first, so they always stay."""
+    others = [j for j in range(1, len(gram)) if j != treatment_column]
+    order = [0, treatment_column, *others]
+    return sorted(order[j] for j in independent_columns(gram[np.ix_(order, order)]))
+
+
+def _check_identified(gram: Floats, kept: list[int], treatment_column: int) -> None:
+    """Refuse a D that (1, X, controls) spans."""
+    main_effects = gram[: treatment_column + 1, : treatment_column + 1]
+    if len(kept) < len(gram) and treatment_column not in independent_columns(main_effects):
+        raise UntestableError(
+            "the covariates or controls determine the treatment, so its effect cannot be told "
+            "from theirs; remove the ones that restate it"
+        )
 
 
 def fit_sample(sample: Sample, workers: Workers | None = None) -> list[Fit]:
     """The interacted regression of each outcome."""
-    columns = sample.by_outcome
-    for column in columns:
-        if np.ptp(column.y) == 0:
-            raise UntestableError(
-                "it is constant" if len(columns) == 1 else "one of them is constant"
-            )
-    if not (sample.covariates.size or sample.controls.size) and sample.size <= BLOCK_ROWS:
-        return [_fit_means(column.rows) for column in columns]
-    return [run(fit_regression(sample.covariates.shape[1]), c.rows, workers) for c in columns]
+    outcomes = sample.by_outcome
+    if any(np.ptp(outcome.y) == 0 for outcome in outcomes):
+        raise UntestableError("it is constant" if len(outcomes) == 1 else "one of them is constant")
+    has_columns = sample.covariates.size > 0 or sample.controls.size > 0
+    if not has_columns and sample.size <= BLOCK_ROWS:
+        return [_fit_means(outcome.rows) for outcome in outcomes]
+    n_covariates = sample.covariates.shape[1]
+    return [run(fit_regression(n_covariates), outcome.rows, workers) for outcome in outcomes]
+
+
+def _fit_means(rows: Rows) -> Fit:
+    """`fit_regression` without columns, in closed form. Simulations make thousands of these."""
+    weights = row_weights(rows)
+    control_weights = weights[~rows.treated]
+    treated_weights = weights[rows.treated]
+    arm_rows = (len(control_weights), len(treated_weights))
+    arm_weight = (control_weights.sum(), treated_weights.sum())
+    totals = [control_weights @ rows.y[~rows.treated], treated_weights @ rows.y[rows.treated]]
+    levels = np.array(totals) / arm_weight
+    deviations = rows.y - np.where(rows.treated, levels[1], levels[0])
+    check_scales(np.sqrt(weights @ deviations**2 / sum(arm_weight)), np.ones(1))
+    check_size(arm_rows, n_regressors=2, n_covariates=0)
+
+    # With D coded as ±1/2, the coefficients are the average and the difference of the arms' means.
+    from_means = np.array([[0.5, 0.5], [-1, 1]])
+    rounding_in_levels = np.bincount(rows.treated, weights * deviations) / arm_weight
+    return Fit(
+        centre=np.empty(0),
+        levels=levels,
+        n_covariates=0,
+        maps=(np.array([[1, -0.5]]), np.array([[1, 0.5]])),
+        kept=[0, 1],
+        inverse_gram=from_means / arm_weight @ from_means.T,
+        coefficients=from_means @ rounding_in_levels,
+        arm_rows=arm_rows,
+        arm_weight=arm_weight,
+        weighted=rows.weight is not None,
+        grams=(np.full((1, 1), arm_weight[0]), np.full((1, 1), arm_weight[1])),
+    )
 
 
 def is_too_wide(sample: Sample) -> bool:
     """Whether the columns alone, by their number, can keep the regression from being fitted.
 
-    Units count, and not rows: as many clusters' own covariates as clusters determine the treatment.
+    It counts units and not rows, because covariates that are constant within clusters determine
+    the treatment once there are as many of them as clusters.
     """
-    n_covariates, n_controls = sample.covariates.shape[1], sample.controls.shape[1]
+    n_covariates = sample.covariates.shape[1]
+    n_controls = sample.controls.shape[1]
     arm_units = sample.design.counts.sum(axis=0)
-    each_arm_needs = n_covariates + _SPARE_ROWS
+    each_arm_needs = n_covariates + SPARE_ROWS
     both_arms_need = 2 * n_covariates + n_controls + 4
     return bool(arm_units.min() < each_arm_needs or arm_units.sum() < both_arms_need)
 
@@ -259,7 +295,7 @@ def is_too_wide(sample: Sample) -> bool:
 def check_each_term(sample: Sample, terms: Iterable[list[int]]) -> None:
     """Refuse, among covariates too many to fit at once, a term that restates the treatment.
 
-    A learner would sort the rows by their arm. `terms` has each term's columns.
+    Given such a term, a learner would sort the rows by their arm. `terms` has each term's columns.
     """
     for columns in terms:
         alone = replace(
@@ -267,59 +303,3 @@ def check_each_term(sample: Sample, terms: Iterable[list[int]]) -> None:
         )
         if not is_too_wide(alone):
             fit_sample(alone)
-
-
-def _fit_means(rows: Rows) -> Fit:
-    """`fit_regression` without columns, in closed form. Simulations make thousands of these."""
-    weights = row_weights(rows)
-    arms = [(weights[arm], rows.y[arm]) for arm in (~rows.treated, rows.treated)]
-    arm_rows, weight = (len(arms[0][0]), len(arms[1][0])), (arms[0][0].sum(), arms[1][0].sum())
-    levels = np.array([w @ y for w, y in arms]) / weight
-    deviations = rows.y - np.where(rows.treated, levels[1], levels[0])
-    _check_scales(np.sqrt(weights @ deviations**2 / sum(weight)), np.ones(1))
-    _check_size(min(arm_rows), sum(arm_rows) - 2, 0)
-    maps = np.array([[1, -0.5]]), np.array([[1, 0.5]])
-    from_means = np.array([[0.5, 0.5], [-1, 1]])
-    inverse = from_means / weight @ from_means.T
-    rounding_error = np.bincount(rows.treated, weights * deviations) / weight
-    return Fit(
-        np.empty(0),
-        levels,
-        0,
-        maps,
-        [0, 1],
-        inverse,
-        from_means @ rounding_error,
-        arm_rows,
-        weight,
-        rows.weight is not None,
-        (np.full((1, 1), weight[0]), np.full((1, 1), weight[1])),
-    )
-
-
-def _check_scales(outcome_sd: float, column_sds: Floats) -> None:
-    """Refuse scales at which the square of the outcome times, or over, a column may overflow."""
-    orders = abs(np.log10(outcome_sd or 1)) + np.abs(np.log10(column_sds)).max()
-    if orders > np.log10(MAX_SCALE):
-        raise UntestableError(
-            f"its sd ({outcome_sd:.3g}) times or over a covariate's passes the limit of "
-            f"{MAX_SCALE:g}, where variances overflow; change their units"
-        )
-
-
-def _check_size(smaller_arm: int, spare_rows: int, n_covariates: int) -> None:
-    needed = n_covariates + _SPARE_ROWS if n_covariates else 2
-    if smaller_arm < needed or spare_rows < 2:
-        raise UntestableError(
-            f"the smaller arm has {smaller_arm} rows, too few for the covariates and controls "
-            f"(it needs at least {needed}); use fewer of them"
-        )
-
-
-def _check_identified(gram: Floats, kept: list[int], treatment: int) -> None:
-    main = gram[: treatment + 1, : treatment + 1]
-    if len(kept) < len(gram) and treatment not in independent_columns(main):
-        raise UntestableError(
-            "the covariates or controls determine the treatment, so its effect cannot be told "
-            "from theirs; remove the ones that restate it"
-        )
