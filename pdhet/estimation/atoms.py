@@ -1,11 +1,12 @@
-"""A value that many rows of each arm share, which pins down the effect that the null allows.
+"""An atom: a value that many rows of each arm share, which pins down the effect under the null.
 
-An effect that varied with the covariates would have scattered those rows. So wherever they are
-found, the effect is the distance between the two arms' shared values, and nothing needs fitting.
+An effect that varied with the covariates would have scattered those rows. So at their covariates
+the effect is the distance between the two arms' shared values, and nothing needs fitting.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from pdhet.thresholds import ATOM_BALANCE_LEVEL, ATOM_DOMINANCE, ATOM_ROWS, ATOM
 class Atom:
     #: The shared value among the controls and among the treated.
     values: tuple[float, float]
-    #: The fit's base times this gives the columns along which the effect is still free, such as
-    #: the dummy of a group in which nobody has the shared value.
+    #: Base columns by free columns. The fit's base times this gives the columns along which the
+    #: effect is still free, such as the dummy of a group in which nobody has the shared value.
     free: Floats
     fit: Fit
 
@@ -40,19 +41,39 @@ class Atom:
 
     @property
     def plan(self) -> Plan:
-        values = float(self.values[0]) + 0.0, float(self.values[1]) + 0.0
+        # Adding zero turns -0.0 into 0.0, which prints better.
+        values = (float(self.values[0]) + 0.0, float(self.values[1]) + 0.0)
         if len(self.fit.centre) == 0:
             return Plan(atom=values)
         return Plan(atom=values, adjustment="some" if self.free.size else "none")
 
     @property
     def note(self) -> Note:
+        exception = " (but for groups in which an arm lacks that value)" if self.free.size else ""
         return caveat(
             "covariates_left_out",
             "Many rows of each arm share one value, so the test adjusts for no covariate or "
             "control{exception}.¶ An effect linear in the covariates would have scattered them.",
-            exception=" (but for groups in which an arm lacks that value)" * bool(self.free.size),
+            exception=exception,
         )
+
+
+class AtomCandidate(NamedTuple):
+    """Values that are common enough to be an atom, before the covariates are looked at."""
+
+    #: The value among the controls and among the treated.
+    values: tuple[float, float]
+    #: Whether they are the arms' floors or their ceilings.
+    is_at_an_end: bool
+
+
+class _SumsAtAtom(NamedTuple):
+    """Sums over one arm's rows at the candidate value."""
+
+    #: Σ w x x' for x = (1, X), so the first row is the total weight and then Σ w X.
+    gram: Floats
+    squared_weights: float
+    n_rows: int
 
 
 def tally_outcomes() -> Algorithm[list[Tally]]:
@@ -62,73 +83,106 @@ def tally_outcomes() -> Algorithm[list[Tally]]:
 
 
 def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Algorithm[Atom | None]:
-    """Shares are of each arm's rows, or of its weight if `outcomes` were tallied `by_weight`."""
-    found = atom_candidate(outcomes)
-    if found is None:
+    """The arms' atom, or None if they have none that pins the effect down. It takes one pass.
+
+    `outcomes` is each arm's tally. The atom needs `ATOM_SHARE` of each arm's rows, or of its
+    weight if the outcomes were tallied `by_weight`.
+    """
+    candidate = atom_candidate(outcomes)
+    if candidate is None:
         return None
-    values, at_an_end = found
-    width = 1 + fit.n_covariates
 
-    def moments(rows: Rows, arm: int) -> Any:
-        inside = rows.take(np.flatnonzero(np.isclose(rows.y, values[arm], rtol=1e-13, atol=0)))
-        base, w = fit.base(inside)[:, :width], row_weights(inside)
-        return (base.T * w) @ base, w @ w, len(w)
+    def block(rows: Rows, arm: int) -> _SumsAtAtom:
+        is_at_atom = np.isclose(rows.y, candidate.values[arm], rtol=1e-13, atol=0)
+        at_atom = rows.take(np.flatnonzero(is_at_atom))
+        x = fit.base(at_atom)[:, : 1 + fit.n_covariates]
+        weights = row_weights(at_atom)
+        return _SumsAtAtom((x.T * weights) @ x, float(weights @ weights), len(weights))
 
-    grams, squares, counts = zip(*(yield Pass(moments)), strict=True)
-    shares = (
-        np.array(grams)[:, 0, 0] / fit.arm_weight if by_weight else np.divide(counts, fit.arm_rows)
-    )
+    arms = yield Pass(block)
+    if by_weight:
+        shares = np.divide([arm.gram[0, 0] for arm in arms], fit.arm_weight)
+    else:
+        shares = np.divide([arm.n_rows for arm in arms], fit.arm_rows)
     if shares.min() < ATOM_SHARE:
         return None
     # Only a floor or a ceiling is safe from other values that the effect has moved onto it.
-    if not at_an_end and _differ_in_covariates(grams, squares):
+    if not candidate.is_at_an_end and _differ_in_covariates(*arms):
         return None
-    free = _free_directions(fit, grams)
-    return None if free is None else Atom(values, free, fit)
+    free = _free_directions(fit, [arm.gram for arm in arms])
+    return None if free is None else Atom(candidate.values, free, fit)
 
 
-def atom_candidate(outcomes: list[Tally]) -> tuple[tuple[float, float], bool] | None:
-    """The arms' floors, ceilings or dominant values, and whether they are one of the first two."""
+def atom_candidate(outcomes: list[Tally]) -> AtomCandidate | None:
+    """The arms' floors or ceilings if many rows are there, or else their dominant values if so.
 
-    def share(places: tuple[int, int]) -> float:
+    A value is dominant if it is `ATOM_DOMINANCE` times as common as any other in its arm.
+    """
+    control, treated = outcomes
+
+    def smaller_share(places: tuple[int, int]) -> float:
+        """The smaller of the arms' shares at these places in their tallies; zero for few rows."""
         counts = [arm.weights[place] for arm, place in zip(outcomes, places, strict=True)]
-        shares = [count / arm.weights.sum() for count, arm in zip(counts, outcomes, strict=True)]
-        return min(shares) if min(counts) >= ATOM_ROWS else 0.0
+        if min(counts) < ATOM_ROWS:
+            return 0.0
+        return min(count / arm.weights.sum() for count, arm in zip(counts, outcomes, strict=True))
 
-    places, at_an_end = max((0, 0), (-1, -1), key=share), True
-    if share(places) < ATOM_SHARE:
-        control, treated = (int(arm.weights.argmax()) for arm in outcomes)
-        places, at_an_end = (control, treated), False
-        tops = [np.sort(np.r_[0, arm.weights])[-2:] for arm in outcomes]
-        if share(places) < ATOM_SHARE or any(top < ATOM_DOMINANCE * second for second, top in tops):
-            return None
-    return (outcomes[0].values[places[0]], outcomes[1].values[places[1]]), at_an_end
+    def values_at(places: tuple[int, int]) -> tuple[float, float]:
+        return control.values[places[0]], treated.values[places[1]]
+
+    floors = (0, 0)
+    ceilings = (-1, -1)
+    ends = max(floors, ceilings, key=smaller_share)
+    if smaller_share(ends) >= ATOM_SHARE:
+        return AtomCandidate(values_at(ends), is_at_an_end=True)
+    modes = (int(control.weights.argmax()), int(treated.weights.argmax()))
+    if smaller_share(modes) >= ATOM_SHARE and all(map(_has_dominant_value, outcomes)):
+        return AtomCandidate(values_at(modes), is_at_an_end=False)
+    return None
 
 
-def _differ_in_covariates(grams: Any, squares: Any) -> bool:
-    """Whether the arms' rows at the atom differ in a covariate's mean by more than chance."""
+def _has_dominant_value(outcomes: Tally) -> bool:
+    runner_up, commonest = np.sort(np.r_[0, outcomes.weights])[-2:]
+    return commonest >= ATOM_DOMINANCE * runner_up
+
+
+def _differ_in_covariates(control: _SumsAtAtom, treated: _SumsAtAtom) -> bool:
+    """Whether the arms' rows at the atom differ in a covariate's mean by more than chance.
+
+    Each covariate gets a two-sided z test with its pooled variance, under Bonferroni's correction.
+    """
     from scipy.special import ndtri
 
-    if len(grams[0]) == 1:
+    n_covariates = len(control.gram) - 1
+    if n_covariates == 0:
         return False
-    pooled = (grams[0] + grams[1]) / (grams[0] + grams[1])[0, 0]
-    variance = (np.diag(pooled) - pooled[0] ** 2)[1:]
-    variance *= sum(own / gram[0, 0] ** 2 for own, gram in zip(squares, grams, strict=True))
-    gap = (grams[1][0] / grams[1][0, 0] - grams[0][0] / grams[0][0, 0])[1:]
-    critical = ndtri(ATOM_BALANCE_LEVEL / 2 / len(gap))
-    return bool((gap**2 > critical**2 * variance + 1e-12 * np.diag(pooled)[1:]).any())
+    pooled = control.gram + treated.gram
+    moments = pooled / pooled[0, 0]
+    mean_squares = np.diag(moments)[1:]
+    variance = mean_squares - moments[0, 1:] ** 2
+    variance *= sum(arm.squared_weights / arm.gram[0, 0] ** 2 for arm in (control, treated))
+    gap = treated.gram[0, 1:] / treated.gram[0, 0] - control.gram[0, 1:] / control.gram[0, 0]
+    critical = ndtri(ATOM_BALANCE_LEVEL / 2 / n_covariates)
+    rounding = 1e-12 * mean_squares
+    return bool((gap**2 > critical**2 * variance + rounding).any())
 
 
-def _free_directions(fit: Fit, grams: Any) -> Floats | None:
-    """The linear functions that vanish on an arm's rows at the atom; None if they pin nothing."""
-    columns = [j for j in fit.kept if j <= fit.n_covariates]
-    scale = fit.maps[0][:, : len(columns)]
-    inside = scale[: len(grams[0])]
-    vanishing = []
+def _free_directions(fit: Fit, grams: Sequence[Floats]) -> Floats | None:
+    """`Atom.free`: the span of the linear functions of (1, X) that are zero on an arm's atom.
+
+    Adding such a function to the effect would scatter none of those rows. They are the null spaces
+    of the arms' `grams` at the atom. If they span the constant, the atom pins down no row's effect,
+    and the result is None.
+    """
+    n_kept = sum(j <= fit.n_covariates for j in fit.kept)
+    # In sds, so that the tolerances do not depend on the covariates' units.
+    from_base = fit.maps[0][:, :n_kept]
+    from_covariates = from_base[: 1 + fit.n_covariates]
+    null_spaces = []
     for gram in grams:
-        spreads, axes = np.linalg.eigh(inside.T @ gram @ inside / gram[0, 0])
-        vanishing.append(axes[:, spreads < 1e-10])
-    axes, lengths, _ = np.linalg.svd(np.hstack(vanishing), full_matrices=False)
-    axes = axes[:, lengths > 1e-6]
+        mean_squares, axes = np.linalg.eigh(from_covariates.T @ gram @ from_covariates / gram[0, 0])
+        null_spaces.append(axes[:, mean_squares < 1e-10])
+    axes, singular_values, _ = np.linalg.svd(np.hstack(null_spaces), full_matrices=False)
+    axes = axes[:, singular_values > 1e-6]
     spans_the_constant = axes[0] @ axes[0] > 1 - 1e-8
-    return None if spans_the_constant else scale @ axes
+    return None if spans_the_constant else from_base @ axes

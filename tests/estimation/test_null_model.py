@@ -67,15 +67,16 @@ def test_humps_locate_the_effect_far_better_than_huber():
 
 def test_the_pairwise_fit_against_double_sums():
     rng = np.random.default_rng(0)
-    x, w = rng.normal(size=(150, 2)), rng.uniform(1, 2, 150)
+    x = rng.normal(size=(150, 2))
+    w = rng.uniform(1, 2, 150)
     e = rng.choice([0, 9], 150) + 0.3 * rng.normal(size=150) + x @ [0.4, -0.2]
 
     def pulls(e):
         u = (e[:, None] - e) / 2
-        nonlinear_remainder = ((2 - 4 * u**2) * np.exp(-(u**2))) @ w - 2 * w
-        return 2 * (2 * u * np.exp(-(u**2))) @ w / np.average(nonlinear_remainder, weights=w)
+        curvature = ((2 - 4 * u**2) * np.exp(-(u**2))) @ w - 2 * w
+        return 2 * (2 * u * np.exp(-(u**2))) @ w / np.average(curvature, weights=w)
 
-    np.testing.assert_allclose(_influence(e, 2, w)[0], pulls(e), atol=2e-3)
+    np.testing.assert_allclose(_influence(e, 2, w).values, pulls(e), atol=2e-3)
     fitted = e - x @ _maximize(x, e, 2, w)
     np.testing.assert_allclose((w * pulls(fitted)) @ x / w.sum(), 0, atol=2e-3)
 
@@ -99,9 +100,12 @@ def test_a_dummy_that_sets_the_noise_needs_no_weights():
 
 def test_weighted_draws_against_a_slow_fit():
     df = baseline(150)
-    model, draws = null_model(df, "y ~ D | x1"), shuffles(df.D, 20)
-    result, slow = df.het.test("y ~ D | x1", method="D", assignments=draws), []
-    y, x = (df.y - df.D * model.effect).to_numpy(), np.column_stack([np.ones(150), df.x1])
+    model = null_model(df, "y ~ D | x1")
+    draws = shuffles(df.D, 20)
+    result = df.het.test("y ~ D | x1", method="D", assignments=draws)
+    y = (df.y - df.D * model.effect).to_numpy()
+    x = np.column_stack([np.ones(150), df.x1])
+    slow = []
     for d in [df.D.to_numpy(), *draws]:
         e = np.empty(150)
         for arm in (d == 0, d == 1):
@@ -121,7 +125,8 @@ def test_size_with_a_very_skewed_baseline():
 
 
 def test_errors_that_grow_with_a_covariate_weight_the_alignment():
-    ours, huber = [], []
+    ours = []
+    huber = []
     for seed in range(10):
         df = experiment(300, seed=seed).assign(x1=lambda d: np.exp(d.x1), y=lambda d: d.x1 * d.y)
         ours.append(np.median(np.abs(null_model(df, FORMULA).effect)))

@@ -15,9 +15,11 @@ from pdhet.estimation.leverage import cr2_adjusted
 @pytest.mark.parametrize("weighted", [False, True])
 def test_demeaning_is_the_regression_on_group_dummies(weighted):
     rng = np.random.default_rng(0)
-    values, group = rng.normal(size=(30, 3)), rng.permutation(30) % 4
+    values = rng.normal(size=(30, 3))
+    group = rng.permutation(30) % 4
     weights = rng.uniform(0.5, 3, 30) if weighted else None
-    dummies, root = np.eye(4)[group], np.sqrt(weights)[:, None] if weighted else 1
+    dummies = np.eye(4)[group]
+    root = np.sqrt(weights)[:, None] if weighted else 1
     means = np.linalg.lstsq(dummies * root, values * root, rcond=None)[0]
     np.testing.assert_allclose(demean(values, group, weights), values - means[group], atol=1e-13)
 
@@ -26,7 +28,8 @@ def test_demeaning_is_the_regression_on_group_dummies(weighted):
 def test_both_forms_of_cr2_are_the_inverse_root_of_the_hat_block(size):
     rng = np.random.default_rng(0)
     z = np.linalg.qr(rng.normal(size=(8 * size, 3)))[0].reshape(8, size, 3)
-    e, zt = rng.normal(size=(8, size)), z.transpose(0, 2, 1)
+    e = rng.normal(size=(8, size))
+    zt = z.transpose(0, 2, 1)
     slow = [np.linalg.solve(sqrtm(np.eye(size) - a @ a.T), b) for a, b in zip(z, e, strict=True)]
     vectors, singular_values, _ = np.linalg.svd(z, full_matrices=False)
     np.testing.assert_allclose(cr2_adjusted(e, vectors, singular_values**2), slow)
@@ -39,19 +42,25 @@ def test_both_forms_of_cr2_are_the_inverse_root_of_the_hat_block(size):
 
 @pytest.mark.parametrize("sizes", [[20], [6, 8, 10], [2] * 9, [2, 2, 2, 6, 8]])
 def test_both_neyman_variances_are_the_sum_over_strata(sizes):
-    stratum, n = np.repeat(np.arange(len(sizes)), sizes), sum(sizes)
-    y, d, half = np.random.default_rng(0).normal(size=n), np.arange(n) % 2, n / 2
+    stratum = np.repeat(np.arange(len(sizes)), sizes)
+    n = sum(sizes)
+    y = np.random.default_rng(0).normal(size=n)
+    d = np.arange(n) % 2
+    half = n / 2
     scores = (2 * d - 1) * (y - (np.bincount(d, y) / half)[d]) / half
-    within, contrasts = 0, []
+    within = 0
+    contrasts = []
     for s, size in enumerate(sizes):
         if size == 2:
             contrasts.append(scores[stratum == s].sum())
         else:
             within += sum(size / 2 * scores[(stratum == s) & (d == k)].var(ddof=1) for k in (0, 1))
-    pairs, n_pairs = np.square(contrasts).sum(), len(contrasts)
+    pairs = np.square(contrasts).sum()
+    n_pairs = len(contrasts)
 
     sample = Sample(y, np.empty((n, 0)), np.empty((n, 0)), None, Design(d == 1, stratum))
-    arms, counts = [np.flatnonzero(d == k) for k in (0, 1)], sample.design_counts
+    arms = [np.flatnonzero(d == k) for k in (0, 1)]
+    counts = sample.design_counts
     sums = [score_sums(scores[a, None], sample.rows.take(a), k, counts) for k, a in enumerate(arms)]
     covariance = design_covariance(sums, [np.eye(1)] * 2, counts)
     assert covariance[0, 0] == pytest.approx(within + pairs * n_pairs / (n_pairs - 1))

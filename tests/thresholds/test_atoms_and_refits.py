@@ -104,8 +104,8 @@ def test_refits_do_not_clip_if_covariates_explain_a_tenth_of_the_spread(ratio, r
 def test_the_alignment_is_weighted_if_covariates_explain_a_fifth_of_the_spread(share, weighted):
     x, other = signs(800, 2), signs(800, 4)
     residuals = signs(800) * (10 + np.sqrt(share) * x + np.sqrt(1 - share) * other)
-    spread = robust.fitted_spread(residuals, orthonormal_basis(x[:, None]))
-    assert (spread is not None) == weighted
+    relative_sd = robust.alignment_relative_sd(residuals, orthonormal_basis(x[:, None]))
+    assert (relative_sd is not None) == weighted
 
 
 @pytest.mark.parametrize(("gain", "weighted"), [(4.9, False), (5.1, True)])
