@@ -1,10 +1,15 @@
-"""The effect of take-up under the null: the τ(X) at which Y - τ(X)·T is alike in both arms."""
+"""The effect of take-up under the null: the τ(X) at which Y - τ(X)·T is alike in both arms.
+
+T is the take-up, and the arms are those of the offer. The *takers* are the rows with any take-up.
+An error in τ splits the outcome's ties and blurs its modes, so most of this file improves Huber's
+estimate where there are such. The manual's mathematics page lists the cases under "Other nulls".
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.order_statistics import median, tally
 from pdhet.compute.passes import run
 from pdhet.compute.rounding import relative_precision, shifted_with_ties
@@ -16,28 +21,36 @@ from pdhet.estimation.atoms import Atom, shared_atom, tally_outcomes
 from pdhet.estimation.huber import huber
 from pdhet.estimation.regression import Fit, fit_regression, independent_columns, row_weights
 from pdhet.estimation.robust import is_bimodal
-from pdhet.estimation.standard_errors import average_effect_se
+from pdhet.estimation.two_stage import effect_of_offer
 from pdhet.plan import Estimator
 from pdhet.thresholds import ATOM_ROWS, CLEARLY_BETTER, COMPLIERS_AT_ATOM, MAX_ATOM_IMBALANCE
 
+# ---- An atom
+
 
 def atom_of_takers(sample: Sample, fit: Fit) -> Atom | None:
-    """A value that many takers share, with one that many of the others share."""
-    takers = Design(sample.received != 0)
-    rows = Sample(sample.y, sample.covariates, sample.controls, None, takers).rows
+    """A value that many non-takers share, with one that many takers share, as the atom's `values`.
+
+    If the effect is their distance, then being at one's group's value does not depend on the offer.
+    Two different values are therefore refused if the offer clearly moves that share.
+    """
+    is_taker = sample.received != 0
+    by_takeup = Sample(sample.y, sample.covariates, sample.controls, None, Design(is_taker)).rows
     try:
-        by_takeup = run(fit_regression(fit.n_covariates), rows)
+        fit_by_takeup = run(fit_regression(fit.n_covariates), by_takeup)
     except UntestableError:
         return None
-    atom = run(shared_atom(by_takeup, run(tally_outcomes(), rows)), rows)
+    outcomes = run(tally_outcomes(), by_takeup)
+    atom = run(shared_atom(fit_by_takeup, outcomes), by_takeup)
     if atom is None or atom.effect == 0:
         return atom
     if not sample.has_binary_takeup:
+        # A non-zero effect of a dose would have scattered the takers.
         return None
-    there = replace(sample, y=1.0 * (sample.y == np.where(rows.treated, *atom.values[::-1])))
-    shares = run(fit_regression(fit.n_covariates), there.rows)
-    error = run(average_effect_se(shares, sample.design_counts), there.rows)
-    return atom if abs(shares.effect[0]) <= MAX_ATOM_IMBALANCE * error else None
+    others_value, takers_value = atom.values
+    is_at_atom = sample.y == np.where(is_taker, takers_value, others_value)
+    imbalance, se = effect_of_offer(sample, is_at_atom.astype(float))
+    return atom if abs(imbalance) <= MAX_ATOM_IMBALANCE * se else None
 
 
 def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
@@ -49,19 +62,33 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
         return False
     rows = atom.reduced(sample.rows)
     reduced = replace(sample, covariates=rows.covariates, controls=rows.controls)
-    pinned = align_compliers(reduced, run(fit_regression(rows.covariates.shape[1]), rows), atom)
+    reduced_fit = run(fit_regression(rows.covariates.shape[1]), rows)
+    implied = align_compliers(reduced, reduced_fit, atom).effect
     rivals = (align_compliers(sample, fit).effect, _tie_restoring_effect(sample))
-    return any(_aligns_clearly_better(sample, rival, pinned.effect) for rival in rivals)
+    return any(
+        rival is not None and _aligns_clearly_better(sample, rival, implied) for rival in rivals
+    )
 
 
 def compliers_share(sample: Sample, atom: Atom) -> bool:
-    """Whether the offer clearly moves rows off the others' value and onto the takers'."""
-    signed, takers = _signed_shares(sample), sample.received != 0
-    for sign, rows, value in zip((-1, 1), (~takers, takers), atom.values, strict=True):
-        by_unit = sample.design.to_units(signed * (rows & (sample.y == value)))
-        if sign * by_unit.sum() <= COMPLIERS_AT_ATOM * np.linalg.norm(by_unit):
-            return False
-    return True
+    """Whether compliers are at the atom, and not always-takers and never-takers alone.
+
+    They are if the offer clearly moves rows off the non-takers' value and onto the takers'.
+    """
+    contrast = _signed_shares(sample)
+    is_taker = sample.received != 0
+    others_value, takers_value = atom.values
+
+    def clearly_moves(members: Bools, direction: int) -> bool:
+        by_unit = sample.design.to_units(contrast * members)
+        return bool(direction * by_unit.sum() > COMPLIERS_AT_ATOM * np.linalg.norm(by_unit))
+
+    others_there = ~is_taker & (sample.y == others_value)
+    takers_there = is_taker & (sample.y == takers_value)
+    return clearly_moves(others_there, -1) and clearly_moves(takers_there, 1)
+
+
+# ---- The estimate
 
 
 def align_compliers(
@@ -73,73 +100,107 @@ def align_compliers(
 ) -> Alignment:
     """Huber's instrumented regression, improved where the outcome has modes, a grid or ties.
 
-    With an `atom`, the sample's covariates are the columns along which it leaves the effect free.
+    The effect is that of one unit of take-up. With an `atom`, the sample's covariates must be the
+    columns along which it leaves the effect free. `has_heaps` says that an atom was set aside, and
+    `spread` is each row's relative sd.
     """
-    known = None if atom is None else atom.effect / sample.full_dose
-    effect, residuals = _instrumented_huber(sample, fit, known, 1.0 if spread is None else spread)
+    known_effect = None if atom is None else atom.effect / sample.full_dose
+    effect, residuals = _instrumented_huber(sample, fit, known_effect, spread)
     estimator: Estimator = "Huber" if spread is None else "precision-weighted Huber"
     if atom is not None and not sample.covariates.size:
         estimator = "atom"
     if atom is None and (has_heaps or is_bimodal(residuals)):
-        effect, estimator = effect + _minimum_distance_shift(sample, residuals), "minimum distance"
-    if (lattice := dose_lattice(sample)) is not None:
-        rounded = (lattice if known is None else Lattice(known, lattice.step)).round(effect)
+        effect = effect + _minimum_distance_shift(sample, residuals)
+        estimator = "minimum distance"
+
+    lattice = dose_lattice(sample)
+    if lattice is not None:
+        offset = lattice.offset if known_effect is None else known_effect
+        rounded = Lattice(offset, lattice.step).round(effect)
         # Many small doses can each add a fraction of a step, if the outcome is rounded afterwards.
         if sample.has_binary_takeup or not _aligns_clearly_better(sample, effect, rounded):
             return Alignment(rounded, estimator, lattice)
+
     if atom is None and (has_heaps or not sample.has_binary_takeup):
-        exact = _tie_restoring_effect(sample)
-        if exact is not None and _aligns_clearly_better(sample, exact, effect):
-            return Alignment(exact, "tie-restoring")
+        restoring = _tie_restoring_effect(sample)
+        if restoring is not None and _aligns_clearly_better(sample, restoring, effect):
+            return Alignment(restoring, "tie-restoring")
     return Alignment(effect, estimator)
 
 
 def _instrumented_huber(
-    sample: Sample, fit: Fit, known: float | None, spread: Floats | float
+    sample: Sample, fit: Fit, known_effect: float | None, relative_sd: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Each row's effect and residual. Beside a `known` effect, only the slopes are fitted."""
-    rows, takeup, main = sample.rows, sample.received, fit.base(sample.rows)
-    varying = main[:, : 1 + fit.n_covariates] if known is None else sample.covariates
-    effect = np.full(sample.size, known or 0.0)
+    """Each row's effect and residual, from Huber's regression of the outcome on (base, T·V).
+
+    The instruments are (base, D·V), and V holds the columns of the effect. Those are (1, X), or
+    the covariates alone where an atom gives the `known_effect` that they add to.
+    """
+    rows = sample.rows
+    takeup = sample.received
+    base = fit.base(rows)
+    varying = base[:, : 1 + fit.n_covariates] if known_effect is None else sample.covariates
+    effect = np.full(sample.size, known_effect or 0.0)
     y = sample.y - effect * takeup
     if varying.shape[1] == 0:
         return effect, y
-    instruments = np.hstack([main, varying * rows.treated[:, None]])
+
+    instruments = np.hstack([base, varying * rows.treated[:, None]])
     kept = independent_columns(instruments.T @ instruments)
     instruments, triangle = np.linalg.qr(instruments[:, kept])
     # In full doses, so that the regression's tolerances do not depend on take-up's units.
-    table = np.hstack([main, varying * (takeup / sample.full_dose)[:, None]])[:, kept]
-    regressors, y = np.linalg.solve(triangle.T, table.T).T, y - median(y)
-    found = huber(regressors, y, rows.weight, rows.stratum, 1, spread, instruments).coefficients
-    coefficients = np.zeros(main.shape[1] + varying.shape[1])
-    coefficients[kept] = np.linalg.solve(triangle, found)
-    effect += varying @ coefficients[main.shape[1] :] / sample.full_dose
-    return effect, y - regressors @ found
+    table = np.hstack([base, varying * (takeup / sample.full_dose)[:, None]])[:, kept]
+    # The change of basis that made the instruments orthonormal is applied to the regressors too.
+    regressors = np.linalg.solve(triangle.T, table.T).T
+    y = y - median(y)
+    in_new_basis = huber(
+        regressors,
+        y,
+        rows.weight,
+        rows.stratum,
+        spread=1.0 if relative_sd is None else relative_sd,
+        instruments=instruments,
+    ).coefficients
+
+    coefficients = np.zeros(base.shape[1] + varying.shape[1])
+    coefficients[kept] = np.linalg.solve(triangle, in_new_basis)
+    effect += varying @ coefficients[base.shape[1] :] / sample.full_dose
+    return effect, y - regressors @ in_new_basis
 
 
 def _signed_shares(sample: Sample) -> Floats:
-    """Each row's share of its arm, negative for controls. Always- and never-takers cancel."""
+    """Each row's share of its arm's weight, negative for the controls.
+
+    In a sum with these weights, the always-takers and the never-takers cancel between the arms.
+    """
     weights = row_weights(sample.rows)
-    return weights / (np.bincount(sample.treated, weights) * [-1, 1])[sample.treated.astype(int)]
+    signed_arm_weights = np.bincount(sample.treated, weights) * [-1, 1]
+    return weights / signed_arm_weights[sample.treated.astype(int)]
 
 
 def _minimum_distance_shift(sample: Sample, residuals: Floats) -> float:
     """The change in the effect that minimizes the Cramér-von Mises distance between the arms.
 
-    It goes by ranks, so the gap between two modes costs it no precision, as it does Huber's fit.
+    That distance is Σ (F₁ - F₀)² over the rows, for the arms' distribution functions of the shifted
+    residuals. It goes by ranks, so the gap between two modes costs it no precision, as it does
+    Huber's fit.
     """
-    signed, doses = _signed_shares(sample), sample.received / sample.full_dose
+    contrast = _signed_shares(sample)
+    doses = sample.received / sample.full_dose
 
     def distance(shift: float) -> float:
-        order = np.argsort(aligned := residuals - shift * doses)
-        gaps = np.r_[0, np.cumsum(signed[order])]
+        aligned = residuals - shift * doses
+        order = np.argsort(aligned)
+        gaps = np.r_[0, np.cumsum(contrast[order])]
         # Tied rows come in no particular order, so the gap runs straight across them.
         edges = np.r_[0, np.flatnonzero(np.diff(aligned[order])) + 1, len(order)]
         gaps = np.interp(np.arange(len(gaps)), edges, gaps[edges])
         return float(gaps @ gaps)
 
     # Four standard errors of the first estimate, and then narrower grids around the best point.
-    best, reach = 0.0, 4 * np.linalg.norm(signed * residuals) / max(abs(signed @ doses), 1e-3)
+    first_stage = max(abs(contrast @ doses), 1e-3)
+    reach = 4 * np.linalg.norm(contrast * residuals) / first_stage
+    best = 0.0
     for _ in range(3):
         best = min(best + reach * np.linspace(-1, 1, 13), key=distance)
         reach /= 6
@@ -147,44 +208,57 @@ def _minimum_distance_shift(sample: Sample, residuals: Floats) -> float:
 
 
 def dose_lattice(sample: Sample) -> Lattice | None:
-    """The effects of one unit that carry the outcome's grid at one dose onto that at the next."""
+    """The effects of one unit that carry the outcome's grid at one dose onto that at the next.
+
+    The two doses are the closest pair. The result is None if the outcome has no grid, or if the
+    doses have too few rows each to show one.
+    """
     order = np.argsort(sample.received / sample.full_dose)
     doses = sample.received[order]
     starts = np.flatnonzero(np.diff(doses)) + 1
     if 4 * len(starts) > sample.size:
         return None
-    steps = doses[starts] - doses[starts - 1]
-    nearest = int(np.argmax(np.abs(steps) < 1.001 * np.abs(steps).min()))
-    outcomes = [tally(y).values for y in np.split(sample.y[order], starts)]
-    grid = lattice_of(outcomes[nearest:] + outcomes[:nearest])
-    return grid and Lattice(grid.offset / steps[nearest], grid.step / steps[nearest])
+    dose_gaps = doses[starts] - doses[starts - 1]
+    closest = int(np.argmax(np.abs(dose_gaps) < 1.001 * np.abs(dose_gaps).min()))
+    outcomes_by_dose = [tally(y).values for y in np.split(sample.y[order], starts)]
+    # Every dose counts towards the step, and the two that come first give the offset.
+    lattice = lattice_of(outcomes_by_dose[closest:] + outcomes_by_dose[:closest])
+    if lattice is None:
+        return None
+    return Lattice(lattice.offset / dose_gaps[closest], lattice.step / dose_gaps[closest])
 
 
 def _tie_restoring_effect(sample: Sample) -> Floats | None:
-    """The constant effect that puts the most treated compliers on the untreated ones' mode."""
-    signed, takers = _signed_shares(sample), sample.received != 0
-    if takers.all():
+    """The constant effect that puts the most treated compliers on the untreated ones' mode.
+
+    It is the compliers' commonest (y - mode) / T, repeated for each row, or None if few rows are
+    at the mode. Signed shares give the compliers' laws, as all other rows cancel.
+    """
+    contrast = _signed_shares(sample)
+    is_taker = sample.received != 0
+    if is_taker.all():
         return None
-    untreated = tally(sample.y[~takers], -signed[~takers])
+    untreated = tally(sample.y[~is_taker], -contrast[~is_taker])
     mode = untreated.values[untreated.weights.argmax()]
-    if np.count_nonzero(sample.y[~takers] == mode) < ATOM_ROWS:
+    if np.count_nonzero(sample.y[~is_taker] == mode) < ATOM_ROWS:
         return None
-    ratios = (sample.y[takers] - mode) / sample.received[takers]
-    noise = relative_precision(sample.y) * median(
-        np.abs(sample.y[takers] / sample.received[takers])
-    )
-    effects = tally(ratios, signed[takers], noise)
+    y = sample.y[is_taker]
+    doses = sample.received[is_taker]
+    rounding = relative_precision(sample.y) * median(np.abs(y / doses))
+    effects = tally((y - mode) / doses, contrast[is_taker], rounding)
     return np.full(sample.size, effects.values[effects.weights.argmax()])
 
 
-def _aligns_clearly_better(sample: Sample, effect: Floats | None, other: Floats) -> bool:
-    if effect is None:
-        return False
-    signed = _signed_shares(sample)
+def _aligns_clearly_better(sample: Sample, effect: Floats, other: Floats) -> bool:
+    """Whether `effect` leaves a clearly smaller max |F₁ - F₀| between the arms than `other` does.
+
+    The yardstick is the standard error of F₁ - F₀ at the median, where it is largest.
+    """
+    contrast = _signed_shares(sample)
 
     def largest_gap(tried: Floats) -> float:
         aligned = shifted_with_ties(sample.y, tried * sample.received)
-        return float(np.abs(np.cumsum(tally(aligned, signed).weights)).max())
+        return float(np.abs(np.cumsum(tally(aligned, contrast).weights)).max())
 
-    error = np.linalg.norm(signed) / 2
-    return bool(largest_gap(effect) < largest_gap(other) - CLEARLY_BETTER * error)
+    se = np.linalg.norm(contrast) / 2
+    return bool(largest_gap(effect) < largest_gap(other) - CLEARLY_BETTER * se)
