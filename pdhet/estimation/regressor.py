@@ -118,8 +118,10 @@ class Regressor:
         return model
 
     def _fit_and_predict(self, model: Any, train: Ints, test: Ints) -> Floats:
-        task, route = self.task, self.route
-        x, y = task.x[train], task.y[train]
+        task = self.task
+        route = self.route
+        x = task.x[train]
+        y = task.y[train]
         keywords: dict[str, Any] = {}
         if task.weights is not None and route.weights_keyword is not None:
             keywords[route.weights_keyword] = task.weights[train]

@@ -5,7 +5,7 @@ share of the weight.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
 
-#: The number of slices in a result's sketch, and in those that are merged to make it.
-_RESULT_SLICES, _BLOCK_SLICES = 200, 1000
+#: The number of slices in a result's sketch,
+_RESULT_SLICES = 200
+#: and in the blocks' sketches that are merged to make it.
+_BLOCK_SLICES = 1000
 
 
 class ResidualQuantiles(NamedTuple):
@@ -29,15 +31,16 @@ class ResidualQuantiles(NamedTuple):
 
 def _sketch(parts: Sequence[tuple[Floats, Floats | None]], size: int) -> Tally:
     """About `size` slices of these (values, weights). A heavy tie gets a slice to itself."""
-    values = np.concatenate([part[0] for part in parts])
-    given = [weights for _, weights in parts if weights is not None]
-    values, weights = tally(values, np.concatenate(given) if given else None)
+    values = np.concatenate([part_values for part_values, _ in parts])
+    part_weights = [weights for _, weights in parts if weights is not None]
+    values, weights = tally(values, np.concatenate(part_weights) if part_weights else None)
     if len(values) <= size:
         return Tally(values, weights)
-    heavy = weights > weights.sum() / size
-    before = np.cumsum(weights * ~heavy) - weights * ~heavy
-    slices = np.floor(before * (size / before[-1]))
-    starts = np.flatnonzero(np.r_[True, (np.diff(slices) > 0) | heavy[1:] | heavy[:-1]])
+    is_heavy = weights > weights.sum() / size
+    # The other values share the slices, by how much of their weight lies below each of them.
+    light_weight_below = np.cumsum(weights * ~is_heavy) - weights * ~is_heavy
+    slices = np.floor(light_weight_below * (size / light_weight_below[-1]))
+    starts = np.flatnonzero(np.r_[True, (np.diff(slices) > 0) | is_heavy[1:] | is_heavy[:-1]])
     masses = np.add.reduceat(weights, starts)
     return Tally(np.add.reduceat(values * weights, starts) / masses, masses)
 
@@ -45,26 +48,19 @@ def _sketch(parts: Sequence[tuple[Floats, Floats | None]], size: int) -> Tally:
 def _stacked(arms: Sequence[Tally]) -> Floats:
     """Arms by (values, shares) by slices. The shorter arm is padded with empty slices."""
     length = max(len(arm.values) for arm in arms)
-    return np.array(
-        [
-            [
-                np.pad(values, (0, length - len(values)), "edge"),
-                np.pad(weights / weights.sum(), (0, length - len(values))),
-            ]
-            for values, weights in arms
-        ]
-    )
+    padded = []
+    for values, weights in arms:
+        padding = (0, length - len(values))
+        padded.append([np.pad(values, padding, "edge"), np.pad(weights / weights.sum(), padding)])
+    return np.array(padded)
 
 
 def residual_sketches(fit: Fit) -> Algorithm[Floats]:
     """Both arms' sketches of the fit's residuals, in one pass."""
 
-    def block(rows: Rows, arm: int) -> Any:
-        return [
-            _sketch(
-                [sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])], _BLOCK_SLICES
-            )
-        ]
+    def block(rows: Rows, arm: int) -> list[Tally]:
+        thinned = sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])
+        return [_sketch([thinned], _BLOCK_SLICES)]
 
     arms = yield Pass(block, lambda parts: [_sketch(parts, _BLOCK_SLICES)])
     return _stacked([_sketch(parts, _RESULT_SLICES) for parts in arms])
@@ -72,12 +68,15 @@ def residual_sketches(fit: Fit) -> Algorithm[Floats]:
 
 def arm_sketches(values: Floats, rows: Rows) -> Floats:
     """Both arms' sketches of values that are in memory."""
-    arms, w = (~rows.treated, rows.treated), rows.weight
-    return tally_sketches([(values[a], None if w is None else w[a]) for a in arms])
+    arms = [
+        (values[in_arm], None if rows.weight is None else rows.weight[in_arm])
+        for in_arm in (~rows.treated, rows.treated)
+    ]
+    return tally_sketches(arms)
 
 
 def tally_sketches(arms: Sequence[tuple[Floats, Floats | None]]) -> Floats:
-    """From each arm's values and weights."""
+    """Both arms' sketches, from each arm's values and their weights."""
     return _stacked([_sketch([arm], _RESULT_SLICES) for arm in arms])
 
 
@@ -90,22 +89,40 @@ def quantiles(sketch: Floats, levels: Floats) -> Floats:
 def effective_sizes(fit: Fit, sketches: Floats) -> Algorithm[tuple[float, float]]:
     """Each arm's effective sample size for its distribution function F, given weights and clusters.
 
-    It is Σ F(1 - F) / Σ Var(F) over five quantiles, and at most Kish's.
+    It is Σ F(1 - F) / Σ Var(F) over five quantiles, and at most Kish's (Σ w)² / Σ w².
     """
     cuts = [quantiles(sketch, np.linspace(0.1, 0.9, 5)) for sketch in sketches]
 
-    def block(rows: Rows, arm: int) -> Any:
-        w = row_weights(rows) / fit.arm_weight[arm]
-        below = np.column_stack([fit.residuals(rows, arm)[:, None] <= cuts[arm], np.ones(len(w))])
-        sums = None if rows.cluster is None else Keyed.of(rows.cluster, below * w[:, None])
-        return w @ below, (w * w) @ below, sums
+    def block(rows: Rows, arm: int) -> _SharesBelow:
+        shares = row_weights(rows) / fit.arm_weight[arm]
+        is_below = fit.residuals(rows, arm)[:, None] <= cuts[arm]
+        indicators = np.column_stack([is_below, np.ones(len(shares))])
+        by_cluster = None
+        if rows.cluster is not None:
+            by_cluster = Keyed.of(rows.cluster, indicators * shares[:, None])
+        return _SharesBelow(shares @ indicators, (shares * shares) @ indicators, by_cluster)
 
-    sizes = []
-    for totals, squares, by_cluster in (yield Pass(block)):
-        shares, squared_weights = totals[:-1], squares[-1]
-        if by_cluster is None:
-            variance = squares[:-1] @ (1 - 2 * shares) + squared_weights * (shares @ shares)
+    control, treated = yield Pass(block)
+    return control.effective_size(), treated.effective_size()
+
+
+class _SharesBelow(NamedTuple):
+    """Sums of rows' shares s of their arm: over the rows up to each cut, and lastly over all."""
+
+    #: Σ s, which is F at each cut.
+    totals: Floats
+    #: Σ s².
+    squares: Floats
+    #: Each cluster's Σ s, if there are clusters.
+    by_cluster: Keyed | None
+
+    def effective_size(self) -> float:
+        """Var(F) is estimated by the sum over units of (Σ s (I - F))², where I marks rows below."""
+        cdf = self.totals[:-1]
+        squared_shares = self.squares[-1]
+        if self.by_cluster is None:
+            variance = self.squares[:-1] @ (1 - 2 * cdf) + squared_shares * (cdf @ cdf)
         else:
-            variance = ((by_cluster.sums[:, :-1] - by_cluster.sums[:, -1:] * shares) ** 2).sum()
-        sizes.append(float(1 / max(squared_weights, variance / max(shares @ (1 - shares), 1e-9))))
-    return sizes[0], sizes[1]
+            sums = self.by_cluster.sums
+            variance = ((sums[:, :-1] - sums[:, -1:] * cdf) ** 2).sum()
+        return float(1 / max(squared_shares, variance / max(cdf @ (1 - cdf), 1e-9)))
