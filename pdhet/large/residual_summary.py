@@ -67,7 +67,7 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
             largest_squares=[squares.max()],
             squared_residuals=squares.sum(),
             squared_deviations=deviations @ deviations,
-            squared_weights=weights @ weights,
+            squared_weights=float(weights @ weights),
         )
 
     arms = yield Pass(block, _ArmSums.shrunk)

@@ -155,7 +155,7 @@ class ScoreTests:
         regressor = tested if self.regressors is self.basis else self.regressors @ axes
         u = self._unit_scores(self.residuals * length, tested, axes)[:, 0]
         v = self._unit_scores(regressor[:, 0], tested, axes)[:, 0]
-        return VarianceCurve(contrast @ self.effect, u @ u, u @ v, v @ v)
+        return VarianceCurve(contrast @ self.effect, float(u @ u), float(u @ v), float(v @ v))
 
     def _unit_scores(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
         """(units, axes): the scores whose cross-products are the CR2 covariance of the estimates.

@@ -94,7 +94,8 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         splits = list(pool.map(split, range(asked.n_repeats), 1))
         notes += learner.notes()
     effects = pooled_estimates([split.sums for split in splits], SORTING_FOLDS)
-    notes += _sorting_notes(effects, np.mean([split.tied for split in splits]), characteristics)
+    tied = float(np.mean([split.tied for split in splits]))
+    notes += _sorting_notes(effects, tied, characteristics)
     is_wide = asked.learner is None and sample.covariates.shape[1] > MAX_PRODUCT_COLUMNS
     plan = Plan(
         weighted_learner=learner.uses_weights,

@@ -85,15 +85,15 @@ def test_one_splits_estimates_are_regressions_with_hc3_errors_times_root_two():
     sample = Sample(y, x[:, None], np.empty((1500, 0)), w, Design(df.D.to_numpy() == 1))
     sorting = sort_within_folds(x, np.arange(1500) % 5, w, 3, x)
     assert np.bincount(sorting.group, w) == pytest.approx(w.sum() / 3, rel=0.01)
-    found = pooled_estimates([split_sums(sample, y, sorting, 3)], 5)
+    effects = pooled_estimates([split_sums(sample, y, sorting, 3)], 5)
     slope, groups = (
         sm.WLS(y, columns * (df.D.to_numpy() - p)[:, None], w).fit(cov_type="HC3")
         for columns in (sorting.predictions[:, None], np.eye(3)[sorting.group])
     )
     gap = groups.t_test([-1, 0, 1])
-    assert found.values == pytest.approx([*slope.params, *groups.params, gap.effect.item()])
+    assert effects.values == pytest.approx([*slope.params, *groups.params, gap.effect.item()])
     errors = 2**0.5 * np.r_[slope.bse, groups.bse, gap.sd.item()]
-    assert found.errors == pytest.approx(errors, rel=0.005)
+    assert effects.errors == pytest.approx(errors, rel=0.005)
 
 
 def test_a_known_rule_gives_its_own_groups_means():
