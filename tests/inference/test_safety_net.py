@@ -10,6 +10,7 @@ from samples import KINDS, experiment, shuffles
 from scipy.stats import skew
 
 import pdhet
+from pdhet.inference.safety_net import with_rank_net
 from pdhet.large.rank_laws import binomial_sums
 from pdhet.statistics.ranks.scores import rank_shares, standardized_scores
 from pdhet.statistics.ranks.smoothed import Cumulated, SmoothedRanks
@@ -96,19 +97,43 @@ def test_it_speaks_of_percentiles_once_covariates_are_fitted_and_of_levels_under
     assert "percentiles" in lifted().het.test("y ~ D", controls="x1", **FAST).caveats[-1]
 
 
+def rank_draws_from_sums(df, monkeypatch, **design):
+    """The rank test that the asymptotic test hands to its net, of which a result keeps only p."""
+    handed = []
+
+    def keeping_draws(inferred, net, draws):
+        handed.append(draws)
+        return with_rank_net(inferred, net, draws)
+
+    monkeypatch.setattr("pdhet.large.summed_ranks.with_rank_net", keeping_draws)
+    df.het.test("y ~ D", **design, **ASYMPTOTIC)
+    (draws,) = handed
+    return draws
+
+
 @pytest.mark.filterwarnings("ignore:The asymptotic p-value is unreliable")
 @pytest.mark.parametrize("kind", [*KINDS, "currency"])
 @pytest.mark.parametrize("design", [{}, {"strata": "s"}, {"cluster": "c"}])
-def test_the_test_from_sums_agrees_with_the_one_on_rows(kind, design):
+def test_the_test_from_sums_agrees_with_the_one_on_rows(kind, design, monkeypatch):
     df = experiment(6000, kind).assign(s=np.arange(6000) // 3000, c=np.arange(6000) // 3)
     df["D"] = 1 * (df.groupby("c").w.transform("first") < 1 + df.s * ("strata" in design))
-    df["y"] += df.D * 2
-    on_rows, from_sums = (
-        df.het.test("y ~ D", rng=1, **design, **options)
-        for options in ({"n_resamples": 499}, ASYMPTOTIC)
-    )
-    assert from_sums.fit_options["rank_degree"] == on_rows.fit_options["rank_degree"]
-    assert from_sums.rank_pvalue == pytest.approx(on_rows.rank_pvalue, abs=0.25)
+    # A tenth of the treated take a larger outcome of a neighbour's. That keeps any grid, and makes
+    # ties, without which the test on rows would rank within strata and be another statistic.
+    larger = np.max([np.roll(df.y, lag) for lag in range(8)], axis=0)
+    df["y"] = df.y.mask((df.D == 1) & (df.x1 > 1.3), larger) + 2 * df.D
+    on_rows = df.het.test("y ~ D", method="ranks", rng=1, n_resamples=1999, **design)
+    from_sums = rank_draws_from_sums(df, monkeypatch, **design)
+
+    assert from_sums.plan.rank_degree == on_rows.fit_options["rank_degree"]
+    assert from_sums.plan.rank_smoothing == pytest.approx(on_rows.fit_options.get("rank_smoothing"))
+    # On a grid the knots are all of the values. Elsewhere the rows between two knots are spread
+    # evenly, and the two searches stop at different dips of a jagged function.
+    tolerance = {"rel": 1e-3} if kind in ("tied", "currency") else {"rel": 0.015, "abs": 0.05}
+    assert from_sums.values[0, 0] == pytest.approx(on_rows.statistic, **tolerance)
+    # These allow for the rows' 1,999 draws. An error of 2% in the sums' sd moves the mean by more.
+    null_statistics = from_sums.more(0, 20_000)
+    assert null_statistics.mean() == pytest.approx(on_rows.null_distribution.mean(), rel=0.12)
+    assert null_statistics.std() == pytest.approx(on_rows.null_distribution.std(), rel=0.15)
 
 
 @pytest.mark.parametrize("width", [1e-6, 0.05])
