@@ -10,7 +10,7 @@ from pdhet.notes import Note, warning
 
 
 def read_assignments(assignments: Any, kept: Bools, cluster: Ints | None) -> Bools:
-    """Draws by kept rows."""
+    """Check the argument `assignments=`, and return it as (draws, kept rows)."""
     try:
         array = np.asarray(assignments)
     except ValueError:
@@ -35,7 +35,8 @@ def read_assignments(assignments: Any, kept: Bools, cluster: Ints | None) -> Boo
 
 def check_draws(draws: Bools, treated: Bools) -> list[Note]:
     """Refuse draws that cannot be used on these units, and return cautions about the rest."""
-    counts, n_treated = draws.sum(axis=1), int(treated.sum())
+    counts = draws.sum(axis=1)
+    n_treated = int(treated.sum())
     thin = np.flatnonzero(np.minimum(counts, len(treated) - counts) < 2)
     if len(thin):
         raise UntestableError(f"draw {thin[0]} of assignments= leaves an arm with under two units")

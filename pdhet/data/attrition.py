@@ -34,20 +34,20 @@ class Losses:
             vars(self)[name].update(counts)
 
     def of_factor(self, place: int) -> "Losses":
-        """By the levels of one factor of a factorial treatment."""
-        own = Losses()
+        """The same losses, by the levels of one factor of a factorial treatment."""
+        by_level = Losses()
         for name, counts in vars(self).items():
             for (cell, *rest), rows in counts.items():
-                vars(own)[name][cell[place], *rest] += rows
-        return own
+                vars(by_level)[name][cell[place], *rest] += rows
+        return by_level
 
     def cause(self, level: Any) -> str:
         """The column that most of an arm's dropped rows lack."""
-        return next(column for (own, column), _ in self.by_column.most_common() if own == level)
+        return next(column for (arm, column), _ in self.by_column.most_common() if arm == level)
 
 
 def count_losses(data: Complete, within: Bools | None = None) -> Losses:
-    """`within` picks a subgroup among all the frame's rows."""
+    """Count the dropped rows by arm. `within` picks a subgroup among all the frame's rows."""
     losses = Losses()
     if not data.lacking:
         return losses
@@ -60,8 +60,9 @@ def count_losses(data: Complete, within: Bools | None = None) -> Losses:
     add(losses.rows, codes[~data.kept])
     for column, lacking in data.lacking.items():
         add(losses.by_column, codes[lacking], column)
-    lost, has = codes[data.lacking_terms], data.lacking_terms_outcomes
-    for place, has_outcome in [*enumerate(has), (None, np.all(has, axis=0))]:
+    lost = codes[data.lacking_terms]
+    has_outcomes = data.lacking_terms_outcomes
+    for place, has_outcome in [*enumerate(has_outcomes), (None, np.all(has_outcomes, axis=0))]:
         add(losses.to_terms, lost[has_outcome], place)
     return losses
 
@@ -72,16 +73,20 @@ def check_control_is_left(
     """Refuse to let another arm stand in for one that missing values have emptied."""
     left = list(complete)
     lost = [level for (level,) in losses.rows if not is_among(level, left)]
-    emptied = lost[:1] if len(left) < 2 else []
-    place = named_control([*left, *lost], control) if lost else None
-    if place is not None and place >= len(left):
-        emptied = [lost[place - len(left)]]
-    for level in emptied:
-        raise HetError(
-            f"No row of the arm {level!r} of {name!r} is complete, as they lack "
-            f"{losses.cause(level)}. Fill in what a blank means there, such as 0 for take-up "
-            "that was not on offer, or leave the column out."
-        )
+    if not lost:
+        return
+    control_place = named_control([*left, *lost], control)
+    if control_place is not None and control_place >= len(left):
+        level = lost[control_place - len(left)]
+    elif len(left) < 2:
+        level = lost[0]
+    else:
+        return
+    raise HetError(
+        f"No row of the arm {level!r} of {name!r} is complete, as they lack "
+        f"{losses.cause(level)}. Fill in what a blank means there, such as 0 for take-up "
+        "that was not on offer, or leave the column out."
+    )
 
 
 def emptied_arm_notes(losses: Losses, arms: Arms) -> list[Note]:
@@ -128,7 +133,7 @@ class Attrition(NamedTuple):
 
 
 def measure_attrition(cells: Cells, rows: Ints, missing: Ints) -> Attrition:
-    """From each cell's rows, and those of them that lack the column. It makes no draws.
+    """Test the arms' gap without draws, from each cell's rows and those that lack the column.
 
     The null is that the same rows would be missing under any assignment. A unit's value is its
     missing rows less those that the overall rate would give it, and the p-value is the two-sided
@@ -169,7 +174,7 @@ def attrition_notes(
     complete: Ints,
     pvalues: Mapping[str, float],
 ) -> list[Note]:
-    """On the outcome, and on each other column, if one arm lacks it more often than the other.
+    """Caveats on the outcome and each other column that one arm lacks more often than the other.
 
     `complete` counts the two arms' rows that were kept, and `pvalues` are the other columns'.
     """
@@ -208,21 +213,26 @@ def covariate_cost_note(
 ) -> list[Note]:
     """A p-value that moves when covariates are added may do so only for the rows that they cost."""
     lost = np.sum(_by_arm(losses.to_terms, arms, arm).get((outcome,), 0))
+    if not lost:
+        return []
     template = "Missing covariates or controls cost {lost:,} of the {rows:,} rows with the outcome."
     cost = caveat("rows_lost_to_terms", template, lost=lost, rows=lost + n_observed)
-    return [cost, info("keep_rows", "missing='indicator' keeps those rows.")] * bool(lost)
+    return [cost, info("keep_rows", "missing='indicator' keeps those rows.")]
 
 
 def filled_notes(variables: Iterable[Variable]) -> list[Note]:
     terms = [variable.factor.text for variable in variables if variable.census.n_gaps]
+    if not terms:
+        return []
     template = "Missing covariates are filled with a constant, and marked by a dummy¶: {terms}."
-    return [caveat("filled_terms", template, terms=terms)] * bool(terms)
+    return [caveat("filled_terms", template, terms=terms)]
 
 
 def _by_arm(counts: Counter[Any], arms: Arms, arm: int) -> dict[tuple[Any, ...], Ints]:
     """Under the rest of each key, the count among the controls and in the arm."""
-    found: dict[tuple[Any, ...], Ints] = {}
+    by_key: dict[tuple[Any, ...], Ints] = {}
     for (level, *rest), rows in counts.items():
-        if (code := arms.code_of(level)) in (0, arm):
-            found.setdefault(tuple(rest), np.zeros(2, int))[int(code == arm)] += rows
-    return found
+        code = arms.code_of(level)
+        if code in (0, arm):
+            by_key.setdefault(tuple(rest), np.zeros(2, int))[int(code == arm)] += rows
+    return by_key

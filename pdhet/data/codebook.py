@@ -1,6 +1,7 @@
 """The arms and the coding of terms, settled once for a whole frame, in memory or in partitions."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_note
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, Complete
-from pdhet.data.treatment import factorial_arms, find_arms, stray_arms
+from pdhet.data.treatment import Arms, factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
 from pdhet.formulas.model import Model, bound_text
 from pdhet.formulas.slips import Findings
 
 
 class Codebook:
+    """`treatment` and `censuses` describe the complete rows, and `losses` the dropped ones."""
+
     def __init__(
         self,
         model: Model,
@@ -24,25 +27,15 @@ class Codebook:
         findings: Findings,
         losses: Losses,
     ) -> None:
-        self.model, name = model, model.treatment.label
+        self.model = model
+        name = model.treatment.label
         self.notes = [*model.notes, *findings.notes]
         counts = merged_labels(treatment, name, self.notes)
         if len(model.treatments) == 1:
             check_control_is_left(losses, counts, name, model.control)
             self.arms = find_arms(counts, treatment.categories is not None, name, model.control)
         else:
-            factors = [
-                (
-                    factor.label,
-                    merged_labels(census, factor.label, []),
-                    census.categories is not None,
-                )
-                for place, factor in enumerate(model.treatments)
-                if (census := censuses[f"{TREATMENT} {place}"])
-            ]
-            for place, (label, own, _) in enumerate(factors if model.control is None else ()):
-                check_control_is_left(losses.of_factor(place), own, label, None)
-            self.arms = factorial_arms(list(counts), factors, model.control)
+            self.arms = _factorial_arms(model, list(counts), censuses, losses)
         self.notes += stray_arms(self.arms, counts) or misspellings(name, counts)
         by_code = {factor.code: factor for factor in model.factors}
         self.variables = {
@@ -82,6 +75,20 @@ class Codebook:
             for terms in (self.model.covariates, self.model.controls)
         )
         return covariates, controls
+
+
+def _factorial_arms(
+    model: Model, cells: list[tuple[Any, ...]], censuses: Mapping[str, Census], losses: Losses
+) -> Arms:
+    factors = []
+    for place, factor in enumerate(model.treatments):
+        census = censuses[f"{TREATMENT} {place}"]
+        counts = merged_labels(census, factor.label, [])
+        factors.append((factor.label, counts, census.categories is not None))
+    if model.control is None:
+        for place, (label, counts, _) in enumerate(factors):
+            check_control_is_left(losses.of_factor(place), counts, label, None)
+    return factorial_arms(cells, factors, model.control)
 
 
 def term_places(model: Model, covariates: Matrix, controls: Matrix) -> dict[str, list[int]]:

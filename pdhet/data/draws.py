@@ -51,8 +51,8 @@ class Batch:
         treated = np.concatenate([self.treated, other.treated])
         if other.copies is None:
             return Batch(treated)
-        own = np.ones(self.treated.shape) if self.copies is None else self.copies
-        return Batch(treated, np.concatenate([own, other.copies]))
+        copies = np.ones(self.treated.shape) if self.copies is None else self.copies
+        return Batch(treated, np.concatenate([copies, other.copies]))
 
     def part(self, draws: slice) -> "Batch":
         return Batch(self.treated[draws], None if self.copies is None else self.copies[draws])
@@ -100,12 +100,16 @@ def digest(*parts: bytes) -> str:
 
 
 def assign(design: Design, seed: int, start: int, stop: int) -> Bools:
-    """Draws `start` to `stop`: in each stratum the units with the smallest keys are treated."""
+    """Draws `start` to `stop`, as (draws, units).
+
+    Each unit gets a random key, and in each stratum those with the smallest keys are treated.
+    """
     n_keys = design.n_keys or design.size
     keys = _random_words([seed, design.stream], n_keys, start, stop)
     if design.key is not None:
         keys = keys.take(design.key, axis=1)
-    n_treated, sizes = design.counts[:, 1], design.counts.sum(axis=1)
+    n_treated = design.counts[:, 1]
+    sizes = design.counts.sum(axis=1)
     # With units sorted by stratum and then by key, the place of each stratum's cut-off.
     last_treated = np.cumsum(sizes) - sizes + n_treated - 1
     if design.stratum is None:
@@ -113,7 +117,8 @@ def assign(design: Design, seed: int, start: int, stop: int) -> Bools:
     elif design.size >= _LARGE_STRATUM * len(sizes):
         strata = np.split(keys.take(design.by_stratum, axis=1), np.cumsum(sizes)[:-1], axis=1)
         cuts = [
-            np.partition(own, k, axis=1)[:, k] for own, k in zip(strata, n_treated - 1, strict=True)
+            np.partition(in_stratum, k, axis=1)[:, k]
+            for in_stratum, k in zip(strata, n_treated - 1, strict=True)
         ]
         treated = keys <= np.column_stack(cuts).take(design.stratum, axis=1)
     else:
@@ -138,7 +143,8 @@ def _random_words(entropy: list[int], width: int, start: int, stop: int) -> Ints
 
 def _enumerator(design: Design) -> Callable[[int, int], Batch]:
     """Every assignment in lexicographic order. Only each stratum's smaller arm is listed."""
-    mostly_treated, tables = design.counts[:, 1] > design.counts[:, 0], []
+    mostly_treated = design.counts[:, 1] > design.counts[:, 0]
+    tables = []
     for code, size in enumerate(design.counts.min(axis=1)):
         units = np.flatnonzero(design.stratum_codes == code).tolist()
         flat = itertools.chain.from_iterable(itertools.combinations(units, size))
@@ -156,7 +162,7 @@ def _enumerator(design: Design) -> Callable[[int, int], Batch]:
 
 
 def resample(group: Ints, picks: Ints, seed: int, start: int, stop: int) -> Floats:
-    """Copies of each unit when `picks[g]` are drawn with replacement from each group g."""
+    """(draws, units): the copies when `picks[g]` units are drawn with replacement from group g."""
     sizes = np.bincount(group)
     pick_group = np.repeat(np.arange(len(sizes)), picks)
     words = _random_words([seed, 2**31], len(pick_group), start, stop)

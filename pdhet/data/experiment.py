@@ -100,8 +100,11 @@ def one_armed_note(n_strata: int, n_rows: int) -> Note:
 
 
 class Experiment:
+    """A pandas frame read against a model, with its arms, its design and its terms coded."""
+
     def __init__(self, frame: pd.DataFrame, model: Model, assignments: Any = None) -> None:
-        self.model, self.n_rows = model, len(frame)
+        self.model = model
+        self.n_rows = len(frame)
         with guarding_warning_filters:
             self.data = data = read_frame(frame, model)
             if data.size == 0:
@@ -113,7 +116,9 @@ class Experiment:
             )
             self.covariates, self.controls = book.matrices(data)
         self.filled_places = book.filled_places(self.covariates)
-        self.arms, self.arm = book.arms, book.arm_codes(data)
+        self.arms = book.arms
+        #: Each complete row's arm, with zero for the control.
+        self.arm = book.arm_codes(data)
         self.notes = data.spellings + data.dropped + book.notes
         self.stratum = None if data.strata is None else data.strata.codes
         self.cluster = None if data.cluster is None else data.cluster.codes
@@ -129,7 +134,9 @@ class Experiment:
         #: Columns that may show people to have several rows, where no cluster= says so.
         self.ids: list[pd.Series] = []
         if model.cluster is None:
-            after_treatment = [*model.outcomes, *model.treatments, *filter(None, [model.takeup])]
+            after_treatment = [*model.outcomes, *model.treatments]
+            if model.takeup is not None:
+                after_treatment.append(model.takeup)
             used = [column for factor in after_treatment for column in factor.columns]
             self.ids = id_columns(frame, [*used, *model.strata, *model.by])
         self.given = None
@@ -140,7 +147,7 @@ class Experiment:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for two calls whose draws, from one seed, move the same units together."""
+        """A digest that two calls share if, from one seed, their draws move the same units."""
         parts = (self.data.kept, self.arm > 0, self.stratum, self.cluster, self.given)
         by = () if self.data.subgroups is None else (self.data.subgroups.codes,)
         return digest(*(b"" if part is None else part.tobytes() for part in parts + by))
@@ -149,7 +156,8 @@ class Experiment:
         """The comparison of `arm` with the control arm on the `observed` rows of a subgroup."""
         compared = (self.arm == 0) | (self.arm == arm)
         within = None if subgroup is None else subgroup.rows
-        compared = compared if within is None else compared & select(within, self.data.kept)
+        if within is not None:
+            compared &= select(within, self.data.kept)
         rows = compared & observed
         complete = np.bincount(select(self.arm, compared) > 0, minlength=2)
         check_subgroup_has_arms(complete)
@@ -161,6 +169,21 @@ class Experiment:
             complete,
             self._loss_pvalues(arm, within),
         )
+        rows, design = self._design(arm, compared, rows, notes)
+        weights = None if self.data.weights is None else select(self.data.weights, rows)
+        copies = weights if self.data.has_whole_weights else None
+        if weights is not None:
+            weights = weights / weights.mean() if np.ptp(weights) > 0 else None
+        covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
+        takeup = None
+        if self.data.takeup is not None:
+            takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(design.treated))
+        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
+
+    def _design(
+        self, arm: int, compared: Bools, rows: Bools, notes: list[Note]
+    ) -> tuple[Bools, Design]:
+        """The `rows` whose stratum has both arms, and their design. It adds to `notes`."""
         first, unit = self._units(rows)
         treated = self.arm[first] == arm
         stratum = None if self.stratum is None else self.stratum[first]
@@ -181,23 +204,16 @@ class Experiment:
         if self.given is not None:
             given = np.ascontiguousarray(self.given[:, first])
             notes += check_draws(given, treated)
-            if stratum is None and (share := uneven_chances(given, treated)) is not None:
-                template = "Units are weighted by the inverse of their chances in assignments=."
-                notes.append(info("uneven_chances", template))
+            if stratum is None:
+                share = uneven_chances(given, treated)
+                if share is not None:
+                    template = "Units are weighted by the inverse of their chances in assignments=."
+                    notes.append(info("uneven_chances", template))
         key, n_keys = self._keys(compared, rows, first)
-        design = Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
-        weights = None if self.data.weights is None else select(self.data.weights, rows)
-        copies = weights if self.data.has_whole_weights else None
-        if weights is not None:
-            weights = weights / weights.mean() if np.ptp(weights) > 0 else None
-        covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
-        takeup = None
-        if self.data.takeup is not None:
-            takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(treated))
-        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
+        return rows, Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
 
     def attrition(self, compared: Bools, observed: Bools) -> Attrition:
-        """Of an outcome, among the complete rows that are `compared`."""
+        """How often each arm lacks an outcome, among the complete rows that are `compared`."""
         missing = select(~observed, compared)
         if not missing.any():
             return Attrition(0.0, 0.0, 1.0)
@@ -212,7 +228,7 @@ class Experiment:
         return measure_attrition(cells, rows, np.bincount(cell[missing], minlength=len(rows)))
 
     def _loss_pvalues(self, arm: int, within: Bools | None) -> dict[str, float]:
-        """For each column that some rows lack, among all the rows whose design is known."""
+        """The attrition p-value of each column with gaps, among the rows whose design is known."""
         data = self.data
         # The user's own assignments are kept for the complete rows alone.
         if not data.lacking or self.given is not None:
@@ -252,11 +268,12 @@ class Experiment:
         return np.bincount(arm, minlength=len(self.arms.levels))
 
     def covariate_cost(self, arm: int, place: int | None, subgroup: Subgroup) -> list[Note]:
-        """On the rows with this outcome that lack only a covariate or a control."""
+        """A note on the rows with this outcome that lack only a covariate or a control."""
         if not self.data.lacking_terms.any():
             return []
         rows = self.observed(place) & ((self.arm == 0) | (self.arm == arm))
-        rows = rows if subgroup.rows is None else rows & subgroup.rows[self.data.kept]
+        if subgroup.rows is not None:
+            rows &= subgroup.rows[self.data.kept]
         losses = count_losses(self.data, subgroup.rows)
         return covariate_cost_note(losses, self.arms, arm, place, int(rows.sum()))
 
@@ -270,6 +287,7 @@ class Experiment:
         return np.flatnonzero(rows)[first], unit
 
     def _keys(self, compared: Bools, rows: Bools, first: Any) -> tuple[Ints | None, int | None]:
+        """The design's `key` and `n_keys`: each unit's place among those that are `compared`."""
         if self.cluster is not None:
             clusters = np.unique(self.cluster[compared])
             return clusters.searchsorted(self.cluster[first]), len(clusters)

@@ -18,7 +18,9 @@ from pdhet.formulas.model import Model
 #: For each column: its name, a digest of some of its values, and whether those identify people.
 RowFingerprint: TypeAlias = tuple[tuple[str, str, bool], ...]
 
-_ROWS, _COLUMNS = 24, 60
+#: The rows that are digested, and the leading columns that are digested beside the model's.
+_ROWS = 24
+_COLUMNS = 60
 _INDEX = "(index)"
 
 
@@ -56,10 +58,15 @@ def same_rows(frames: Iterable[RowFingerprint]) -> bool:
     A loop may overwrite a column between calls, so one that differs does not settle it.
     """
     for left, right in itertools.combinations(set(frames), 2):
-        names = {name for name, _, _ in right}
-        votes = (
-            digested[2] if digested in right else -1 for digested in left if digested[0] in names
-        )
-        if sum(votes) < 0:
+        right_digests = {name: (values, identifying) for name, values, identifying in right}
+        votes = 0
+        for name, values, identifying in left:
+            if name not in right_digests:
+                continue
+            if right_digests[name] != (values, identifying):
+                votes -= 1
+            elif identifying:
+                votes += 1
+        if votes < 0:
             return False
     return True

@@ -33,7 +33,7 @@ def is_named_like_an_id(name: Hashable) -> bool:
 
 
 def is_named_like_a_unit(name: Hashable) -> bool:
-    """Loosely, since the column's values have the last word."""
+    """Whether the name may be that of a person's id. A loose match does, as values are checked."""
     return is_named_like_an_id(name) or bool(_UNIT_NAME.fullmatch(str(name)))
 
 
@@ -44,7 +44,8 @@ def count_codes(values: Floats, arms: Labels) -> Counter[tuple[int, Any]] | None
     # A few rows settle it for most columns.
     if (values[:100] % 1).any():
         return None
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if high - low > _MAX_CODES or max(-low, high) > 2**53:
         return None
     codes = values.astype(np.int64)
@@ -88,7 +89,7 @@ def id_note(name: Hashable) -> Note:
 
 
 def partly_labelled(name: Hashable, levels: list[Any]) -> list[Note]:
-    """As `pd.read_stata` reads a scale whose ends alone have labels."""
+    """A note on numbers mixed with labels, as from a Stata scale whose ends alone have labels."""
     numbers = sum(not isinstance(level, str) and as_number(level) is not None for level in levels)
     if not 0 < numbers < len(levels):
         return []
@@ -104,7 +105,7 @@ def partly_labelled(name: Hashable, levels: list[Any]) -> list[Note]:
 
 
 def _one_typo_apart(a: str, b: str) -> bool:
-    """One character added, dropped or changed, or two swapped; but not a digit."""
+    """Whether one character was added, dropped or changed, or two swapped, and none is a digit."""
     while a and b and a[0] == b[0]:
         a, b = a[1:], b[1:]
     while a and b and a[-1] == b[-1]:
@@ -114,7 +115,7 @@ def _one_typo_apart(a: str, b: str) -> bool:
 
 
 def _wraps(rare: str, usual: str) -> bool:
-    """The same letters, but for markup, colour codes or white space."""
+    """Whether the two have the same letters, but for markup, colour codes or white space."""
     return re.sub(r"<[^>]*>|\x1b\[[\d;]*m|[\W_]", "", rare) == re.sub(r"[\W_]", "", usual)
 
 

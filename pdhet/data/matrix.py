@@ -31,8 +31,8 @@ class Matrix:
 def check_width(terms: list[BoundTerm], variables: Mapping[str, Variable], n_rows: int) -> None:
     width = 0
     for term in terms:
-        own = [variables[factor.code] for factor in term]
-        cells = math.prod(v.width for v in own if v.levels is not None)
+        in_term = [variables[factor.code] for factor in term]
+        cells = math.prod(v.width for v in in_term if v.levels is not None)
         if cells > min(MAX_COLUMNS + 1, max(n_rows / 2, 10)):
             count = f"{cells:,}" if cells < 4 * MAX_COLUMNS else "thousands of"
             raise HetError(
@@ -40,7 +40,7 @@ def check_width(terms: list[BoundTerm], variables: Mapping[str, Variable], n_row
                 f"passes the limit of {MAX_COLUMNS} columns in all or of one category for two "
                 "rows. Leave out identifiers, and pass blocks of the design as strata=."
             )
-        width += math.prod(max(v.width - (v.levels is not None), 1) for v in own)
+        width += math.prod(max(v.width - (v.levels is not None), 1) for v in in_term)
     if width > MAX_COLUMNS:
         raise _too_wide(width)
 
@@ -90,9 +90,8 @@ def build_matrix(
     for term in terms:
         for factor in term:
             if factor.code in gaps and len(term) > 1:
-                table[
-                    np.flatnonzero(gaps[factor.code])[:, None], matrix.terms[bound_text(term)]
-                ] = 0
+                rows = np.flatnonzero(gaps[factor.code])
+                table[rows[:, None], matrix.terms[bound_text(term)]] = 0
     names = [f"{used[code].factor.text} (missing)" for code in gapped]
     dummies = {name: [place] for place, name in enumerate(names, len(matrix.names))}
     return Matrix(table, matrix.names + names, matrix.terms | dummies)
@@ -101,6 +100,7 @@ def build_matrix(
 def _coded_terms(
     terms: list[BoundTerm], used: Mapping[str, Variable], coded: Mapping[str, Any], n_rows: int
 ) -> Matrix:
+    """The terms' columns by formulaic, or directly where each term is one column of numbers."""
     if all(len(term) == 1 for term in terms) and all(
         isinstance(column, np.ndarray) and column.ndim == 1 for column in coded.values()
     ):

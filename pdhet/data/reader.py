@@ -78,7 +78,8 @@ def crossed(parts: list[Labels]) -> Labels | None:
     if len(parts) < 2:
         return parts[0] if parts else None
     codes = np.stack([part.codes for part in parts])
-    present, combined = (codes >= 0).all(axis=0), np.full(codes.shape[1], -1)
+    present = (codes >= 0).all(axis=0)
+    combined = np.full(codes.shape[1], -1)
     distinct, places = np.unique(codes[:, present], axis=1, return_inverse=True)
     combined[present] = places.ravel()
     levels = [tuple(p.levels[c] for p, c in zip(parts, cs, strict=True)) for cs in distinct.T]
@@ -87,29 +88,30 @@ def crossed(parts: list[Labels]) -> Labels | None:
 
 class _Reader:
     def __init__(self, frame: pd.DataFrame, whole: bool) -> None:
-        self.frame, self.whole = frame, whole
+        self.frame = frame
+        self.whole = whole
         self.notes: list[Note] = []
         self.findings = Findings()
 
     def evaluated(self, factor: Bound) -> Evaluated:
-        found = evaluate(factor, self.frame, self.whole)
-        self.findings.update(found.findings)
-        return found
+        evaluated = evaluate(factor, self.frame, self.whole)
+        self.findings.update(evaluated.findings)
+        return evaluated
 
     def single(self, factor: Bound) -> tuple[Evaluated, pd.Series]:
         """A treatment or an outcome, which is blank wherever it is not usable."""
-        found = self.evaluated(factor)
-        if found.values.ndim > 1:
+        evaluated = self.evaluated(factor)
+        if evaluated.values.ndim > 1:
             raise HetError(f"{factor.text} must give one value for each row.")
-        unusable = found.missing | found.undefined
+        unusable = evaluated.missing | evaluated.undefined
         if not unusable.any():
-            return found, found.values
-        return found, found.values[~unusable].reindex(found.values.index)
+            return evaluated, evaluated.values
+        return evaluated, evaluated.values[~unusable].reindex(evaluated.values.index)
 
     def outcome(self, factor: Bound, kept: Bools) -> Floats:
-        """On all the frame's rows."""
-        found, values = self.single(factor)
-        _check_defined(factor, found, kept)
+        """The outcome on all the frame's rows. It must be defined on those that are `kept`."""
+        evaluated, values = self.single(factor)
+        _check_defined(factor, evaluated, kept)
         return read_numbers(values, factor.label)
 
     def ids(self, name: Hashable) -> Labels:
@@ -146,17 +148,20 @@ class _Reader:
         return weights
 
 
-def _check_defined(factor: Bound, found: Evaluated, kept: Bools) -> None:
-    if count := int(np.count_nonzero(found.undefined & kept)):
-        raise HetError(
-            f"{factor.text} is infinite or undefined in {count} row{'s' * (count > 1)} with "
-            f"complete data{': ' * bool(found.cause)}{found.cause}. Dropping them would select on "
-            "their values, so use a term that is defined in every row."
-        )
+def _check_defined(factor: Bound, evaluated: Evaluated, kept: Bools) -> None:
+    count = int(np.count_nonzero(evaluated.undefined & kept))
+    if not count:
+        return
+    rows = "rows" if count > 1 else "row"
+    cause = f": {evaluated.cause}" if evaluated.cause else ""
+    raise HetError(
+        f"{factor.text} is infinite or undefined in {count} {rows} with complete data{cause}. "
+        "Dropping them would select on their values, so use a term that is defined in every row."
+    )
 
 
 def dropped_rows_template(model: Model) -> str:
-    """The count is of the whole frame, which a subgroup's result has to say."""
+    """The note on dropped rows. It counts the whole frame's, which under `by=` it has to say."""
     template = "Dropped {rows:,} row(s)"
     if model.by:
         template += " of the whole frame"
@@ -175,19 +180,28 @@ def _dropped_note(model: Model, lacking: dict[str, Bools], kept: Bools) -> list[
 
 
 def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complete:
-    """Every term is evaluated on all the rows; only its result is cleaned."""
+    """Evaluate every term on all the rows, and keep those that are complete.
+
+    `whole` is false for a partition of a Dask frame.
+    """
     reader = _Reader(frame, whole)
-    arms, parts, dtypes = [], [], []
+    # For each factor of the treatment: its evaluated term, its labels and its column's type.
+    arms = []
+    parts = []
+    dtypes = []
     for factor in model.treatments:
         arm, column = reader.single(factor)
         arms.append(arm)
         parts.append(read_labels(column, factor.label, reader.notes))
         dtypes.append(column.dtype)
-    treatment, subgroups = crossed(parts), reader.subgroups(model.by)
-    assert treatment is not None
+    assigned = crossed(parts)
+    assert assigned is not None
+    subgroups = reader.subgroups(model.by)
     strata = reader.strata(model.strata)
     cluster = None if model.cluster is None else reader.ids(model.cluster)
     weights = None if model.weights is None else reader.weights(model.weights)
+
+    # For each column that a row must have to be kept, the rows that have it.
     present = {
         factor.text: (part.codes >= 0) | arm.undefined
         for factor, part, arm in zip(model.treatments, parts, arms, strict=True)
@@ -201,62 +215,64 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
             present[", ".join(map(str, names))] = labels.codes >= 0
     takeup = None
     if model.takeup is not None:
-        takeup = read_numbers(reader.single(model.takeup)[1], model.takeup.label)
+        _, column = reader.single(model.takeup)
+        takeup = read_numbers(column, model.takeup.label)
         present[model.takeup.text] = ~np.isnan(takeup)
     has_design = reduce(np.logical_and, present.values())
     factors = {factor.code: factor for factor in model.factors}
-    found, values = {code: reader.evaluated(factor) for code, factor in factors.items()}, {}
+    evaluated = {code: reader.evaluated(factor) for code, factor in factors.items()}
+    values = {}
     missing: dict[str, Bools] = {}
+    # Unless gaps are filled, this is `present` itself, so that a missing covariate drops its row.
     known: dict[str, Bools] = {} if model.fills_missing else present
     for code, factor in factors.items():
-        values[code], missing[code] = read_values(factor, found[code], reader.notes)
+        values[code], missing[code] = read_values(factor, evaluated[code], reader.notes)
         name = str(factor.columns[0]) if len(factor.columns) == 1 else factor.text
         known[name] = ~missing[code] & known.get(name, True)
     if weights is not None:
         present[f"{model.weights} (or it is zero)"] = weights > 0
         has_design = has_design & (weights > 0)
     kept = reduce(np.logical_and, present.values())
+
     for factor, arm in zip(model.treatments, arms, strict=True):
         _check_defined(factor, arm, kept)
     for code, factor in factors.items():
-        _check_defined(factor, found[code], kept)
+        _check_defined(factor, evaluated[code], kept)
         values[code] = select(values[code], kept & ~missing[code])
     gaps = {code: rows[kept] for code, rows in missing.items() if (rows & kept).any()}
-    assigned, treatment = treatment, select(treatment, kept)
+    treatment = select(assigned, kept)
     unblocked = None if model.strata else treatment
     censuses = {
-        code: take_census(factor, found[code], values[code], gaps.get(code), unblocked)
+        code: take_census(factor, evaluated[code], values[code], gaps.get(code), unblocked)
         for code, factor in factors.items()
     }
+    if len(parts) > 1:
+        for place, (part, dtype) in enumerate(zip(parts, dtypes, strict=True)):
+            censuses[f"{TREATMENT} {place}"] = count_labels(select(part, kept), dtype)
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
     lacking_terms = has_design & ~kept
     return Complete(
-        kept,
-        treatment,
-        None if strata is None else select(strata, kept),
-        None if cluster is None else select(cluster, kept),
-        None if weights is None else select(weights, kept),
-        values,
-        gaps,
-        censuses
-        | {
-            f"{TREATMENT} {place}": count_labels(select(part, kept), dtype)
-            for place, (part, dtype) in enumerate(zip(parts, dtypes, strict=True))
-            if len(parts) > 1
-        },
-        count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
-        [select(y, kept) for y in outcomes],
-        list(dict.fromkeys(reader.notes)),
-        _dropped_note(model, lacking, kept),
-        reader.findings,
-        None if takeup is None else select(takeup, kept),
-        subgroups,
-        assigned,
-        strata,
-        cluster,
+        kept=kept,
+        treatment=treatment,
+        strata=None if strata is None else select(strata, kept),
+        cluster=None if cluster is None else select(cluster, kept),
+        weights=None if weights is None else select(weights, kept),
+        values=values,
+        gaps=gaps,
+        censuses=censuses,
+        treatment_census=count_labels(treatment, dtypes[0] if len(dtypes) == 1 else None),
+        outcomes=[select(y, kept) for y in outcomes],
+        spellings=list(dict.fromkeys(reader.notes)),
+        dropped=_dropped_note(model, lacking, kept),
+        findings=reader.findings,
+        takeup=None if takeup is None else select(takeup, kept),
+        subgroups=subgroups,
+        assigned=assigned,
+        assigned_strata=strata,
+        assigned_cluster=cluster,
         # A gap that is filled is still a sign of attrition if one arm has more of them.
-        lacking | {name: ~has for name, has in known.items() if not has.all()},
-        lacking_terms,
-        [~np.isnan(y[lacking_terms]) for y in outcomes],
+        lacking=lacking | {name: ~has for name, has in known.items() if not has.all()},
+        lacking_terms=lacking_terms,
+        lacking_terms_outcomes=[~np.isnan(y[lacking_terms]) for y in outcomes],
     )

@@ -37,7 +37,8 @@ class KeyedRows(NamedTuple):
 
 def row_summaries(tables: Iterable[Floats], n_rows: int) -> Floats:
     """One number for each row of these tables, which is seldom equal for rows that differ."""
-    summaries, n_columns = np.zeros(n_rows), 0
+    summaries = np.zeros(n_rows)
+    n_columns = 0
     for table in tables:
         places = n_columns + np.arange(table.shape[1])
         n_columns += len(places)
@@ -122,17 +123,20 @@ def id_columns(frame: pd.DataFrame, used: Iterable[Hashable]) -> list[pd.Series]
 def rows_by_id(
     ids: pd.Series, rows: Bools, treated: Bools, stratum: Ints | None, shares: Floats
 ) -> KeyedRows | None:
-    """`rows` picks the sample among the `ids`. None if they cannot be compared, as lists cannot."""
+    """The sample's `rows` keyed by their `ids`; None if ids, such as lists, cannot be compared."""
     try:
-        ids = ids if rows.all() else ids[rows]
+        if not rows.all():
+            ids = ids[rows]
         places = np.arange(len(ids))
         if len(ids) > _SAMPLED_ROWS:
-            some = ids.iloc[:: len(ids) // _SAMPLED_IDS]
-            places = np.flatnonzero(ids.isin(some.dropna()))
+            sampled = ids.iloc[:: len(ids) // _SAMPLED_IDS]
+            places = np.flatnonzero(ids.isin(sampled.dropna()))
         codes = pd.factorize(ids.iloc[places])[0]
     except (TypeError, ValueError, NotImplementedError):
         return None
-    places, codes = places[codes >= 0], codes[codes >= 0]
+    has_id = codes >= 0
+    places = places[has_id]
+    codes = codes[has_id]
     strata = np.zeros(len(places), int) if stratum is None else stratum[places]
     return KeyedRows(codes * len(shares) + strata, treated[places], shares[strata])
 
@@ -149,7 +153,7 @@ def repeated_id_note(name: Hashable) -> Note:
 
 
 def repeated_row_notes(by_terms: KeyedRows | None, by_everything: KeyedRows | None) -> list[Note]:
-    """The keys are of the covariates and controls, and of those with the outcome."""
+    """A caveat on repeats among rows keyed by covariates and controls, or by the outcome too."""
     if by_terms is not None and share_their_arm(by_terms):
         sign = "Rows with the same covariates repeat within an arm far more often than chance."
     elif by_everything is not None and are_copied(by_everything):

@@ -31,14 +31,15 @@ class Rows:
     moderators: Floats | None = None
 
     def take(self, rows: Ints) -> "Rows":
-        def some(part: Any) -> Any:
+        def taken(part: Any) -> Any:
+            # Plain indexing would turn a column-major array into a row-major one.
             return part.T.take(rows, axis=-1).T if part.flags.f_contiguous else part[rows]
 
         parts = (getattr(self, part.name) for part in fields(self))
-        return RowBlock(*(None if part is None else some(part) for part in parts))  # type: ignore[arg-type]
+        return RowBlock(*(None if part is None else taken(part) for part in parts))  # type: ignore[arg-type]
 
     def shared(self, key: Any, compute: Callable[[], Floats]) -> Floats:
-        """What several sums need. Only a block keeps it, as a whole sample lives long."""
+        """Compute what several sums need. Only a block caches it, as a whole sample lives long."""
         return compute()
 
 
@@ -71,6 +72,7 @@ class DesignCounts:
         return self.counts[:, 1] / self.counts.sum(axis=1)
 
     def chances(self, rows: Rows) -> Floats:
+        """Each row's chance of treatment; without strata, one value that broadcasts."""
         return self.shares[:1] if rows.stratum is None else self.shares[rows.stratum]
 
     @cached_property
@@ -78,6 +80,7 @@ class DesignCounts:
         return unequal_shares(self.counts) is not None
 
     def sampling_weights(self, rows: Rows) -> Floats:
+        """The rows' weights without the inverse chance of their arm."""
         if rows.weight is None:
             return np.ones(len(rows.y))
         if not self._has_unequal_shares:
@@ -133,23 +136,30 @@ class Sample:
     def take(self, rows: Bools | Ints, design: Design) -> "Sample":
         """These rows under another design, without their take-up or their copies."""
         weights = None if self.weights is None else self.weights[rows]
-        columns = self.y[rows], self.covariates[rows], self.controls[rows]
-        return Sample(*columns, weights, design, bounds=self.bounds)
+        return Sample(
+            self.y[rows],
+            self.covariates[rows],
+            self.controls[rows],
+            weights,
+            design,
+            bounds=self.bounds,
+        )
 
     def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
         """These rows with their design's chances, and which units have any of them."""
         design = self.design
         units = design.to_units(rows.astype(int)) > 0
 
-        def some(values: Any, kept: Bools) -> Any:
+        def taken(values: Any, kept: Bools) -> Any:
             return None if values is None else values[kept]
 
         def renumbered(codes: Ints | None, kept: Bools) -> Ints | None:
             return None if codes is None else np.unique(codes[kept], return_inverse=True)[1]
 
-        stratum, unit = renumbered(design.stratum, units), renumbered(design.unit, rows)
-        design = Design(design.treated[units], stratum, unit, some(design.share, units))
-        return replace(self.take(rows, design), takeup=some(self.takeup, rows)), units
+        stratum = renumbered(design.stratum, units)
+        unit = renumbered(design.unit, rows)
+        design = Design(design.treated[units], stratum, unit, taken(design.share, units))
+        return replace(self.take(rows, design), takeup=taken(self.takeup, rows)), units
 
     @property
     def by_outcome(self) -> list["Sample"]:
@@ -170,7 +180,8 @@ class Sample:
 
     @cached_property
     def rows(self) -> Rows:
-        design, by_arm = self.design, self.arm_weights
+        design = self.design
+        by_arm = self.arm_weights
         weight = None if by_arm is None else np.where(self.treated, by_arm[1], by_arm[0])
         stratum = None if design.stratum is None else design.to_rows(design.stratum)
         return Rows(

@@ -26,7 +26,8 @@ class Schedule:
     def map(self, change: Callable[[Floats], Floats]) -> "Schedule":
         control = change(self.control)
         treated = control if self.treated is self.control else change(self.treated)
-        return Schedule(control, treated, self.scores and self.scores.map(change))
+        scores = None if self.scores is None else self.scores.map(change)
+        return Schedule(control, treated, scores)
 
 
 class Refit(Protocol):
@@ -41,7 +42,8 @@ def row_members(sample: Sample, batch: Batch, arm: int) -> Floats:
 
 def row_masses(sample: Sample, batch: Batch, arm: int) -> Floats:
     """Draws by rows: the weight that each row carries in the arm."""
-    members, weights = row_members(sample, batch, arm), sample.arm_weights
+    members = row_members(sample, batch, arm)
+    weights = sample.arm_weights
     if weights is None:
         return members
     return batch.shared(("masses", arm), lambda: members * weights[arm])

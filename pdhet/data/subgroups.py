@@ -23,11 +23,13 @@ class Subgroup(NamedTuple):
 
 
 def plain_name(level: Any) -> Any:
-    """A result holds built-in values alone."""
+    """The level as a built-in value, which is all that a result may hold."""
     if isinstance(level, tuple):
         return tuple(map(plain_name, level))
-    level = pd.Timedelta(level) if isinstance(level, np.timedelta64) else level
-    level = level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
+    if isinstance(level, np.timedelta64):
+        level = pd.Timedelta(level)
+    elif isinstance(level, np.number | np.bool_ | np.str_):
+        level = level.item()
     if isinstance(level, float) and level.is_integer():
         return int(level)
     return level if isinstance(level, str | int | float) else str(level)
@@ -44,16 +46,17 @@ def check_subgroup_count(count: int) -> None:
 def subgroup_order(levels: list[Any], frame: pd.DataFrame, names: Sequence[Hashable]) -> Ints:
     """The levels' places, in the columns' natural order."""
     check_subgroup_count(len(levels))
-    cells, ranks = levels if len(names) > 1 else [(level,) for level in levels], []
-    for own, name in zip(zip(*cells, strict=True), names, strict=True):
+    cells = levels if len(names) > 1 else [(level,) for level in levels]
+    ranks = []
+    for of_column, name in zip(zip(*cells, strict=True), names, strict=True):
         categories = getattr(native(frame[name]).dtype, "categories", pd.Index([])).tolist()
-        order = natural_order(list(dict.fromkeys(own)), categories)
-        ranks.append([order.index(level) for level in own])
+        order = natural_order(list(dict.fromkeys(of_column)), categories)
+        ranks.append([order.index(level) for level in of_column])
     return np.lexsort(ranks[::-1])
 
 
 def find_subgroups(labels: Labels, frame: pd.DataFrame, names: list[Hashable]) -> list[Subgroup]:
-    """`labels` covers all the frame's rows."""
+    """The subgroups in their natural order. `labels` covers all the frame's rows."""
     sizes: Ints = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
     return [
         Subgroup(plain_name(labels.levels[code]), labels.codes == code, int(sizes[code]))

@@ -60,7 +60,10 @@ def continuous_error(levels: list[Any], name: Hashable) -> HetError:
 
 
 def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control: Any) -> Arms:
-    """`counts` is rows by level, in the levels' order. A categorical's are `declared`."""
+    """The treatment's levels as arms, with the control first.
+
+    `counts` is rows by level, in the levels' order. `declared` says that they are a categorical's.
+    """
     levels = list(counts)
     if len(levels) > MAX_ARMS or (len(levels) > 2 and 2 * len(levels) > sum(counts.values())):
         raise continuous_error(levels, name)
@@ -70,8 +73,8 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
     if any(isinstance(level, float) and abs(level) == float("inf") for level in levels):
         raise HetError(f"The treatment {name!r} has infinite values.")
     if len(levels) < 2:
-        found = f"only one level, {levels[0]!r}" if levels else "no values"
-        raise HetError(f"The treatment {name!r} has {found}. The test compares two arms.")
+        contents = f"only one level, {levels[0]!r}" if levels else "no values"
+        raise HetError(f"The treatment {name!r} has {contents}. The test compares two arms.")
     place, guess = _control_place(levels, name, control)
     ordered = [levels[place], *levels[:place], *levels[place + 1 :]]
     if guess is None:
@@ -80,7 +83,8 @@ def find_arms(counts: Mapping[Any, int], declared: bool, name: Hashable, control
     note = caveat(
         "guessed_control", template, level=repr(ordered[0]), guess=guess, column=repr(name)
     )
-    return Arms(ordered, (note,), (name,) * (named_control(levels, control) is None))
+    by_order = (name,) if named_control(levels, control) is None else ()
+    return Arms(ordered, (note,), by_order)
 
 
 def _with_text_read_as_numbers(
@@ -112,7 +116,7 @@ def factorial_arms(
         not isinstance(control, tuple | list) or len(control) != len(factors)
     ):
         raise HetError(f"control= for {name} takes a level of each factor, such as {cells[0]!r}.")
-    own = [
+    by_factor = [
         find_arms(counts, declared, label, level)
         for (label, counts, declared), level in zip(
             factors, control or [None] * len(factors), strict=True
@@ -121,20 +125,21 @@ def factorial_arms(
     if len(cells) > MAX_ARMS:
         raise continuous_error(cells, name)
     codes = {
-        tuple(arms.code_of(level) or 0 for arms, level in zip(own, cell, strict=True))
+        tuple(arms.code_of(level) or 0 for arms, level in zip(by_factor, cell, strict=True))
         for cell in cells
     }
     levels = [
-        tuple(arms.levels[k] for arms, k in zip(own, code, strict=True)) for code in sorted(codes)
+        tuple(arms.levels[k] for arms, k in zip(by_factor, code, strict=True))
+        for code in sorted(codes)
     ]
     if any(min(codes)):
-        wanted = tuple(arms.levels[0] for arms in own)
+        wanted = tuple(arms.levels[0] for arms in by_factor)
         raise HetError(
             f"No row is in the control cell {wanted!r} of {name}. Set another with control=."
         )
-    return Arms(
-        levels, sum((arms.notes for arms in own), ()), sum((arms.by_order for arms in own), ())
-    )
+    notes = tuple(note for arms in by_factor for note in arms.notes)
+    by_order = tuple(label for arms in by_factor for label in arms.by_order)
+    return Arms(levels, notes, by_order)
 
 
 def stray_arms(arms: Arms, counts: Mapping[Any, int]) -> list[Note]:
@@ -166,13 +171,14 @@ def named_control(levels: list[Any], control: Any) -> int | None:
         [i for i, level in enumerate(levels) if pattern.fullmatch(str(label_key(level)))]
         for pattern in _CONTROL_NAMES
     )
-    found = zeros or next((places for places in named if places), [])
-    return found[0] if len(found) == 1 else None
+    candidates = zeros or next((places for places in named if places), [])
+    return candidates[0] if len(candidates) == 1 else None
 
 
 def _control_place(levels: list[Any], name: Hashable, control: Any) -> tuple[int, str | None]:
     """The control arm's place, and what it was guessed from."""
-    listed, place = ", ".join(map(repr, levels)), named_control(levels, control)
+    listed = ", ".join(map(repr, levels))
+    place = named_control(levels, control)
     if place is not None:
         sure = control is not None or as_number(levels[place]) == 0
         sure |= any(p.fullmatch(str(label_key(levels[place]))) for p in _CONTROL_NAMES[:2])

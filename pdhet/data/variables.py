@@ -70,16 +70,19 @@ class Census:
         if other.counts is not None:
             self.counts = _capped((self.counts or Counter()) + other.counts)
         self.orders = tuple(dict.fromkeys(self.orders + other.orders))
-        self.low, self.high = min(self.low, other.low), max(self.high, other.high)
+        self.low = min(self.low, other.low)
+        self.high = max(self.high, other.high)
         self.whole_numbers &= other.whole_numbers
         self.codes = None if self.codes is None or other.codes is None else self.codes + other.codes
         if self.codes is not None and len(self.codes) > _MAX_CODE_CELLS:
             self.codes = None
         self.total = self.total + other.total
-        self.n_known, self.n_gaps = self.n_known + other.n_known, self.n_gaps + other.n_gaps
+        self.n_known += other.n_known
+        self.n_gaps += other.n_gaps
 
 
 def _capped(counts: Counter[Any]) -> Counter[Any]:
+    """At most a few times `MAX_COLUMNS` of the labels, with some of both words and numbers."""
     if len(counts) <= 4 * MAX_COLUMNS:
         return counts
     words_first = sorted(counts, key=lambda level: as_number(level) is not None)
@@ -87,40 +90,42 @@ def _capped(counts: Counter[Any]) -> Counter[Any]:
     return Counter({level: counts[level] for level in kept})
 
 
-def read_values(factor: Bound, found: Evaluated, notes: list[Note]) -> tuple[Values, Bools]:
+def read_values(factor: Bound, evaluated: Evaluated, notes: list[Note]) -> tuple[Values, Bools]:
     """The term's values, and which rows lack one. Those that are undefined are left as NaN."""
-    values, name = found.values, factor.label
-    if found.undefined.any():
-        values = values[~found.undefined].reindex(values.index)
+    values = evaluated.values
+    name = factor.label
+    if evaluated.undefined.any():
+        values = values[~evaluated.undefined].reindex(values.index)
     if values.ndim == 2:
         cleaned: Values = checked_numbers(values.to_numpy(float, na_value=np.nan), name)
-    elif found.coding is None and is_time(values):
+    elif evaluated.coding is None and is_time(values):
         raise time_error(name)
-    elif found.coding is None and is_plain_number(values):
+    elif evaluated.coding is None and is_plain_number(values):
         cleaned = read_numbers(values, name)
     else:
         cleaned = read_labels(values, name, notes)
     blank = cleaned.codes < 0 if isinstance(cleaned, Labels) else blank_rows(cleaned)
-    return cleaned, found.missing | (blank & ~found.undefined)
+    return cleaned, evaluated.missing | (blank & ~evaluated.undefined)
 
 
 def count_labels(labels: Labels, dtype: Any) -> Census:
     rows = np.bincount(labels.codes, minlength=len(labels.levels)).tolist()
     census = Census(_capped(Counter(dict(zip(labels.levels, rows, strict=True)))))
     if isinstance(dtype, pd.CategoricalDtype):
-        census.orders, census.ordered = (tuple(dtype.categories.tolist()),), bool(dtype.ordered)
+        census.orders = (tuple(dtype.categories.tolist()),)
+        census.ordered = bool(dtype.ordered)
     return census
 
 
 def take_census(
-    factor: Bound, found: Evaluated, values: Values, gaps: Bools | None, arms: Labels | None
+    factor: Bound, evaluated: Evaluated, values: Values, gaps: Bools | None, arms: Labels | None
 ) -> Census:
-    """`values` are those of the kept rows, but for the `gaps`.
+    """The census of one factor, whose `values` are those of the kept rows but for the `gaps`.
 
-    `arms` has each kept row's, if the column could hold blocks that the call does not declare.
+    `arms` has each kept row's arm, if the column could hold blocks that the call does not declare.
     """
     if isinstance(values, Labels):
-        census = count_labels(values, found.values.dtype)
+        census = count_labels(values, evaluated.values.dtype)
     elif len(values) and (not factor.is_column or guesses.is_named_like_an_id(factor.label)):
         whole = bool((values == np.round(values)).all())
         census = Census(low=values.min(), high=values.max(), whole_numbers=whole)
@@ -132,15 +137,17 @@ def take_census(
     census.n_known = len(values.codes if isinstance(values, Labels) else values)
     census.total = 0.0 if isinstance(values, Labels) else values.sum(axis=0)
     census.n_gaps = 0 if gaps is None else int(gaps.sum())
-    census.coding, census.metadata = found.coding, found.metadata
-    census.fields = list(getattr(found.values, "columns", ()))
+    census.coding = evaluated.coding
+    census.metadata = evaluated.metadata
+    census.fields = list(getattr(evaluated.values, "columns", ()))
     return census
 
 
 def merged_labels(census: Census, name: Any, notes: list[Note]) -> dict[Any, int]:
     """Rows by level, in the levels' natural order, with spellings merged across partitions."""
     counts = census.counts or Counter()
-    distinct, rows = pd.Series(list(counts), dtype=object), np.array(list(counts.values()))
+    distinct = pd.Series(list(counts), dtype=object)
+    rows = np.array(list(counts.values()))
     labels = read_labels(distinct, name, notes, counts=rows)
     totals = dict(
         zip(labels.levels, np.bincount(labels.codes, rows).astype(int).tolist(), strict=True)
@@ -152,7 +159,8 @@ class Variable:
     """How one factor of the covariates or controls is coded, in every partition alike."""
 
     def __init__(self, factor: Bound, census: Census, notes: list[Note]) -> None:
-        self.factor, self.census = factor, census
+        self.factor = factor
+        self.census = census
         #: None for numbers.
         self.levels: list[Any] | None = None
         name = factor.label
@@ -163,7 +171,8 @@ class Variable:
             if self._is_categorical(counts):
                 self.levels = list(counts)
                 notes += guesses.misspellings(name, counts)
-                notes += [] if census.coding else guesses.partly_labelled(name, self.levels)
+                if not census.coding:
+                    notes += guesses.partly_labelled(name, self.levels)
             constant = len(counts) == 1
         else:
             constant = census.low == census.high
@@ -182,7 +191,8 @@ class Variable:
             )
 
     def _is_categorical(self, counts: dict[Any, int]) -> bool:
-        name, coding = self.factor.label, self.census.coding
+        name = self.factor.label
+        coding = self.census.coding
         if coding is not None:
             nominated = coding.get("levels")
             outside = [level for level in counts if nominated and level not in nominated]
