@@ -36,7 +36,10 @@ class _Opaque:
 
 
 class Partitions:
-    """Nothing is kept on the workers between passes, so a lost one costs only recomputation."""
+    """A Dask frame's partitions.
+
+    Nothing is kept on the workers between passes, so a lost one costs only recomputation.
+    """
 
     def __init__(self, frame: Any, n_jobs: int | None = None) -> None:
         self._parts = frame.to_delayed()

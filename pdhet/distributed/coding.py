@@ -48,10 +48,16 @@ class Subsample:
 
 
 class Coding:
+    """Numbers the survey's arms, strata, clusters and subgroups, alike for every partition.
+
+    A cell is one combination of those four, and the `cell_` arrays have an entry for each.
+    """
+
     def __init__(self, survey: Survey, model: Model, meta: pd.DataFrame) -> None:
         if survey.n_complete == 0:
             raise HetError("The frame has no complete rows.")
-        self.model, self.mean_weight = model, survey.total_weight / survey.n_complete
+        self.model = model
+        self.mean_weight = survey.total_weight / survey.n_complete
         self.book = book = Codebook(
             model, survey.censuses[""], survey.censuses, survey.findings, survey.losses
         )
@@ -60,14 +66,14 @@ class Coding:
         self.places, self.subgroups = _subgroups(survey, model, meta)
         self.losses = [survey.subgroup_losses.get(key, survey.losses) for key in self.places]
         _check_control_is_settled(survey, model, book.arms)
-        self.arms, self.notes = book.arms, survey.spellings + book.notes
+        self.arms = book.arms
+        self.notes = survey.spellings + book.notes
         if dropped := survey.n_rows - survey.n_complete:
             template = dropped_rows_template(model) + "."
             self.notes.append(info("dropped_rows", template, rows=dropped))
         arms, strata, clusters, subgroups = zip(*survey.cells, strict=True)
-        self.strata, self.clusters = (
-            {k: i for i, k in enumerate(dict.fromkeys(keys))} for keys in (strata, clusters)
-        )
+        self.strata = {key: code for code, key in enumerate(dict.fromkeys(strata))}
+        self.clusters = {key: code for code, key in enumerate(dict.fromkeys(clusters))}
         codes = {level: self.arms.code_of(level) for level in set(arms)}
         self.cell_arm = np.array([codes[level] for level in arms])
         self.cell_stratum = np.array([self.strata[key] for key in strata])
@@ -79,7 +85,7 @@ class Coding:
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
 
     def attrition(self, compared: Bools, complete: Ints, observed: Ints) -> Attrition:
-        """Of an outcome, from the complete rows in each of the survey's cells and those with it."""
+        """How often each arm lacks an outcome, from each cell's complete and observed rows."""
         cluster = None if self.model.cluster is None else self.cell_cluster[compared]
         treated = self.cell_arm[compared] > 0
         cells, cell = cells_of_rows(treated, self.cell_stratum[compared], cluster)
@@ -87,9 +93,13 @@ class Coding:
         return measure_attrition(cells, rows, rows - np.bincount(cell, observed[compared]))
 
     def subsample(self, outcome: int, arm: int, subgroup: int, counts: Ints) -> Subsample:
-        """`counts` is the survey's table: cells by outcomes, with all complete rows last."""
+        """The design of one comparison, and the notes on the rows that it loses.
+
+        `counts` is the survey's table: cells by outcomes, with all complete rows last.
+        """
         compared = np.isin(self.cell_arm, (0, arm)) & (self.cell_subgroup == subgroup)
-        rows, eligible = counts[:, outcome] * compared, counts[:, -1] * compared
+        rows = counts[:, outcome] * compared
+        eligible = counts[:, -1] * compared
         cell = 2 * self.cell_stratum + (self.cell_arm == arm)
 
         def tabulate(values: Ints) -> Ints:
@@ -98,13 +108,13 @@ class Coding:
         row_counts = units = tabulate(rows)
         clustered = self.model.cluster is not None
         if clustered:
-            first = np.flatnonzero(rows)[
-                np.unique(self.cell_cluster[rows > 0], return_index=True)[1]
-            ]
+            _, first_of_cluster = np.unique(self.cell_cluster[rows > 0], return_index=True)
+            first = np.flatnonzero(rows)[first_of_cluster]
             units = count_cells(
                 self.cell_arm[first] == arm, self.cell_stratum[first], len(self.strata)
             )
-        complete, losses = tabulate(eligible).sum(axis=0), self.losses[subgroup]
+        complete = tabulate(eligible).sum(axis=0)
+        losses = self.losses[subgroup]
         check_subgroup_has_arms(complete)
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
@@ -114,7 +124,8 @@ class Coding:
         notes += covariate_cost_note(losses, self.arms, arm, outcome, row_counts.sum())
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))
-        strata, cluster_stratum = np.where(usable, np.cumsum(usable) - 1, -1), None
+        strata = np.where(usable, np.cumsum(usable) - 1, -1)
+        cluster_stratum = None
         if clustered:
             cluster_stratum = np.zeros(len(self.clusters), int)
             cluster_stratum[self.cell_cluster] = strata[self.cell_stratum]
@@ -140,49 +151,55 @@ class Coding:
         if data.size:
             covariates, controls = (matrix.values for matrix in self.book.matrices(data))
         arm = self.book.arm_codes(data)
-        stratum, cluster = _coded(data.strata, self.strata), _coded(data.cluster, self.clusters)
+        stratum = _coded(data.strata, self.strata)
+        cluster = _coded(data.cluster, self.clusters)
         copies = data.weights if self.has_whole_weights else None
-        subgroup = data.subgroups and _coded(
-            select(data.subgroups, data.kept), self.places, label_key
-        )
+        subgroup = None
+        if data.subgroups is not None:
+            subgroup = _coded(select(data.subgroups, data.kept), self.places, label_key)
         moderators = None if moderators is None else select(moderators, data.kept)
         for subsample in subsamples:
             y = data.outcomes[subsample.outcome]
             kept: Bools = ((arm == 0) | (arm == subsample.arm)) & ~np.isnan(y)
-            kept = kept if subgroup is None else kept & (subgroup == subsample.subgroup)
-            place = None if stratum is None else subsample.strata[stratum]
-            kept = kept if place is None else kept & (place >= 0)
+            if subgroup is not None:
+                kept &= subgroup == subsample.subgroup
+            place = None
+            if stratum is not None:
+                place = subsample.strata[stratum]
+                kept &= place >= 0
             weight = None if data.weights is None else data.weights / self.mean_weight
             if subsample.shares is not None:
                 share = subsample.shares[place]
                 weight = (1 if weight is None else weight) / np.where(arm > 0, share, 1 - share)
-            place = place if len(subsample.design_counts.counts) > 1 else None
-            parts = (
-                y,
-                arm > 0,
-                covariates,
-                controls,
-                weight,
-                place,
-                cluster,
-                copies,
-                None,
-                moderators,
+            has_strata = len(subsample.design_counts.counts) > 1
+            yield Rows(
+                y=select(y, kept),
+                treated=select(arm > 0, kept),
+                covariates=select(covariates, kept),
+                controls=select(controls, kept),
+                weight=_selected(weight, kept),
+                stratum=_selected(place, kept) if has_strata else None,
+                cluster=_selected(cluster, kept),
+                copies=_selected(copies, kept),
+                moderators=_selected(moderators, kept),
             )
-            yield Rows(*(None if part is None else select(part, kept) for part in parts))  # type: ignore[arg-type]
+
+
+def _selected(values: Any, kept: Bools) -> Any:
+    return None if values is None else select(values, kept)
 
 
 def _subgroups(
     survey: Survey, model: Model, meta: pd.DataFrame
 ) -> tuple[dict[Any, int], list[Subgroup]]:
-    """Each goes by its most common spelling."""
+    """Each subgroup's place by its key, and the subgroups, named by their commonest spelling."""
     if not model.by:
         return {None: 0}, [Subgroup(None, None, survey.n_rows)]
-    found: dict[Any, tuple[Any, int]] = {}
+    by_key: dict[Any, tuple[Any, int]] = {}
     for spelling, rows in survey.subgroups.most_common():
-        level, before = found.get(label_key(spelling), (spelling, 0))
-        found[label_key(spelling)] = level, before + rows
-    levels, sizes = zip(*found.values(), strict=True)
+        level, before = by_key.get(label_key(spelling), (spelling, 0))
+        by_key[label_key(spelling)] = level, before + rows
+    levels, sizes = zip(*by_key.values(), strict=True)
     order = subgroup_order(list(levels), meta, model.by)
     places = {label_key(levels[code]): place for place, code in enumerate(order)}
     return places, [Subgroup(plain_name(levels[code]), None, sizes[code]) for code in order]

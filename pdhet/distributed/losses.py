@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pdhet.arrays import Ints
 from pdhet.data.attrition import cells_of_rows, measure_attrition
 from pdhet.data.treatment import Arms
 from pdhet.distributed.survey import Survey
@@ -28,7 +29,8 @@ def loss_pvalues(
     codes = {level: arms.code_of(level) for level in set(levels)}
     arm_of = np.array([codes[level] for level in levels], float)
     subgroup_of = np.array([subgroups[label_key(group)] for group in groups])
-    stratum_of, cluster_of = _numbered(strata), _numbered(clusters)
+    stratum_of = _numbered(strata)
+    cluster_of = _numbered(clusters)
     pvalues: dict[tuple[int, int], dict[str, float]] = {}
     for subgroup in subgroups.values():
         for arm in range(1, len(arms.levels)):
@@ -46,6 +48,6 @@ def loss_pvalues(
     return pvalues
 
 
-def _numbered(labels: tuple[Any, ...]) -> Any:
+def _numbered(labels: tuple[Any, ...]) -> Ints:
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(label, len(numbers)) for label in labels])

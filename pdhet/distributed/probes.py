@@ -21,7 +21,7 @@ from pdhet.formulas.evaluation import Evaluated, evaluate
 from pdhet.formulas.orders import stacked
 
 #: A probe takes this many evenly spaced rows, and at most this many labels of each column.
-_SPREAD = 16
+_PROBE_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,20 @@ class Probe:
 
     factor: Bound
     rows: pd.DataFrame
-    found: Evaluated
+    evaluated: Evaluated
 
 
-def _at(found: Evaluated, rows: Ints) -> Evaluated:
-    values = found.values.iloc[rows].reset_index(drop=True)
-    return Evaluated(values, found.missing[rows], found.undefined[rows])
+def _at(evaluated: Evaluated, rows: Ints) -> Evaluated:
+    values = evaluated.values.iloc[rows].reset_index(drop=True)
+    return Evaluated(values, evaluated.missing[rows], evaluated.undefined[rows])
 
 
 def _agree(ours: Evaluated, theirs: Evaluated) -> bool:
     absent = ours.missing | ours.undefined
     if not np.array_equal(absent, theirs.missing | theirs.undefined):
         return False
-    a, b = ours.values[~absent], theirs.values[~absent]
+    a = ours.values[~absent]
+    b = theirs.values[~absent]
     if a.empty or a.shape != b.shape:
         return bool(a.empty)
     if a.ndim == 2 or (a.dtype.kind in "biuf" and b.dtype.kind in "biuf"):
@@ -57,11 +58,11 @@ def _extremes(column: pd.Series) -> list[Any]:
 
 
 def _spaced(count: int) -> Ints:
-    return np.linspace(0, count - 1, min(count, _SPREAD)).astype(int)
+    return np.linspace(0, count - 1, min(count, _PROBE_ROWS)).astype(int)
 
 
 def _telling_rows(column: pd.Series) -> list[Any]:
-    """Where a hidden summary shows: at the ends, at a missing value and at each label."""
+    """The rows where a hidden summary would show: the ends, a missing value and each label."""
     rows = [*_extremes(column), *np.flatnonzero(column.isna())[:1]]
     if column.dtype.kind not in "fmM":
         # Lists cannot be told apart in this way, nor can every mix of objects be sorted.
@@ -71,14 +72,16 @@ def _telling_rows(column: pd.Series) -> list[Any]:
     return rows
 
 
-def _thinned(factor: Bound, frame: pd.DataFrame, found: Evaluated) -> Probe:
+def _thinned(factor: Bound, frame: pd.DataFrame, evaluated: Evaluated) -> Probe:
     columns = {label: native(frame[label]) for label in factor.columns}
-    chosen = [*_spaced(len(frame)), *(_extremes(found.values) if found.values.ndim == 1 else ())]
+    chosen = list(_spaced(len(frame)))
+    if evaluated.values.ndim == 1:
+        chosen += _extremes(evaluated.values)
     rows = np.unique(chosen + [row for c in columns.values() for row in _telling_rows(c)])
     few = _frame({label: c.iloc[rows] for label, c in columns.items()}, frame.index[rows])
     # A few rows of text may all look like numbers where their column does not.
-    factor = replace(factor, words=factor.words | found.findings.words)
-    return Probe(factor, few, _at(found, rows))
+    factor = replace(factor, words=factor.words | evaluated.findings.words)
+    return Probe(factor, few, _at(evaluated, rows))
 
 
 def _frame(columns: dict[Hashable, pd.Series], index: pd.Index) -> pd.DataFrame:
@@ -87,17 +90,20 @@ def _frame(columns: dict[Hashable, pd.Series], index: pd.Index) -> pd.DataFrame:
 
 
 def probe_partition(factor: Bound, frame: pd.DataFrame) -> Probe | None:
-    """Every row must get the same value in half of the partition, and extreme rows alone.
+    """Check a term within one partition, and return its probe; None if there is nothing to check.
 
-    None if there is nothing to check.
+    Every row must keep its value in half of the partition, and the extreme rows on their own.
     """
     if factor.is_column or len(frame) == 0:
         return None
-    whole, everyone = evaluate(factor, frame, whole=False), np.arange(len(frame))
+    whole = evaluate(factor, frame, whole=False)
     probe = _thinned(factor, frame, whole)
+    if len(frame) == 1:
+        return probe
+    everyone = np.arange(len(frame))
     alone = {0, *(row for label in factor.columns for row in _extremes(frame[label]))}
     subsets = [everyone[1::2], everyone[::2][::-1], *np.array([*alone])[:, None]]
-    for rows in subsets if len(frame) > 1 else ():
+    for rows in subsets:
         try:
             part = evaluate(probe.factor, frame.iloc[rows], whole=False)
         except HetError:
@@ -110,7 +116,7 @@ def probe_partition(factor: Bound, frame: pd.DataFrame) -> Probe | None:
 
 
 def merge_probes(candidates: Sequence[Probe | None]) -> Probe | None:
-    """Of one term in several partitions. Their rows must keep their values side by side."""
+    """Merge one term's probes of several partitions, whose rows must keep their values together."""
     probes = [probe for probe in candidates if probe is not None]
     if len(probes) < 2:
         return probes[0] if probes else None
@@ -119,10 +125,15 @@ def merge_probes(candidates: Sequence[Probe | None]) -> Probe | None:
     index = probes[0].rows.index.append([p.rows.index for p in probes[1:]])
     places = np.split(np.arange(len(index)), np.cumsum([len(p.rows) for p in probes])[:-1])
     # Partitions often each count their rows from zero, and some functions need a unique index.
-    for labels in [index] if index.is_unique else [index, pd.RangeIndex(len(index))]:
+    indexes = [index]
+    if not index.is_unique:
+        indexes.append(pd.RangeIndex(len(index)))
+    for labels in indexes:
         frame = _frame(columns, labels)
         with suppress(HetError):
             together = evaluate(factor, frame, whole=False)
-            if all(_agree(_at(together, r), p.found) for r, p in zip(places, probes, strict=True)):
+            if all(
+                _agree(_at(together, r), p.evaluated) for r, p in zip(places, probes, strict=True)
+            ):
                 return _thinned(factor, frame, together)
     raise depends_on_other_rows(factor)

@@ -20,7 +20,8 @@ def when_dask_loads(action: Callable[[Any], object]) -> None:
 
 class _Watcher(MetaPathFinder):
     def __init__(self, action: Callable[[Any], object]) -> None:
-        self._action, self._searching = action, False
+        self._action = action
+        self._searching = False
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if fullname != _TARGET or self._searching:

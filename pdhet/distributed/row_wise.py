@@ -31,7 +31,7 @@ def depends_on_other_rows(factor: Bound) -> HetError:
 
 
 def check_known_row_wise(factor: Bound) -> None:
-    """From the names that the term and its functions use, before any data is read."""
+    """Refuse a term if it, or a function that it calls, uses a name that needs whole columns."""
     for node in ast.walk(parsed(factor.code).root):
         name = called(node) or getattr(node, "attr", "")
         keywords = {keyword.arg for keyword in getattr(node, "keywords", ())}
@@ -54,7 +54,7 @@ def check_known_row_wise(factor: Bound) -> None:
 
 
 def check_codes_are_shared(factor: Bound, meta: pd.DataFrame) -> None:
-    """Where Dask does not know a column's categories, each partition has its own."""
+    """Refuse `.cat` where Dask does not know the categories, as each partition has its own."""
     from dask.dataframe.utils import has_known_categories
 
     if any(getattr(node, "attr", "") == "cat" for node in parsed(factor.code).nodes):

@@ -24,6 +24,8 @@ from pdhet.formulas.syntax import called, is_column, uses_columns
 from pdhet.formulas.transforms import BUILT_IN, MAX_COLUMNS
 
 _METHODS = ("mean", "std", "var", "sum", "count", "min", "max")
+#: For each of formulaic's scaling functions, the keyword that sets its divisor, if it has one.
+_SCALE_KEYWORDS = {"center": None, "scale": "scale", "standardize": "rescale"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,8 @@ class _Moments:
     def __add__(self, other: "_Moments") -> "_Moments":
         if not (self.count and other.count):
             return self if self.count else other
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         squares = self.squares + other.squares + gap**2 * self.count * other.count / count
         return _Moments(count, self.total + other.total, squares, self.ends + other.ends, self.ddof)
 
@@ -87,7 +90,8 @@ def _present(frame: pd.DataFrame, factor: Bound) -> pd.Series:
 
 def _moments(frame: pd.DataFrame, factor: Bound, name: str) -> _Moments:
     computed = _computed(frame, factor)
-    values, is_array = pd.Series(computed).dropna(), isinstance(computed, np.ndarray)
+    values = pd.Series(computed).dropna()
+    is_array = isinstance(computed, np.ndarray)
     if is_array and len(values) < len(computed):
         # An array's methods do not skip missing values, so pandas would drop those rows.
         raise depends_on_other_rows(factor)
@@ -114,7 +118,9 @@ def _summarize_partition(
 
 def _merge(summaries: list[_Summarized]) -> _Summarized:
     moments, probes = zip(*summaries, strict=True)
-    return sum(moments, _Moments()), [merge_probes(own) for own in zip(*probes, strict=True)]
+    return sum(moments, _Moments()), [
+        merge_probes(of_term) for of_term in zip(*probes, strict=True)
+    ]
 
 
 def _affine(x: Any, centre: float, scale: float) -> Any:
@@ -136,18 +142,22 @@ def _polynomials(x: Any, powers: Callable[[Any], Floats], triangle: Floats) -> A
 
 
 class _Substitution(ast.NodeTransformer):
-    """Innermost first, since a summary may be of a term that holds another."""
+    """Replaces each summary in a term by its value: innermost first, as one may hold another."""
 
     def __init__(self, factor: Bound, partitions: Partitions, known: dict[str, Any]) -> None:
-        self.factor, self.partitions, self.known = factor, partitions, known
+        self.factor = factor
+        self.partitions = partitions
+        self.known = known
         self.names = dict(factor.names)
 
     def _part(self, code: str) -> Bound:
         return replace(self.factor, code=code, names=dict(self.names))
 
     def _summarize(self, node: ast.expr, name: str = "std") -> _Moments:
-        masked = isinstance(node, ast.Subscript) and uses_columns(node.slice)
-        pieces = [node.value, node.slice] if masked and isinstance(node, ast.Subscript) else [node]
+        pieces = [node]
+        if isinstance(node, ast.Subscript) and uses_columns(node.slice):
+            # In x[mask], both x and the mask must work row by row.
+            pieces = [node.value, node.slice]
         parts = [self._part(ast.unparse(piece)) for piece in pieces if not is_column(piece)]
         for part in parts:
             check_known_row_wise(part)
@@ -160,6 +170,7 @@ class _Substitution(ast.NodeTransformer):
         return self._part(f"({ast.unparse(node)}).copy()")
 
     def _options(self, node: ast.Call, names: tuple[str, ...], skip: int) -> dict[str, Any] | None:
+        """The arguments past the first `skip`; None unless they are constants among `names`."""
         given = dict(zip(names, node.args[skip:], strict=False))
         given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
         if len(node.args) - skip > len(names) or any(map(uses_columns, given.values())):
@@ -181,30 +192,33 @@ class _Substitution(ast.NodeTransformer):
         return self._polynomials(node) if name == "poly" else self._scaling(node)
 
     def _scaling(self, node: ast.Call) -> Any:
+        """A row-wise function for `center`, `scale` or `standardize`; None for any other call."""
         name = called(node)
-        keyword = {"center": None, "scale": "scale", "standardize": "rescale"}.get(name, "")
-        options = (
-            None if keyword == "" else self._options(node, ("center", str(keyword), "ddof"), 1)
-        )
+        if name not in _SCALE_KEYWORDS:
+            return None
+        keyword = _SCALE_KEYWORDS[name]
+        options = self._options(node, ("center", str(keyword), "ddof"), 1)
         if options is None:
             return None
         moments = self._summarize(node.args[0])
         centre = options.get("center", True)
-        scale: Any = keyword and options.get(keyword, True)
+        scale: Any = None if keyword is None else options.get(keyword, True)
         centre = moments.mean if centre is True else centre or 0.0
         if scale is True:
             squares = moments.squares + moments.count * (moments.mean - centre) ** 2
-            scale = math.sqrt(
-                squares / max(moments.count - options.get("ddof", name == "scale"), 1)
-            )
+            ddof = options.get("ddof", 1 if name == "scale" else 0)
+            scale = math.sqrt(squares / max(moments.count - ddof, 1))
         return partial(_affine, centre=centre, scale=1.0 if scale in (None, False) else scale)
 
     def _polynomials(self, node: ast.Call) -> Any:
+        """A row-wise `poly`, orthonormal over the whole column by its powers' QR factor."""
         options = self._options(node, ("degree", "raw"), 1)
         if options is None or options.get("raw") or options.get("degree", 1) > MAX_COLUMNS:
             return None
-        moments, values = self._summarize(node.args[0]), self._values(node.args[0])
-        scale, degree = moments.statistic("std") or 1.0, options.get("degree", 1)
+        moments = self._summarize(node.args[0])
+        values = self._values(node.args[0])
+        scale = moments.statistic("std") or 1.0
+        degree = options.get("degree", 1)
         powers = partial(_powers, centre=moments.mean, scale=scale, degree=degree)
         triangle = self.partitions.reduce(
             lambda frame: _triangle([powers(_present(frame, values))]), _triangle
@@ -216,7 +230,8 @@ class _Substitution(ast.NodeTransformer):
         key = ast.unparse(node)
         if key not in self.known:
             self.known[key] = self._value(node)
-        if (value := self.known[key]) is None:
+        value = self.known[key]
+        if value is None:
             return node
         name = ast.Name(f"_summary_{list(self.known).index(key)}", ast.Load())
         self.names[name.id] = value

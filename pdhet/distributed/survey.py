@@ -27,6 +27,8 @@ from pdhet.notes import Note
 
 @dataclass
 class Survey:
+    """What the first pass learns of one partition or, once merged, of the whole frame."""
+
     n_rows: int = 0
     n_complete: int = 0
     total_weight: float = 0.0
@@ -53,7 +55,7 @@ class Survey:
 
 
 def take_survey(partitions: Partitions, model: Model, meta: pd.DataFrame) -> tuple[Survey, Model]:
-    """With the survey comes the model in a form that each partition can evaluate alone."""
+    """Survey the frame, and give the model a form that each partition can evaluate alone."""
     for factor in model.all_factors:
         check_codes_are_shared(factor, meta)
     row_wise = model.with_factors(partial(with_summaries, partitions=partitions, known={}))
@@ -92,21 +94,23 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
 
 
 def _cells(data: Complete) -> dict[tuple[Any, ...], Ints]:
+    """A partition's `Survey.cells`."""
     absent = Labels(np.zeros(data.size, int), [None])
-    subgroups = data.subgroups and select(data.subgroups, data.kept)
+    subgroups = None if data.subgroups is None else select(data.subgroups, data.kept)
     parts = [data.treatment, data.strata or absent, data.cluster or absent, subgroups or absent]
     shape = [len(part.levels) for part in parts]
-    cell, distinct = data.treatment.codes, np.arange(shape[0])
+    cell = data.treatment.codes
+    distinct = np.arange(shape[0])
     if data.strata or data.cluster or subgroups:
         cell, distinct = pd.factorize(np.ravel_multi_index([part.codes for part in parts], shape))
     rows = np.bincount(cell)
     missing = (np.bincount(cell[np.isnan(y)], minlength=len(rows)) for y in data.outcomes)
-    counts = np.column_stack([*(rows - some for some in missing), rows])
+    counts = np.column_stack([*(rows - n_missing for n_missing in missing), rows])
     return dict(zip(_cell_keys(parts, distinct, shape), counts, strict=True))
 
 
 def _lacking(data: Complete) -> Counter[tuple[tuple[Any, ...], str | None]]:
-    """Of the rows whose arm, design and subgroup are known."""
+    """A partition's `Survey.lacking`, among the rows whose arm, design and subgroup are known."""
     counts: Counter[tuple[tuple[Any, ...], str | None]] = Counter()
     if not data.lacking:
         return counts
