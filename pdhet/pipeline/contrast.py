@@ -26,7 +26,7 @@ from pdhet.notes import Note, info, warnings_among
 from pdhet.nulls.base import Estimates
 from pdhet.pipeline.call import Call
 from pdhet.render.levels import flat
-from pdhet.results.collection import Member
+from pdhet.results.member import Member
 
 
 @dataclass

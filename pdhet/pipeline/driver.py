@@ -22,7 +22,8 @@ from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
 from pdhet.pipeline.design_checks import check_in_memory
 from pdhet.pipeline.recording import name_other_causes
-from pdhet.results.collection import Collection, Member
+from pdhet.results.collection import Collection
+from pdhet.results.member import Member
 
 R = TypeVar("R", bound=Member)
 

@@ -134,3 +134,27 @@ def wald_statistic(slopes: Floats, covariance: Floats) -> float:
     errors = np.sqrt(np.diag(covariance))
     z = slopes / errors
     return float(z @ np.linalg.solve(covariance / np.outer(errors, errors), z))
+
+
+class VarianceCurve(NamedTuple):
+    """One combination of the effect's coefficients, and its variance under every null.
+
+    Under the null that the combination equals estimate - d, the estimate's variance is
+    a + 2bd + cd². That gives both its test and its confidence interval.
+    """
+
+    estimate: float
+    a: float
+    b: float
+    c: float
+
+    @property
+    def variance_at_zero(self) -> float:
+        """Under the null that the combination is zero, d is the estimate itself."""
+        return self.a + 2 * self.b * self.estimate + self.c * self.estimate**2
+
+    @property
+    def statistic(self) -> float:
+        """χ² for that null."""
+        variance = self.variance_at_zero
+        return float(self.estimate**2 / variance) if variance > 0 else np.nan

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdhet.analyses.decompose.score_tests import ScoreTests, VarianceCurve
+from pdhet.analyses.decompose.score_tests import ScoreTests
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.errors import UntestableError
@@ -12,9 +12,8 @@ from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
-from pdhet.results.decomposition import Decomposition
-from pdhet.results.decomposition_record import chi2_tail
-from pdhet.statistics.decomposition import noise_in_slopes, wald_statistic
+from pdhet.results.decomposition import Decomposition, chi2_tail
+from pdhet.statistics.decomposition import VarianceCurve, noise_in_slopes, wald_statistic
 from pdhet.thresholds import MIN_UNITS_PER_SLOPE
 
 

@@ -5,8 +5,6 @@ too small with many covariates. The restricted fit's residuals still contain the
 tested, so a few rows can never make a large statistic.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pdhet.arrays import Floats
@@ -15,25 +13,7 @@ from pdhet.compute.passes import row_blocks
 from pdhet.data.sample import Sample
 from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
-
-
-class VarianceCurve(NamedTuple):
-    """One combination of the effect's coefficients, and its variance under every null.
-
-    Under the null that the combination equals estimate - d, the estimate's variance is
-    a + 2bd + cd². That gives both its test and its confidence interval.
-    """
-
-    estimate: float
-    a: float
-    b: float
-    c: float
-
-    @property
-    def statistic(self) -> float:
-        """χ² for the null that the combination is zero, at which d is the estimate."""
-        variance = self.a + 2 * self.b * self.estimate + self.c * self.estimate**2
-        return float(self.estimate**2 / variance) if variance > 0 else np.nan
+from pdhet.statistics.decomposition import VarianceCurve
 
 
 def _regression_table(sample: Sample, fit: Fit, levels: Floats) -> Floats:

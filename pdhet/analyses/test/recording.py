@@ -82,7 +82,9 @@ def het_result(
         _residual_sds=outcome.residual_sds,
         _largest_effect=outcome.range / estimates.smallest_dose,
         _two_valued=outcome.two_valued,
-        _components=tuple(map(tuple, inferred.components)),
+        _components=tuple(
+            (part.name, part.statistic, part.pvalue, part.weight) for part in inferred.components
+        ),
         _profile=inferred.profile,
         _estimate=inferred.estimate,
         _net_pvalue=inferred.net_pvalue,

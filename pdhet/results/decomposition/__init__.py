@@ -22,6 +22,7 @@ from pdhet.results.decomposition.tables import NOISE, regression_table, summary_
 from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported_design import ReportedDesign
+from pdhet.statistics.decomposition import VarianceCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,10 +218,8 @@ class Decomposition(Member):
         from scipy.special import ndtr
 
         table = pd.concat([self.params, self.bse], axis=1).rename_axis("term").reset_index()
-        estimate, a, b, c = self._variance_curves().T
-        # Under the null of zero, d is the estimate itself.
-        variance = a + estimate * (2 * b + c * estimate)
-        table["zvalue"] = estimate / np.sqrt(np.maximum(variance, 1e-300))
+        curves = VarianceCurve(*self._variance_curves().T)
+        table["zvalue"] = curves.estimate / np.sqrt(np.maximum(curves.variance_at_zero, 1e-300))
         return table.assign(pvalue=2 * ndtr(-table["zvalue"].abs()))
 
     def _extra_options(self) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from pdhet.results.moderators.interaction_tables import interaction_tables
 from pdhet.results.moderators.methods import moderators_steps
 from pdhet.results.moderators.plots import forest_plot
 from pdhet.results.moderators.tables import MARGINAL, groups_table, meaning
+from pdhet.statistics.weak_groups import is_weak_group
 from pdhet.thresholds import WEAK_F
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ class Moderators(Member):
         if self._first_stages is None:
             return groups
         first_stage, f_statistic = self._first_stages.T.copy()
-        return groups.assign(first_stage=first_stage, weak=~(f_statistic >= WEAK_F))
+        return groups.assign(first_stage=first_stage, weak=is_weak_group(f_statistic))
 
     def _groups_of(self, term: str) -> list[Any]:
         """The term's rows of `groups`, as named tuples."""
