@@ -102,7 +102,8 @@ def half_splits(frame, seed):
     design = Design(frame.D.to_numpy() == 1)
     ate = y[design.treated].mean() - y[~design.treated].mean()
     sample = Sample(y, x, x[:, :0], None, design)
-    learner, pvalues = EffectLearner(sample, ate, None, deal_folds(design, 5, rng)), []
+    learner = EffectLearner(sample, ate, None, deal_folds(design, 5, rng), None, seed)
+    pvalues = []
     for _ in range(10):
         half = deal_folds(design, 2, rng)
         predictions = learner.predictions(half, seed)
