@@ -1,8 +1,10 @@
-"""Every constant that lets the data steer an analysis, in the order in which they are consulted.
+"""The constants that let the data steer an analysis, in the order in which they are consulted.
 
 A change to one changes users' numbers. `tests/thresholds/` holds data on either side of each
-threshold, and `tests/test_pinned.py` seeded results that rest on the other constants. Limits on
-size and numerical tolerances stay beside the code that they guard.
+threshold, and `tests/test_pinned.py` seeded results that rest on the other constants.
+
+Three kinds stay beside their code: limits on size, tolerances and grids that set only a method's
+numerical accuracy, and the figures inside one function's definition, such as what counts as a mode.
 """
 
 # ---- Which inference runs
@@ -32,6 +34,9 @@ AUTO_MARGIN = 5
 HEAVY_TIE = 0.25
 #: The largest share of the variance that this correction may remove.
 MAX_VARIANCE_CORRECTION = 0.3
+#: From this many rows, and up to this many columns, the asymptotic test sums over a fine grid.
+MIN_GRID_ROWS = 50_000
+MAX_GRID_COLUMNS = 30
 #: Counting draws pays from this many rows in a comparison, and this many for each cell drawn.
 MIN_COUNTED_ROWS = 5000
 MIN_ROWS_PER_CELL = 8
@@ -92,13 +97,13 @@ PAIRWISE_SHRINK_FACTORS = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
 NARROWEST_PAIRWISE_WIDTH = 1 / 32
 #: The share of the variance of the residuals' size that covariates must explain for the tails to
 #: count as theirs, which rules clipping out,
-EXPLAINED_SPREAD = 0.1
+EXPLAINED_SIZE = 0.1
 #: and for the alignment to weight rows by their precision.
-EXPLAINED_SPREAD_TO_WEIGHT = 0.2
+EXPLAINED_SIZE_TO_WEIGHT = 0.2
 #: Refits take those weights too if they divide the variance of some slope by this much.
 PRECISION_GAIN = 5.0
 #: In robust sds, the least sd that a row is taken to have, so that no weight is unbounded.
-MIN_ROW_SPREAD = 0.3
+MIN_ROW_SD = 0.3
 #: Residuals are bimodal if a split into two sizeable groups explains this share of their variance.
 BIMODAL_SHARE = 0.8
 #: With bounds, the effect may come from an edge if Huber's has an error of this many robust sds.
@@ -185,7 +190,7 @@ CLIP_WINDOWS = ((0.01, 0.99), (0.09, 0.91), (0.2, 0.8), (0.02, 0.7), (0.3, 0.98)
 #: Beside an atom, this share of the other values is clipped at each end.
 CLIP_BESIDE_ATOM = 0.05
 #: In standard errors, the difference in spread between the arms past which nothing is clipped.
-UNEQUAL_ARM_SPREAD = 2.5
+UNEQUAL_ARM_VARIANCE = 2.5
 #: A numeric term's normal scores are clipped here, and its polynomials weighted so, by degree.
 MAX_NORMAL_SCORE = 2.5
 DEGREE_WEIGHTS = (1.0, 0.5, 0.1)

@@ -72,7 +72,9 @@ def thin(full: Tally) -> Tally:
     return Tally(values[chosen], np.add.reduceat(weights, starts))
 
 
-def sparing(values: Floats, weights: Floats | None, arm_rows: int) -> tuple[Floats, Floats | None]:
+def sampled_if_huge(
+    values: Floats, weights: Floats | None, arm_rows: int
+) -> tuple[Floats, Floats | None]:
     """A block's values and weights, or a systematic sample of them if the arm is huge.
 
     Sorting every row would take a tenth of an asymptotic test's time, to settle a fourth digit.
@@ -96,7 +98,7 @@ def joined_tally(parts: Sequence[Tally]) -> Tally:
     return tally(np.concatenate(values), np.concatenate(weights))
 
 
-def merged_tally(parts: Sequence[tuple[Floats, Any]], noise: float = 0.0) -> Tally:
+def thinned_tally(parts: Sequence[tuple[Floats, Any]], noise: float = 0.0) -> Tally:
     """One thinned tally from (values, weights) pairs. Raw values have None for their weights."""
     values, weights = zip(*parts, strict=True)
     counts = None if weights[0] is None else np.concatenate(weights)

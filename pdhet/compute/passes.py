@@ -101,10 +101,10 @@ def total(parts: Iterable[Any]) -> Any:
     return pending[0] if pending else None
 
 
-def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 0) -> Any:
+def scan(step: Pass, rows: Rows, workers: Workers | None = None, progress_share: float = 0) -> Any:
     """One pass over rows in memory, which gives the controls' sums and the treated's.
 
-    It advances the progress bar by `worth` tests.
+    It advances the progress bar by `progress_share` tests.
     """
 
     def block_sums(span: slice) -> tuple[Any, ...]:
@@ -116,16 +116,18 @@ def scan(step: Pass, rows: Rows, workers: Workers | None = None, worth: float = 
         )
 
     workers = workers or Workers()
-    sums = total(workers.map(block_sums, row_blocks(len(rows.y)), worth))
+    sums = total(workers.map(block_sums, row_blocks(len(rows.y)), progress_share))
     return step.shrunk((None, None) if sums is None else sums)
 
 
-def run(algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, worth: float = 0) -> T:
-    """Drive an algorithm over rows in memory; each pass adds `worth` to the progress bar."""
+def run(
+    algorithm: Algorithm[T], rows: Rows, workers: Workers | None = None, progress_share: float = 0
+) -> T:
+    """Drive an algorithm over rows in memory. Each pass advances the bar by `progress_share`."""
     try:
         step = next(algorithm)
         while True:
-            step = algorithm.send(scan(step, rows, workers, worth))
+            step = algorithm.send(scan(step, rows, workers, progress_share))
     except StopIteration as finished:
         return finished.value
 

@@ -81,11 +81,13 @@ class Workers:
         self._pool = pool
         self.progress = progress or Progress(1, False)
 
-    def map(self, task: Callable[[T], R], items: Sequence[T], worth: float = 0) -> Iterator[R]:
-        """The task's result for each item, in order. In all they advance the bar by `worth`."""
+    def map(
+        self, task: Callable[[T], R], items: Sequence[T], progress_share: float = 0
+    ) -> Iterator[R]:
+        """The task's result for each item, in order. The bar advances by `progress_share`."""
         mapper = map if self._pool is None or len(items) < 2 else self._pool.map
         for result in mapper(task, items):
-            self.progress.advance(worth / len(items))
+            self.progress.advance(progress_share / len(items))
             yield result
 
 

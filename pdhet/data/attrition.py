@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.balance import ArmSums, gap_scores, gap_scores_in_draws
+from pdhet.data.balance import StratumSums, gap_scores, gap_scores_in_draws
 from pdhet.data.design import count_cells
-from pdhet.data.reader import Complete
+from pdhet.data.reader import CompleteRows
 from pdhet.data.treatment import Arms, is_among, named_control
 from pdhet.data.variables import Variable
 from pdhet.errors import HetError
@@ -46,7 +46,7 @@ class Losses:
         return next(column for (arm, column), _ in self.by_column.most_common() if arm == level)
 
 
-def count_losses(data: Complete, within: Bools | None = None) -> Losses:
+def count_losses(data: CompleteRows, within: Bools | None = None) -> Losses:
     """Count the dropped rows by arm. `within` picks a subgroup among all the frame's rows."""
     losses = Losses()
     if not data.lacking:
@@ -152,7 +152,7 @@ def measure_attrition(cells: Cells, rows: Ints, missing: Ints) -> Attrition:
     return Attrition(float(control), float(treated), float(2 * ndtr(-abs(scores[0]))))
 
 
-def _missing_sums(cells: Cells, rows: Ints, missing: Ints, excess: Floats) -> ArmSums:
+def _missing_sums(cells: Cells, rows: Ints, missing: Ints, excess: Floats) -> StratumSums:
     n_strata = int(cells.stratum.max()) + 1
 
     def summed(values: Floats) -> Floats:
@@ -161,9 +161,9 @@ def _missing_sums(cells: Cells, rows: Ints, missing: Ints, excess: Floats) -> Ar
 
     if cells.are_clusters:
         counts = count_cells(cells.treated[rows > 0], cells.stratum[rows > 0], n_strata)
-        return ArmSums(counts, summed(excess), summed(excess**2))
+        return StratumSums(counts, summed(excess), summed(excess**2))
     # A row's value is one or zero, and so is its own square.
-    return ArmSums(summed(rows)[:, :, 0].astype(int), summed(missing), summed(missing))
+    return StratumSums(summed(rows)[:, :, 0].astype(int), summed(missing), summed(missing))
 
 
 def attrition_notes(

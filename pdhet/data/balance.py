@@ -13,7 +13,7 @@ from pdhet.thresholds import UNBALANCED_MODERATOR
 _GIVEN_DRAWS = 200
 
 
-class ArmSums(NamedTuple):
+class StratumSums(NamedTuple):
     """Each stratum's and arm's sums of some values that every unit of assignment has."""
 
     #: Units, as strata by arms.
@@ -23,7 +23,7 @@ class ArmSums(NamedTuple):
     squares: Floats
 
 
-def gap_scores(sums: ArmSums) -> Floats:
+def gap_scores(sums: StratumSums) -> Floats:
     """Each column's gap between the arms, in standard errors under the design.
 
     The gap is Σ (D - p)(u - ū), where p and ū are the treated share and the mean of the unit's

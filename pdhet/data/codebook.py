@@ -9,7 +9,7 @@ from pdhet.arrays import Ints
 from pdhet.data.attrition import Losses, check_control_is_left, emptied_arm_notes, filled_notes
 from pdhet.data.guesses import misspellings
 from pdhet.data.matrix import Matrix, build_matrix, check_width
-from pdhet.data.reader import TREATMENT, Complete
+from pdhet.data.reader import TREATMENT, CompleteRows
 from pdhet.data.treatment import Arms, factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
 from pdhet.formulas.model import Model, bound_text
@@ -46,7 +46,7 @@ class Codebook:
         self.notes += filled_notes(self.variables.values())
         self.notes += [*self.arms.notes, *emptied_arm_notes(losses, self.arms)]
 
-    def arm_codes(self, data: Complete) -> Ints:
+    def arm_codes(self, data: CompleteRows) -> Ints:
         recode = np.array([self.arms.code_of(level) for level in data.treatment.levels], np.int8)
         return recode[data.treatment.codes]
 
@@ -68,7 +68,7 @@ class Codebook:
                     places.setdefault(factor.text, []).extend(covariates.terms[bound_text(term)])
         return places
 
-    def matrices(self, data: Complete) -> tuple[Matrix, Matrix]:
+    def matrices(self, data: CompleteRows) -> tuple[Matrix, Matrix]:
         """The covariates and the controls."""
         covariates, controls = (
             build_matrix(terms, self.variables, data.values, data.gaps, data.size)

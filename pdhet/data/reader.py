@@ -23,7 +23,7 @@ TREATMENT = "treatment"
 
 
 @dataclass(frozen=True)
-class Complete:
+class CompleteRows:
     """The rows with a treatment, a design and covariates. Outcomes may still be missing."""
 
     kept: Bools
@@ -179,7 +179,7 @@ def _dropped_note(model: Model, lacking: dict[str, Bools], kept: Bools) -> list[
     return [info("dropped_rows", template, rows=(~kept).sum(), columns=", ".join(counts))]
 
 
-def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complete:
+def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> CompleteRows:
     """Evaluate every term on all the rows, and keep those that are complete.
 
     `whole` is false for a partition of a Dask frame.
@@ -252,7 +252,7 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
     lacking_terms = has_design & ~kept
-    return Complete(
+    return CompleteRows(
         kept=kept,
         treatment=treatment,
         strata=None if strata is None else select(strata, kept),

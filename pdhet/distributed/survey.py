@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdhet.arrays import Ints
 from pdhet.data.attrition import Losses, count_losses
-from pdhet.data.reader import Complete, read_frame, select
+from pdhet.data.reader import CompleteRows, read_frame, select
 from pdhet.data.subgroups import check_subgroup_count
 from pdhet.data.treatment import MAX_ARMS, continuous_error
 from pdhet.data.variables import Census
@@ -93,7 +93,7 @@ def _survey_partition(frame: pd.DataFrame, model: Model) -> Survey:
     )
 
 
-def _cells(data: Complete) -> dict[tuple[Any, ...], Ints]:
+def _cells(data: CompleteRows) -> dict[tuple[Any, ...], Ints]:
     """A partition's `Survey.cells`."""
     absent = Labels(np.zeros(data.size, int), [None])
     subgroups = None if data.subgroups is None else select(data.subgroups, data.kept)
@@ -109,7 +109,7 @@ def _cells(data: Complete) -> dict[tuple[Any, ...], Ints]:
     return dict(zip(_cell_keys(parts, distinct, shape), counts, strict=True))
 
 
-def _lacking(data: Complete) -> Counter[tuple[tuple[Any, ...], str | None]]:
+def _lacking(data: CompleteRows) -> Counter[tuple[tuple[Any, ...], str | None]]:
     """A partition's `Survey.lacking`, among the rows whose arm, design and subgroup are known."""
     counts: Counter[tuple[tuple[Any, ...], str | None]] = Counter()
     if not data.lacking:

@@ -91,15 +91,15 @@ class Alignment(NamedTuple):
         return Plan(alignment=self.estimator, lattice_step=abs(float(self.lattice.step)))
 
 
-def align(rows: Rows, fit: Fit, spread: Floats | None = None) -> Alignment:
+def align(rows: Rows, fit: Fit, relative_sd: Floats | None = None) -> Alignment:
     """The robust estimate of each row's effect, rounded to the outcome's lattice if it has one.
 
     Without covariates or controls it is Hodges-Lehmann's: the median of all differences between a
     treated and a control row. With them it is a robust version of the least squares `fit`.
-    `spread` is each row's relative sd, if that is already known.
+    `relative_sd` is each row's relative sd, if that is already known.
     """
     if fit.has_slopes:
-        effect, estimator = _robust_interacted_effect(rows, fit, spread)
+        effect, estimator = _robust_interacted_effect(rows, fit, relative_sd)
         lattice = find_lattice(rows)
     else:
         control, treated = (
@@ -135,7 +135,7 @@ def _robust_interacted_effect(
             relative_sd = alignment_relative_sd(y - regressors @ coefficients, basis)
     if relative_sd is not None:
         coefficients = huber(
-            regressors, y, rows.weight, rows.stratum, spread=relative_sd
+            regressors, y, rows.weight, rows.stratum, relative_sd=relative_sd
         ).coefficients
         estimator = "precision-weighted Huber"
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import Tally, merged_tally
+from pdhet.compute.order_statistics import Tally, thinned_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
@@ -78,8 +78,8 @@ class _SumsAtAtom(NamedTuple):
 
 def tally_outcomes() -> Algorithm[list[Tally]]:
     """Each arm's distinct outcomes and their counts."""
-    arms = yield Pass(lambda rows, arm: [(rows.y, None)], lambda parts: [merged_tally(parts)])
-    return [merged_tally(parts) for parts in arms]
+    arms = yield Pass(lambda rows, arm: [(rows.y, None)], lambda parts: [thinned_tally(parts)])
+    return [thinned_tally(parts) for parts in arms]
 
 
 def shared_atom(fit: Fit, outcomes: list[Tally], by_weight: bool = False) -> Algorithm[Atom | None]:

@@ -48,7 +48,7 @@ class CensoredModel(NullModel):
         )
         self.has_slopes = True
         self.is_fitted = True
-        self.spread = None
+        self.relative_sd = None
 
         outcomes = tally_between_bounds(sample)
         candidate = atom_candidate(outcomes)

@@ -58,7 +58,7 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
 
     Always-takers and never-takers can share a value that says nothing of the compliers' effect.
     """
-    if compliers_share(sample, atom):
+    if compliers_are_at_atom(sample, atom):
         return False
     rows = atom.reduced(sample.rows)
     reduced = replace(sample, covariates=rows.covariates, controls=rows.controls)
@@ -70,7 +70,7 @@ def atom_misleads(sample: Sample, fit: Fit, atom: Atom) -> bool:
     )
 
 
-def compliers_share(sample: Sample, atom: Atom) -> bool:
+def compliers_are_at_atom(sample: Sample, atom: Atom) -> bool:
     """Whether compliers are at the atom, and not always-takers and never-takers alone.
 
     They are if the offer clearly moves rows off the non-takers' value and onto the takers'.
@@ -96,17 +96,17 @@ def align_compliers(
     fit: Fit,
     atom: Atom | None = None,
     has_heaps: bool = False,
-    spread: Floats | None = None,
+    relative_sd: Floats | None = None,
 ) -> Alignment:
     """Huber's instrumented regression, improved where the outcome has modes, a grid or ties.
 
     The effect is that of one unit of take-up. With an `atom`, the sample's covariates must be the
     columns along which it leaves the effect free. `has_heaps` says that an atom was set aside, and
-    `spread` is each row's relative sd.
+    `relative_sd` is each row's relative sd.
     """
     known_effect = None if atom is None else atom.effect / sample.full_dose
-    effect, residuals = _instrumented_huber(sample, fit, known_effect, spread)
-    estimator: Estimator = "Huber" if spread is None else "precision-weighted Huber"
+    effect, residuals = _instrumented_huber(sample, fit, known_effect, relative_sd)
+    estimator: Estimator = "Huber" if relative_sd is None else "precision-weighted Huber"
     if atom is not None and not sample.covariates.size:
         estimator = "atom"
     if atom is None and (has_heaps or is_bimodal(residuals)):
@@ -158,7 +158,7 @@ def _instrumented_huber(
         y,
         rows.weight,
         rows.stratum,
-        spread=1.0 if relative_sd is None else relative_sd,
+        relative_sd=1.0 if relative_sd is None else relative_sd,
         instruments=instruments,
     ).coefficients
 

@@ -28,22 +28,22 @@ def huber(
     weights: Floats | None = None,
     stratum: Ints | None = None,
     threshold: float = 1.0,
-    spread: Floats | float = 1.0,
+    relative_sd: Floats | float = 1.0,
     instruments: Floats | None = None,
 ) -> HuberFit:
-    """Solve Σ w z ψ(e / spread) / spread = 0, where ψ clips at `threshold` robust sds.
+    """Solve Σ w z ψ(e / relative_sd) / relative_sd = 0, where ψ clips at `threshold` robust sds.
 
     `regressors` (rows by columns) should be roughly orthonormal, and `y` centred. z is a row's
-    `instruments` if given, and otherwise its regressors. `spread` is each row's sd, up to a common
-    factor. Each stratum gets its own intercept, and the scale is re-estimated at every step.
+    `instruments` if given, and otherwise its regressors. `relative_sd` is each row's sd, up to a
+    common factor. Each stratum gets its own intercept, and the scale is re-estimated at every step.
 
-    A step is least squares with the weights w min(1, cutoff / |e / spread|) / spread².
+    A step is least squares with the weights w min(1, cutoff / |e / relative_sd|) / spread².
     """
     # Mostly-zero outcomes drive the scale to zero, and the fit to exactly no effect.
     negligible_scale = 1e-10 * median(np.abs(y[y != 0])) if y.any() else 0.0
     table = np.column_stack([regressors, y])
     base_weights = np.ones(len(y)) if weights is None else weights
-    base_weights = base_weights / spread**2
+    base_weights = base_weights / relative_sd**2
     strata = None if stratum is None else membership(stratum)
     ridge = 1e-14 * np.eye(regressors.shape[1])
 
@@ -60,7 +60,7 @@ def huber(
         )
         previous = residuals
         residuals = target - x @ coefficients
-        sizes = np.abs(residuals) / spread
+        sizes = np.abs(residuals) / relative_sd
         scale = MAD_TO_SD * median(sizes, weights)
         if scale <= negligible_scale or np.abs(residuals - previous).max() < 1e-4 * scale:
             break

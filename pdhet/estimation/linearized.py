@@ -16,7 +16,7 @@ from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.alignment import lattice_of
 from pdhet.estimation.censoring import cut_to_window, tally_between_bounds
-from pdhet.estimation.complier_alignment import atom_of_takers, compliers_share, dose_lattice
+from pdhet.estimation.complier_alignment import atom_of_takers, compliers_are_at_atom, dose_lattice
 from pdhet.estimation.instrumented_fit import InstrumentedFit, fit_instrumented
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
@@ -51,7 +51,7 @@ def linearized_takeup(sample: Sample, fit: Fit) -> Linearized:
         return Linearized(replace(sample.rows, y=aligned), None, float(np.mean(effect)), plan)
 
     atom = atom_of_takers(sample, fit)
-    if atom is not None and not atom.free.size and compliers_share(sample, atom):
+    if atom is not None and not atom.free.size and compliers_are_at_atom(sample, atom):
         return exactly_aligned(atom.effect / full_dose, Plan(atom=atom.plan.atom, alignment="atom"))
 
     rows = replace(sample.rows, exposure=sample.received / full_dose)

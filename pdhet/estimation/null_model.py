@@ -24,7 +24,7 @@ from pdhet.estimation.robust import (
     explained_size,
     has_heavy_tails,
     mode_scores,
-    refit_spread,
+    refit_relative_sd,
     refit_threshold,
     robust_fit,
 )
@@ -32,7 +32,7 @@ from pdhet.estimation.standard_errors import effect_covariance
 from pdhet.notes import Note
 from pdhet.options import Options
 from pdhet.plan import Estimator, Plan
-from pdhet.thresholds import EXPLAINED_SPREAD, MIN_EFFECTIVE_SHARE
+from pdhet.thresholds import EXPLAINED_SIZE, MIN_EFFECTIVE_SHARE
 
 
 def for_alignment(sample: Sample, fit: Fit) -> tuple[Sample, Fit]:
@@ -104,20 +104,20 @@ class NullModel:
         #: Whether the aligned outcome has a pooled fit taken off it.
         self.is_fitted = self.has_slopes or self.sample.controls.shape[1] > 0
         #: Each row's relative sd, where the alignment and the refit weight rows by their precision.
-        self.spread: Floats | None = None
+        self.relative_sd: Floats | None = None
 
         self.alignment, weighting_plan = self._align()
-        aligned, nonlinear_effect = self._without(self.effect)
+        aligned, nonlinear_effect = self._aligned_outcome(self.effect)
         checks_tails = self.is_fitted and self.robust
         self.has_heavy_tails = checks_tails and self._tails_are_heavy(aligned)
         pooled = self._pooled_fit(aligned)
 
         if pooled.robust_residuals is not None and self.atom is None and self.refit.rank > 1:
-            self.spread = refit_spread(pooled.robust_residuals, self.refit.basis)
-        if self.spread is not None:
-            self.refit = LinearRefit(self.sample, self.sample.covariates, self.spread)
+            self.relative_sd = refit_relative_sd(pooled.robust_residuals, self.refit.basis)
+        if self.relative_sd is not None:
+            self.refit = LinearRefit(self.sample, self.sample.covariates, self.relative_sd)
             self.alignment, weighting_plan = self._align()
-            aligned, nonlinear_effect = self._without(self.effect)
+            aligned, nonlinear_effect = self._aligned_outcome(self.effect)
             pooled = self._pooled_fit(aligned)
 
         self._schedule = pooled.schedule(nonlinear_effect)
@@ -157,7 +157,7 @@ class NullModel:
         """
         if effect is None:
             return self._schedule
-        aligned, nonlinear_effect = self._without(effect)
+        aligned, nonlinear_effect = self._aligned_outcome(effect)
         return self._pooled_fit(aligned).schedule(nonlinear_effect)
 
     # ---- Step 1: the atom
@@ -189,18 +189,18 @@ class NullModel:
         if not self.robust:
             return Alignment(self.fit.effect_at(self.sample.covariates), "least squares"), Plan()
         sample, fit = for_alignment(self.sample, self.fit)
-        alignment = self._estimate(sample, fit)
+        alignment = self._robust_alignment(sample, fit)
         if self.sample.weights is None:
             return alignment, Plan()
         return alignment, Plan(weights_in_alignment=sample.weights is not None)
 
-    def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
+    def _robust_alignment(self, sample: Sample, fit: Fit) -> Alignment:
         """The robust estimate of the effect."""
         if self.atom is None:
-            return align(sample.rows, fit, self.spread)
+            return align(sample.rows, fit, self.relative_sd)
         return align_at_atom(sample.rows, self.atom)
 
-    def _without(self, effect: Floats) -> tuple[Floats, Floats | float]:
+    def _aligned_outcome(self, effect: Floats) -> tuple[Floats, Floats | float]:
         """The centred outcome less this effect, and the part of the effect that no refit absorbs.
 
         Only an effect rounded to a lattice has such a part, which is not linear in the covariates.
@@ -243,8 +243,8 @@ class NullModel:
         """The fit of the aligned outcome: least squares, unless it has heavy tails or modes."""
         if not self.is_fitted:
             return PooledFit(y, Plan(refit="mean"))
-        if self.spread is not None:
-            precisions = self.sample.sampling_weights / self.spread**2
+        if self.relative_sd is not None:
+            precisions = self.sample.sampling_weights / self.relative_sd**2
             residuals = self._least_squares_residuals(y, precisions)
             return PooledFit(residuals, self._fit_plan("precision-weighted least squares"))
         is_pairwise = self.alignment.estimator == "pairwise-difference"
@@ -270,7 +270,7 @@ class NullModel:
             plain_residuals = self._least_squares_residuals(y, weights)
             return PooledFit(plain_residuals, plan, robust_residuals=residuals)
 
-        if explained_size(residuals, self.refit.basis) > EXPLAINED_SPREAD:
+        if explained_size(residuals, self.refit.basis) > EXPLAINED_SIZE:
             # Clipping would then silence the very rows that tell the slopes.
             return least_squares_instead(Plan(refit_veto="covariates explain the spread"))
         if self.has_heavy_tails:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import Tally, merged_tally
+from pdhet.compute.order_statistics import Tally, thinned_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.thresholds import ATOM_DOMINANCE, ATOM_ROWS, MIN_HEAP, PILE_LEVEL, PILE_NEIGHBOURS
@@ -25,7 +25,7 @@ def find_piles(arm_rows: Sequence[int]) -> Algorithm[dict[float, float]]:
             return None
         return [(rows.y, None)]
 
-    arms = yield Pass(block, lambda parts: [merged_tally(parts)])
+    arms = yield Pass(block, lambda parts: [thinned_tally(parts)])
     shares: Counter[float] = Counter()
     for parts, n_rows in zip(arms, arm_rows, strict=True):
         if parts is not None:

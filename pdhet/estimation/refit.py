@@ -46,11 +46,11 @@ def weighted_least_squares(table: Floats, y: Floats, weights: Floats | None) -> 
 class LinearRefit:
     """Least squares on (1, columns), with one product for the normal equations of a whole batch."""
 
-    def __init__(self, sample: Sample, columns: Floats, spread: Floats | None = None) -> None:
-        """`spread` is each row's relative sd, for weighted least squares."""
+    def __init__(self, sample: Sample, columns: Floats, relative_sd: Floats | None = None) -> None:
+        """`relative_sd` is each row's relative sd, for weighted least squares."""
         self.sample = sample
         self.basis = orthonormal_basis(columns)
-        self.relative_sd = spread
+        self.relative_sd = relative_sd
         self.rank = self.basis.shape[1]
         # Outcomes with the same rows share one array of covariates, and so each batch's inverses.
         self._columns = columns

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import Tally, sparing, tally
+from pdhet.compute.order_statistics import Tally, sampled_if_huge, tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
@@ -59,7 +59,7 @@ def residual_sketches(fit: Fit) -> Algorithm[Floats]:
     """Both arms' sketches of the fit's residuals, in one pass."""
 
     def block(rows: Rows, arm: int) -> list[Tally]:
-        thinned = sparing(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])
+        thinned = sampled_if_huge(fit.residuals(rows, arm), rows.weight, fit.arm_rows[arm])
         return [_sketch([thinned], _BLOCK_SLICES)]
 
     arms = yield Pass(block, lambda parts: [_sketch(parts, _BLOCK_SLICES)])

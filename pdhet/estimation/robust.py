@@ -16,12 +16,12 @@ from pdhet.estimation.refit import orthonormal_basis
 from pdhet.plan import Estimator
 from pdhet.thresholds import (
     BIMODAL_SHARE,
-    EXPLAINED_SPREAD,
-    EXPLAINED_SPREAD_TO_WEIGHT,
+    EXPLAINED_SIZE,
+    EXPLAINED_SIZE_TO_WEIGHT,
     HEAVY_TAILS,
     HEAVY_TIE,
     LOOSE_CLIP,
-    MIN_ROW_SPREAD,
+    MIN_ROW_SD,
     PAIRWISE_ROWS_PER_COEFFICIENT,
     PRECISION_GAIN,
     SMALL_ARM_CLIP,
@@ -113,12 +113,12 @@ def explained_size(residuals: Floats, basis: Floats, n_fitted: int | None = None
 
 def alignment_relative_sd(residuals: Floats, basis: Floats) -> Floats | None:
     """Each row's relative sd, to weight the alignment by. It is None unless it varies greatly."""
-    if explained_size(residuals, basis) < EXPLAINED_SPREAD_TO_WEIGHT:
+    if explained_size(residuals, basis) < EXPLAINED_SIZE_TO_WEIGHT:
         return None
     return _linear_relative_sd(residuals, basis)
 
 
-def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
+def refit_relative_sd(residuals: Floats, basis: Floats) -> Floats | None:
     """Each row's relative sd s, to weight the refits by. It is None unless that gains much.
 
     Least squares on the basis B has the covariance B' diag(s²) B / n², and with the weights 1 / s²
@@ -129,7 +129,7 @@ def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
     relative_sd = _linear_relative_sd(residuals, basis)
     # By ranks, as a line through a skewed covariate explains little however well it orders them.
     ranks = np.sort(relative_sd).searchsorted(relative_sd)
-    if explained_size(residuals, orthonormal_basis(ranks[:, None]), n_fitted) <= EXPLAINED_SPREAD:
+    if explained_size(residuals, orthonormal_basis(ranks[:, None]), n_fitted) <= EXPLAINED_SIZE:
         return None
     unweighted_covariance = (basis.T * relative_sd**2) @ basis / n**2
     weighted_precision = (basis.T / relative_sd**2) @ basis
@@ -140,7 +140,7 @@ def refit_spread(residuals: Floats, basis: Floats) -> Floats | None:
 def _linear_relative_sd(residuals: Floats, basis: Floats) -> Floats:
     """A fit s of |e| on the basis, over its median. Each of three rounds weights by 1 / s²."""
     sizes = np.abs(residuals)
-    floor = MIN_ROW_SPREAD * robust_sd(residuals)
+    floor = MIN_ROW_SD * robust_sd(residuals)
     fitted = np.ones(len(residuals))
     for _ in range(3):
         slopes = np.linalg.lstsq(basis / fitted[:, None], sizes / fitted, rcond=None)[0]

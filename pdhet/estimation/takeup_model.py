@@ -10,7 +10,7 @@ from pdhet.data.schedule import Schedule
 from pdhet.estimation.alignment import Alignment, Lattice
 from pdhet.estimation.atoms import Atom
 from pdhet.estimation.complier_alignment import align_compliers, atom_misleads, atom_of_takers
-from pdhet.estimation.instrumented import InstrumentedRefit, takeup_in_each_arm
+from pdhet.estimation.instrumented_refit import InstrumentedRefit, takeup_in_each_arm
 from pdhet.estimation.null_model import NullModel, for_alignment
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.robust import is_bimodal
@@ -38,7 +38,7 @@ class TakeupModel(NullModel):
         if not two_stage_refit:
             return
         score_slopes = _score_slopes(aligned)
-        self.refit = InstrumentedRefit(self.sample, self.takeups, score_slopes, self.spread)
+        self.refit = InstrumentedRefit(self.sample, self.takeups, score_slopes, self.relative_sd)
         if self.sample.covariates.size and self.atom is None and is_bimodal(aligned.control):
             self.notes.append(_TWO_MODES)
 
@@ -61,7 +61,7 @@ class TakeupModel(NullModel):
     def _refits_slopes(self) -> bool:
         return super()._refits_slopes() or (self._estimates_effect_again and self.atom is None)
 
-    def _without(self, effect: Floats) -> tuple[Floats, float]:
+    def _aligned_outcome(self, effect: Floats) -> tuple[Floats, float]:
         y = shifted_with_ties(self.sample.y, effect * self.exposure)
         return y - median(y), 0.0
 
@@ -81,9 +81,9 @@ class TakeupModel(NullModel):
             return None, Plan(atom_set_aside=True)
         return atom, Plan()
 
-    def _estimate(self, sample: Sample, fit: Fit) -> Alignment:
+    def _robust_alignment(self, sample: Sample, fit: Fit) -> Alignment:
         has_heaps = bool(self.plan.atom_set_aside)
-        return align_compliers(sample, fit, self.atom, has_heaps, self.spread)
+        return align_compliers(sample, fit, self.atom, has_heaps, self.relative_sd)
 
 
 def _score_slopes(aligned: Schedule) -> Floats:

@@ -180,5 +180,5 @@ def _replay_each(
             test.statistic(np.broadcast_to(effect, n_rows))
             for effect in effects[start : start + at_once]
         ]
-        values += replay(statistics, draws, workers, progress=len(statistics) / len(effects))
+        values += replay(statistics, draws, workers, progress_share=len(statistics) / len(effects))
     return values

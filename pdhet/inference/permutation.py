@@ -28,11 +28,11 @@ from pdhet.statistics.base import BatchStatistic, TestStatistic
 
 
 def replay(
-    statistics: Sequence[BatchStatistic], draws: Draws, workers: Workers, progress: float = 1
+    statistics: Sequence[BatchStatistic], draws: Draws, workers: Workers, progress_share: float = 1
 ) -> list[Floats]:
     """Each statistic's values, as (1 + draws, columns), with the observed data's first.
 
-    The whole replay adds `progress` to the progress bar.
+    The whole replay adds `progress_share` to the progress bar.
     """
     batch_size = _batch_size(statistics, n_units=draws.observed.treated.shape[1])
 
@@ -46,7 +46,7 @@ def replay(
     # Freeing one large block makes glibc keep freed memory, instead of faulting in every batch's
     # temporaries afresh, which took a fifth of the time. The block is never touched.
     np.empty(31 << 20, np.uint8)
-    batches = workers.map(evaluate, range(-1, draws.size, batch_size), progress)
+    batches = workers.map(evaluate, range(-1, draws.size, batch_size), progress_share)
     return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 
 
@@ -72,7 +72,7 @@ def permutation(
     nets = [test.safety_net() for test in tests]
     rank_tests = [net.ranks for net in nets if net is not None and net.ranks is not None]
     statistics = [test.statistic() for test in (*tests, *rank_tests)]
-    values = replay(statistics, draws, workers, progress=len(tests))
+    values = replay(statistics, draws, workers, progress_share=len(tests))
     test_values = values[: len(tests)]
     rank_values = iter(values[len(tests) :])
     smallest_pvalue = 1 / draws.size if draws.exhaustive else 1 / (draws.size + 1)
@@ -101,7 +101,7 @@ def _rank_draws(
             return draws.batch(start + first, start + last)
 
         later = replace(draws, size=stop - start, batch=batch)
-        (with_observed,) = replay([ranks.statistic()], later, workers, progress=0)
+        (with_observed,) = replay([ranks.statistic()], later, workers, progress_share=0)
         return with_observed[1:]
 
     return RankDraws(

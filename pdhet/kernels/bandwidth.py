@@ -21,9 +21,9 @@ def residual_bandwidth(residuals: Floats, treated: Bools, y: Floats, fitted: boo
     )
 
 
-def rounding_noise(level: float, spread: float) -> float:
-    """The rounding error in the residuals of an outcome of typical size `level` and sd `spread`."""
-    return 4e-15 * abs(level) + 1e-12 * spread
+def rounding_noise(level: float, sd: float) -> float:
+    """The rounding error in the residuals of an outcome with this typical `level` and `sd`."""
+    return 4e-15 * abs(level) + 1e-12 * sd
 
 
 def tally_bandwidth(arms: Sequence[Tally]) -> float:
@@ -36,17 +36,17 @@ def tally_bandwidth(arms: Sequence[Tally]) -> float:
     return bandwidth
 
 
-def check_resolution(bandwidth: float, spread: float, fourth_order: bool) -> None:
+def check_resolution(bandwidth: float, sd: float, fourth_order: bool) -> None:
     """Refuse a kernel so flat that rounding would decide the test.
 
-    `spread` is the outcome's sd. L shrinks with the square of sd / bandwidth. D and L's variance
+    `sd` is the outcome's. L shrinks with the square of sd / bandwidth. D and L's variance
     shrink with its fourth power, and `fourth_order` says whether the test needs either.
     """
     limit = 500 if fourth_order else 1e6
-    if bandwidth > limit * spread:
+    if bandwidth > limit * sd:
         raise UntestableError(
             f"a bandwidth of {bandwidth:g} is past the limit of {limit:,.0f} times its spread "
-            f"({spread:.3g}), where rounding decides the test; take the bandwidth from the data"
+            f"({sd:.3g}), where rounding decides the test; take the bandwidth from the data"
         )
 
 

@@ -39,8 +39,10 @@ def too_few(
         reasons.append(f"an arm's effective sample size is only {summary.effective_rows:.0f}")
     elif rows < margin * MIN_ROWS_PER_COLUMN * len(fit.centre):
         reasons.append(f"an arm has only {rows} rows for {len(fit.centre)} columns")
-    elif summary.off_mode < margin * MIN_ROWS_OFF_MODE:
-        reasons.append(f"only {summary.off_mode:.0f} rows of an arm differ from its usual value")
+    elif summary.rows_off_mode < margin * MIN_ROWS_OFF_MODE:
+        reasons.append(
+            f"only {summary.rows_off_mode:.0f} rows of an arm differ from its usual value"
+        )
     return reasons
 
 

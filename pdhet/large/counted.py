@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.order_statistics import Tally, median_difference, merged_tally
+from pdhet.compute.order_statistics import Tally, median_difference, thinned_tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass, run, together
 from pdhet.compute.workers import Workers
 from pdhet.data.design import unequal_shares
@@ -126,8 +126,8 @@ def _weighted_tallies() -> Algorithm[list[Tally] | None]:
     def block(rows: Rows, arm: int) -> list[tuple[Floats, Floats]] | None:
         return None if rows.weight is None else [(rows.y, rows.weight)]
 
-    arms = yield Pass(block, lambda parts: [merged_tally(parts)])
-    return None if arms[0] is None else [merged_tally(parts) for parts in arms]
+    arms = yield Pass(block, lambda parts: [thinned_tally(parts)])
+    return None if arms[0] is None else [thinned_tally(parts) for parts in arms]
 
 
 def _quantiles(cells: Cells, design_counts: DesignCounts, effect: float) -> ResidualQuantiles:

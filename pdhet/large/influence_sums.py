@@ -20,10 +20,7 @@ from pdhet.estimation.instrumented_fit import InstrumentedFit
 from pdhet.estimation.regression import Fit, row_weights
 from pdhet.kernels.features import Precision
 from pdhet.large.tabulation import KernelTable, ShapeFeatures, tabulate_kernel
-from pdhet.thresholds import MANY_ROWS
-
-#: The grid holds every column at each of its points.
-_MOST_GRID_COLUMNS = 30
+from pdhet.thresholds import MAX_GRID_COLUMNS, MIN_GRID_ROWS
 
 
 class Residuals(NamedTuple):
@@ -144,7 +141,7 @@ def suits_grid(fit: Fit, design_counts: DesignCounts) -> bool:
         and not fit.weighted
         and not isinstance(fit, InstrumentedFit)
     )
-    return plain and sum(fit.arm_rows) >= MANY_ROWS and len(fit.centre) <= _MOST_GRID_COLUMNS
+    return plain and sum(fit.arm_rows) >= MIN_GRID_ROWS and len(fit.centre) <= MAX_GRID_COLUMNS
 
 
 def sums_on_grid(

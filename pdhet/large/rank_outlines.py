@@ -15,9 +15,9 @@ from pdhet.compute.order_statistics import (
     Tally,
     joined_tally,
     median,
-    merged_tally,
-    sparing,
+    sampled_if_huge,
     tally,
+    thinned_tally,
 )
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.design import unequal_shares
@@ -52,7 +52,7 @@ def tally_arms(fit: Fit) -> Algorithm[ArmTallies]:
     """Tally each arm's outcomes and outline its ranked values, in one pass."""
 
     def block_tally(values: Floats, arm: int) -> Tally:
-        sampled, weights = sparing(values, None, fit.arm_rows[arm])
+        sampled, weights = sampled_if_huge(values, None, fit.arm_rows[arm])
         return tally(sampled) if weights is None else Tally(sampled, weights)
 
     def block(rows: Rows, arm: int) -> ArmTallies:
@@ -64,11 +64,11 @@ def tally_arms(fit: Fit) -> Algorithm[ArmTallies]:
         return ArmTallies([outcomes], [_outline([ranked, extremes], _BLOCK_KNOTS)])
 
     def shrunk(blocks: ArmTallies) -> ArmTallies:
-        return ArmTallies([merged_tally(blocks.outcomes)], [_outline(blocks.outlines)])
+        return ArmTallies([thinned_tally(blocks.outcomes)], [_outline(blocks.outlines)])
 
     arms = yield Pass(block, shrunk)
     return ArmTallies(
-        outcomes=[merged_tally(arm.outcomes) for arm in arms],
+        outcomes=[thinned_tally(arm.outcomes) for arm in arms],
         outlines=[_outline(arm.outlines) for arm in arms],
     )
 

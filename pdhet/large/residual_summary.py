@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.order_statistics import Tally, merged_tally, sparing
+from pdhet.compute.order_statistics import Tally, sampled_if_huge, thinned_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
 from pdhet.estimation.regression import Fit, row_weights
@@ -20,7 +20,7 @@ class ResidualSummary:
     #: The residuals' unweighted root mean square, over both arms.
     sd: float
     #: The number of rows that differ from their arm's mode, in the arm that has fewer.
-    off_mode: float
+    rows_off_mode: float
     #: The largest share of an arm that is at its most common outcome.
     modal_share: float
     #: Whether neither arm has more than two distinct outcomes.
@@ -47,8 +47,8 @@ class _ArmSums(NamedTuple):
 
     def shrunk(self) -> "_ArmSums":
         return self._replace(
-            residuals=[merged_tally(self.residuals)],
-            outcomes=[merged_tally(self.outcomes)],
+            residuals=[thinned_tally(self.residuals)],
+            outcomes=[thinned_tally(self.outcomes)],
             largest_squares=[max(self.largest_squares)],
         )
 
@@ -62,8 +62,8 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
         deviations = rows.y - fit.levels[arm]
         weights = row_weights(rows)
         return _ArmSums(
-            residuals=[sparing(residuals, None, fit.arm_rows[arm])],
-            outcomes=[sparing(rows.y, None, fit.arm_rows[arm])],
+            residuals=[sampled_if_huge(residuals, None, fit.arm_rows[arm])],
+            outcomes=[sampled_if_huge(rows.y, None, fit.arm_rows[arm])],
             largest_squares=[squares.max()],
             squared_residuals=squares.sum(),
             squared_deviations=deviations @ deviations,
@@ -72,11 +72,11 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
 
     arms = yield Pass(block, _ArmSums.shrunk)
     residuals = [_residual_tally(sums, fit, arm) for arm, sums in enumerate(arms)]
-    outcomes = [merged_tally(sums.outcomes) for sums in arms]
+    outcomes = [thinned_tally(sums.outcomes) for sums in arms]
     return ResidualSummary(
         bandwidth=tally_bandwidth(residuals),
         sd=np.sqrt(sum(sums.squared_residuals for sums in arms) / sum(fit.arm_rows)),
-        off_mode=min(counts.sum() - counts.max() for _, counts in outcomes),
+        rows_off_mode=min(counts.sum() - counts.max() for _, counts in outcomes),
         modal_share=max(counts.max() / counts.sum() for _, counts in outcomes),
         two_valued=all(len(counts) <= 2 for _, counts in outcomes),
         dominance=max(_dominance(sums) for sums in arms),
@@ -88,9 +88,9 @@ def summarize_residuals(fit: Fit) -> Algorithm[ResidualSummary]:
 def _residual_tally(sums: _ArmSums, fit: Fit, arm: int) -> Tally:
     """The arm's distinct residuals. Those that only the fit's rounding sets apart count as one."""
     if not fit.has_slopes:
-        return merged_tally(sums.residuals)
+        return thinned_tally(sums.residuals)
     outcome_sd = np.sqrt(sums.squared_deviations / fit.arm_rows[arm])
-    return merged_tally(sums.residuals, rounding_noise(fit.levels[arm], outcome_sd))
+    return thinned_tally(sums.residuals, rounding_noise(fit.levels[arm], outcome_sd))
 
 
 def _dominance(sums: _ArmSums) -> float:

@@ -47,7 +47,7 @@ from pdhet.statistics.ranks.smoothed import (
     SmoothedRanks,
     landmarks,
     least_shift,
-    wide_enough,
+    widened_bell,
 )
 from pdhet.statistics.ranks.window import widest_gap
 from pdhet.statistics.zeros_and_logs import joined_with_zeros
@@ -240,7 +240,7 @@ def _bell_width(
         return width
     larger = int(np.argmax(arm_rows))
     noise_sd = float(np.hypot(ROUNDING_ERROR * grid_step, blur))
-    return wide_enough(partial(arms[larger].cumulated, larger), arm_rows, table, width, noise_sd)
+    return widened_bell(partial(arms[larger].cumulated, larger), arm_rows, table, width, noise_sd)
 
 
 def _least_shift(

@@ -7,7 +7,7 @@ import numpy as np
 from pdhet.data.sample import Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.effect_scales import Difference
-from pdhet.estimation.instrumented import takeup_in_each_arm
+from pdhet.estimation.instrumented_refit import takeup_in_each_arm
 from pdhet.estimation.linearized import Linearized, linearized_takeup
 from pdhet.estimation.null_model import NullModel
 from pdhet.estimation.regression import Fit

@@ -9,7 +9,7 @@ import numpy as np
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.groups import membership
 from pdhet.compute.passes import Algorithm, Keyed, Pass, row_blocks, total
-from pdhet.data.balance import ArmSums, gap_scores, gap_scores_in_draws, imbalance_notes
+from pdhet.data.balance import StratumSums, gap_scores, gap_scores_in_draws, imbalance_notes
 from pdhet.data.codebook import term_places
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.repeats import (
@@ -82,7 +82,7 @@ class DesignChecks:
         totals = arms @ values
         return Keyed(np.arange(2), np.hstack([totals, arms @ np.square(values, out=values)]))
 
-    def _arm_sums(self, balance: Keyed) -> ArmSums:
+    def _arm_sums(self, balance: Keyed) -> StratumSums:
         cells = balance.keys
         values = balance.sums
         counts = self.design.counts
@@ -91,7 +91,7 @@ class DesignChecks:
             values = np.hstack([values, values**2])
         by_cell = (membership(cells, counts.size) @ values).reshape(len(counts), 2, -1)
         totals, squares = np.split(by_cell, 2, axis=2)
-        return ArmSums(counts, totals, squares)
+        return StratumSums(counts, totals, squares)
 
     def _keys(self, rows: Rows) -> tuple[list[KeyedRows] | None, list[KeyedRows] | None]:
         if self.is_clustered:

@@ -72,7 +72,7 @@ class Replicates:
     components: list[Component] = field(default_factory=list)
 
 
-class Interval(NamedTuple):
+class CandidateGrid(NamedTuple):
     """The candidate effects of `inference="ci"`, the p-value of Berger and Boos (1994)."""
 
     #: The candidates span a 1 - gamma confidence set, and gamma is added to the p-value.
@@ -103,7 +103,7 @@ class TestStatistic:
     """
 
     bandwidth: float | tuple[float, ...] | None = None
-    interval = Interval()
+    interval = CandidateGrid()
     #: The change in the effect over which the statistic is nearly linear; None if it is too rough
     #: to interpolate between effects.
     smoothness: float | None = None

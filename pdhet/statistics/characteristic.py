@@ -146,7 +146,7 @@ class KernelStatistic(ResidualStatistic):
 
     def resampled(self, sample: Sample, rows: Floats) -> BatchStatistic:
         schedule = self.null.schedule.map(lambda y: y[rows])
-        relative_sd = self.null.models[0].spread
+        relative_sd = self.null.models[0].relative_sd
         if relative_sd is not None:
             relative_sd = relative_sd[rows]
         refit = LinearRefit(sample, sample.covariates, relative_sd)

@@ -12,7 +12,7 @@ from pdhet.kernels.bandwidth import residual_bandwidth
 from pdhet.notes import warning
 from pdhet.options import Options
 from pdhet.plan import Plan
-from pdhet.statistics.base import BatchStatistic, Interval, ModelMaker, TestStatistic
+from pdhet.statistics.base import BatchStatistic, CandidateGrid, ModelMaker, TestStatistic
 from pdhet.statistics.ks_distance import largest_centred_gap, largest_gap
 from pdhet.thresholds import MAX_TIES
 
@@ -24,7 +24,7 @@ class ShiftedKS(TestStatistic):
     covariates are then fitted in each arm.
     """
 
-    interval = Interval(gamma=1e-4, size=151, fisher=True)
+    interval = CandidateGrid(gamma=1e-4, size=151, fisher=True)
 
     def __init__(
         self, sample: Sample, fits: list[Fit], options: Options, model: ModelMaker = NullModel

@@ -88,14 +88,14 @@ def baseline(n=300, seed=0, sigma=1.3):
 
 def test_tails_that_grow_with_a_covariate_are_weighted_and_not_clipped():
     unrelated = null_model(baseline().assign(y=lambda d: d.y2**3), FORMULA)
-    assert unrelated.schedule().scores is not None and unrelated.spread is None
+    assert unrelated.schedule().scores is not None and unrelated.relative_sd is None
     related = null_model(baseline(), FORMULA)
-    assert related.schedule().scores is None and related.spread is not None
+    assert related.schedule().scores is None and related.relative_sd is not None
 
 
 def test_a_dummy_that_sets_the_noise_needs_no_weights():
     df = experiment(400).assign(y=lambda d: d.y * (1 + 9 * d.x2))
-    assert null_model(df, "y ~ D | x2").spread is None
+    assert null_model(df, "y ~ D | x2").relative_sd is None
 
 
 def test_weighted_draws_against_a_slow_fit():
@@ -109,7 +109,7 @@ def test_weighted_draws_against_a_slow_fit():
     for d in [df.D.to_numpy(), *draws]:
         e = np.empty(150)
         for arm in (d == 0, d == 1):
-            root = 1 / model.spread[arm]
+            root = 1 / model.relative_sd[arm]
             e[arm] = (
                 y[arm] - x[arm] @ np.linalg.lstsq(x[arm] * root[:, None], y[arm] * root, None)[0]
             )

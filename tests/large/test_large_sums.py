@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from samples import experiment
 
-from pdhet.compute.order_statistics import ENOUGH_ROWS, sparing
+from pdhet.compute.order_statistics import ENOUGH_ROWS, sampled_if_huge
 from pdhet.distributed.cluster import Partitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
@@ -58,5 +58,5 @@ def test_a_sample_of_a_huge_arm_gives_its_bandwidth(monkeypatch):
 
 
 def test_a_block_with_ties_keeps_its_rare_values():
-    values, weights = sparing(np.r_[np.zeros(8000), 7.0], None, 100 * ENOUGH_ROWS)
+    values, weights = sampled_if_huge(np.r_[np.zeros(8000), 7.0], None, 100 * ENOUGH_ROWS)
     assert (values.tolist(), weights.tolist()) == ([0, 7], [8000, 1])

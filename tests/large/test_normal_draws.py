@@ -69,7 +69,7 @@ def test_moderators_by_sums_agree_with_row_draws(outcome, null, design, toleranc
     monkeypatch.setattr(clipped_residuals, "HUBER_CLIP", 1e12)
     monkeypatch.setattr(binned_terms, "_BINS", 1000)
     for module in (clipped_residuals, summed_scores):
-        monkeypatch.setattr(module, "UNEQUAL_ARM_SPREAD", np.inf)
+        monkeypatch.setattr(module, "UNEQUAL_ARM_VARIANCE", np.inf)
     if null.get("effect") == "proportional":
         # To centre a feature, only the rows average its slopes over the assignment.
         tolerance = max(tolerance, 0.04)

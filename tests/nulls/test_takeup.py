@@ -13,7 +13,7 @@ from samples import KINDS, clustered, experiment, shuffles
 from pdhet import HetError, HetWarning
 from pdhet.data.design import Design
 from pdhet.data.sample import Sample
-from pdhet.estimation.instrumented import takeup_in_each_arm
+from pdhet.estimation.instrumented_refit import takeup_in_each_arm
 from pdhet.estimation.regression import fit_sample
 from pdhet.estimation.takeup_model import TakeupModel
 from pdhet.options import Options

@@ -118,7 +118,7 @@ def test_refits_are_weighted_if_that_divides_a_slopes_variance_by_five(gain, wei
         return x, np.linalg.eigvals(ratios).real.max()
 
     x = gain_at(brentq(lambda far: gain_at(far)[1] - gain, 3, 100))[0]
-    spread = robust.refit_spread(signs(400) * x, orthonormal_basis(x[:, None]))
+    spread = robust.refit_relative_sd(signs(400) * x, orthonormal_basis(x[:, None]))
     assert (spread is not None) == weighted
 
 

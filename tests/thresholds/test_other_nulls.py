@@ -45,7 +45,7 @@ def test_compliers_are_clearly_at_an_atom_from_2_5_standard_errors(takers, clear
     offered = np.r_[tied(80, 20), tied(20, takers)]
     sample = sample_of(arms(tied(100, 60), offered, T=last(200, 20)))
     atom = complier_alignment.atom_of_takers(sample, fit_sample(sample)[0])
-    assert complier_alignment.compliers_share(sample, atom) == clear
+    assert complier_alignment.compliers_are_at_atom(sample, atom) == clear
 
 
 @pytest.mark.parametrize(("shift", "better"), [(19, False), (21, True)])

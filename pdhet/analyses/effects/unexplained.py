@@ -19,7 +19,7 @@ from pdhet.estimation.regression import (
     independent_columns,
     row_weights,
 )
-from pdhet.estimation.robust import has_heavy_tails, refit_spread, robust_fit, robust_sd
+from pdhet.estimation.robust import has_heavy_tails, refit_relative_sd, robust_fit, robust_sd
 from pdhet.plan import Estimator
 from pdhet.thresholds import LOOSE_CLIP, MAX_SLOPE_ERROR
 
@@ -213,7 +213,7 @@ def _arm_slopes(y: Floats, treated: Bools, basis: Floats, weights: Floats) -> _A
     robust = robust_fit(regressors, y, weights, threshold=LOOSE_CLIP)
     if robust.estimator != "Huber" or has_heavy_tails(y - regressors @ coefficients, weights):
         coefficients, estimator = robust
-        relative_sd = refit_spread(y - regressors @ coefficients, basis)
+        relative_sd = refit_relative_sd(y - regressors @ coefficients, basis)
         if relative_sd is not None:
             coefficients = weighted_least_squares(regressors, y, weights / relative_sd**2)
             estimator = "precision-weighted least squares"

@@ -12,10 +12,10 @@ from pdhet.compute.order_statistics import (
     Tally,
     joined_tally,
     median,
-    merged_tally,
-    sparing,
+    sampled_if_huge,
     tally,
     thin,
+    thinned_tally,
 )
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import DesignCounts, Rows
@@ -99,7 +99,7 @@ def _tally_column(column: Floats, weights: Floats | None, arm_rows: int) -> _Ter
     values = column[known]
     if not len(values):
         return _TermSums(0, [])
-    sampled = sparing(values, None if weights is None else weights[known], arm_rows)
+    sampled = sampled_if_huge(values, None if weights is None else weights[known], arm_rows)
     return _TermSums(len(values), [thin(tally(*sampled)), _extremes(values.min(), values.max())])
 
 
@@ -112,7 +112,7 @@ def _census(control: _TermSums, treated: _TermSums) -> TermCensus:
 def _merged_with_extremes(tallies: Sequence[Tally]) -> list[Tally]:
     least = min(part.values[0] for part in tallies)
     largest = max(part.values[-1] for part in tallies)
-    return [merged_tally(tallies), _extremes(least, largest)]
+    return [thinned_tally(tallies), _extremes(least, largest)]
 
 
 def _extremes(least: float, largest: float) -> Tally:

@@ -20,7 +20,7 @@ from pdhet.thresholds import (
     HUBER_CLIP,
     MAX_ENTRIES,
     ROWS_PER_ENTRY,
-    UNEQUAL_ARM_SPREAD,
+    UNEQUAL_ARM_VARIANCE,
 )
 
 #: With this threshold, Huber's fit is least squares.
@@ -138,11 +138,11 @@ def _residuals(
 
 
 def _variances_differ(sample: Sample, residuals: Floats) -> bool:
-    """Whether the arms' mean squared residuals differ by `UNEQUAL_ARM_SPREAD` standard errors."""
+    """Whether the arms' mean squared residuals differ by `UNEQUAL_ARM_VARIANCE` standard errors."""
     design = sample.design
     squares = (residuals / np.abs(residuals).max()) ** 2
     parts = (design.treated - design.chances) * design.to_units(squares - squares.mean())
-    return bool(abs(parts.sum()) > UNEQUAL_ARM_SPREAD * np.linalg.norm(parts))
+    return bool(abs(parts.sum()) > UNEQUAL_ARM_VARIANCE * np.linalg.norm(parts))
 
 
 def imprecision(residuals: Floats, low: float, high: float, weights: Floats | None = None) -> float:

@@ -10,13 +10,13 @@ from pdhet.analyses.moderators.binned_terms import BinnedTerm
 from pdhet.analyses.moderators.clipped_residuals import imprecision
 from pdhet.analyses.moderators.summed_groups import ScaleOf
 from pdhet.arrays import Floats, Ints
-from pdhet.compute.order_statistics import Tally, joined_tally, merged_tally, sparing
+from pdhet.compute.order_statistics import Tally, joined_tally, sampled_if_huge, thinned_tally
 from pdhet.compute.passes import Algorithm, Keyed, Pass, add, through
 from pdhet.data.sample import DesignCounts, RowBlock, Rows
 from pdhet.estimation.design_variance import design_covariance, score_sums
 from pdhet.estimation.regression import Fit, fit_regression, row_weights
 from pdhet.plan import Plan
-from pdhet.thresholds import CLIP_WINDOWS, UNBALANCED_MODERATOR, UNEQUAL_ARM_SPREAD
+from pdhet.thresholds import CLIP_WINDOWS, UNBALANCED_MODERATOR, UNEQUAL_ARM_VARIANCE
 
 
 class SummedScores(NamedTuple):
@@ -221,17 +221,17 @@ def _tallies(
     """Each arm's thinned tally of the residuals."""
 
     def block(rows: Rows, arm: int) -> list[Tally]:
-        return [merged_tally([sparing(residuals(rows), rows.weight, arm_rows[arm])])]
+        return [thinned_tally([sampled_if_huge(residuals(rows), rows.weight, arm_rows[arm])])]
 
-    arms = yield Pass(block, lambda parts: [merged_tally(parts)])
-    return [merged_tally(parts) for parts in arms]
+    arms = yield Pass(block, lambda parts: [thinned_tally(parts)])
+    return [thinned_tally(parts) for parts in arms]
 
 
 def _best_clipping(arms: list[Tally], arm_rows: tuple[int, int]) -> _Clipping:
     """The most precise of the `CLIP_WINDOWS`, from each arm's tally of the residuals.
 
     As in `clipped_residuals`, nothing is clipped if the arms' mean squares of ψ would differ by
-    `UNEQUAL_ARM_SPREAD` standard errors.
+    `UNEQUAL_ARM_VARIANCE` standard errors.
     """
     values, weights = joined_tally(arms)
     ends = values[np.cumsum(weights).searchsorted(np.multiply(CLIP_WINDOWS, weights.sum()))]
@@ -247,6 +247,6 @@ def _best_clipping(arms: list[Tally], arm_rows: tuple[int, int]) -> _Clipping:
         mean = np.average(squares, weights=arm.weights)
         gap += sign * mean
         gap_variance += np.average((squares - mean) ** 2, weights=arm.weights) / n_rows
-    if gap**2 >= UNEQUAL_ARM_SPREAD**2 * gap_variance:
+    if gap**2 >= UNEQUAL_ARM_VARIANCE**2 * gap_variance:
         return _Clipping()
     return _Clipping(CLIP_WINDOWS[best], low, high, float(centre))

@@ -10,7 +10,7 @@ import pandas as pd
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.caller import guarding_warning_filters
 from pdhet.data.matrix import check_width
-from pdhet.data.reader import Complete, read_frame
+from pdhet.data.reader import CompleteRows, read_frame
 from pdhet.data.variables import Census, Variable
 from pdhet.errors import HetError
 from pdhet.formulas.columns import checked_numbers
@@ -125,7 +125,7 @@ class TermReader:
                 "If a number is a code for categories, write it inside C()."
             )
 
-    def values(self, data: Complete) -> Floats:
+    def values(self, data: CompleteRows) -> Floats:
         """The term in every row of the frame that `data` was read from; NaN where it is missing."""
         in_all_rows = np.full(len(data.kept), np.nan)
         if not (self.variables and data.size):

@@ -25,7 +25,6 @@ from pdhet.results.moderators.methods import moderators_steps
 from pdhet.results.moderators.plots import forest_plot
 from pdhet.results.moderators.tables import MARGINAL, groups_table, meaning
 from pdhet.statistics.weak_groups import is_weak_group
-from pdhet.thresholds import WEAK_F
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -157,7 +157,7 @@ class SmoothedRanks(NamedTuple):
         return self._replace(groups=[group.thinned() for group in self.groups])
 
 
-def wide_enough(
+def widened_bell(
     arm_at: Callable[[float], Cumulated],
     arm_rows: tuple[int, int],
     table: RankScores,

@@ -30,7 +30,7 @@ from pdhet.statistics.ranks.smoothed import (
     SmoothedRanks,
     landmarks,
     least_shift,
-    wide_enough,
+    widened_bell,
 )
 from pdhet.statistics.ranks.sweep import RankedStratum, least_by_sweep
 from pdhet.statistics.ranks.window import Window, widest_gap
@@ -182,7 +182,7 @@ class RankStatistic(TestStatistic):
         if step > NARROWEST * self._scale:
             controls = y[~self.sample.treated]
             arm_at = partial(Cumulated.of_rows, controls, np.zeros(len(controls)))
-            width = wide_enough(arm_at, self.fits[0].arm_rows, table, width, ROUNDING_ERROR * step)
+            width = widened_bell(arm_at, self.fits[0].arm_rows, table, width, ROUNDING_ERROR * step)
         return width
 
     def _search(

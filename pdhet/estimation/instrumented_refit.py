@@ -38,10 +38,10 @@ class InstrumentedRefit(LinearRefit):
     """Two-stage least squares in each draw, on the take-up T that the draw gives each row."""
 
     def __init__(
-        self, sample: Sample, takeups: Schedule, score_slopes: Floats, spread: Floats | None
+        self, sample: Sample, takeups: Schedule, score_slopes: Floats, relative_sd: Floats | None
     ) -> None:
         """`score_slopes` is the derivative of each row's score: zero where it is clipped."""
-        super().__init__(sample, sample.covariates, spread)
+        super().__init__(sample, sample.covariates, relative_sd)
         self.takeups = takeups
         #: In each arm, how fast each row's score falls as the effect grows.
         self._takeup_slopes = list(takeups.map(lambda takeup: takeup * score_slopes))
