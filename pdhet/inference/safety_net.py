@@ -140,7 +140,7 @@ _NO_NET = (
 def _fired_note(replaced: float, window: Window) -> Note:
     return caveat(
         "safety_net",
-        "The p-value is the safety net's, ten times a rank test's; spread and shape give {p:.2g}. "
+        "The p-value is the safety net's, ten times a rank test's; without the net it is {p:.2g}. "
         "Net of the effect, {more} of the treated than of the controls {where}.",
         p=replaced,
         more="a larger share" if window.treated_have_more else "a smaller share",
