@@ -19,24 +19,28 @@ SIZES = {
         (name, ["size"], 0) for name in ("takeup", "takeup_doses", "takeup_shared_value")
     ],
     "[A proportional effect](#other-nulls)": [("proportional_null", ["size"], 0)],
-    "[Bounds](#other-nulls)": [("bounds_size", 1, 0)],
+    "[Bounds](#other-nulls)": [("bounds_size", 1, 0), ("bounds_few_units", 1, 0)],
     "[Every call on 50,000 rows](#large-samples)": [("normal_size", 1, 0), ("counted_size", 2, 0)],
     "[Families of tests](#many-outcomes)": [
-        (name, ["family-wise error"], 0) for name in ("families", "subgroup_families")
+        (name, ["family-wise error"], 0)
+        for name in ("families", "family_nets", "subgroup_families")
     ],
     "[`effects`](#effects): a limit or the band misses": [
         ("effects_coverage", ["sd", "gain", "lose", "band"], 0),
         ("effects_weights", ["sd", "gain", "lose", "band"], 0),
         ("effects_covariates", 1, 0),
+        ("band_in_strata", 1, 0),
     ],
     "[`moderators`](#moderators): the omnibus test": [
         ("moderators_size", ["omnibus"], 0),
         ("moderators_nulls", 2, 0),
+        ("moderators_few_treated", 1, 0),
     ],
     "[`moderators`](#moderators): an interval misses": [
         ("moderators_size", ["an interval misses"], 0),
         ("moderators_nulls", 2, 2),
         ("group_coverage", 1, 0),
+        ("skewed_group_coverage", ["an interval misses"], 0),
     ],
     "[`sorted_groups`](#sorted-groups)": [
         (name, ["size"], 0) for name in ("sorting_size", "sorting_forest")
@@ -50,7 +54,7 @@ def _rates(tables):
         table = published_table(name)
         cells = table.iloc[:, columns:] if isinstance(columns, int) else table[columns]
         figures = (cell.rstrip("†").split(" / ") for cell in cells.to_numpy().ravel())
-        rates += [float(own[place]) for own in figures if own[0][:1].isdigit()]
+        rates += [float(cell[place]) for cell in figures if cell[0][:1].isdigit()]
     return pd.Series(rates)
 
 
