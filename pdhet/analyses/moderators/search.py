@@ -22,7 +22,7 @@ from pdhet.data.sample import Rows, Sample
 from pdhet.errors import UntestableError
 from pdhet.estimation.adjustment import common_fit, constant_effect, plain_fit
 from pdhet.estimation.atoms import shared_atom, tally_outcomes
-from pdhet.estimation.effect_scales import Difference, LogRatio
+from pdhet.estimation.effect_scales import Difference
 from pdhet.estimation.regression import arm_contrast
 from pdhet.inference.permutation import replay
 from pdhet.inference.route import route_of_estimate
@@ -181,7 +181,7 @@ def _on_scale(
     slopes = scale.score_slopes(null_effect, sample.treated, chance, sample.sampling_weights)
     moderation = Moderation(aligned, terms, has_atom=False, score_slopes=slopes)
     if np.isfinite(sample.bounds).any():
-        plan = Plan(outcome_bounds=sample.bounds)
+        plan |= Plan(outcome_bounds=sample.bounds)
     elif scale.is_linear:
         fitted, estimator = common_fit(aligned, aligned.controls)
         scale = replace(scale, y=scale.y - fitted)
@@ -192,11 +192,11 @@ def _on_scale(
 def _effect_for_draws(sample: Sample, scale: Difference, effect: float) -> tuple[float, Plan]:
     """The effect that the draws are made at, where `effect` is the weighted estimate.
 
-    A few heavy rows decide a weighted ratio, and an error in it changes one arm's variance. A
-    common ratio holds for every row, so the unweighted estimate is as valid. The scores keep the
-    weights.
+    A few heavy rows decide a weighted estimate. For a ratio, or before a cut, an error in it also
+    changes one arm's variance. A common effect holds for every row, so the unweighted estimate is
+    as valid. The scores keep the weights.
     """
-    if sample.weights is None or not isinstance(scale, LogRatio):
+    if sample.weights is None or scale.is_linear:
         return effect, Plan()
     unweighted = scale.solve(arm_contrast(replace(sample, weights=None)))
     if not np.isfinite(unweighted):

@@ -1,4 +1,4 @@
-"""The draws of `moderators` under a proportional effect treat the data as one of themselves."""
+"""The draws of `moderators` under a ratio or bounds treat the data as one of themselves."""
 
 import numpy as np
 import pandas as pd
@@ -27,3 +27,13 @@ def test_the_draws_leave_the_weights_out_of_the_ratio_and_the_estimates_keep_the
     assert found.ratio == pytest.approx(treated / control)
     assert found.fit_options["weights_in_alignment"] is False
     assert "left the weights out" in found.methods()
+
+
+@pytest.mark.parametrize("weights", ["w", None])
+def test_so_they_do_under_bounds_and_say_so_only_with_weights(weights):
+    rng = np.random.default_rng(0)
+    x, u, v = rng.normal(size=(3, 300))
+    df = pd.DataFrame({"D": np.arange(300) % 2, "x": x, "w": np.exp(0.5 * u + 0.8 * v)})
+    df["y"] = np.minimum(np.exp(u) + df.D, 5)
+    found = df.het.moderators("y ~ D | x", bounds=(None, 5), weights=weights, n_resamples=99)
+    assert ("left the weights out" in found.methods()) == (weights is not None)
