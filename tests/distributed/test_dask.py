@@ -81,6 +81,7 @@ def agree(lazy, eager):
         ),
     ],
 )
+@pytest.mark.slow
 def test_partitions_do_not_matter(on_cluster, df, method, formula, design):
     options = {"method": method, "bandwidth": 1.0, "inference": "asymptotic", **design}
     agree(split(df).het.test(formula, **options), df.het.test(formula, **options))

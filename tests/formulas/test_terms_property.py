@@ -130,6 +130,7 @@ def compare(df, data, expression, place, outcomes):
         outcomes["agreed"] += 1
 
 
+@pytest.mark.slow
 def test_on_pandas():
     outcomes = Counter()
 
