@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,48 +14,13 @@ from pdhet.analyses.moderators.clipped_residuals import (
 )
 from pdhet.analyses.moderators.terms import Moderator
 from pdhet.arrays import Floats
-from pdhet.compute.groups import demean
 from pdhet.data.design import Design
 from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
-from pdhet.thresholds import DEGREE_WEIGHTS, MAX_NORMAL_SCORE, OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
-
-
-class TermFeatures(NamedTuple):
-    """The functions of one term along which the effect is tested for a change."""
-
-    #: (distinct values + 1, features). The last row is zero, for where the term is missing.
-    table: Floats
-    #: Each feature's weight in the term's statistic.
-    weights: Floats
-    #: The same weights, but zero for the quadratic and the cubic.
-    linear_weights: Floats
-
-    @classmethod
-    def of(cls, shares: Floats, is_category: bool) -> "TermFeatures":
-        """From the share of the rows at each of the term's sorted, distinct values.
-
-        A category has a centred dummy for each level. A number, or a category with two levels, has
-        polynomials of degree 1 to 3 in its normal scores Φ⁻¹(mid-rank), orthonormal under the
-        shares, as in Neyman's (1937) smooth test.
-        """
-        from scipy.special import ndtri
-
-        if is_category and len(shares) > 2:
-            table = np.eye(len(shares)) - shares
-            # Pearson's weights: the sum is chi-squared, and no category is the reference.
-            weights = 1 - shares
-            linear_weights = weights
-        else:
-            scores = ndtri(np.cumsum(shares) - shares / 2).clip(-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
-            degree = min(len(DEGREE_WEIGHTS), max(len(np.unique(scores)) - 1, 0))
-            root_shares = np.sqrt(shares)[:, None]
-            powers = np.vander(scores, degree + 1, increasing=True)
-            table = (np.linalg.qr(powers * root_shares)[0] / root_shares)[:, 1:]
-            weights = np.array(DEGREE_WEIGHTS[:degree])
-            linear_weights = weights * (np.arange(degree) == 0)
-        return cls(np.vstack([table, np.zeros(len(weights))]), weights, linear_weights)
+from pdhet.statistics.design_scores import centred_by_unit, studentized
+from pdhet.statistics.term_features import TermFeatures
+from pdhet.thresholds import OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
 
 def term_features(term: Moderator) -> tuple[TermFeatures, list[Column]]:
@@ -125,12 +89,8 @@ def summed_squares(squares: Floats, features: Sequence[TermFeatures]) -> Floats:
 class Moderation:
     """The terms' statistics under any assignment of the rows.
 
-    Let ψ be the outcome's residual, p the chance of treatment, and u a unit's weighted sum of a
-    centred feature times ψ, less its stratum's mean. That feature's score is
-
-        z = Σ (D - p) u / √Σ b (D - p)² u²,
-
-    where b = n / (n - 1) for a stratum of n units.
+    With ψ the outcome's residual, each centred feature times the weighted ψ has a score z, as in
+    `design_scores.py`.
 
     `sample.y` is aligned on a constant effect, and every term takes two values or more. If that
     effect is no plain difference, `score_slopes` are its scale's, and nothing is clipped.
@@ -146,17 +106,15 @@ class Moderation:
         design = sample.design
         weights = sample.sampling_weights
         self.features, columns_by_term = zip(*map(term_features, terms), strict=True)
-        self.chance = design.chances
+        self.design = design
         rounds = _candidates(terms, columns_by_term)
         if score_slopes is None:
             residuals = clipped_residuals(sample, rounds, has_atom)
-            treatment_variance = design.to_rows(self.chance * (1 - self.chance))
+            treatment_variance = design.to_rows(design.chances * (1 - design.chances))
             score_slopes = weights * residuals.unclipped * treatment_variance
         else:
             residuals = mean_residuals(sample, rounds)
         self.plan = residuals.plan
-        stratum_sizes = design.counts.sum(axis=1)
-        self.bessel = (stratum_sizes / (stratum_sizes - 1))[design.stratum_codes]
 
         #: u, as (units, features).
         self.scores = np.empty((design.size, sum(map(len, columns_by_term))), order="F")
@@ -173,25 +131,12 @@ class Moderation:
 
     def statistic(self) -> BatchStatistic:
         """For each draw, the columns of `summed_squares`."""
-        chance = self.chance
-        scores = self.scores
-        expected_sums = chance @ scores
-        # (D - p)² is p² + (1 - 2p) D, so an even split needs no second product.
-        variance_if_untreated = np.einsum("i,ij,ij->j", chance**2 * self.bessel, scores, scores)
-        added_if_treated = None
-        if not (chance == 0.5).all():
-            factors = (1 - 2 * chance) * self.bessel
-            added_if_treated = np.einsum("i,ij,ij->ij", factors, scores, scores)
+        scores = studentized(self.design, self.scores)
 
         def evaluate(batch: Batch) -> Floats:
-            treated = batch.members(1)
-            variance = variance_if_untreated
-            if added_if_treated is not None:
-                variance = variance + treated @ added_if_treated
-            sums = treated @ scores - expected_sums
-            return summed_squares(sums**2 / np.where(variance > 0, variance, np.inf), self.features)
+            return summed_squares(scores(batch) ** 2, self.features)
 
-        return BatchStatistic(evaluate, len(chance))
+        return BatchStatistic(evaluate, self.design.size)
 
 
 def _unit_scores(
@@ -203,12 +148,7 @@ def _unit_scores(
     is centred on its mean under them, so that an error in that effect does not move its score.
     """
     centres = slopes @ features / (slopes.sum() or np.inf)
-    scores = design.to_units((features - centres).T * weighted_residuals).T
-    sizes = np.abs(scores).max(axis=0)
-    scores = demean(scores, design.stratum_codes)
-    # z is free of scale. A column of which the strata leave only rounding error becomes zero.
-    scores /= np.where(np.abs(scores).max(axis=0) > 1e-9 * sizes, sizes, np.inf)
-    return scores
+    return centred_by_unit(design, (features - centres).T * weighted_residuals)
 
 
 def omnibus_and_terms(statistics: Floats) -> tuple[Replicates, list[Replicates]]:
