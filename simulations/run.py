@@ -7,26 +7,20 @@ experiments read their files from the folder that PDHET_DATA names.
 """
 
 import argparse
+import importlib
 from pathlib import Path
 
 import numpy as np
-from bound_studies import STUDIES as BOUNDS
-from covariate_studies import STUDIES as COVARIATES
-from effect_studies import STUDIES as EFFECTS
-from large_studies import STUDIES as LARGE
 from manual import markdown, publish
-from moderator_null_studies import STUDIES as MODERATOR_NULLS
-from moderator_studies import STUDIES as MODERATORS
-from null_studies import STUDIES as NULLS
-from rank_studies import STUDIES as RANKS
-from sorting_studies import STUDIES as SORTING
-from studies import STUDIES as GENERAL
-from takeup_studies import STUDIES as TAKEUP
 
 from pdhet import simulate
 
-STUDIES = GENERAL | COVARIATES | RANKS | NULLS | TAKEUP | BOUNDS | EFFECTS | MODERATORS | LARGE
-STUDIES |= MODERATOR_NULLS | SORTING
+#: Each file here whose name ends in "studies" lists its own.
+STUDIES = {
+    name: study
+    for file in sorted(Path(__file__).parent.glob("*studies.py"))
+    for name, study in importlib.import_module(file.stem).STUDIES.items()
+}
 SEED = 1220
 
 
