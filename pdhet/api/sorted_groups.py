@@ -1,7 +1,10 @@
 """`sorted_groups`."""
 
+import math
+import numbers
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 
 from pdhet.analyses.sorted_groups.cross_fitting import Procedure, sort_by_prediction
@@ -25,6 +28,8 @@ def sorted_groups(
     n_groups: int = 5,
     n_repeats: int = 10,
     alpha: float = 0.05,
+    cost: float = 0,
+    predictions: bool = False,
     **options: Unpack[SortingArguments],
 ) -> SortedGroups | Collection[SortedGroups]:
     """Whose outcome rises most, by any learner? `df.het.sorted_groups` is this call.
@@ -42,7 +47,12 @@ def sorted_groups(
     n_repeats : int
         How often the units are split into five folds. More make the seed matter less.
     alpha : float
-        Each interval holds with confidence 1 - alpha.
+        Each interval holds with confidence 1 - alpha, and so do the limits of `targeting`
+        together.
+    cost : float
+        What treating one person costs, in the outcome's units. `targeting` is net of it.
+    predictions : bool
+        Keep each row's predicted effect and group, as the result's `predictions`.
     **options
         The design and the seed.
 
@@ -72,11 +82,17 @@ def sorted_groups(
             "learner must be an instance with fit and predict, such as RandomForestRegressor(), "
             f"or None for ridge regression, not {learner!r}."
         )
+    if isinstance(cost, bool) or not isinstance(cost, numbers.Real) or not math.isfinite(cost):
+        raise HetError(f"cost must be one finite number, in the outcome's units, not {cost!r}.")
+    if not isinstance(predictions, bool | np.bool_):
+        raise HetError(f"predictions must be True or False, not {predictions!r}.")
     asked = Procedure(
         learner,
         whole_number(n_groups, "n_groups", 2, 100),
         whole_number(n_repeats, "n_repeats", 1, 1000),
         positive_number(alpha, "alpha", 0.5),
+        float(cost),
+        data.index if predictions else None,
     )
     # The fewest draws that are ever advised, so that a long run is not told to make fewer.
     call = check_call(formula, data, {**options, "n_resamples": 199})

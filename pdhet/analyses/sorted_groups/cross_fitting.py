@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pdhet.analyses.sorted_groups.characteristics import Characteristics, read_characteristics
 from pdhet.analyses.sorted_groups.effect_learner import EffectLearner
 from pdhet.analyses.sorted_groups.folds import deal_folds
+from pdhet.analyses.sorted_groups.gain_margins import gain_margins
 from pdhet.analyses.sorted_groups.sorted_effects import (
     SortedEffects,
     SplitSums,
@@ -28,6 +30,7 @@ from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
 from pdhet.plan import Plan
 from pdhet.results.sorted_groups import SortedGroups
+from pdhet.results.sorted_groups.predictions import prediction_fields
 from pdhet.thresholds import MAX_PRODUCT_COLUMNS, MAX_SPLIT_TIES, MIN_UNITS_PER_GROUP, SORTING_FOLDS
 
 
@@ -39,6 +42,9 @@ class Procedure(NamedTuple):
     n_groups: int
     n_repeats: int
     alpha: float
+    cost: float
+    #: The frame's index, if its rows' predictions are to be kept.
+    index: pd.Index | None
 
 
 class _Split(NamedTuple):
@@ -79,7 +85,7 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
     learner = EffectLearner(sample, ate, asked.learner, outcome_folds, clusters, call.options.seed)
     scale = learner.outcome_scale
 
-    def split(repeat: int) -> _Split:
+    def split(repeat: int) -> tuple[_Split, Floats]:
         rng = generator(repeat)
         folds = deal_folds(design, SORTING_FOLDS, rng)
         predictions = learner.predictions(folds, int(rng.integers(2**31))) / scale
@@ -88,10 +94,15 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         )
         members = membership(sorting.group, asked.n_groups)
         sums = split_sums(sample, learner.residuals / scale, sorting, asked.n_groups)
-        return _Split(sums, members @ totals, members @ masses, members.sum(axis=1), sorting.tied)
+        kept = _Split(sums, members @ totals, members @ masses, members.sum(axis=1), sorting.tied)
+        return kept, predictions
 
+    splits = []
+    mean_predictions = np.zeros(sample.size)
     with watching_global_generator(asked.learner):
-        splits = list(pool.map(split, range(asked.n_repeats), 1))
+        for kept, predictions in pool.map(split, range(asked.n_repeats), 1):
+            splits.append(kept)
+            mean_predictions += predictions / asked.n_repeats
         notes += learner.notes()
     effects = pooled_estimates([split.sums for split in splits], SORTING_FOLDS)
     tied = float(np.mean([split.tied for split in splits]))
@@ -101,6 +112,14 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         weighted_learner=learner.uses_weights,
         product_columns=MAX_PRODUCT_COLUMNS if is_wide else None,
     )
+    of_rows = {}
+    if asked.index is not None:
+        tie_breaks = generator(asked.n_repeats + 1).random(sample.size)
+        one_fold = np.zeros(sample.size, int)
+        sorting = sort_within_folds(mean_predictions, one_fold, weights, asked.n_groups, tie_breaks)
+        places = np.flatnonzero(case.experiment.data.kept)[case.rows]
+        predicted = ate + scale * mean_predictions
+        of_rows = prediction_fields(asked.index, places, predicted, sorting.group)
     return SortedGroups(
         **member_fields(
             case.contrast, call, plan, n_folds=SORTING_FOLDS, n_repeats=asked.n_repeats
@@ -110,10 +129,13 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         alpha=asked.alpha,
         n_repeats=asked.n_repeats,
         seed=call.options.seed,
+        cost=asked.cost,
         _estimates=_estimates_table(effects, scale, ate, asked.alpha),
         _rows=_group_sizes(splits),
         _means=_group_means(splits),
         _described=tuple(characteristics.names),
+        _gain_margins=scale * gain_margins(effects.group_covariance, effects.df[1:-1], asked.alpha),
+        **of_rows,
     )
 
 

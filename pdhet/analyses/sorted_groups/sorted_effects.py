@@ -56,6 +56,8 @@ class SortedEffects(NamedTuple):
     #: Their standard errors.
     errors: Floats
     df: Floats
+    #: Of the groups' effects alone.
+    group_covariance: Floats
 
 
 class SplitSums(NamedTuple):
@@ -109,8 +111,10 @@ def pooled_estimates(splits: Sequence[SplitSums], n_folds: int) -> SortedEffects
     is_empty = np.abs(contrasts) @ (information <= 0) > 0
     contrasts /= np.where(information > 0, information, 1)
     values = contrasts @ moments
-    variances = np.maximum(((contrasts @ covariance) * contrasts).sum(axis=1), 0)
-    errors = np.sqrt(dependence_factor(n_folds, len(splits)) * variances)
+    covariance = dependence_factor(n_folds, len(splits)) * contrasts @ covariance @ contrasts.T
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0))
     # Each group's mean costs one degree of freedom, so the gap between two groups costs two.
     df = np.maximum(np.r_[units, units[1] + units[-1] - 1] - 1, 1)
-    return SortedEffects(np.where(is_empty, np.nan, values), np.where(is_empty, np.nan, errors), df)
+    values[is_empty] = np.nan
+    errors[is_empty] = np.nan
+    return SortedEffects(values, errors, df, covariance[1:-1, 1:-1])

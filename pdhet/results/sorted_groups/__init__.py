@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.render.axes import check_no_kind
+from pdhet.errors import HetError
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import in_parentheses, probability
 from pdhet.render.style import Style
@@ -18,8 +18,16 @@ from pdhet.results.columns import pvalue_column
 from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.sorted_groups.methods import sorting_steps
-from pdhet.results.sorted_groups.plots import plot_groups
-from pdhet.results.sorted_groups.tables import procedure, sorted_groups_table
+from pdhet.results.sorted_groups.plots import plot_groups, plot_targeting
+from pdhet.results.sorted_groups.predictions import prediction_frame
+from pdhet.results.sorted_groups.tables import (
+    best_rule_cells,
+    procedure,
+    shows_targeting,
+    sorted_groups_table,
+    targeting_note,
+)
+from pdhet.results.sorted_groups.targeting import targeting_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +49,8 @@ class SortedGroups(Member):
         missing if they are constant.
     gap, gap_se, gap_interval
         The top group's effect less the bottom group's.
+    cost : float
+        Of treating one person, in the outcome's units.
     learner : str
     ate, ate_se, nobs, n_dropped, outcome, treatment, control, subgroup, seed, notes
         As in `HetResult`.
@@ -67,6 +77,13 @@ class SortedGroups(Member):
     #: Each characteristic's covariate, and its category or None.
     _described: tuple[tuple[str, str | None], ...]
     _setting: tuple[Any, ...] = ()
+    cost: float = 0.0
+    #: (2, rules): the margins of the gains over treating nobody, and over treating everybody.
+    _gain_margins: Floats | None = None
+    #: Under `predictions=True`, the fields that `prediction_fields` gives.
+    _predictions: Floats | None = None
+    _index: Sequence[Any] = ()
+    _index_names: tuple[Any, ...] = ()
 
     @property
     def slope(self) -> float:
@@ -110,6 +127,27 @@ class SortedGroups(Member):
         columns = {"bottom": bottom, "top": top, "difference": top - bottom}
         return pd.DataFrame(columns, pd.Index(names, name="covariate"))
 
+    @property
+    def targeting(self) -> pd.DataFrame:
+        """What treating only the top groups would gain, with a row for each number of them.
+
+        `share` is the part of the sample that is treated. `gain` is for each person in the sample,
+        net of `cost`, over the better of treating everybody and treating nobody. The lower limits
+        `gain_lower` hold for all the rows at once, so you may pick the best.
+        """
+        return targeting_frame(self._estimates[1:-1, 0] - self.cost, self._gain_margins)
+
+    @property
+    def predictions(self) -> pd.DataFrame | None:
+        """Each row's predicted `effect` and its `group`; None without `predictions=True`.
+
+        The effect is the mean of the row's out-of-fold predictions, and the groups are sorted by
+        it. The index is the frame's, and rows that were not analysed have missing values.
+        """
+        if self._predictions is None:
+            return None
+        return prediction_frame(self._predictions, self._index, self._index_names)
+
     def tidy(self) -> pd.DataFrame:
         """The slope, each group and the gap: `term`, `estimate`, `se`, `lower` and `upper`."""
         terms = ["slope", *(f"group {k}" for k in range(1, len(self._rows) + 1)), "gap"]
@@ -117,13 +155,16 @@ class SortedGroups(Member):
         return pd.DataFrame({"term": terms} | numbers, copy=True)
 
     def _extra_options(self) -> dict[str, Any]:
-        return {"n_groups": len(self._rows)}
+        return {"n_groups": len(self._rows), "cost": self.cost}
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
         return sorting_steps(self.fit_options, outcome, name)
 
     def _choosable(self, columns: Sequence[str]) -> pd.DataFrame:
-        return self.tidy() if set(columns) <= set(self.tidy()) else self.groups
+        if set(columns) <= set(self.tidy()):
+            return self.tidy()
+        targeting = self.targeting.reset_index()
+        return targeting if set(columns) & set(targeting) else self.groups
 
     def _finding(self) -> str:
         level = f"At the {percent_level(self.alpha)} level"
@@ -138,9 +179,10 @@ class SortedGroups(Member):
     def _layout(self, style: Style) -> list[Table]:
         notes = [
             f"Arms: {self._arms(style.name)}.",
-            *self._legend(style),
+            procedure(self),
             "Each interval holds alone. The covariates formed the groups, so their means differ "
             "even where the predictions are noise.",
+            *([targeting_note(self)] if shows_targeting(self, style) else []),
             *self._design(style.name),
             *self._remarks(style),
             *style.legend,
@@ -152,22 +194,37 @@ class SortedGroups(Member):
     def _row(self, style: Style) -> dict[Column, Cell]:
         lowest, *_, highest = self.groups["effect"].to_numpy()
         spanner = "Effect by group"
-        return {
-            Column("ATE"): style.amount(self.ate, self.ate_se),
+        ends = {
             Column("Lowest", spanner=spanner): style.amount(lowest, self.gap_se),
             Column("Highest", spanner=spanner): style.amount(highest, self.gap_se),
+        }
+        # A page has no room for both, so with a cost the best rule takes the place of the ends.
+        return {
+            Column("ATE"): style.amount(self.ate, self.ate_se),
+            **({} if self.cost else ends),
             Column("Gap", spanner=spanner): style.amount(self.gap, self.gap_se),
             Column("SE", spanner=spanner): in_parentheses(style.amount(self.gap_se)),
+            **(best_rule_cells(self, style) if self.cost else {}),
             pvalue_column("Test of the slope"): probability(self.pvalue, style.digits),
         }
 
     def _legend(self, style: Style) -> list[str]:
-        return [procedure(self)]
+        if not self.cost:
+            return [procedure(self)]
+        best = "The best rule treats the share of top groups whose gain has the highest limit."
+        return [procedure(self), best, targeting_note(self)]
 
-    def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
-        """Draw each group's effect and interval around the average effect."""
-        check_no_kind(ax, kind)
-        return plot_groups(self, self._title(namer(labels)), ax)
+    def plot(
+        self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str | None = None
+    ) -> "Axes":
+        """Draw each group's effect and interval or, with `plot("targeting")`, each rule's gain."""
+        if isinstance(ax, str):
+            kind = ax
+            ax = None
+        if kind not in (None, "groups", "targeting"):
+            raise HetError(f"kind={kind!r} is not known. Use 'groups' or 'targeting'.")
+        draw = plot_targeting if kind == "targeting" else plot_groups
+        return draw(self, self._title(namer(labels)), ax)
 
     def __repr__(self) -> str:
         return f"<SortedGroups {self.outcome}: gap {self.gap:.3g}, p={self.pvalue:.3g}>"

@@ -31,11 +31,18 @@ _ESTIMATES = (
     "jackknife correction, and are multiplied by {factor:.2f} because the folds predict each "
     "other. The slope's test is one-sided, and each {level} interval holds alone."
 )
+_TARGETING = (
+    "The gain from treating only the top groups is net of a cost of {cost:,.12g} for each person "
+    "treated, and is over the better of treating everybody and treating nobody. Its one-sided "
+    "{level} lower limits, from the groups' joint covariance, hold for every number of top groups "
+    "at once."
+)
 
 
 def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
     is_stratified = options["n_strata"] > 1
     cause = name(options["treatment_name"])
+    level = percent_level(1 - options["alpha"])
     aim = info("aim", _AIM, terms=options["covariates"], cause=cause, outcome=outcome)
     baseline = info(
         "baseline",
@@ -56,8 +63,9 @@ def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         "estimates",
         _ESTIMATES,
         factor=dependence_factor(options["n_folds"], options["n_repeats"]) ** 0.5,
-        level=percent_level(1 - options["alpha"]),
+        level=level,
     )
+    targeting = info("targeting", _TARGETING, cost=options["cost"], level=level)
     return [
         [aim],
         shared.sample(options, name),
@@ -65,6 +73,7 @@ def sorting_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         _learner(options),
         [folds],
         [estimates],
+        [targeting] if options["cost"] else [],
         shared.average_effect(options),
     ]
 

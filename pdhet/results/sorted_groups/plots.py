@@ -1,4 +1,4 @@
-"""The plot of `sorted_groups`."""
+"""The plots of `sorted_groups`."""
 
 from __future__ import annotations
 
@@ -30,3 +30,18 @@ def plot_groups(result: SortedGroups, title: str, ax: Axes | None) -> Axes:
     ax.set_xticks(groups.group[::step], group_names(len(groups))[::step])
     ax.set_xlim(0.5, len(groups) + 0.5)
     return ax
+
+
+def plot_targeting(result: SortedGroups, title: str, ax: Axes | None) -> Axes:
+    ax = new_axes(ax)
+    rules = result.targeting
+    percent = 100 * rules.share
+    limit = f"{percent_level(1 - result.alpha)} lower limit, for all rules at once"
+    ax.plot(percent, rules.gain, "o-", color=BLUE, ms=5, label="Gain")
+    ax.plot(percent, rules.gain_lower, "^:", color=BLUE, ms=5, label=limit)
+    ax.axhline(0, color=ORANGE, ls="--", label="The better of treating all and none")
+    # Room for the legend.
+    ax.margins(y=0.35)
+    ax.set_xlim(0, 100)
+    gain = f"Gain per person, at a cost of {result.cost:,.12g}"
+    return finish(ax, title, "Percent treated, from the highest predicted effect down", gain)

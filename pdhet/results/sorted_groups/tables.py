@@ -28,6 +28,42 @@ def procedure(result: SortedGroups) -> str:
     )
 
 
+def shows_targeting(result: SortedGroups, style: Style) -> bool:
+    """A paper's table has the gains only if a cost shows that they were asked for."""
+    return style.is_summary or result.cost != 0
+
+
+def targeting_note(result: SortedGroups) -> str:
+    cost = f"a cost of {result.cost:,.12g} for each person treated" if result.cost else "no cost"
+    return (
+        "A gain is the rise in the mean outcome from treating only the top groups, over the better "
+        f"of treating everybody and treating nobody, at {cost}. The gains' one-sided "
+        f"{percent_level(1 - result.alpha)} lower limits hold for all the rules at once."
+    )
+
+
+def _gain_cells(result: SortedGroups, style: Style) -> list[list[Cell]]:
+    """For each rule: the share that it treats, its gain and the gain's lower limit."""
+    rules = result.targeting
+    # The gains share the decimals that suit the error of one group's part in them.
+    scale = float(np.nanmin(result.groups["se"])) / len(result.groups)
+    return [
+        [f"Top {100 * share:.3g}%", style.amount(gain, scale), style.amount(lower, scale)]
+        for share, gain, lower in rules.to_numpy()
+    ]
+
+
+def best_rule_cells(result: SortedGroups, style: Style) -> dict[Column, Cell]:
+    """The rule whose gain has the highest lower limit, for a row of a collection's table."""
+    best = int(result.targeting["gain_lower"].fillna(-np.inf).argmax())
+    columns = [
+        Column("Treats", numeric=False, spanner="Best rule"),
+        Column("Gain", spanner="Best rule"),
+        Column("Limit", spanner="Best rule"),
+    ]
+    return dict(zip(columns, _gain_cells(result, style)[best], strict=True))
+
+
 def group_names(n_groups: int) -> list[str]:
     return ["1 (lowest)", *map(str, range(2, n_groups)), f"{n_groups} (highest)"]
 
@@ -86,6 +122,10 @@ def sorted_groups_table(result: SortedGroups, style: Style, notes: list[str]) ->
         N_COLUMN,
     ]
     rows = _effects(result, style)
+    if shows_targeting(result, style):
+        rows.append(Panel("Gain from treating only the top groups"))
+        gain_headings: list[Cell] = ["", "Gain", "Lower limit"]
+        rows += ([*row, *[BLANK] * 4] for row in [gain_headings, *_gain_cells(result, style)])
     if described := _characteristics(result, style):
         headings: list[Cell] = ["", "Lowest", "Highest", "Difference"]
         rows.append(Panel("Who is in the groups"))
