@@ -26,6 +26,7 @@ from pdhet.data.reader import read_frame, select
 from pdhet.data.repeats import id_columns
 from pdhet.data.sample import Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
+from pdhet.data.terms import Terms
 from pdhet.errors import HetError, UntestableError
 from pdhet.formulas.model import Model
 from pdhet.notes import Note, info
@@ -43,6 +44,7 @@ class Subset:
     takeup: Floats | None = None
     copies: Floats | None = None
     notes: list[Note] = field(default_factory=list)
+    terms: Terms = field(default_factory=Terms)
 
     def sample(self, y: Floats) -> Sample:
         return Sample(
@@ -53,6 +55,7 @@ class Subset:
             self.design,
             self.takeup,
             self.copies,
+            terms=self.terms,
         )
 
 
@@ -178,7 +181,11 @@ class Experiment:
         takeup = None
         if self.data.takeup is not None:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(design.treated))
-        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes)
+        terms = Terms.of(self.covariates, self.controls, self.model.strata)
+        if self.data.strata is not None:
+            rows_by_stratum = np.bincount(select(self.data.strata.codes, rows))
+            terms = terms.in_strata(self.data.strata.levels, np.flatnonzero(rows_by_stratum))
+        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes, terms)
 
     def _design(
         self, arm: int, compared: Bools, rows: Bools, notes: list[Note]

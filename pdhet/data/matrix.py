@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Matrix:
     names: list[str]
     #: Each term's columns.
     terms: dict[str, list[int]]
+    #: For each category that is coded by dummies, the level that has none and then the columns'.
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 def check_width(terms: list[BoundTerm], variables: Mapping[str, Variable], n_rows: int) -> None:
@@ -94,7 +96,7 @@ def build_matrix(
                 table[rows[:, None], matrix.terms[bound_text(term)]] = 0
     names = [f"{used[code].factor.text} (missing)" for code in gapped]
     dummies = {name: [place] for place, name in enumerate(names, len(matrix.names))}
-    return Matrix(table, matrix.names + names, matrix.terms | dummies)
+    return Matrix(table, matrix.names + names, matrix.terms | dummies, matrix.levels)
 
 
 def _coded_terms(
@@ -134,7 +136,22 @@ def _coded_terms(
     table = np.asarray(matrix, dtype=float)[:, 1:]
     for name, column in zip(names, table.T, strict=True):
         checked_numbers(column, name)
-    places = matrix.model_spec.term_indices
-    return Matrix(
-        table, names, {text: [j - 1 for j in places[term]] for text, term in products.items()}
-    )
+    indices = matrix.model_spec.term_indices
+    places = {text: [j - 1 for j in indices[term]] for text, term in products.items()}
+    levels = {}
+    for factor, *other_factors in terms:
+        if not other_factors and used[factor.code].levels is not None:
+            column_names = [names[place] for place in places[factor.text]]
+            if in_order := _dummy_levels(used[factor.code], column_names):
+                levels[factor.text] = in_order
+    return Matrix(table, names, places, levels)
+
+
+def _dummy_levels(category: Variable, column_names: list[str]) -> tuple[str, ...] | None:
+    """The level without a dummy and then each column's, or None under any other coding."""
+    assert category.levels is not None
+    by_name = {f"{_name(category)}[T.{category.shown(level)}]": level for level in category.levels}
+    references = [level for name, level in by_name.items() if name not in column_names]
+    if len(references) != 1 or not by_name.keys() >= set(column_names):
+        return None
+    return tuple(map(str, [*references, *(by_name[name] for name in column_names)]))

@@ -1,7 +1,7 @@
 """One outcome, one treatment arm and the control arm, as clean arrays."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from pdhet.arrays import Bools, Floats, Ints
 from pdhet.data.design import Design, unequal_shares
+from pdhet.data.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ class Sample:
     copies: Floats | None = None
     #: The outcome is recorded only between these.
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    terms: Terms = field(default_factory=Terms)
 
     def count(self, rows: Bools | slice = slice(None)) -> float:
         """The number of rows with their copies, which sets a variance's degrees of freedom."""
@@ -143,6 +145,7 @@ class Sample:
             weights,
             design,
             bounds=self.bounds,
+            terms=self.terms,
         )
 
     def restricted(self, rows: Bools) -> tuple["Sample", Bools]:
@@ -156,10 +159,13 @@ class Sample:
         def renumbered(codes: Ints | None, kept: Bools) -> Ints | None:
             return None if codes is None else np.unique(codes[kept], return_inverse=True)[1]
 
+        terms = self.terms
+        terms = terms.in_strata(terms.strata_labels, np.unique(design.stratum_codes[units]))
         stratum = renumbered(design.stratum, units)
         unit = renumbered(design.unit, rows)
         design = Design(design.treated[units], stratum, unit, taken(design.share, units))
-        return replace(self.take(rows, design), takeup=taken(self.takeup, rows)), units
+        takeup = taken(self.takeup, rows)
+        return replace(self.take(rows, design), takeup=takeup, terms=terms), units
 
     @property
     def by_outcome(self) -> list["Sample"]:

@@ -225,7 +225,7 @@ class Variable:
             return checked_numbers(numbers, self.factor.label)[values.codes]
         place = {label_key(level): code for code, level in enumerate(self.levels)}
         codes = np.array([place[label_key(level)] for level in values.levels], int)[values.codes]
-        shown = pd.Index([self._shown(level) for level in self.levels], dtype=object)
+        shown = pd.Index([self.shown(level) for level in self.levels], dtype=object)
         return pd.Categorical.from_codes(codes, shown, ordered=self.census.ordered)
 
     def filled(self, values: Values, gaps: Bools | None) -> Any:
@@ -241,7 +241,7 @@ class Variable:
         column[gaps] = blank[0]
         return column
 
-    def _shown(self, level: Any) -> Any:
+    def shown(self, level: Any) -> Any:
         """A level as coefficients' names have it: C(k)[T.2.0] for a column of whole numbers."""
         if type(level) is int and not self.census.orders and abs(level) < 2**53:
             return float(level)

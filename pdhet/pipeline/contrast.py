@@ -11,6 +11,7 @@ from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
 from pdhet.data.sample import DesignCounts
 from pdhet.data.subgroups import Subgroup
+from pdhet.data.terms import Terms
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
 from pdhet.estimation.descriptives import Descriptives, describe_outcome
@@ -54,6 +55,8 @@ class Contrast:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     #: For each covariate whose gaps were filled, the columns that it is in.
     filled_places: dict[str, list[int]] = field(default_factory=dict)
+    #: On Dask, what the columns stand for. In memory the sample has that.
+    terms: Terms = field(default_factory=Terms)
     #: What the analysis gives: a test has its inference, and any other call its result.
     inferred: Inference | None = None
     result: Member | None = None

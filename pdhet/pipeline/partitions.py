@@ -11,6 +11,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress
 from pdhet.data.codebook import term_places
+from pdhet.data.terms import Terms
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
 from pdhet.distributed.survey import take_survey
@@ -66,6 +67,9 @@ def drive_partitions(
         contrast.arm_rows = subsample.arm_rows
         contrast.notes += subsample.notes
         contrast.filled_places = coding.book.filled_places(covariates)
+        contrast.terms = Terms.of(covariates, controls, model.strata).in_strata(
+            list(coding.strata), np.flatnonzero(subsample.strata >= 0)
+        )
         with refusing(contrast):
             fit = yield from fit_regression(len(covariates.names))
             if fit.arm_rows != subsample.arm_rows:
