@@ -12,6 +12,7 @@ from pdhet.data.matrix import Matrix, build_matrix, check_width
 from pdhet.data.reader import TREATMENT, CompleteRows
 from pdhet.data.treatment import Arms, factorial_arms, find_arms, stray_arms
 from pdhet.data.variables import Census, Variable, merged_labels
+from pdhet.formulas.binding import Bound
 from pdhet.formulas.model import Model, bound_text
 from pdhet.formulas.slips import Findings
 
@@ -37,7 +38,10 @@ class Codebook:
         else:
             self.arms = _factorial_arms(model, list(counts), censuses, losses)
         self.notes += stray_arms(self.arms, counts) or misspellings(name, counts)
-        by_code = {factor.code: factor for factor in model.factors}
+        # A baseline may be in a covariate and a control under two names, and takes the first.
+        by_code: dict[str, Bound] = {}
+        for factor in model.factors:
+            by_code.setdefault(factor.code, factor)
         self.variables = {
             code: Variable(factor, censuses[code], self.notes) for code, factor in by_code.items()
         }
@@ -59,20 +63,20 @@ class Codebook:
         )
         return covariates, controls
 
-    def filled_places(self, covariates: Matrix) -> dict[str, list[int]]:
+    def filled_places(self, model: Model, covariates: Matrix) -> dict[str, list[int]]:
         """For each covariate whose gaps were filled, the columns of the terms that it is in."""
         places: dict[str, list[int]] = {}
-        for term in self.model.covariates:
+        for term in model.covariates:
             for factor in term:
                 if self.variables[factor.code].census.n_gaps:
                     places.setdefault(factor.text, []).extend(covariates.terms[bound_text(term)])
         return places
 
-    def matrices(self, data: CompleteRows) -> tuple[Matrix, Matrix]:
-        """The covariates and the controls."""
+    def matrices(self, model: Model, data: CompleteRows) -> tuple[Matrix, Matrix]:
+        """The covariates and the controls of the codebook's model, or of one with fewer terms."""
         covariates, controls = (
             build_matrix(terms, self.variables, data.values, data.gaps, data.size)
-            for terms in (self.model.covariates, self.model.controls)
+            for terms in (model.covariates, model.controls)
         )
         return covariates, controls
 

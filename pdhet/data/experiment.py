@@ -1,7 +1,7 @@
 """A whole experiment, from which each outcome and arm gets its sample."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,9 +22,10 @@ from pdhet.data.attrition import (
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
+from pdhet.data.matrix import Matrix
 from pdhet.data.reader import read_frame, select
 from pdhet.data.repeats import id_columns
-from pdhet.data.sample import Sample, from_no_takeup
+from pdhet.data.sample import Columns, Sample, from_no_takeup
 from pdhet.data.subgroups import Subgroup, find_subgroups
 from pdhet.data.terms import Terms
 from pdhet.errors import HetError, UntestableError
@@ -45,6 +46,7 @@ class Subset:
     copies: Floats | None = None
     notes: list[Note] = field(default_factory=list)
     terms: Terms = field(default_factory=Terms)
+    columns_by_outcome: tuple[Columns, ...] = ()
 
     def sample(self, y: Floats) -> Sample:
         return Sample(
@@ -56,6 +58,7 @@ class Subset:
             self.takeup,
             self.copies,
             terms=self.terms,
+            columns_by_outcome=self.columns_by_outcome,
         )
 
 
@@ -103,9 +106,18 @@ def one_armed_note(n_strata: int, n_rows: int) -> Note:
 
 
 class Experiment:
-    """A pandas frame read against a model, with its arms, its design and its terms coded."""
+    """A pandas frame read against a model, with its arms, its design and its terms coded.
 
-    def __init__(self, frame: pd.DataFrame, model: Model, assignments: Any = None) -> None:
+    In a joint test with baselines, `by_outcome` has each outcome's part of the model.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        model: Model,
+        assignments: Any = None,
+        by_outcome: Sequence[Model] = (),
+    ) -> None:
         self.model = model
         self.n_rows = len(frame)
         with guarding_warning_filters:
@@ -117,8 +129,13 @@ class Experiment:
             book = Codebook(
                 model, data.treatment_census, data.censuses, data.findings, count_losses(data)
             )
-            self.covariates, self.controls = book.matrices(data)
-        self.filled_places = book.filled_places(self.covariates)
+            self.covariates, self.controls = book.matrices(model, data)
+            self._matrices_by_outcome = [book.matrices(each, data) for each in by_outcome]
+        #: For each outcome, the columns of each covariate whose gaps were filled.
+        self.filled_places = [
+            book.filled_places(each, covariates)
+            for each, (covariates, _) in zip(by_outcome, self._matrices_by_outcome, strict=True)
+        ] or [book.filled_places(model, self.covariates)] * len(model.outcomes)
         self.arms = book.arms
         #: Each complete row's arm, with zero for the control.
         self.arm = book.arm_codes(data)
@@ -177,15 +194,40 @@ class Experiment:
         copies = weights if self.data.has_whole_weights else None
         if weights is not None:
             weights = weights / weights.mean() if np.ptp(weights) > 0 else None
-        covariates, controls = (select(m.values, rows) for m in (self.covariates, self.controls))
+        covariates, controls, terms = self._columns(self.covariates, self.controls, rows)
         takeup = None
         if self.data.takeup is not None:
             takeup = from_no_takeup(select(self.data.takeup, rows), design.to_rows(design.treated))
-        terms = Terms.of(self.covariates, self.controls, self.model.strata)
+        by_outcome = tuple(self._columns(*each, rows) for each in self._matrices_by_outcome)
+        return Subset(
+            rows, covariates, controls, weights, design, takeup, copies, notes, terms, by_outcome
+        )
+
+    def _columns(self, covariates: Matrix, controls: Matrix, rows: Bools) -> Columns:
+        terms = Terms.of(covariates, controls, self.model.strata)
         if self.data.strata is not None:
             rows_by_stratum = np.bincount(select(self.data.strata.codes, rows))
             terms = terms.in_strata(self.data.strata.levels, np.flatnonzero(rows_by_stratum))
-        return Subset(rows, covariates, controls, weights, design, takeup, copies, notes, terms)
+        return Columns(select(covariates.values, rows), select(controls.values, rows), terms)
+
+    def in_frame(self, rows: Bools) -> Bools:
+        """These of the complete rows, marked among all the frame's."""
+        in_frame = self.data.kept.copy()
+        in_frame[in_frame] = rows
+        return in_frame
+
+    def keyed_by_frame(self, design: Design, rows: Bools) -> Design:
+        """The design of these complete rows, with random keys that go by place in the whole frame.
+
+        Its draws then move the same units as those of an experiment with other complete rows.
+        """
+        clusters = self.data.assigned_cluster
+        in_frame = self.in_frame(rows)
+        row_keys = np.flatnonzero(in_frame) if clusters is None else clusters.codes[in_frame]
+        key = np.empty(design.size, int)
+        key[design.to_rows(np.arange(design.size))] = row_keys
+        n_keys = self.n_rows if clusters is None else len(clusters.levels)
+        return replace(design, key=key, n_keys=n_keys)
 
     def _design(
         self, arm: int, compared: Bools, rows: Bools, notes: list[Note]

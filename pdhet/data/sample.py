@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,6 +89,14 @@ class DesignCounts:
         return rows.weight * np.where(rows.treated, self.chances(rows), 1 - self.chances(rows))
 
 
+class Columns(NamedTuple):
+    """One outcome's part of a joint test's sample."""
+
+    covariates: Floats
+    controls: Floats
+    terms: Terms
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     #: One value a row, or one column an outcome in a joint test.
@@ -103,6 +111,9 @@ class Sample:
     #: The outcome is recorded only between these.
     bounds: tuple[float, float] = (-np.inf, np.inf)
     terms: Terms = field(default_factory=Terms)
+    #: In a joint test with baselines, each outcome's covariates and controls. The sample's own are
+    #: then those of all its outcomes.
+    columns_by_outcome: tuple[Columns, ...] = ()
 
     def count(self, rows: Bools | slice = slice(None)) -> float:
         """The number of rows with their copies, which sets a variance's degrees of freedom."""
@@ -169,7 +180,14 @@ class Sample:
 
     @property
     def by_outcome(self) -> list["Sample"]:
-        return [self] if self.y.ndim == 1 else [replace(self, y=y) for y in self.y.T]
+        if self.y.ndim == 1:
+            return [self]
+        if not self.columns_by_outcome:
+            return [replace(self, y=y) for y in self.y.T]
+        return [
+            replace(self, y=y, columns_by_outcome=(), **columns._asdict())
+            for y, columns in zip(self.y.T, self.columns_by_outcome, strict=True)
+        ]
 
     @cached_property
     def treated(self) -> Bools:

@@ -149,7 +149,9 @@ class Coding:
         data = read_frame(frame, self.model, whole=False)
         covariates = controls = np.empty((0, 0))
         if data.size:
-            covariates, controls = (matrix.values for matrix in self.book.matrices(data))
+            covariates, controls = (
+                matrix.values for matrix in self.book.matrices(self.model, data)
+            )
         arm = self.book.arm_codes(data)
         stratum = _coded(data.strata, self.strata)
         cluster = _coded(data.cluster, self.clusters)

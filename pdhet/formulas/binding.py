@@ -2,12 +2,13 @@
 
 import ast
 import builtins
+import copy
 import difflib
 import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from inspect import isfunction
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,12 @@ class ColumnNames:
 
     def __contains__(self, name: object) -> bool:
         return str(name) in self.labels
+
+    def with_name(self, name: str, label: Hashable) -> "ColumnNames":
+        """The same columns, with `name` standing for `label`."""
+        renamed = copy.copy(self)
+        renamed.labels = self.labels | {name: [label]}
+        return renamed
 
     def find(self, name: object, role: str = "The formula") -> Hashable:
         found = self.labels.get(str(name))
@@ -71,6 +78,9 @@ class Bound:
     @property
     def label(self) -> Hashable:
         return self.columns[0] if self.is_column else self.text
+
+
+BoundTerm: TypeAlias = tuple[Bound, ...]
 
 
 def alias(label: Hashable) -> str:

@@ -1,22 +1,33 @@
 """What a call asks of a frame: its formula and design arguments, bound to columns."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
-from pdhet.formulas.binding import Bound, ColumnNames, alias, bind, bind_column, shadowed
-from pdhet.formulas.parsing import Term, parse_formula, parse_outcome, parse_terms
+from pdhet.formulas.arguments import as_list, bind_outcome, bind_term_list
+from pdhet.formulas.baselines import (
+    WORD,
+    Baseline,
+    baseline_terms,
+    distinct,
+    factors_with_word,
+    meaning_of,
+    term_key,
+)
+from pdhet.formulas.binding import Bound, BoundTerm, ColumnNames, alias, bind, bind_column, shadowed
+from pdhet.formulas.parsing import Term, parse_formula
 from pdhet.notes import Note
-
-BoundTerm: TypeAlias = tuple[Bound, ...]
 
 
 @dataclass(frozen=True)
 class Model:
+    """With `baseline=`, rows are read by the models of `by_baseline` or `jointly`."""
+
     formula: str
     outcomes: list[Bound]
     #: Several factors make each of their cells an arm.
@@ -33,6 +44,8 @@ class Model:
     fills_missing: bool = False
     #: On how the formula was read.
     notes: tuple[Note, ...] = ()
+    #: By each outcome's code; empty without `baseline=`.
+    baselines: Mapping[str, Baseline] = field(default_factory=dict)
 
     @property
     def treatment(self) -> Bound:
@@ -66,18 +79,56 @@ class Model:
 
     @property
     def columns(self) -> list[Hashable]:
-        in_terms = [column for factor in self.all_factors for column in factor.columns]
+        in_terms = [column for factor in self.jointly.all_factors for column in factor.columns]
         return list(dict.fromkeys(in_terms + self.design_columns))
+
+    def of_outcomes(self, outcomes: list[Bound], keeps_word: bool = True) -> "Model":
+        """The model of outcomes that have one baseline, with that baseline among its terms.
+
+        `keeps_word` is as in `Baseline.substituted`.
+        """
+        if not self.baselines:
+            return replace(self, outcomes=outcomes)
+        baseline = self.baselines[outcomes[0].code]
+        covariates = baseline.substituted(self.covariates, keeps_word)
+        # A covariate is controlled for already.
+        fitted = set(map(term_key, covariates + self.controls))
+        added = [term for term in baseline.terms if term_key(term) not in fitted]
+        return replace(
+            self, outcomes=outcomes, covariates=covariates, controls=self.controls + added
+        )
+
+    @property
+    def by_baseline(self) -> list["Model"]:
+        """A model for each run of outcomes with the same baseline, in the outcomes' order."""
+        if not self.baselines:
+            return [self]
+
+        def key(outcome: Bound) -> list[frozenset[str]]:
+            return list(map(term_key, self.baselines[outcome.code].terms))
+
+        return [self.of_outcomes(list(run)) for _, run in groupby(self.outcomes, key)]
+
+    @property
+    def by_outcome(self) -> list["Model"]:
+        """Each outcome's model in a joint test, where every term goes by its own name."""
+        return [self.of_outcomes([outcome], keeps_word=False) for outcome in self.outcomes]
+
+    @property
+    def jointly(self) -> "Model":
+        """The model with every outcome's terms, whose complete rows are a joint test's."""
+        if not self.baselines:
+            return self
+        models = self.by_outcome
+        return replace(
+            self,
+            covariates=distinct(term for model in models for term in model.covariates),
+            controls=distinct(term for model in models for term in model.controls),
+        )
 
 
 def bound_text(term: BoundTerm) -> str:
     return ":".join(factor.text for factor in term)
-
-
-def _listed(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 def _design_column(value: Any, columns: ColumnNames, argument: str) -> Hashable | None:
@@ -97,6 +148,7 @@ def bind_model(
     *,
     outcomes: Any,
     controls: Any,
+    baseline: Any,
     control: Any,
     strata: Any,
     cluster: Any,
@@ -109,56 +161,66 @@ def bind_model(
         raise HetError(f"missing={missing!r} is not known. Use one of 'drop', 'indicator'.")
     if not isinstance(formula, str):
         raise HetError(f"The formula must be text such as 'y ~ D', not a {type(formula).__name__}.")
-
-    def bind_terms(terms: Iterable[Term]) -> list[BoundTerm]:
-        return [tuple(bind(factor, columns, context) for factor in term) for term in terms]
-
     parts = parse_formula(formula)
     if parts.outcomes and outcomes is not None:
         raise HetError("Give the outcomes on the formula's left side or in outcomes=, not both.")
     bound = [bind(factor, columns, context) for factor in parts.outcomes]
-    bound += [_bind_outcome(entry, columns, context) for entry in _listed(outcomes)]
+    bound += [bind_outcome(entry, columns, context) for entry in as_list(outcomes)]
     if not bound:
         raise HetError("There is no outcome. Write 'y ~ D', or pass outcomes=[...] with '~ D'.")
     for argument, value in (("strata", strata), ("by", by)):
         if isinstance(value, pd.Series | np.ndarray) and len(value) == columns.n_rows:
             raise HetError(f"{argument}= takes column names, not the values themselves.")
-    control_terms: list[BoundTerm] = []
-    for entry in _listed(controls):
-        if entry in columns or not isinstance(entry, str):
-            control_terms.append((bind_column(columns.find(entry, "controls=")),))
-        else:
-            control_terms += bind_terms(parse_terms(entry, "controls="))
+    if isinstance(controls, Mapping) and {y.text for y in bound} & set(map(str, controls)):
+        raise HetError(
+            "controls= is shared by all the outcomes. To give each its own, pass that mapping as "
+            "baseline=."
+        )
     model = Model(
         formula,
         bound,
         tuple(_unwrapped(bind(factor, columns, context)) for factor in parts.treatment),
         [],
-        control_terms,
+        bind_term_list(controls, columns, context, "controls="),
         control,
-        [columns.find(name, "strata=") for name in _listed(strata)],
+        [columns.find(name, "strata=") for name in as_list(strata)],
         _design_column(cluster, columns, "cluster"),
         _design_column(weights, columns, "weights"),
         None if takeup is None else bind_column(_design_column(takeup, columns, "takeup")),
-        tuple(columns.find(name, "by=") for name in _listed(by)),
+        tuple(columns.find(name, "by=") for name in as_list(by)),
         missing == "indicator",
     )
+    if baseline is not None:
+        terms = baseline_terms(baseline, bound, columns, context)
+        model = replace(model, baselines={code: Baseline(terms[code], {}) for code in terms})
     if parts.has_dot:
         taken = {str(label) for label in model.columns}
         parts = parse_formula(formula, tuple(name for name in columns.labels if name not in taken))
-    model = replace(model, covariates=bind_terms(parts.covariates))
-    _check_roles(model)
-    notes = tuple(note for factor in model.all_factors for note in shadowed(factor, context))
+    model = _with_covariates(model, parts.covariates, columns, context)
+    for each in model.by_baseline:
+        check_roles(each)
+    factors = model.jointly.all_factors
+    notes = tuple(note for factor in factors for note in shadowed(factor, context))
     return replace(model, notes=notes)
 
 
-def _bind_outcome(entry: Any, columns: ColumnNames, context: Mapping[str, Any]) -> Bound:
-    if entry in columns or not isinstance(entry, str) or set(entry).isdisjoint("(`{+-*/<>="):
-        return bind_column(columns.find(entry, "outcomes="))
-    try:
-        return bind(parse_outcome(entry), columns, context)
-    except HetError as error:
-        raise HetError(f"{error}{columns.hint(entry)}") from None
+def _with_covariates(
+    model: Model, terms: tuple[Term, ...], columns: ColumnNames, context: Mapping[str, Any]
+) -> Model:
+    """The model with the terms after `|`, and with what the word there means for each outcome."""
+    names = columns.with_name(WORD, WORD) if model.baselines else columns
+    covariates = [tuple(bind(factor, names, context) for factor in term) for term in terms]
+    if not model.baselines:
+        return replace(model, covariates=covariates)
+    using = factors_with_word((factor for term in terms for factor in term), columns, context)
+    baselines = {}
+    for outcome, baseline in model.baselines.items():
+        meanings = {
+            code: meaning_of(factor, baseline.terms, columns, context)
+            for code, factor in using.items()
+        }
+        baselines[outcome] = replace(baseline, meanings=meanings)
+    return replace(model, covariates=covariates, baselines=baselines)
 
 
 def _unwrapped(treatment: Bound) -> Bound:
@@ -169,7 +231,7 @@ def _unwrapped(treatment: Bound) -> Bound:
     return treatment
 
 
-def _check_roles(model: Model) -> None:
+def check_roles(model: Model) -> None:
     used = {column for factor in model.factors for column in factor.columns}
     treatment = model.treatment
     if used.issuperset(treatment.columns):

@@ -169,14 +169,14 @@ def parse_terms(text: str, argument: str) -> tuple[Term, ...]:
     return _terms(formula)
 
 
-def parse_outcome(text: str) -> Factor:
+def parse_outcome(text: str, argument: str) -> Factor:
     try:
         formula, tokens = _parse(text)
     except HetError:
         tokens = []
     if len(tokens) != 1:
         raise HetError(
-            f"outcomes= has {text!r}, which is neither a column nor one expression such as "
+            f"{argument} has {text!r}, which is neither a column nor one expression such as "
             f"'np.sqrt(y)' or 'I({text})'."
         )
     terms = _terms(formula)

@@ -35,6 +35,16 @@ class DesignArguments(TypedDict, total=False):
             Terms that absorb noise but that the effect may not vary with.""",
         ),
     ]
+    baseline: Annotated[
+        str | Mapping[Any, Any] | None,
+        Keyword(
+            None,
+            """mapping or str, optional
+            Each outcome's own control, beside `controls`: a mapping from outcomes to terms, or a
+            template such as "{}_0", in which {} is the outcome's name. After `|`, the word
+            `baseline` then stands for it.""",
+        ),
+    ]
     control: Annotated[
         Any,
         Keyword(

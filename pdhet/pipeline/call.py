@@ -10,7 +10,7 @@ import pandas as pd
 from pdhet.caller import CallerNames
 from pdhet.errors import HetError
 from pdhet.formulas.binding import ColumnNames
-from pdhet.formulas.model import Model, bind_model
+from pdhet.formulas.model import Model, bind_model, check_roles
 from pdhet.inference.multiple import check_adjustment
 from pdhet.keywords import defaults
 from pdhet.nulls.base import Null
@@ -42,6 +42,11 @@ class Call:
     listed: bool
     #: The outcomes of a joint test.
     joint: tuple[str, ...]
+
+    @property
+    def models(self) -> list[Model]:
+        """The models that read the frame. Outcomes with different baselines are read apart."""
+        return [self.model.jointly] if self.joint else self.model.by_baseline
 
     @property
     def remedy(self) -> str:
@@ -79,6 +84,10 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
         CallerNames() if context is None else context,
         **{name: arguments[name] for name in _MODEL},
     )
+    if joint:
+        check_roles(model.jointly)
+    elif len(model.by_baseline) == 1:
+        (model,) = model.by_baseline
     asked = {"assignments": assignments is not None, "joint": joint, "dask": is_dask(data)}
     settings = null_settings(arguments, model)
     asked |= {null.feature: True for null in asked_nulls(settings)}

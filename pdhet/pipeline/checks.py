@@ -73,7 +73,7 @@ def _check_learner(learner: Any, model: Model) -> None:
         raise HetError(
             f"learner must be 'ols', 'kernel' or an instance with fit and predict, not {learner!r}."
         )
-    if learner != "ols" and not model.covariates:
+    if learner != "ols" and not all(each.covariates for each in model.by_baseline):
         raise HetError("learner= needs covariates after '|'; without any, use learner='ols'.")
 
 
@@ -96,15 +96,15 @@ def check_options(
     if method is None and recipe == "robust":
         method = "adaptive"
     elif method is None:
-        method = "D" if model.covariates else "L"
+        method = "D" if model.jointly.covariates else "L"
     supports = METHODS[one_of(method, "method", METHODS)].supports
     inferences = dict.fromkeys(name for entry in METHODS.values() for name in entry.supports)
     one_of(inference, "inference", ["auto", *inferences])
     _check_learner(learner, model)
     theta = positive_number(theta, "theta", 2)
     asked = {
-        "covariates": model.covariates,
-        "controls": model.controls,
+        "covariates": model.jointly.covariates,
+        "controls": model.jointly.controls,
         "strata": model.strata,
         "cluster": model.cluster is not None,
         "weights": model.weights is not None,
@@ -199,3 +199,9 @@ def _unsupported(method: str, inference: str, features: set[str]) -> HetError:
 def check_terms(model: Model, call_name: str) -> None:
     if not model.covariates:
         raise HetError(f"{call_name} needs covariates after '|', as in 'y ~ D | age + sex'.")
+    for each in model.by_baseline:
+        if not each.covariates:
+            raise HetError(
+                f"{call_name} needs covariates, and {each.outcomes[0].text} has none, as baseline= "
+                "gives it no baseline."
+            )

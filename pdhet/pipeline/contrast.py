@@ -22,6 +22,7 @@ from pdhet.estimation.residual_quantiles import (
     residual_sketches,
 )
 from pdhet.estimation.standard_errors import average_effect_se
+from pdhet.formulas.model import Model
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import Note, info, warnings_among
 from pdhet.nulls.base import Estimates
@@ -34,12 +35,15 @@ from pdhet.results.member import Member
 class Contrast:
     """It gathers what is learnt on the way to a result, in memory or on Dask alike."""
 
+    #: The model that its rows were read by.
+    model: Model
     outcome: Any
-    #: The outcome's place in the model; None for all of them in a joint test.
+    #: The outcome's place in that model; None for all of them in a joint test.
     place: int | None
     arms: Arms
     arm: int
     subgroup: Subgroup
+    subgroup_place: int
     #: Rows of the subgroup, complete or not, less the complete ones of the other arms.
     n_rows: int
     notes: list[Note]
@@ -53,10 +57,10 @@ class Contrast:
     effective_sizes: tuple[float, float] = (np.nan, np.nan)
     #: The floor and the ceiling that the null allows for.
     bounds: tuple[float, float] = (-np.inf, np.inf)
-    #: For each covariate whose gaps were filled, the columns that it is in.
-    filled_places: dict[str, list[int]] = field(default_factory=dict)
     #: On Dask, what the columns stand for. In memory the sample has that.
     terms: Terms = field(default_factory=Terms)
+    #: For each outcome, the columns of each covariate whose gaps were filled.
+    filled_places: list[dict[str, list[int]]] = field(default_factory=list)
     #: What the analysis gives: a test has its inference, and any other call its result.
     inferred: Inference | None = None
     result: Member | None = None
@@ -108,19 +112,21 @@ class Contrast:
 
 
 def each_contrast(
-    call: Call, arms: Arms, subgroups: list[tuple[Subgroup, Ints]], notes: list[Note]
+    call: Call, model: Model, arms: Arms, subgroups: list[tuple[Subgroup, Ints]], notes: list[Note]
 ) -> Iterator[Contrast]:
     """By outcome, subgroup and arm. Each subgroup comes with its complete rows in each arm."""
     outcomes: list[tuple[Any, int | None]] = [
-        (outcome.label, place) for place, outcome in enumerate(call.model.outcomes)
+        (outcome.label, place) for place, outcome in enumerate(model.outcomes)
     ]
     if call.joint:
         outcomes = [(" + ".join(call.joint), None)]
     for outcome, place in outcomes:
-        for subgroup, arm_rows in subgroups:
+        for subgroup_place, (subgroup, arm_rows) in enumerate(subgroups):
             for arm in range(1, len(arms.levels)):
                 n_rows = subgroup.n_rows - arm_rows[1:].sum() + arm_rows[arm]
-                yield Contrast(outcome, place, arms, arm, subgroup, n_rows, [*notes])
+                yield Contrast(
+                    model, outcome, place, arms, arm, subgroup, subgroup_place, n_rows, [*notes]
+                )
 
 
 def is_alone(contrasts: list[Contrast], call: Call) -> bool:

@@ -22,17 +22,21 @@ from pdhet.data.repeats import (
     share_their_arm,
 )
 from pdhet.data.sample import DesignCounts, Rows, Sample
-from pdhet.estimation.regression import Fit
 from pdhet.notes import Note
 
 
 class DesignChecks:
-    """`terms` has each term's places among the covariates' columns and then the controls'."""
+    """`centre` has the mean of each of the covariates' columns and then the controls'.
 
-    def __init__(self, fit: Fit, design: DesignCounts, terms: Mapping[str, list[int]]) -> None:
-        self.centre = fit.centre
+    `terms` has each term's places among those columns.
+    """
+
+    def __init__(
+        self, centre: Floats, n_rows: int, design: DesignCounts, terms: Mapping[str, list[int]]
+    ) -> None:
+        self.centre = centre
         self.design = design
-        self.n_rows = sum(fit.arm_rows)
+        self.n_rows = n_rows
         self.is_clustered = design.cluster_stratum is not None
         # The sum of a term's dummies stands for the category that has none.
         self.summed = [places for places in terms.values() if len(places) > 1]
@@ -117,12 +121,13 @@ def check_partitions(checks: DesignChecks) -> Algorithm[list[Note]]:
     return balance + repeats
 
 
-def check_in_memory(sample: Sample, fit: Fit, subset: Subset, experiment: Experiment) -> list[Note]:
+def check_in_memory(sample: Sample, subset: Subset, experiment: Experiment) -> list[Note]:
     """Here the frame's other columns are at hand too, and one of them may name the people."""
     design = sample.design
     rows = sample.rows
     terms = term_places(experiment.model, experiment.covariates, experiment.controls)
-    checks = DesignChecks(fit, sample.design_counts, terms)
+    centre = np.r_[_means(rows.covariates, rows.weight), _means(rows.controls, rows.weight)]
+    checks = DesignChecks(centre, sample.size, sample.design_counts, terms)
     if design.given is not None:
         # The user's own assignments may well move rows together.
         values = design.to_units(checks.columns(rows).T).T
@@ -148,14 +153,17 @@ def check_moderators(sample: Sample, terms: Iterable[Floats], said: list[Note]) 
 def _repeated_ids(sample: Sample, subset: Subset, experiment: Experiment) -> list[Note]:
     if not experiment.ids:
         return []
-    in_frame = experiment.data.kept.copy()
-    in_frame[in_frame] = subset.rows
+    in_frame = experiment.in_frame(subset.rows)
     stratum: Ints | None = sample.design.stratum
     for ids in experiment.ids:
         rows = rows_by_id(ids, in_frame, sample.treated, stratum, sample.design_counts.shares)
         if rows is not None and share_their_arm(rows):
             return [repeated_id_note(ids.name)]
     return []
+
+
+def _means(columns: Floats, weights: Floats | None) -> Floats:
+    return columns.mean(axis=0) if weights is None else weights @ columns / weights.sum()
 
 
 def _view(rows: Rows, span: slice) -> Rows:

@@ -21,6 +21,7 @@ from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
 from pdhet.pipeline.design_checks import check_in_memory
+from pdhet.pipeline.experiments import Experiments
 from pdhet.pipeline.recording import name_other_causes
 from pdhet.results.collection import Collection
 from pdhet.results.member import Member
@@ -50,9 +51,14 @@ class Case(NamedTuple):
     def fit(self) -> Fit:
         return self.fits[0]
 
+    def keyed_by_frame(self) -> "Case":
+        """The case with draws that it shares with outcomes whose baselines lack other rows."""
+        design = self.experiment.keyed_by_frame(self.sample.design, self.rows)
+        return self._replace(sample=replace(self.sample, design=design))
+
 
 def drive(
-    experiment: Experiment,
+    experiments: Experiments,
     call: Call,
     analyse: Callable[[list[Case], Workers], None],
     for_plots: bool = False,
@@ -63,17 +69,31 @@ def drive(
     `analyse` gets contrasts that have the same rows together, so that they can share their draws.
     If it `has_learner`, the regression leaves out covariates that are too many for it.
     """
+    first = experiments.first
+    n_outcomes = 1 if call.joint else len(call.model.outcomes)
+    n_contrasts = n_outcomes * len(first.subgroups) * (len(first.arms.levels) - 1)
+    contrasts = []
+    with workers(call.n_jobs, call.progress, n_contrasts, call.remedy) as pool:
+        for experiment in experiments:
+            of_experiment = _contrasts(experiment, call)
+            contrasts += of_experiment
+            for group in _with_same_rows(of_experiment, experiment):
+                for cases in _prepared(group, experiment, call, pool, for_plots, has_learner):
+                    analyse(cases, pool)
+    return contrasts
+
+
+def _contrasts(experiment: Experiment, call: Call) -> list[Contrast]:
     subgroups = [(group, experiment.arm_rows(group)) for group in experiment.subgroups]
-    contrasts = list(each_contrast(call, experiment.arms, subgroups, experiment.notes))
-    with_same_rows: dict[Any, list[Contrast]] = {}
+    return list(each_contrast(call, experiment.model, experiment.arms, subgroups, experiment.notes))
+
+
+def _with_same_rows(contrasts: list[Contrast], experiment: Experiment) -> list[list[Contrast]]:
+    groups: dict[Any, list[Contrast]] = {}
     for contrast in contrasts:
         rows = np.packbits(experiment.observed(contrast.place)).tobytes()
-        with_same_rows.setdefault((id(contrast.subgroup), contrast.arm, rows), []).append(contrast)
-    with workers(call.n_jobs, call.progress, len(contrasts), call.remedy) as pool:
-        for group in with_same_rows.values():
-            for cases in _prepared(group, experiment, call, pool, for_plots, has_learner):
-                analyse(cases, pool)
-    return contrasts
+        groups.setdefault((id(contrast.subgroup), contrast.arm, rows), []).append(contrast)
+    return list(groups.values())
 
 
 def _prepared(
@@ -126,11 +146,11 @@ def _case(
     contrast.design_counts = sample.design_counts
     contrast.arm_rows = sample.size - n_treated, n_treated
     contrast.bounds = sample.bounds
-    contrast.filled_places = experiment.filled_places
+    contrast.filled_places = experiment.filled_places[: len(sample.by_outcome)]
     regressed = sample
     names = experiment.covariates.names + experiment.controls.names
     try:
-        fits = fit_sample(sample, pool)
+        fits = _fit_each(sample, pool)
     except UntestableError:
         if not (has_learner and is_too_wide(sample)):
             raise
@@ -139,12 +159,9 @@ def _case(
         names = experiment.controls.names
         fits = fit_sample(regressed, pool)
         # The fit has no slopes on the dummies for gaps, either.
-        contrast.filled_places = {}
+        contrast.filled_places = [{}]
         contrast.notes.append(caveat("unadjusted_average", _UNADJUSTED))
-    # The checks cover every column, fitted or not, and take from a fit where to centre them.
-    unfitted_means = sample.covariates[:, regressed.covariates.shape[1] :].mean(axis=0)
-    centred = replace(fits[0], centre=np.r_[unfitted_means, fits[0].centre])
-    contrast.notes += check_in_memory(sample, centred, subset, experiment)
+    contrast.notes += check_in_memory(sample, subset, experiment)
     if call.joint:
         contrast.descriptives = [
             run(describe_outcome(fit), one.rows, pool)
@@ -158,6 +175,15 @@ def _case(
             # These are of the outcome itself, which is not what this null is tested on.
             contrast.residual_quantiles = None
     return Case(contrast, sample, fits, experiment, subset.rows)
+
+
+def _fit_each(sample: Sample, pool: Workers) -> list[Fit]:
+    """Each outcome's regression, on its own columns."""
+    if not sample.columns_by_outcome:
+        return fit_sample(sample, pool)
+    if (np.ptp(sample.y, axis=0) == 0).any():
+        raise UntestableError("one of them is constant")
+    return [fit for outcome in sample.by_outcome for fit in fit_sample(outcome, pool)]
 
 
 @contextmanager
@@ -178,8 +204,7 @@ def for_each(
     data: Any, call: Call, analyse: Callable[[Case, Workers], R], has_learner: bool = False
 ) -> R | Collection[R]:
     """For a call that takes one contrast at a time: its result, or a collection of them."""
-    experiment = Experiment(data, call.model, call.assignments)
-    return collected(_one_by_one(experiment, call, analyse, has_learner), call)
+    return collected(_one_by_one(Experiments(data, call), call, analyse, has_learner), call)
 
 
 def collected(contrasts: list[Contrast], call: Call) -> Any:
@@ -208,21 +233,22 @@ def only_case(data: Any, call: Call, name: str) -> Case:
     model = call.model
     if len(model.outcomes) > 1:
         raise HetError(f"{name} takes one outcome at a time; loop over them.")
-    experiment = Experiment(data, model, call.assignments)
-    if len(experiment.arms.levels) > 2:
-        control, arm = experiment.arms.levels[:2]
+    experiments = Experiments(data, call)
+    levels = experiments.first.arms.levels
+    if len(levels) > 2:
+        control, arm = levels[:2]
         raise HetError(
             f"{name} compares two arms. Keep the control and one other first, as in "
             f"df[df[{model.treatment.label!r}].isin({[control, arm]})]."
         )
     quiet = replace(call, listed=False, progress=False)
     cases: list[Case] = []
-    _one_by_one(experiment, quiet, lambda case, _: cases.append(case))
+    _one_by_one(experiments, quiet, lambda case, _: cases.append(case))
     return cases[0]
 
 
 def _one_by_one(
-    experiment: Experiment,
+    experiments: Experiments,
     call: Call,
     analyse: Callable[[Case, Workers], Member | None],
     has_learner: bool = False,
@@ -236,6 +262,6 @@ def _one_by_one(
             with refusing(contrast):
                 contrast.result = analyse(case, pool)
 
-    contrasts = drive(experiment, call, each, has_learner=has_learner)
+    contrasts = drive(experiments, call, each, has_learner=has_learner)
     issue_warnings(contrasts, call)
     return contrasts

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from pdhet.data.codebook import term_places
 from pdhet.data.terms import Terms
 from pdhet.distributed.cluster import Partitions
 from pdhet.distributed.coding import Coding, Subsample
-from pdhet.distributed.survey import take_survey
+from pdhet.distributed.survey import Survey, take_survey
 from pdhet.errors import HetError, UntestableError
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.pipeline.call import Call
@@ -33,6 +35,19 @@ class Partitioned(NamedTuple):
     bar: Progress
 
 
+_Analysis: TypeAlias = Callable[[Contrast, Fit, list[str]], Algorithm[None]]
+
+
+class _Source(NamedTuple):
+    """Where a contrast's rows come from. Outcomes with different baselines are coded apart."""
+
+    coding: Coding
+    subsample: Subsample
+
+
+_Running: TypeAlias = tuple[_Source, Algorithm[None]]
+
+
 @contextmanager
 def partitioned(frame: Any, call: Call, n_passes: int = N_PASSES) -> Iterator[Partitioned]:
     # In the frame's own order, since another would cost a copy of every partition in every pass.
@@ -47,16 +62,32 @@ def partitioned(frame: Any, call: Call, n_passes: int = N_PASSES) -> Iterator[Pa
 def drive_partitions(
     data: Partitioned,
     call: Call,
-    analyse: Callable[[Contrast, Fit, list[str]], Algorithm[None]],
+    analyse: _Analysis,
     moderators: Callable[[Any], Floats] | None = None,
 ) -> tuple[list[Contrast], int]:
     """Every contrast, analysed or refused, and the number of rows that are in no subgroup.
 
     `analyse` gets each contrast with its fit and its columns' names.
     """
-    survey, model = take_survey(data.partitions, call.model, data.meta)
-    data.bar.advance(1)
-    coding = Coding(survey, model, data.meta)
+    contrasts = []
+    running = []
+    models = call.models
+    for unsurveyed in models:
+        survey, model = take_survey(data.partitions, unsurveyed, data.meta)
+        data.bar.advance(1 / len(models))
+        coding = Coding(survey, model, data.meta)
+        of_model, started = _start(survey, coding, call, analyse)
+        contrasts += of_model
+        running += started
+    _advance_together(running, data, partial(_scan_partition, read=moderators))
+    return contrasts, survey.n_rows - sum(subgroup.n_rows for subgroup in coding.subgroups)
+
+
+def _start(
+    survey: Survey, coding: Coding, call: Call, analyse: _Analysis
+) -> tuple[list[Contrast], list[_Running]]:
+    """One model's contrasts, and the algorithms of those that are not refused at once."""
+    model = coding.model
     counts = np.array(list(survey.cells.values()))
     covariates, controls = coding.book.example_matrices()
     names = covariates.names + controls.names
@@ -66,15 +97,15 @@ def drive_partitions(
         contrast.design_counts = subsample.design_counts
         contrast.arm_rows = subsample.arm_rows
         contrast.notes += subsample.notes
-        contrast.filled_places = coding.book.filled_places(covariates)
         contrast.terms = Terms.of(covariates, controls, model.strata).in_strata(
             list(coding.strata), np.flatnonzero(subsample.strata >= 0)
         )
+        contrast.filled_places = [coding.book.filled_places(model, covariates)]
         with refusing(contrast):
             fit = yield from fit_regression(len(covariates.names))
             if fit.arm_rows != subsample.arm_rows:
                 raise HetError("The Dask frame changed between two passes; persist it first.")
-            checks = DesignChecks(fit, subsample.design_counts, terms)
+            checks = DesignChecks(fit.centre, sum(fit.arm_rows), subsample.design_counts, terms)
 
             def check() -> Algorithm[None]:
                 # This takes one pass, so the notes are there before the analysis makes its result.
@@ -87,24 +118,27 @@ def drive_partitions(
     for place, subgroup in enumerate(coding.subgroups):
         complete_rows = np.where(coding.cell_subgroup == place, counts[:, -1], 0)
         subgroups.append((subgroup, np.bincount(coding.cell_arm, complete_rows).astype(int)))
-    contrasts = list(each_contrast(call, coding.arms, subgroups, coding.notes))
+    contrasts = list(each_contrast(call, model, coding.arms, subgroups, coding.notes))
     running = []
     for contrast in contrasts:
         assert contrast.place is not None
         with refusing(contrast):
-            place = coding.subgroups.index(contrast.subgroup)
+            place = contrast.subgroup_place
             subsample = coding.subsample(contrast.place, contrast.arm, place, counts)
-            running.append((subsample, fitted(contrast, subsample)))
-    _advance_together(running, data, partial(_scan_partition, coding=coding, read=moderators))
-    return contrasts, survey.n_rows - sum(subgroup.n_rows for subgroup in coding.subgroups)
+            running.append((_Source(coding, subsample), fitted(contrast, subsample)))
+    return contrasts, running
 
 
 def _scan_partition(
-    frame: Any, coding: Coding, read: Any, subsamples: list[Subsample], steps: list[Pass]
+    frame: Any, read: Any, sources: list[_Source], steps: list[Pass]
 ) -> tuple[Any, ...]:
-    """One partition's sums for each subsample's pass. `read` gives its moderators, if any."""
+    """One partition's sums for each source's pass. `read` gives its moderators, if any."""
     moderators = None if read is None else read(frame)
-    each = coding.rows(frame, subsamples, moderators)
+    each = (
+        rows
+        for coding, alike in groupby(sources, attrgetter("coding"))
+        for rows in coding.rows(frame, [source.subsample for source in alike], moderators)
+    )
     return tuple(_scan(step, rows) for step, rows in zip(steps, each, strict=True))
 
 
@@ -132,7 +166,7 @@ def _merge(parts: list[tuple[Any, ...]], steps: list[Pass]) -> tuple[Any, ...]:
 
 
 def _advance_together(
-    running: list[tuple[Subsample, Algorithm[None]]],
+    running: list[_Running],
     data: Partitioned,
     scan_partition: Callable[..., Any],
 ) -> None:
@@ -141,17 +175,17 @@ def _advance_together(
     while True:
         unfinished = []
         steps = []
-        for (subsample, algorithm), sums in zip(running, last_sums, strict=True):
+        for (source, algorithm), sums in zip(running, last_sums, strict=True):
             with suppress(StopIteration):
                 if isinstance(sums, _Refusal):
                     steps.append(algorithm.throw(sums.error))
                 else:
                     steps.append(algorithm.send(sums))
-                unfinished.append((subsample, algorithm))
+                unfinished.append((source, algorithm))
         if not unfinished:
             return
         running = unfinished
-        subsamples = [subsample for subsample, _ in running]
-        task = partial(scan_partition, subsamples=subsamples, steps=steps)
+        sources = [source for source, _ in running]
+        task = partial(scan_partition, sources=sources, steps=steps)
         last_sums = data.partitions.reduce(task, partial(_merge, steps=steps))
         data.bar.advance(1)

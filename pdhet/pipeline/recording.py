@@ -5,6 +5,7 @@ from typing import Any
 
 from pdhet.data.design import unequal_shares
 from pdhet.data.subgroups import plain_name
+from pdhet.formulas.binding import Bound
 from pdhet.formulas.model import bound_text
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.caveats import (
@@ -30,12 +31,30 @@ def reported_design(contrast: Contrast, call: Call) -> ReportedDesign:
         strata=tuple(map(str, model.strata)),
         cluster=None if model.cluster is None else str(model.cluster),
         weights=None if model.weights is None else str(model.weights),
-        controls=tuple(map(bound_text, model.controls)),
+        controls=tuple(map(bound_text, contrast.model.controls)),
         own_assignments=call.assignments is not None,
         n_strata=len(design.counts) if design and model.strata else 0,
         n_clusters=int(design.counts.sum()) if design and model.cluster is not None else 0,
         arm_levels=arm_texts(*contrast.arms.levels),
+        baseline=tuple(
+            (outcome.text, tuple(map(bound_text, model.baselines[outcome.code].terms)))
+            for outcome in _outcomes(contrast, call)
+            if model.baselines
+        ),
     )
+
+
+def _outcomes(contrast: Contrast, call: Call) -> list[Bound]:
+    """The contrast's one outcome, or all those of a joint test."""
+    if contrast.place is None:
+        return call.model.outcomes
+    return [contrast.model.outcomes[contrast.place]]
+
+
+def covariate_names(contrast: Contrast, call: Call) -> tuple[str, ...]:
+    """The terms after `|`, as this contrast's outcome has them."""
+    model = call.model if call.joint else call.model.of_outcomes(_outcomes(contrast, call))
+    return tuple(map(bound_text, model.covariates))
 
 
 def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> dict[str, Any]:
@@ -51,7 +70,7 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         "version": VERSION,
         "treatment": plain_name(contrast.treatment),
         "control": plain_name(contrast.control),
-        "covariates": tuple(map(bound_text, call.model.covariates)),
+        "covariates": covariate_names(contrast, call),
         "missing": "indicator" if call.model.fills_missing else "drop",
         **options,
         **plan.choices(),
@@ -95,7 +114,7 @@ def name_other_causes(contrast: Contrast, call: Call) -> None:
     notes += other_pile_notes(outcome)
     # These two report the variation that the covariates leave.
     if isinstance(result, Effects | Decomposition):
-        notes += filled_moderator_notes(outcome, contrast.filled_places)
+        notes += filled_moderator_notes(outcome, contrast.filled_places[0])
     if notes:
         contrast.notes += notes
         contrast.result = replace(result, **note_fields(contrast.notes))

@@ -62,6 +62,8 @@ class Reported(Stored):
         options |= {"effect": "additive", "takeup": None}
         options |= self._extra_options() | dict(self._null) | dict(self._recorded)
         options.pop("arm_levels", None)
+        if not options.get("baseline"):
+            options.pop("baseline", None)
         for note in self._typed_notes:
             if note.kind in _OPTIONS_IN_NOTES:
                 option, field = _OPTIONS_IN_NOTES[note.kind]

@@ -1,6 +1,6 @@
 """The experiment behind a result: its treatment and design, and how tables and plots say them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pdhet.nulls.wording import Wording
@@ -23,6 +23,15 @@ class ReportedDesign(NamedTuple):
     n_clusters: int
     #: All the treatment's levels, as text. Older pickles lack them.
     arm_levels: tuple[str, ...] = ()
+    #: Under `baseline=`, each outcome with its own terms. They are among the `controls`, unless
+    #: they are covariates.
+    baseline: tuple[tuple[str, tuple[str, ...]], ...] = ()
+
+    @property
+    def shared_controls(self) -> tuple[str, ...]:
+        """The controls, but for any baseline."""
+        own = {term for _, terms in self.baseline for term in terms}
+        return tuple(term for term in self.controls if term not in own)
 
     @property
     def error_kind(self) -> str:
@@ -80,7 +89,7 @@ def _known_range(counts: Iterable[int]) -> str:
 
 
 def design_phrase(designs: Sequence[ReportedDesign], name: Namer = str) -> str:
-    """One phrase for designs that differ only in their numbers of strata and clusters."""
+    """One phrase for designs that differ only in baselines and numbers of strata and clusters."""
     first = designs[0]
     units = "units"
     if first.cluster:
@@ -96,9 +105,30 @@ def design_phrase(designs: Sequence[ReportedDesign], name: Namer = str) -> str:
         text = f"complete randomization of {units}"
     if first.weights:
         text += f", weighted by {name(first.weights)}"
-    if first.controls:
-        text += f", controlling for {listed(map(name, first.controls))}"
+    controls = [name(term) for term in first.shared_controls]
+    baselines = dict(pair for design in designs for pair in design.baseline)
+    if any(baselines.values()):
+        whose = "each outcome's own" if len(baselines) > 1 else "the outcome's"
+        # It comes first, where a long list of controls does not cut it off.
+        controls.insert(0, f"{whose} baseline ({baselines_phrase(baselines, name)})")
+    if controls:
+        text += f", controlling for {listed(controls)}"
     return text
+
+
+def baselines_phrase(baselines: Mapping[str, Sequence[str]], name: Namer, most: int = 12) -> str:
+    """As "math_0 for math and none for hindi"; or a single outcome's terms alone."""
+    terms = {outcome: listed(map(name, own)) or "none" for outcome, own in baselines.items()}
+    if len(terms) == 1:
+        return next(iter(terms.values()))
+    # Outcomes that have the same baseline, or none, are named together.
+    outcomes: dict[str, list[str]] = {}
+    for outcome, text in terms.items():
+        outcomes.setdefault(text, []).append(name(outcome))
+    pairs = [f"{text} for {listed(names, most)}" for text, names in outcomes.items()]
+    if any(" and " in pair for pair in pairs):
+        return "; ".join(pairs)
+    return listed(pairs, most)
 
 
 def arm_texts(*levels: Any) -> tuple[str, ...]:

@@ -58,6 +58,8 @@ class HetResult(InSubgroup, Tabulated):
         The outcome's label and the two levels compared.
     arm_levels : tuple of str
         All the treatment's levels, as text.
+    baseline : tuple
+        With `baseline=`, the outcome and its own terms, as a pair; in a joint test, one for each.
     subgroup
         The group of `by=`, or the key under which `combine` got this result; otherwise None.
     takeup, first_stage
@@ -119,6 +121,7 @@ class HetResult(InSubgroup, Tabulated):
     weights: str | None = None
     own_assignments: bool = False
     arm_levels: tuple[str, ...] = ()
+    baseline: tuple[tuple[str, tuple[str, ...]], ...] = ()
     #: The outcomes of a joint test.
     joint: tuple[str, ...] = ()
     null_distribution: Floats | None = None

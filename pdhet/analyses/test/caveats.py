@@ -56,9 +56,9 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
         template = "n_resamples was not used: asymptotic inference makes no draws."
         contrast.notes.append(info("unused_draws", template))
     caveats = [
-        _test_caveats(outcome, inferred, contrast, call)
+        _test_caveats(outcome, filled, inferred, contrast, call)
         + dominance_note(outcome, min(contrast.arm_rows))
-        for outcome in contrast.descriptives
+        for outcome, filled in zip(contrast.descriptives, contrast.filled_places, strict=True)
     ]
     contrast.notes += joint_caveats(call.joint, caveats) if call.joint else caveats[0]
     if inferred.caught is not None:
@@ -68,7 +68,11 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
 
 
 def _test_caveats(
-    outcome: Descriptives, inferred: Inference, contrast: Contrast, call: Call
+    outcome: Descriptives,
+    filled: dict[str, list[int]],
+    inferred: Inference,
+    contrast: Contrast,
+    call: Call,
 ) -> list[Note]:
     """What else than varying effects could make this outcome's test reject."""
     outcome = beyond_bounds(outcome, contrast.bounds)
@@ -79,5 +83,5 @@ def _test_caveats(
     notes += other_pile_notes(outcome, any(note.kind == "heaps" for note in inferred.notes))
     # Beside an atom, the test fits no slope on the covariates.
     if inferred.plan.adjustment != "none":
-        notes += filled_moderator_notes(outcome, contrast.filled_places)
+        notes += filled_moderator_notes(outcome, filled)
     return notes

@@ -4,12 +4,11 @@ import numpy as np
 
 from pdhet.data.fingerprints import RowFingerprint
 from pdhet.estimation.descriptives import Descriptives
-from pdhet.formulas.model import bound_text
 from pdhet.inference.pvalues import Inference
 from pdhet.notes import in_order, warning, warnings_among
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.contrast import Contrast
-from pdhet.pipeline.recording import provenance, reported_design
+from pdhet.pipeline.recording import covariate_names, provenance, reported_design
 from pdhet.results.result import HetResult
 
 
@@ -61,7 +60,7 @@ def het_result(
         n_resamples=0 if inferred.null_distribution is None else len(inferred.null_distribution),
         exhaustive=inferred.exhaustive,
         seed=options.seed,
-        covariates=tuple(map(bound_text, model.covariates)),
+        covariates=covariate_names(contrast, call),
         **reported_design(contrast, call)._asdict(),
         joint=call.joint,
         subgroup=contrast.subgroup.name,

@@ -9,7 +9,6 @@ from pdhet.analyses.test.family import adjusted_family
 from pdhet.analyses.test.frames import compare_in_memory
 from pdhet.analyses.test.recording import het_result
 from pdhet.caller import guarding_warning_filters
-from pdhet.data.experiment import Experiment
 from pdhet.data.fingerprints import RowFingerprint, row_fingerprint
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG
@@ -17,6 +16,7 @@ from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
 from pdhet.pipeline.call import check_call, is_dask
 from pdhet.pipeline.contrast import Contrast, is_alone, issue_warnings
+from pdhet.pipeline.experiments import Experiments
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 
@@ -38,11 +38,12 @@ def run_tests(
 
         contrasts, n_ungrouped = compare_in_partitions(data, call)
     else:
-        experiment = Experiment(data, call.model, call.assignments)
-        contrasts = compare_in_memory(experiment, call)
+        experiments = Experiments(data, call)
+        contrasts = compare_in_memory(experiments, call)
+        experiment = experiments.first
         n_ungrouped = len(data) - sum(subgroup.n_rows for subgroup in experiment.subgroups)
         if any(map(_drew_rows, contrasts)):
-            source = experiment.fingerprint
+            source = experiments.fingerprint
             kept = experiment.data.kept
             with guarding_warning_filters:
                 fingerprint = row_fingerprint(data, call.model, kept, experiment.arm)

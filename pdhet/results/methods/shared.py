@@ -6,7 +6,7 @@ from pdhet.notes import Note, info, verbatim
 from pdhet.nulls.table import NULLS, null_of
 from pdhet.nulls.wording import Wording
 from pdhet.render.words import Namer
-from pdhet.results.methods.paragraph import FitOptions
+from pdhet.results.methods.paragraph import FitOptions, baseline_note
 from pdhet.results.reported_design import (
     ReportedDesign,
     arms_compared,
@@ -59,6 +59,18 @@ def design_of(options: FitOptions) -> ReportedDesign | None:
 def fitted_terms(options: FitOptions, role: str = "covariates") -> tuple[str, ...]:
     """The covariates or the controls, with the dummies for any gaps in them."""
     return with_gap_dummies(options.get(role, ()), options.get("filled_terms", ()))
+
+
+def named_controls(options: FitOptions) -> tuple[str, ...]:
+    """The controls, with any baseline as "the baseline", so that outcomes share their sentences."""
+    design = design_of(options)
+    if design is None:
+        return ()
+    if design.shared_controls == design.controls:
+        return design.controls
+    # Only a joint test has several outcomes.
+    baseline = "each outcome's baseline" if len(design.baseline) > 1 else "the baseline"
+    return (*design.shared_controls, baseline)
 
 
 def claim(options: FitOptions, outcome: str, name: Namer) -> str:
@@ -117,6 +129,7 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
         sentences.append(info("filled_terms", template, terms=filled))
     if design is not None:
         sentences += [_assignment(design), *_weighting(design, options)]
+        sentences += [baseline_note(outcome, terms) for outcome, terms in design.baseline]
     return sentences
 
 
@@ -255,7 +268,7 @@ def average_effect(options: FitOptions, with_covariates: bool = True) -> list[No
             f"The offer's effects on the outcome and on take-up are each {estimate}, and their "
             f"ratio has {_ERRORS[design.error_kind]}."
         )
-    controls = fitted_terms(options, "controls")
+    controls = with_gap_dummies(named_controls(options), options.get("filled_terms", ()))
     return [info("average", template, covariates=covariates, controls=controls)]
 
 

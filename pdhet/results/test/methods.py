@@ -213,7 +213,7 @@ def _pooled_fit(options: FitOptions) -> list[Note]:
     template = "One fit for both arms removes {controls}, by " + shared.ESTIMATORS[fit]
     if fit == "Huber" and options.get("heavy_tails"):
         template += ", as the tails are heavy"
-    return [info("pooled_fit", template + ".", controls=options["controls"])]
+    return [info("pooled_fit", template + ".", controls=shared.named_controls(options))]
 
 
 def _refit(options: FitOptions) -> list[Note]:

@@ -113,8 +113,9 @@ class _Sentence(NamedTuple):
 
 
 def _design_kind(result: HetResult) -> Hashable:
-    """Equal for designs that differ only in their numbers of strata and clusters."""
-    return result.strata, result.cluster, result.weights, result.controls, result.own_assignments
+    """Equal for designs that differ only in baselines and numbers of strata and clusters."""
+    controls = result._reported_design.shared_controls, bool(result.baseline)
+    return result.strata, result.cluster, result.weights, controls, result.own_assignments
 
 
 def _sentences(results: Sequence[HetResult], name: Namer) -> list[list[_Sentence]]:
