@@ -61,7 +61,7 @@ def count_losses(data: CompleteRows, within: Bools | None = None) -> Losses:
     for column, lacking in data.lacking.items():
         add(losses.by_column, codes[lacking], column)
     lost = codes[data.lacking_terms]
-    has_outcomes = data.lacking_terms_outcomes
+    has_outcomes = [~lacking[data.lacking_terms] for lacking in data.lacking_outcomes]
     for place, has_outcome in [*enumerate(has_outcomes), (None, np.all(has_outcomes, axis=0))]:
         add(losses.to_terms, lost[has_outcome], place)
     return losses
@@ -127,9 +127,12 @@ def cells_of_rows(
 class Attrition(NamedTuple):
     """The share of each arm's rows that lack a column, and the test of their difference."""
 
-    missing_control: float
-    missing_treated: float
-    pvalue: float
+    missing_control: float = np.nan
+    missing_treated: float = np.nan
+    pvalue: float = np.nan
+
+
+NO_ATTRITION = Attrition(0.0, 0.0, 1.0)
 
 
 def measure_attrition(cells: Cells, rows: Ints, missing: Ints) -> Attrition:
@@ -142,8 +145,11 @@ def measure_attrition(cells: Cells, rows: Ints, missing: Ints) -> Attrition:
     from scipy.special import ndtr
 
     if not missing.any():
-        return Attrition(0.0, 0.0, 1.0)
-    control, treated = np.bincount(cells.treated, missing, 2) / np.bincount(cells.treated, rows, 2)
+        return NO_ATTRITION
+    arm_rows = np.bincount(cells.treated, rows, 2)
+    if not arm_rows.all():
+        return Attrition()
+    control, treated = np.bincount(cells.treated, missing, 2) / arm_rows
     excess = missing - rows * (missing.sum() / rows.sum())
     if cells.given is not None:
         scores = gap_scores_in_draws(excess[:, None], cells.treated, cells.given)
@@ -166,20 +172,24 @@ def _missing_sums(cells: Cells, rows: Ints, missing: Ints, excess: Floats) -> St
     return StratumSums(summed(rows)[:, :, 0].astype(int), summed(missing), summed(missing))
 
 
-def attrition_notes(
-    outcome: Attrition,
+def attrition_notes(outcome: Attrition) -> list[Note]:
+    """A caveat if one arm lacks the outcome more often than the other."""
+    return _gap_notes("The outcome", outcome, ATTRITION_LEVEL)
+
+
+def loss_notes(
     losses: Losses,
     arms: Arms,
     arm: int,
     complete: Ints,
     pvalues: Mapping[str, float],
 ) -> list[Note]:
-    """Caveats on the outcome and each other column that one arm lacks more often than the other.
+    """Caveats on each other column that one arm lacks more often than the other.
 
-    `complete` counts the two arms' rows that were kept, and `pvalues` are the other columns'.
+    `complete` counts the two arms' rows that were kept, and `pvalues` are the columns'.
     """
     assigned = complete + _by_arm(losses.rows, arms, arm).get((), 0)
-    notes = _gap_notes("The outcome", outcome, ATTRITION_LEVEL)
+    notes = []
     lacking = _by_arm(losses.by_column, arms, arm)
     for (column,), rows in lacking.items():
         control, treated = rows / assigned

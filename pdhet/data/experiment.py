@@ -12,11 +12,12 @@ from pdhet.arrays import Bools, Floats, Ints
 from pdhet.caller import guarding_warning_filters
 from pdhet.data.assignments import check_draws, read_assignments, uneven_chances
 from pdhet.data.attrition import (
+    NO_ATTRITION,
     Attrition,
-    attrition_notes,
     cells_of_rows,
     count_losses,
     covariate_cost_note,
+    loss_notes,
     measure_attrition,
 )
 from pdhet.data.codebook import Codebook
@@ -181,8 +182,7 @@ class Experiment:
         rows = compared & observed
         complete = np.bincount(select(self.arm, compared) > 0, minlength=2)
         check_subgroup_has_arms(complete)
-        notes = attrition_notes(
-            self.attrition(compared, observed),
+        notes = loss_notes(
             count_losses(self.data, within),
             self.arms,
             arm,
@@ -261,27 +261,27 @@ class Experiment:
         key, n_keys = self._keys(compared, rows, first)
         return rows, Design(treated, stratum, unit, share, key, n_keys, arm - 1, given)
 
-    def attrition(self, compared: Bools, observed: Bools) -> Attrition:
-        """How often each arm lacks an outcome, among the complete rows that are `compared`."""
-        missing = select(~observed, compared)
-        if not missing.any():
-            return Attrition(0.0, 0.0, 1.0)
-        treated = select(self.arm, compared) > 0
-        stratum, cluster = (
-            None if codes is None else select(codes, compared)
-            for codes in (self.stratum, self.cluster)
-        )
-        given = None if self.given is None else self.given[:, compared]
-        cells, cell = cells_of_rows(treated, stratum, cluster, given)
-        rows = np.bincount(cell, minlength=len(cells.treated))
-        return measure_attrition(cells, rows, np.bincount(cell[missing], minlength=len(rows)))
+    def attrition(self, arm: int, place: int | None, subgroup: Subgroup) -> Attrition:
+        """How often each arm lacks an outcome or, under None, any of them."""
+        outcomes = self.data.lacking_outcomes
+        lacking = np.any(outcomes, axis=0) if place is None else outcomes[place]
+        if not lacking.any():
+            return NO_ATTRITION
+        return self._measure_losses([lacking], arm, subgroup.rows)[0]
 
     def _loss_pvalues(self, arm: int, within: Bools | None) -> dict[str, float]:
-        """The attrition p-value of each column with gaps, among the rows whose design is known."""
-        data = self.data
-        # The user's own assignments are kept for the complete rows alone.
-        if not data.lacking or self.given is not None:
+        """The attrition p-value of each other column with gaps."""
+        lacking = self.data.lacking
+        if not lacking or self.given is not None:
             return {}
+        measured = self._measure_losses(list(lacking.values()), arm, within)
+        return {column: each.pvalue for column, each in zip(lacking, measured, strict=True)}
+
+    def _measure_losses(
+        self, masks: list[Bools], arm: int, within: Bools | None
+    ) -> list[Attrition]:
+        """The attrition that each mask of the frame's rows shows, where the design is known."""
+        data = self.data
         codes = [self.arms.code_of(level) for level in data.assigned.levels]
         # A row without an arm has the code -1, and so takes the last entry.
         row_arm = np.array([-1 if code is None else code for code in [*codes, None]], np.int8)
@@ -292,16 +292,20 @@ class Experiment:
         design = data.assigned_strata, data.assigned_cluster
         for labels in filter(None, design):
             compared &= labels.codes >= 0
+        given = None
+        if self.given is not None:
+            # The user's own assignments are kept for the complete rows alone.
+            compared &= data.kept
+            given = self.given[:, compared[data.kept]]
+        if not compared.any():
+            return [Attrition()] * len(masks)
         stratum, cluster = (
             None if labels is None else select(labels.codes, compared) for labels in design
         )
-        cells, cell = cells_of_rows(select(row_arm, compared) > 0, stratum, cluster)
+        cells, cell = cells_of_rows(select(row_arm, compared) > 0, stratum, cluster, given)
         rows = np.bincount(cell, minlength=len(cells.treated))
-        pvalues = {}
-        for column, lacking in data.lacking.items():
-            missing = np.bincount(cell[select(lacking, compared)], minlength=len(rows))
-            pvalues[column] = measure_attrition(cells, rows, missing).pvalue
-        return pvalues
+        missing = (np.bincount(cell[select(mask, compared)], minlength=len(rows)) for mask in masks)
+        return [measure_attrition(cells, rows, counts) for counts in missing]
 
     def outcome(self, place: int | None) -> Floats:
         """One outcome on the complete rows; under None, all of them side by side."""

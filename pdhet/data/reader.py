@@ -50,9 +50,9 @@ class CompleteRows:
     assigned_cluster: Labels | None
     #: The frame's rows that lack each column, for those columns that some row lacks.
     lacking: dict[str, Bools]
-    #: Those that lack nothing but a covariate or a control, and which of these have each outcome.
+    #: Those that lack nothing but a covariate or a control, and those that lack each outcome.
     lacking_terms: Bools
-    lacking_terms_outcomes: list[Bools]
+    lacking_outcomes: list[Bools]
 
     @property
     def size(self) -> int:
@@ -251,7 +251,6 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
             censuses[f"{TREATMENT} {place}"] = count_labels(select(part, kept), dtype)
     lacking = {name: ~has for name, has in present.items() if not has.all()}
     outcomes = [reader.outcome(factor, kept) for factor in model.outcomes]
-    lacking_terms = has_design & ~kept
     return CompleteRows(
         kept=kept,
         treatment=treatment,
@@ -273,6 +272,6 @@ def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> Complet
         assigned_cluster=cluster,
         # A gap that is filled is still a sign of attrition if one arm has more of them.
         lacking=lacking | {name: ~has for name, has in known.items() if not has.all()},
-        lacking_terms=lacking_terms,
-        lacking_terms_outcomes=[~np.isnan(y[lacking_terms]) for y in outcomes],
+        lacking_terms=has_design & ~kept,
+        lacking_outcomes=[np.isnan(y) for y in outcomes],
     )

@@ -8,13 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats, Ints
-from pdhet.data.attrition import (
-    Attrition,
-    attrition_notes,
-    cells_of_rows,
-    covariate_cost_note,
-    measure_attrition,
-)
+from pdhet.data.attrition import NO_ATTRITION, Attrition, covariate_cost_note, loss_notes
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import count_cells, unequal_shares
 from pdhet.data.experiment import check_arms, check_nested, check_subgroup_has_arms, one_armed_note
@@ -22,7 +16,7 @@ from pdhet.data.reader import TREATMENT, dropped_rows_template, read_frame, sele
 from pdhet.data.sample import DesignCounts, Rows
 from pdhet.data.subgroups import Subgroup, plain_name, subgroup_order
 from pdhet.data.treatment import Arms
-from pdhet.distributed.losses import loss_pvalues
+from pdhet.distributed.losses import measure_losses
 from pdhet.distributed.survey import Survey
 from pdhet.errors import HetError
 from pdhet.formulas.columns import Labels, id_key, label_key
@@ -79,18 +73,19 @@ class Coding:
         self.cell_stratum = np.array([self.strata[key] for key in strata])
         self.cell_cluster = np.array([self.clusters[key] for key in clusters])
         self.cell_subgroup = np.array([self.places[label_key(key)] for key in subgroups])
-        self.loss_pvalues = loss_pvalues(survey, self.arms, self.places, model.cluster is not None)
+        self._has_gaps = bool(survey.lacking)
+        self._attrition = measure_losses(survey, self.arms, self.places, model.cluster is not None)
         if model.cluster is not None:
             for what, within in (("treatment", self.cell_arm), ("stratum", self.cell_stratum)):
                 check_nested(self.cell_cluster, within, list(self.clusters), model.cluster, what)
 
-    def attrition(self, compared: Bools, complete: Ints, observed: Ints) -> Attrition:
-        """How often each arm lacks an outcome, from each cell's complete and observed rows."""
-        cluster = None if self.model.cluster is None else self.cell_cluster[compared]
-        treated = self.cell_arm[compared] > 0
-        cells, cell = cells_of_rows(treated, self.cell_stratum[compared], cluster)
-        rows = np.bincount(cell, complete[compared])
-        return measure_attrition(cells, rows, rows - np.bincount(cell, observed[compared]))
+    def attrition(self, outcome: int, arm: int, subgroup: int) -> Attrition:
+        """How often each arm lacks an outcome."""
+        if not self._has_gaps:
+            return NO_ATTRITION
+        if (subgroup, arm) not in self._attrition:
+            return Attrition()
+        return self._attrition[subgroup, arm].get(outcome, NO_ATTRITION)
 
     def subsample(self, outcome: int, arm: int, subgroup: int, counts: Ints) -> Subsample:
         """The design of one comparison, and the notes on the rows that it loses.
@@ -118,9 +113,9 @@ class Coding:
         check_subgroup_has_arms(complete)
         check_arms(units, clustered)
         usable = units.min(axis=1) > 0
-        attrition = self.attrition(compared, eligible, rows)
-        pvalues = self.loss_pvalues.get((subgroup, arm), {})
-        notes = attrition_notes(attrition, losses, self.arms, arm, complete, pvalues)
+        measured = self._attrition.get((subgroup, arm), {})
+        pvalues = {name: each.pvalue for name, each in measured.items() if isinstance(name, str)}
+        notes = loss_notes(losses, self.arms, arm, complete, pvalues)
         notes += covariate_cost_note(losses, self.arms, arm, outcome, row_counts.sum())
         if lost := row_counts[~usable].sum():
             notes.append(one_armed_note(int(row_counts[~usable].any(axis=1).sum()), lost))

@@ -1,20 +1,23 @@
-"""The survey's rows that lack a column other than the outcome, tested under the design."""
+"""The survey's rows that lack an outcome or another column, tested under the design."""
 
 from typing import Any
 
 import numpy as np
 
 from pdhet.arrays import Ints
-from pdhet.data.attrition import cells_of_rows, measure_attrition
+from pdhet.data.attrition import Attrition, cells_of_rows, measure_attrition
 from pdhet.data.treatment import Arms
 from pdhet.distributed.survey import Survey
 from pdhet.formulas.columns import label_key
 
 
-def loss_pvalues(
+def measure_losses(
     survey: Survey, arms: Arms, subgroups: dict[Any, int], clustered: bool
-) -> dict[tuple[int, int], dict[str, float]]:
-    """By subgroup and treated arm, each column's p-value. `subgroups` has their places by key."""
+) -> dict[tuple[int, int], dict[int | str, Attrition]]:
+    """By subgroup and treated arm, the attrition of each outcome or column that some row lacks.
+
+    An outcome goes by its place, and a column by its name. `subgroups` has their places by key.
+    """
     if not survey.lacking:
         return {}
     keys = dict.fromkeys([*survey.cells, *(key for key, _ in survey.lacking)])
@@ -31,7 +34,7 @@ def loss_pvalues(
     subgroup_of = np.array([subgroups[label_key(group)] for group in groups])
     stratum_of = _numbered(strata)
     cluster_of = _numbered(clusters)
-    pvalues: dict[tuple[int, int], dict[str, float]] = {}
+    measured: dict[tuple[int, int], dict[int | str, Attrition]] = {}
     for subgroup in subgroups.values():
         for arm in range(1, len(arms.levels)):
             compared = np.isin(arm_of, (0, arm)) & (subgroup_of == subgroup)
@@ -40,12 +43,12 @@ def loss_pvalues(
             cluster = cluster_of[compared] if clustered else None
             cells, cell = cells_of_rows(arm_of[compared] > 0, stratum_of[compared], cluster)
             assigned = np.bincount(cell, rows[compared])
-            pvalues[subgroup, arm] = {
-                column: measure_attrition(cells, assigned, np.bincount(cell, lost[compared])).pvalue
+            measured[subgroup, arm] = {
+                column: measure_attrition(cells, assigned, np.bincount(cell, lost[compared]))
                 for column, lost in lacking.items()
                 if column is not None
             }
-    return pvalues
+    return measured
 
 
 def _numbered(labels: tuple[Any, ...]) -> Ints:

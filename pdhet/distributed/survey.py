@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,9 @@ from pdhet.formulas.model import Model
 from pdhet.formulas.slips import Findings
 from pdhet.notes import Note
 
+#: An outcome's place, another column's name, or None for whatever gets a row dropped.
+Lacked: TypeAlias = int | str | None
+
 
 @dataclass
 class Survey:
@@ -34,8 +37,8 @@ class Survey:
     total_weight: float = 0.0
     #: Complete rows for each outcome, then for any, by (arm, stratum, cluster, subgroup).
     cells: dict[tuple[Any, ...], Ints] = field(default_factory=dict)
-    #: By the same cells, the rows that lack each other column, and under None those dropped.
-    lacking: Counter[tuple[tuple[Any, ...], str | None]] = field(default_factory=Counter)
+    #: By the same cells, complete or not, the rows that lack each thing.
+    lacking: Counter[tuple[tuple[Any, ...], Lacked]] = field(default_factory=Counter)
     #: Of each factor of the covariates and controls by its code, and of the treatment under "".
     censuses: dict[str, Census] = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings)
@@ -109,17 +112,18 @@ def _cells(data: CompleteRows) -> dict[tuple[Any, ...], Ints]:
     return dict(zip(_cell_keys(parts, distinct, shape), counts, strict=True))
 
 
-def _lacking(data: CompleteRows) -> Counter[tuple[tuple[Any, ...], str | None]]:
+def _lacking(data: CompleteRows) -> Counter[tuple[tuple[Any, ...], Lacked]]:
     """A partition's `Survey.lacking`, among the rows whose arm, design and subgroup are known."""
-    counts: Counter[tuple[tuple[Any, ...], str | None]] = Counter()
-    if not data.lacking:
+    counts: Counter[tuple[tuple[Any, ...], Lacked]] = Counter()
+    outcomes = {place: rows for place, rows in enumerate(data.lacking_outcomes) if rows.any()}
+    if not data.lacking and not outcomes:
         return counts
     absent = Labels(np.zeros(len(data.kept), int), [None])
     design = data.assigned, data.assigned_strata, data.assigned_cluster, data.subgroups
     parts = [labels or absent for labels in design]
     is_placed = np.logical_and.reduce([part.codes >= 0 for part in parts])
     shape = [max(len(part.levels), 1) for part in parts]
-    for column, lacking in [(None, ~data.kept), *data.lacking.items()]:
+    for column, lacking in [(None, ~data.kept), *data.lacking.items(), *outcomes.items()]:
         places = np.flatnonzero(lacking & is_placed)
         cell = np.ravel_multi_index([part.codes[places] for part in parts], shape)
         distinct, rows = np.unique(cell, return_counts=True)

@@ -9,6 +9,7 @@ import numpy as np
 from pdhet.arrays import Ints
 from pdhet.caller import warn
 from pdhet.compute.passes import Algorithm, together
+from pdhet.data.attrition import Attrition
 from pdhet.data.sample import DesignCounts
 from pdhet.data.subgroups import Subgroup
 from pdhet.data.terms import Terms
@@ -48,6 +49,7 @@ class Contrast:
     n_rows: int
     notes: list[Note]
     refusal: UntestableError | None = None
+    attrition: Attrition = field(default_factory=Attrition)
     design_counts: DesignCounts | None = None
     arm_rows: tuple[int, int] = (0, 0)
     estimates: Estimates = field(default_factory=Estimates)

@@ -10,6 +10,7 @@ import numpy as np
 from pdhet.arrays import Bools
 from pdhet.compute.passes import run
 from pdhet.compute.workers import Workers, workers
+from pdhet.data.attrition import attrition_notes
 from pdhet.data.experiment import Experiment, Subset
 from pdhet.data.sample import Sample
 from pdhet.errors import HetError, UntestableError
@@ -85,7 +86,11 @@ def drive(
 
 def _contrasts(experiment: Experiment, call: Call) -> list[Contrast]:
     subgroups = [(group, experiment.arm_rows(group)) for group in experiment.subgroups]
-    return list(each_contrast(call, experiment.model, experiment.arms, subgroups, experiment.notes))
+    arms = experiment.arms
+    contrasts = list(each_contrast(call, experiment.model, arms, subgroups, experiment.notes))
+    for contrast in contrasts:
+        contrast.attrition = experiment.attrition(contrast.arm, contrast.place, contrast.subgroup)
+    return contrasts
 
 
 def _with_same_rows(contrasts: list[Contrast], experiment: Experiment) -> list[list[Contrast]]:
@@ -137,7 +142,7 @@ def _case(
     has_learner: bool,
 ) -> Case:
     """Prepare the contrast's sample, fit its regression, check its design and describe it."""
-    contrast.notes += subset.notes
+    contrast.notes += attrition_notes(contrast.attrition) + subset.notes
     contrast.notes += experiment.covariate_cost(contrast.arm, contrast.place, contrast.subgroup)
     outcome = Outcome(contrast.outcome, experiment.outcome(contrast.place))
     sample, notes = call.null.prepared(subset.sample(outcome.values), outcome)

@@ -12,6 +12,7 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.compute.passes import Algorithm, Pass, scan, together, total
 from pdhet.compute.workers import Progress
+from pdhet.data.attrition import attrition_notes
 from pdhet.data.codebook import term_places
 from pdhet.data.terms import Terms
 from pdhet.distributed.cluster import Partitions
@@ -96,7 +97,7 @@ def _start(
     def fitted(contrast: Contrast, subsample: Subsample) -> Algorithm[None]:
         contrast.design_counts = subsample.design_counts
         contrast.arm_rows = subsample.arm_rows
-        contrast.notes += subsample.notes
+        contrast.notes += attrition_notes(contrast.attrition) + subsample.notes
         contrast.terms = Terms.of(covariates, controls, model.strata).in_strata(
             list(coding.strata), np.flatnonzero(subsample.strata >= 0)
         )
@@ -122,8 +123,9 @@ def _start(
     running = []
     for contrast in contrasts:
         assert contrast.place is not None
+        place = contrast.subgroup_place
+        contrast.attrition = coding.attrition(contrast.place, contrast.arm, place)
         with refusing(contrast):
-            place = contrast.subgroup_place
             subsample = coding.subsample(contrast.place, contrast.arm, place, counts)
             running.append((_Source(coding, subsample), fitted(contrast, subsample)))
     return contrasts, running

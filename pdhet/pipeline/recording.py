@@ -80,6 +80,9 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         recorded["by_outcome"] = tuple(zip(call.joint, choices, strict=True))
     return {
         **note_fields(contrast.notes),
+        "missing_treated": contrast.attrition.missing_treated,
+        "missing_control": contrast.attrition.missing_control,
+        "attrition_pvalue": contrast.attrition.pvalue,
         "_null": tuple(call.null.settings.items()),
         "_recorded": tuple(recorded.items()),
     }

@@ -1,5 +1,6 @@
 """What every result of one contrast records of how it came about."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -11,6 +12,7 @@ from pdhet.nulls.table import null_of
 from pdhet.nulls.wording import Wording
 from pdhet.render.style import Style
 from pdhet.render.words import Namer
+from pdhet.results.attrition import ATTRITION_COLUMNS
 from pdhet.results.methods.paragraph import Steps, paper_names, paragraph
 from pdhet.results.methods.shared import software
 from pdhet.results.migrations import recovered_fields
@@ -39,6 +41,11 @@ class Reported(Stored):
     """
 
     notes: tuple[str, ...] = ()
+    #: The share of each arm's rows that lack the outcome, and the test of their difference under
+    #: the design. NaN in results of 0.4.0 and before.
+    missing_treated: float = math.nan
+    missing_control: float = math.nan
+    attrition_pvalue: float = math.nan
     #: The fields of each `Note`.
     _notes: tuple[tuple[Any, ...], ...] = ()
     #: The null's settings, and the plan with the options that no other field holds, as pairs.
@@ -64,6 +71,8 @@ class Reported(Stored):
         options.pop("arm_levels", None)
         if not options.get("baseline"):
             options.pop("baseline", None)
+        if self.missing_treated > 0 or self.missing_control > 0:
+            options |= {name: getattr(self, name) for name in ATTRITION_COLUMNS}
         for note in self._typed_notes:
             if note.kind in _OPTIONS_IN_NOTES:
                 option, field = _OPTIONS_IN_NOTES[note.kind]

@@ -54,6 +54,8 @@ class HetResult(InSubgroup, Tabulated):
     nobs, n_treated, n_control, n_dropped : int
         Rows used, by arm, and rows that were left out: the frame's or the subgroup's, but for the
         complete rows of other arms.
+    missing_treated, missing_control, attrition_pvalue : float
+        The share of each arm that lacks the outcome, and the test of their difference.
     outcome, treatment, control
         The outcome's label and the two levels compared.
     arm_levels : tuple of str

@@ -106,3 +106,68 @@ def test_every_call_notes_a_small_gap(call):
     df.loc[1:40:2, "y"] = np.nan
     result = getattr(df.het, call)("y ~ D | x", **FEW_DRAWS)
     assert "4.0% of the treated and 0.0% of the controls" in " ".join(result.notes)
+
+
+def with_losses():
+    """Of 200 in each arm, 30 treated and 10 controls lack y. Half of them lack x too."""
+    df = trial(400)
+    lost = np.r_[1:60:2, 0:20:2]
+    df.loc[lost, "y"] = np.nan
+    df.loc[lost[::2], "x"] = np.nan
+    return df
+
+
+def attrition_of(result):
+    return result.missing_treated, result.missing_control, result.attrition_pvalue
+
+
+@pytest.mark.parametrize(
+    ("call", "options"),
+    [
+        *((call, {}) for call in ("test", "effects", "moderators", "decompose")),
+        ("sorted_groups", {"n_repeats": 1}),
+        ("placebo", {"n_simulations": 1}),
+        ("power", {"n_simulations": 1, "sizes": [1], "alternatives": "scale"}),
+    ],
+)
+def test_every_result_has_the_shares_of_all_who_were_assigned(call, options):
+    result = getattr(with_losses().het, call)("y ~ D | x", **FEW_DRAWS, **options)
+    pearson = chi2_contingency([[30, 170], [10, 190]], correction=False)[1]
+    assert attrition_of(result) == (0.15, 0.05, pytest.approx(pearson, rel=0.02))
+    assert (
+        "missing for 15.0% of the treated and 5.0% of the controls (p < 0.001" in result.methods()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
+def test_each_outcome_arm_and_subgroup_has_its_own_shares_on_pandas_and_dask():
+    df = with_losses().assign(D=lambda d: d.index % 3, g=lambda d: d.index % 2)
+    in_memory = df.het.test("y + z ~ D | x", by="g", **FEW_DRAWS)
+    in_parts = dd.from_pandas(df, 2).het.test("y + z ~ D | x", by="g")
+    for result, on_dask in zip(in_memory, in_parts, strict=True):
+        shares = df[result.outcome].isna().groupby([df.g, df.D]).mean()[result.subgroup]
+        assert attrition_of(result)[:2] == pytest.approx((shares[result.treatment], shares[0]))
+        assert attrition_of(on_dask) == pytest.approx(attrition_of(result))
+    assert attrition_of(in_memory["z"][0]) == (0, 0, 1)
+    assert "missing for" not in in_memory["z"].methods()
+
+
+def test_a_joint_test_counts_the_rows_that_lack_any_outcome():
+    df = with_losses()
+    df.loc[100:118:2, "z"] = np.nan
+    assert attrition_of(df.het.joint_test("y + z ~ D", **FEW_DRAWS))[:2] == (0.15, 0.1)
+
+
+def test_an_outcome_that_an_arm_lacks_is_refused_with_its_shares():
+    df = trial(100).assign(z=lambda d: d.z.where(d.D == 0))
+    refused = df.het.test("y + z ~ D", **FEW_DRAWS)["z"]
+    assert np.isnan(refused.pvalue)
+    assert attrition_of(refused)[:2] == (1, 0)
+
+
+def test_a_table_of_tests_shows_attrition_on_request():
+    family = with_losses().het.test("y + z ~ D", **FEW_DRAWS)
+    columns = ["missing_treated", "missing_control", "attrition_pvalue", "pvalue"]
+    head, y, z = family.to_csv(columns=columns, notes=False).splitlines()
+    assert head.split(",")[3:] == ["Outcome missing: p-value", "p-value"]
+    assert y.startswith("y,15.0,5.0,<0.001,") and z.startswith("z,0.0,0.0,1.000,")

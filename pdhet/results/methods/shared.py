@@ -106,6 +106,24 @@ def _left_out(options: FitOptions) -> list[Note]:
     return sentences
 
 
+def _attrition(options: FitOptions) -> list[Note]:
+    """The arms' shares that lack the outcome, if any row does."""
+    if "attrition_pvalue" not in options:
+        return []
+    treated = options["missing_treated"]
+    control = options["missing_control"]
+    pvalue = options["attrition_pvalue"]
+    subject = "Some outcome" if options.get("joint") else "The outcome"
+    test = "p < 0.001" if pvalue < 0.001 else "p = {p:.3f}"
+    template = (
+        f"{subject} is missing for {{treated:.1%}} of the treated and {{control:.1%}} of the "
+        f"controls ({test} for their difference, under the design)."
+    )
+    # Merged into ranges, opposite losses would read as balanced.
+    kind = "treated_attrition" if treated > control else "control_attrition"
+    return [info(kind, template, treated=treated, control=control, p=pvalue)]
+
+
 def is_in_logs(options: FitOptions) -> bool:
     """Whether the plan's values are logs of the positive outcomes."""
     return options.get("effect") == "proportional"
@@ -121,6 +139,7 @@ def sample(options: FitOptions, name: Namer) -> list[Note]:
         arms = arms_compared(design.treatment_name, options["treatment"], options["control"], name)
     rows = options.get("n_analysed", options["nobs"])
     sentences = [info("sample", template + ".", rows=rows, arms=arms), *_left_out(options)]
+    sentences += _attrition(options)
     if filled := options.get("filled_terms"):
         template = (
             "Observations that lack {terms} are kept, with the gap filled by a constant and marked "

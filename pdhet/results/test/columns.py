@@ -9,6 +9,7 @@ import numpy as np
 from pdhet.render.grid import Cell, Column
 from pdhet.render.numbers import BLANK, Number, count, in_parentheses, probability
 from pdhet.render.style import Style
+from pdhet.results.attrition import ATTRITION_COLUMNS, attrition_cell
 from pdhet.results.test import sentences
 from pdhet.results.test.findings import COMPONENTS
 
@@ -20,6 +21,7 @@ COLUMNS = {
     "n_treated": Column("Treated"),
     "n_control": Column("Control"),
     "n_dropped": Column("Dropped"),
+    **ATTRITION_COLUMNS,
     "control_mean": Column("Control mean", latex=r"\shortstack[r]{Control\\mean}"),
     "control_sd": Column("Control sd"),
     "treated_sd": Column("Treated sd"),
@@ -54,6 +56,8 @@ _OF_THE_TEST = ("statistic", "zvalue", "bandwidth", "cumulative_probability")
 
 def column(field: str) -> Column:
     """A field's column, whose spanner keeps the test's p-value from passing for the ATE's."""
+    if field in ATTRITION_COLUMNS:
+        return COLUMNS[field]
     if field in _OF_THE_EFFECT:
         spanner = "Average effect"
     elif field in _OF_THE_TEST or field.startswith("pvalue"):
@@ -73,6 +77,8 @@ def cell(result: HetResult, field: str, style: Style) -> Cell:
         pvalues = {name: pvalue for name, _, pvalue, _ in result._components}
         return probability(pvalues.get(component, np.nan), style.digits)
     value = getattr(result, field)
+    if field in ATTRITION_COLUMNS:
+        return attrition_cell(field, value, style)
     if field in _IN_OUTCOME_UNITS:
         number = style.amount(value, result.ate_se)
         return in_parentheses(number) if field == "ate_se" else number

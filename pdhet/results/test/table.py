@@ -17,6 +17,7 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.results import subgroups
 from pdhet.results.adjustment import Adjustment
+from pdhet.results.attrition import attrition_legend
 from pdhet.results.test import sentences
 from pdhet.results.test.columns import COLUMNS, cell, column
 from pdhet.results.test.findings import COMPONENTS
@@ -115,6 +116,7 @@ def _legend(
     if "ate" in fields:
         notes += dict.fromkeys(sentences.standard_errors(result) for result in results)
     notes += [text for field, text in _MEANINGS.items() if field in fields]
+    notes += attrition_legend(fields)
     if "cumulative_probability" in fields:
         notes.append(
             "Cumulative probabilities are the percentage of the null distribution below the "
