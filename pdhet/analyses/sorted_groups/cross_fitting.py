@@ -44,7 +44,7 @@ class Procedure(NamedTuple):
     alpha: float
     cost: float
     #: The frame's index, if its rows' predictions are to be kept.
-    index: pd.Index | None
+    frame_index: pd.Index | None
 
 
 class _Split(NamedTuple):
@@ -113,13 +113,13 @@ def sort_by_prediction(case: Case, call: Call, asked: Procedure, pool: Workers) 
         product_columns=MAX_PRODUCT_COLUMNS if is_wide else None,
     )
     of_rows = {}
-    if asked.index is not None:
+    if asked.frame_index is not None:
         tie_breaks = generator(asked.n_repeats + 1).random(sample.size)
         one_fold = np.zeros(sample.size, int)
         sorting = sort_within_folds(mean_predictions, one_fold, weights, asked.n_groups, tie_breaks)
         places = np.flatnonzero(case.experiment.data.kept)[case.rows]
         predicted = ate + scale * mean_predictions
-        of_rows = prediction_fields(asked.index, places, predicted, sorting.group)
+        of_rows = prediction_fields(asked.frame_index, places, predicted, sorting.group)
     return SortedGroups(
         **member_fields(
             case.contrast, call, plan, n_folds=SORTING_FOLDS, n_repeats=asked.n_repeats
