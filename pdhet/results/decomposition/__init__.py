@@ -18,7 +18,7 @@ from pdhet.render.words import Namer, coefficient_name, namer
 from pdhet.results.columns import N_COLUMN, pvalue_column
 from pdhet.results.decomposition.methods import decomposition_steps
 from pdhet.results.decomposition.plots import plot_coefficients, plot_sensitivity
-from pdhet.results.decomposition.tables import NOISE, regression_table, summary_tables
+from pdhet.results.decomposition.tables import BOUNDS, NOISE, regression_table, summary_tables
 from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported_design import ReportedDesign
@@ -255,14 +255,15 @@ class Decomposition(Member):
             N_COLUMN: count(self.nobs),
             Column(self._wording.estimand): style.amount(self.ate, self.ate_se),
             Column("Explained sd"): style.amount(self.explained_sd),
-            Column("From", spanner="R2"): style.rounded(least, 3),
-            Column("To", spanner="R2"): style.rounded(most, 3),
+            Column("Lower", spanner="Bounds on R2"): style.rounded(least, 3),
+            Column("Upper", spanner="Bounds on R2"): style.rounded(most, 3),
             pvalue_column("Test of the slopes"): pvalue,
         }
 
     def _legend(self, style: Style) -> list[str]:
         terms = listed(style.name(term) for term, _, _ in self._terms) or "no covariate"
-        return [f"The p-value is the score test that the effect has no slope on {terms}.", NOISE]
+        test = f"The p-value is from the score test that the effect has no slope on {terms}."
+        return [test, BOUNDS, NOISE]
 
     def plot(
         self, ax: "Axes | str | None" = None, labels: Any = None, *, kind: str = "sensitivity"

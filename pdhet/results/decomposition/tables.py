@@ -12,9 +12,17 @@ from pdhet.render.table import Table, facts_table
 if TYPE_CHECKING:
     from pdhet.results.decomposition import Decomposition
 
+BOUNDS = (
+    "R2 is the share of the effects' variance that the covariates explain. Its bounds are point "
+    "estimates, not confidence limits."
+)
 NOISE = (
-    "The explained sd is net of the noise in the slopes. The share explained (R2), which the data "
-    "only bound, is not, so it can be positive where that sd is zero."
+    "The explained sd, that of the fitted effect, is corrected for the slopes' sampling error. R2 "
+    "is not, so it can be positive where that sd is zero."
+)
+_TAKEUP_SHARE = (
+    "Take-up's share is the part of the variance of the offer's effect that arises because only "
+    "some people comply."
 )
 
 
@@ -94,20 +102,28 @@ def _common_notes(result: Decomposition, style: Style) -> list[str]:
     """The notes that end both the summary and the paper's table."""
     notes = []
     if result._has_score_tests:
-        notes.append("The tests are score tests, so z need not be the coefficient over its SE.")
+        notes.append(
+            "Each z is a score test, so it need not equal the coefficient over its standard error."
+        )
     if result._stratified:
-        notes.append("Each z tests the estimate within strata; the coefficient pools the strata.")
+        notes.append(
+            "The tests are of the estimates within strata, from a regression with stratum fixed "
+            "effects. The coefficients are from one without them."
+        )
     if result.takeup:
-        notes.append("Slopes, sds and R2 are the compliers', by two-stage least squares.")
+        notes.append(
+            "The slopes, standard deviations and R2 are those of the compliers, by two-stage least "
+            "squares."
+        )
     return [*notes, *result._design(style.name), *result._remarks(style), *style.legend]
 
 
 def summary_tables(result: Decomposition, style: Style) -> list[Table]:
     """The test and the bounds, and then the coefficients."""
     caution = (
-        "The data bound the unexplained variation but do not identify it. Its lower bound is "
-        "positive even under a constant effect, so it is no evidence of heterogeneity: the "
-        "test is. Noise in the slopes inflates R2"
+        "The ranges are estimated bounds, not confidence limits: the data do not identify the "
+        "unexplained variation. Its lower bound is positive even under a constant effect, so it "
+        "is no evidence of heterogeneity: the test is. Noise in the slopes inflates R2"
     )
     if result._has_score_tests:
         caution += ", but is taken off the explained sd, which can be zero."
@@ -134,14 +150,14 @@ def _whole_fit(result: Decomposition, style: Style) -> dict[str, Number]:
         "Observations": count(result.nobs),
         "All slopes zero: p-value": probability(result.pvalue, style.digits, style.thresholds),
         "Explained sd of effects": style.amount(_explained_sd(result)),
-        "Share explained, at least": style.rounded(least, 3),
-        "Share explained, at most": style.rounded(most, 3),
+        "R2, estimated lower bound": style.rounded(least, 3),
+        "R2, estimated upper bound": style.rounded(most, 3),
         "First stage": style.number(result.first_stage),
     }
     if result.takeup:
         least, most = result.takeup_share_bounds
-        numbers["Take-up's share, at least"] = style.rounded(least, 3)
-        numbers["Take-up's share, at most"] = style.rounded(most, 3)
+        numbers["Take-up's share, estimated lower bound"] = style.rounded(least, 3)
+        numbers["Take-up's share, estimated upper bound"] = style.rounded(most, 3)
     for test in _joint_tests(result):
         pvalue = probability(test.pvalue, style.digits, style.thresholds)
         numbers[f"All of {style.name(test.term)}: p-value"] = pvalue
@@ -162,7 +178,10 @@ def regression_table(result: Decomposition, style: Style) -> Table:
         # The user's panels replace the one whose title names the outcome.
         notes.append(f"The outcome is {outcome}.")
     notes.append(note_on_errors("Standard errors are in parentheses."))
+    notes.append(BOUNDS)
     if result._has_score_tests:
         notes.append(NOISE)
+    if result.takeup:
+        notes.append(_TAKEUP_SHARE)
     notes += _common_notes(result, style)
     return Table(columns, rows, notes, keys=[*result._names, *whole_fit])

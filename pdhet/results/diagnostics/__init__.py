@@ -10,11 +10,17 @@ from pdhet.arrays import Floats
 from pdhet.render.axes import check_no_kind
 from pdhet.render.numbers import amount
 from pdhet.render.style import Style
-from pdhet.render.table import Table, facts_as_note
+from pdhet.render.table import Table
 from pdhet.render.words import Namer, namer
 from pdhet.results.diagnostics.methods import placebo_steps, power_steps
 from pdhet.results.diagnostics.plots import plot_placebo, plot_power
-from pdhet.results.diagnostics.tables import placebo_facts, placebo_table, power_facts, power_table
+from pdhet.results.diagnostics.tables import (
+    placebo_facts,
+    placebo_table,
+    power_facts,
+    power_setting,
+    power_table,
+)
 from pdhet.results.methods.paragraph import Steps
 from pdhet.results.reported import Reported
 from pdhet.results.tabulated import Tabulated
@@ -175,8 +181,8 @@ class PowerResult(Reported, Tabulated):
         return [power_facts(self, style), power_table(self, style)]
 
     def _printed(self, style: Style) -> list[Table]:
-        facts, table = self._layout(style)
-        return [replace(table, notes=[facts_as_note(facts), *table.notes])]
+        table = power_table(self, style)
+        return [replace(table, notes=[power_setting(self, style), *table.notes])]
 
     def plot(self, ax: "Axes | None" = None, labels: Any = None, *, kind: None = None) -> "Axes":
         """Draw the power curves. Needs the `plot` extra."""

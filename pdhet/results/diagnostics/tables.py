@@ -1,4 +1,4 @@
-"""The tables of `placebo` and `power`. A paper has the summary's facts as a note."""
+"""The tables of `placebo` and `power`: a summary's facts, and a paper's table with its notes."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pdhet.prose import listed
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.numbers import count
 from pdhet.render.style import Style
-from pdhet.render.table import Table, facts_as_note, facts_table
+from pdhet.render.table import Table, facts_table
 from pdhet.render.words import count_range, percent_level
 from pdhet.results.columns import N_COLUMN
 from pdhet.results.diagnostics.methods import MEANINGS
@@ -28,12 +29,22 @@ def _placebo_setting(result: PlaceboResult) -> dict[str, str]:
     }
 
 
+def _test_phrase(result: PlaceboResult | PowerResult) -> str:
+    """The simulated test, for a sentence in a paper."""
+    phrase = f"the {result.method.replace('_', ' ')} test of a constant effect"
+    if result.null:
+        phrase += f" ({result.null})"
+    if result.fit_options.get("recipe") == "paper":
+        phrase += ", as published,"
+    return f"{phrase} at the {percent_level(result.alpha)} level"
+
+
 def _placebo_notes(result: PlaceboResult, style: Style) -> list[str]:
     if result.over_rejects:
-        verdict = "This test rejects too often on this data when nothing happened"
+        verdict = "This test rejects too often on these data when the null is true"
         verdict += ": do not trust it here." if style.is_summary else "."
     else:
-        verdict = "There is no sign that this test rejects too often on this data."
+        verdict = "There is no sign that this test rejects too often on these data."
     return [verdict, *result._design(style.name), *result._remarks(style)]
 
 
@@ -59,8 +70,15 @@ def placebo_table(result: PlaceboResult, style: Style) -> Table:
     ]
     row: list[Cell] = [style.name(result.outcome), count(result.nobs), count(result.n_simulations)]
     row += [style.rounded(100 * rate, 1) for rate in (result.rejection_rate, *result.conf_int())]
-    setting = facts_as_note(facts_table("", _placebo_setting(result)))
-    notes = [f"{setting} The interval is at 95%.", *_placebo_notes(result, style)]
+    data = "the whole sample, with the estimated effect removed"
+    if result.source == "control":
+        data = "the control arm"
+    setting = (
+        f"Treatment was assigned again under the design to {data}. The rate is the share of those "
+        f"fake assignments rejected by {_test_phrase(result)}, with its 95% Clopper-Pearson "
+        "interval."
+    )
+    notes = [setting, *_placebo_notes(result, style)]
     return Table(columns, [row], notes, keys=[str(result.outcome)])
 
 
@@ -78,14 +96,29 @@ def power_facts(result: PowerResult, style: Style) -> Table:
     return facts_table("Power against heterogeneity", facts)
 
 
+def power_setting(result: PowerResult, style: Style) -> str:
+    """The same facts in sentences, for a paper."""
+    samples = count_range(result.tidy().n_simulations.tolist())
+    scale = f"the {result._wording.scale} of " if result._wording.scale else ""
+    outcome = scale + style.name(result.outcome)
+    is_adjusted = result.fit_options.get("covariates") or result.fit_options.get("controls")
+    net = ", net of the covariates and controls" if is_adjusted else ""
+    return (
+        f"Power is the share of simulated samples ({samples} for each entry) rejected by "
+        f"{_test_phrase(result)}. Each has {result.nobs:,} observations. The effects are in units "
+        f"of {outcome}, whose standard deviation is {style.amount(result.outcome_sd)}{net}."
+    )
+
+
 def _power_notes(result: PowerResult, style: Style) -> list[str]:
     meanings = (
-        f"{alternative}: {MEANINGS[alternative].format(share=result.responder_share)}"
+        f"{alternative} ({MEANINGS[alternative].format(share=result.responder_share)})"
         for alternative in result.alternatives
     )
-    notes = ["; ".join(meanings) + "."]
+    kind = "alternatives are" if len(result.alternatives) > 1 else "alternative is"
+    notes = [f"The {kind} {listed(meanings)}."]
     if (result.minimum_detectable < result.sizes[0]).any():
-        caution = "A size below the smallest one tried is only a guess."
+        caution = "A detectable effect below the smallest one simulated is interpolated from zero."
         if style.is_summary:
             caution += " Try smaller sizes=."
         notes.append(caution)

@@ -31,6 +31,10 @@ _NEVER_SHOWN = (
     "of pairing the two arms' outcomes, and more data would not close it. A lower limit of zero "
     "does not show that effects are constant."
 )
+_ANY_PAIRING = (
+    "The limits assume nothing about how a person's outcomes with and without treatment are "
+    "related."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -187,9 +191,11 @@ class Effects(Member):
     def _legend(self, style: Style) -> list[str]:
         above, below = self._share_phrases()
         return [
-            f"Limits for {self._sd_phrase(style)}, and for the shares of people {above} and "
-            f"{below}. Each pair holds with {percent_level(1 - self.alpha)} confidence.",
-            _NEVER_SHOWN if style.is_summary else "They hold for any pairing of outcomes.",
+            "ATE is the average treatment effect. The columns after it are confidence limits for "
+            f"{self._sd_phrase(style)}, and for the percentages of people {above} and {below}. "
+            f"Each pair of a lower and an upper limit holds with "
+            f"{percent_level(1 - self.alpha)} confidence.",
+            _NEVER_SHOWN if style.is_summary else _ANY_PAIRING,
         ]
 
     @property

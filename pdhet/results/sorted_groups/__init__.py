@@ -180,8 +180,8 @@ class SortedGroups(Member):
         notes = [
             f"Arms: {self._arms(style.name)}.",
             procedure(self),
-            "Each interval holds alone. The covariates formed the groups, so their means differ "
-            "even where the predictions are noise.",
+            "The intervals are not adjusted for the number of groups. The covariates formed the "
+            "groups, so their means differ even if the predictions are noise.",
             *([targeting_note(self)] if shows_targeting(self, style) else []),
             *self._design(style.name),
             *self._remarks(style),

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 def procedure(result: SortedGroups) -> str:
     learner = "ridge regression" if result.learner == "ridge" else result.learner
     return (
-        f"Effects are predicted out of fold by {learner}, with "
-        f"five folds drawn {times(result.n_repeats)}. The p-value is the one-sided test of the "
-        "effect's slope on those predictions."
+        f"Each effect is predicted by {learner} from the other four of five folds, and the sample "
+        f"was split into folds {times(result.n_repeats)}. The p-value is from the one-sided test "
+        "that the effect has no slope on those predictions."
     )
 
 

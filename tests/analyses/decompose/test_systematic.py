@@ -117,3 +117,12 @@ def test_several_outcomes_and_arms():
     assert (many["y2", "south"].pvalue, many["y2", "south"].n_dropped) == (alone.pvalue, 0)
     assert many.pvalues_adj.min() == pytest.approx(min(4 * many.pvalues.min(), 1))
     assert len(many.tidy()) == 8 and "Explained sd" in many.to_text()
+
+
+def test_estimated_bounds_are_not_worded_as_confidence_limits():
+    df = experiment(300)
+    for formula in ("y ~ D | x1", "y + y2 ~ D | x1"):
+        parts = df.het.decompose(formula)
+        for text in (parts.to_markdown(), parts.summary().as_markdown()):
+            assert "not confidence limits" in text and "at least" not in text.lower()
+    assert "are confidence limits" in df.het.effects("y ~ D", rng=1, n_resamples=99).to_markdown()
