@@ -12,7 +12,7 @@ from pdhet.estimation.design_variance import (
     score_sums,
     singleton_factor,
 )
-from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
+from pdhet.estimation.leverage import cr2_scores, hc2_factor
 from pdhet.estimation.regression import Fit, row_weights
 
 MAX_CLUSTER_GRAM_ENTRIES = 50_000_000
@@ -121,8 +121,7 @@ def _cr2_variance(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]:
         root = eigenvectors[:, spanned] * np.sqrt(eigenvalues[spanned])
         contrast = (to_coefficients @ fit.effect_map[0]) @ (root / eigenvalues[spanned])
         grams = clusters.sums[:, width:].reshape(-1, width, width)
-        leverages, axes = np.linalg.eigh(root.T @ grams @ root)
-        scores = cr2_adjusted(clusters.sums[:, :width] @ root, axes, leverages)
+        scores = cr2_scores(clusters.sums[:, :width] @ root, grams, root)
         variance += ((scores @ contrast) ** 2).sum()
     return variance
 

@@ -5,13 +5,16 @@ too small with many covariates. The restricted fit's residuals still contain the
 tested, so a few rows can never make a large statistic.
 """
 
+from functools import cached_property
+
 import numpy as np
 
+from pdhet.analyses.decompose.hat_blocks import HatBlocks, hat_blocks
 from pdhet.arrays import Floats
 from pdhet.compute.groups import membership
 from pdhet.compute.passes import row_blocks
 from pdhet.data.sample import Sample
-from pdhet.estimation.leverage import cr2_adjusted, hc2_factor
+from pdhet.estimation.leverage import hc2_factor
 from pdhet.estimation.regression import Fit, independent_columns, row_weights
 from pdhet.statistics.decomposition import VarianceCurve
 
@@ -102,8 +105,9 @@ class ScoreTests:
         """χ² for the null that these combinations of the effect's coefficients are all zero.
 
         `contrasts` is (combinations, coefficients). With b the estimates and u a unit's scores
-        under the null, the statistic is b' (Σ u u')⁻¹ b. It is NaN if the units are too few to
-        estimate that covariance.
+        under the null, the statistic is b' (Σ u u')⁻¹ b. A unit's score sums, over its rows, the
+        tested columns times the adjusted residuals. The statistic is NaN if the units are too few
+        to estimate that covariance.
         """
         directions = contrasts @ self.to_effect
         if len(independent_columns(directions @ directions.T)) < len(directions):
@@ -112,9 +116,8 @@ class ScoreTests:
         estimate = np.linalg.solve(triangle.T, contrasts @ self.effect)
         tested = self.basis @ axes
         # The restricted fit's residuals are the full fit's, plus what the tested axes explain.
-        scores = self._unit_scores(
-            self.residuals + self.regressors @ (axes @ estimate), tested, axes
-        )
+        residuals = self.residuals + self.regressors @ (axes @ estimate)
+        scores = self._by_unit(tested * self._leverage_adjusted(residuals[None], tested).T)
         covariance = scores.T @ scores
         if len(independent_columns(covariance)) < len(covariance):
             return np.nan
@@ -133,35 +136,31 @@ class ScoreTests:
         axes = direction[:, None] / length
         tested = self.basis @ axes
         regressor = tested if self.regressors is self.basis else self.regressors @ axes
-        u = self._unit_scores(self.residuals * length, tested, axes)[:, 0]
-        v = self._unit_scores(regressor[:, 0], tested, axes)[:, 0]
+        residuals = np.stack([self.residuals * length, regressor[:, 0]])
+        u, v = self._by_unit(tested * self._leverage_adjusted(residuals, tested).T).T
         return VarianceCurve(contrast @ self.effect, float(u @ u), float(u @ v), float(v @ v))
 
-    def _unit_scores(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
-        """(units, axes): the scores whose cross-products are the CR2 covariance of the estimates.
-
-        A unit's score sums, over its rows, the tested columns times the adjusted residuals.
-        """
-        scores = tested * self._leverage_adjusted(residuals, tested, axes)[:, None]
-        return scores if self.unit is None else membership(self.unit) @ scores
-
-    def _leverage_adjusted(self, residuals: Floats, tested: Floats, axes: Floats) -> Floats:
+    def _leverage_adjusted(self, residuals: Floats, tested: Floats) -> Floats:
         """Each unit's residuals times (I - H)^(-1/2), with H its block of the hat matrix.
 
-        The hat matrix is the restricted fit's, which lacks the columns `tested`, or `basis @ axes`.
+        The hat matrix is the restricted fit's, which lacks the columns `tested`. `residuals` is
+        (sets, rows), and each set is adjusted alike.
         """
         if self.unit is None:
             return residuals * hc2_factor(self.leverage - np.einsum("ij,ij->i", tested, tested))
-        fitted = np.column_stack([self.stratum_dummy, self.basis - tested @ axes.T])
-        order = np.argsort(self.unit, kind="stable")
-        sizes = np.bincount(self.unit)
-        adjusted = np.empty(len(residuals))
-        # Clusters of the same size are decomposed in one batch.
-        for size in np.unique(sizes):
-            rows = order[np.repeat(sizes == size, sizes)].reshape(-1, size)
-            vectors, singular_values, _ = np.linalg.svd(fitted[rows], full_matrices=False)
-            adjusted[rows] = cr2_adjusted(residuals[rows], vectors, singular_values**2)
+        adjusted = np.empty(residuals.shape)
+        for blocks in self._hat_blocks:
+            adjusted[:, blocks.rows] = blocks.adjusted(residuals, tested)
         return adjusted
+
+    @cached_property
+    def _hat_blocks(self) -> list[HatBlocks]:
+        assert self.unit is not None
+        return hat_blocks(self.stratum_dummy, self.basis, self.unit)
+
+    def _by_unit(self, scores: Floats) -> Floats:
+        """Scores of rows, as (rows, columns), summed over each unit."""
+        return scores if self.unit is None else membership(self.unit) @ scores
 
     def effective_units(self, contrast: Floats) -> float:
         """The effective number of units behind a combination of the coefficients.
