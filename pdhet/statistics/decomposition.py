@@ -96,7 +96,9 @@ def _complier_law(sample: Sample, residuals: Floats, signed_weights: Floats, tak
 
 
 def _bounds(explained: float, control: _Law, treated: _Law) -> Variances:
-    """The bounds on A, from each arm's sorted residuals."""
+    """The bounds on A, from each arm's sorted residuals. One row tells nothing of a spread."""
+    if min(control.n_rows, treated.n_rows) < 2:
+        return Variances(explained, np.nan, np.nan, np.nan)
     return Variances(
         explained,
         least=_mean_square_gap(treated, control),

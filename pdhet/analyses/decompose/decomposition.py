@@ -7,7 +7,7 @@ from pdhet.arrays import Floats
 from pdhet.compute.passes import run
 from pdhet.errors import UntestableError
 from pdhet.large.residual_summary import summarize_residuals
-from pdhet.notes import Note, warning
+from pdhet.notes import Note, caveat, warning
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.pipeline.recording import member_fields
@@ -15,6 +15,12 @@ from pdhet.plan import Plan
 from pdhet.results.decomposition import Decomposition, chi2_tail
 from pdhet.statistics.decomposition import VarianceCurve, noise_in_slopes, wald_statistic
 from pdhet.thresholds import MIN_UNITS_PER_SLOPE
+
+_ONE_ROW = caveat(
+    "one_row_takeup",
+    "Only one observation has one of take-up's two values, so the compliers' unexplained variation "
+    "has no bounds.",
+)
 
 
 def decomposition(case: Case, call: Call) -> Decomposition:
@@ -37,6 +43,8 @@ def decomposition(case: Case, call: Call) -> Decomposition:
     # Refuses an outcome that the regression fits exactly.
     run(summarize_residuals(fit), sample.rows)
     effect, covariance, variances = call.null.slopes(sample, fit)
+    if np.isnan(variances.most):
+        contrast.notes.append(_ONE_ROW)
 
     tests = ScoreTests(sample, fit)
     score = tests.statistic(uncentre[slopes]) if slopes else np.nan

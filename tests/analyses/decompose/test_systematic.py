@@ -126,3 +126,14 @@ def test_estimated_bounds_are_not_worded_as_confidence_limits():
         for text in (parts.to_markdown(), parts.summary().as_markdown()):
             assert "not confidence limits" in text and "at least" not in text.lower()
     assert "are confidence limits" in df.het.effects("y ~ D", rng=1, n_resamples=99).to_markdown()
+
+
+@pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
+@pytest.mark.parametrize("n_takers", [1, 2])
+def test_a_single_taker_gives_no_bounds_and_says_so(n_takers):
+    df = experiment(200).assign(T=lambda d: d.D * (d.D.cumsum() <= n_takers))
+    parts = df.het.decompose("y ~ D", takeup="T")
+    bounds = [*parts.sd_bounds, *parts.sd_bounds_nonnegative, *parts.r2_bounds]
+    assert np.isnan(bounds).tolist() == [n_takers == 1] * 6
+    for text in (parts.to_markdown(), parts.summary().as_markdown()):
+        assert ("has no bounds" in text) == (n_takers == 1) and "nan" not in text
