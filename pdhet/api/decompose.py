@@ -6,7 +6,6 @@ import pandas as pd
 
 from pdhet.analyses.decompose.decomposition import decomposition
 from pdhet.keywords import spelled_out
-from pdhet.options import DEFAULT_RESAMPLES
 from pdhet.pipeline.arguments import DecomposeArguments
 from pdhet.pipeline.call import check_call
 from pdhet.pipeline.driver import for_each, require_pandas
@@ -41,5 +40,6 @@ def decompose(
     ['Intercept', 'age', 'male']
     """
     require_pandas(data, "decompose")
-    call = check_call(formula, data, {**options, "rng": 0, "n_resamples": DEFAULT_RESAMPLES})
-    return for_each(data, call, lambda case, _: decomposition(case, call))
+    # Nothing is drawn. With the fewest draws that are ever advised, a long run is not told of them.
+    call = check_call(formula, data, {**options, "rng": 0, "n_resamples": 199})
+    return for_each(data, call, lambda case, pool: decomposition(case, call, pool))

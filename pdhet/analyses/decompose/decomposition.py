@@ -5,6 +5,7 @@ import numpy as np
 from pdhet.analyses.decompose.score_tests import ScoreTests
 from pdhet.arrays import Floats
 from pdhet.compute.passes import run
+from pdhet.compute.workers import Workers
 from pdhet.errors import UntestableError
 from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import Note, caveat, warning
@@ -16,6 +17,8 @@ from pdhet.results.decomposition import Decomposition, chi2_tail
 from pdhet.statistics.decomposition import VarianceCurve, noise_in_slopes, wald_statistic
 from pdhet.thresholds import MIN_UNITS_PER_SLOPE
 
+#: The progress bar's share for each of the three steps before the coefficients' own tests.
+_STEP = 0.15
 _ONE_ROW = caveat(
     "one_row_takeup",
     "Only one observation has one of take-up's two values, so the compliers' unexplained variation "
@@ -23,7 +26,7 @@ _ONE_ROW = caveat(
 )
 
 
-def decomposition(case: Case, call: Call) -> Decomposition:
+def decomposition(case: Case, call: Call, pool: Workers) -> Decomposition:
     """Split the effect's variance into what the covariates explain, and bounds on the rest.
 
     It follows Ding, Feller and Miratrix (2019), but tests the slopes by `ScoreTests`. The effect's
@@ -41,29 +44,39 @@ def decomposition(case: Case, call: Call) -> Decomposition:
     uncentre = np.eye(fit.n_covariates + 1)
     uncentre[0, 1:] = -fit.centre[: fit.n_covariates]
     # Refuses an outcome that the regression fits exactly.
-    run(summarize_residuals(fit), sample.rows)
+    run(summarize_residuals(fit), sample.rows, pool)
     effect, covariance, variances = call.null.slopes(sample, fit)
     if np.isnan(variances.most):
         contrast.notes.append(_ONE_ROW)
+    pool.progress.advance(_STEP)
 
     tests = ScoreTests(sample, fit)
+    pool.progress.advance(_STEP)
     score = tests.statistic(uncentre[slopes]) if slopes else np.nan
     if slopes and (np.isnan(score) or len(slopes) >= sample.design.size - 2):
         raise UntestableError("the slopes' covariance is singular; use fewer covariates")
+    pool.progress.advance(_STEP)
     curves = np.full((len(uncentre), len(VarianceCurve._fields)), np.nan)
-    for j in (0, *slopes):
+    # Each coefficient takes a pass over the rows, and so does each term with several.
+    tested = [0, *slopes]
+    n_wide_terms = sum(len(columns) > 1 for columns in covariates.terms.values())
+    one_pass = (1 - 3 * _STEP) / (len(tested) + n_wide_terms)
+    for j in tested:
         curves[j] = tests.variance_curve(uncentre[j])
+        pool.progress.advance(one_pass)
     terms = []
     for text, columns in covariates.terms.items():
         of_term = [j + 1 for j in columns if j + 1 in slopes]
         statistic = _term_statistic(tests, uncentre[of_term], curves[of_term])
         terms.append((text, statistic, len(of_term)))
+        if len(columns) > 1:
+            pool.progress.advance(one_pass)
     thin = [labels[j] for j in slopes if tests.effective_units(uncentre[j]) < MIN_UNITS_PER_SLOPE]
     if thin:
         contrast.notes.append(_thin_warning(thin))
 
     # One for a coefficient that is identified, and NaN for the others.
-    identified = np.where(np.isin(np.arange(len(uncentre)), [0, *slopes]), 1, np.nan)
+    identified = np.where(np.isin(np.arange(len(uncentre)), tested), 1, np.nan)
     explained = variances.explained if slopes else 0.0
     noise = noise_in_slopes(sample, covariance) * sample.full_dose**2
     return Decomposition(

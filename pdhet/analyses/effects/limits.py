@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
 from pdhet.statistics.limits import within_range
 from pdhet.statistics.multipliers import by_normal_law
 
+#: How often `bound_effects` advances the progress bar.
+_STEPS = 6
 _ATOM_NOTE = caveat(
     "covariates_left_out",
     "Many rows share one value, so only the sd's limits use the covariates.",
@@ -74,20 +77,25 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
     fit = case.fit
     chosen, draws = _choose_draws(case, call, alpha, pool)
     case.contrast.notes += chosen.notes
-    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows)
+    # Under the normal law the steps take about as long as each other. Draws of rows dwarf them.
+    step_done = partial(pool.progress.advance, 1 / _STEPS if chosen.is_normal else 0)
+    covariance = run(effect_covariance(fit, sample.design_counts), sample.rows, pool)
     outcomes = _adjust(case, covariance, chosen.is_normal)
+    step_done()
     unexplained = outcomes.unexplained
 
     constant, _ = constant_effect(sample, outcomes.at_mean)
     shift = constant
     if outcomes.for_sd is not outcomes.at_mean:
         shift, _ = constant_effect(sample, outcomes.for_sd)
+    step_done()
     scale_gap = effect_sd.ScaleGap(sample, outcomes.for_sd - shift * sample.treated)
     shares = ShareBounds(sample, sample.y, threshold, outcomes.fitted)
     band = QuantileBand(sample, outcomes.at_mean)
     # On two values, the share of people who must change bounds the sd in place of `scale_gap`.
     is_two_valued = bool(((sample.y == sample.y.min()) | (sample.y == sample.y.max())).all())
     changes = ShareBounds(sample, sample.y, 0) if is_two_valued else None
+    step_done()
 
     if chosen.is_normal:
         multiply = by_normal_law(sample.design, draws.size, call.options.seed)
@@ -96,7 +104,9 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
             sd_values = scale_gap.values(multiply, sample.covariates[:, :n_fitted])
         else:
             sd_values = changes.values(multiply)
+        step_done()
         share_values = shares.values(multiply)
+        step_done()
         band_values = band.values(multiply)
     else:
         of_sd = scale_gap if changes is None else changes
@@ -112,6 +122,7 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
     sd_upper = effect_sd.upper_limit(sample, outcomes.residuals, sd_bound, alpha)
     levels, effects, lower, upper = band.table(band_values, alpha, unexplained.error(sample)).T
     share_limits = shares.limits(share_values, alpha)
+    step_done()
 
     plan = chosen.plan | outcomes.plan
     plan |= Plan(
