@@ -15,6 +15,7 @@ from pdhet.data.subgroups import Subgroup
 from pdhet.data.terms import Terms
 from pdhet.data.treatment import Arms
 from pdhet.errors import UntestableError
+from pdhet.estimation.degrees_of_freedom import average_effect_df
 from pdhet.estimation.descriptives import Descriptives, describe_outcome
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.residual_quantiles import (
@@ -53,6 +54,8 @@ class Contrast:
     design_counts: DesignCounts | None = None
     arm_rows: tuple[int, int] = (0, 0)
     estimates: Estimates = field(default_factory=Estimates)
+    #: The degrees of freedom of the average effect's standard error.
+    ate_df: float = np.nan
     #: One for each outcome.
     descriptives: list[Descriptives] = field(default_factory=list)
     residual_quantiles: ResidualQuantiles | None = None
@@ -90,11 +93,12 @@ class Contrast:
         self.notes += _redundancy_notes(fit, names)
         steps: list[Algorithm[Any]] = [
             average_effect_se(fit, self.design_counts),
+            average_effect_df(fit, self.design_counts),
             describe_outcome(fit),
         ]
         if for_plots:
             steps.append(residual_sketches(fit))
-        error, descriptives, *sketches = yield from together(*steps)
+        error, self.ate_df, descriptives, *sketches = yield from together(*steps)
         ate = float(fit.effect[0])
         self.estimates = Estimates(ate, error)
         self.descriptives = [descriptives]

@@ -1,5 +1,6 @@
 """A finished contrast, written down as the fields of a result."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -83,9 +84,17 @@ def provenance(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> di
         "missing_treated": contrast.attrition.missing_treated,
         "missing_control": contrast.attrition.missing_control,
         "attrition_pvalue": contrast.attrition.pvalue,
+        "_ate_df": contrast.ate_df,
+        "_largest_effect": _largest_effect(contrast),
         "_null": tuple(call.null.settings.items()),
         "_recorded": tuple(recorded.items()),
     }
+
+
+def _largest_effect(contrast: Contrast) -> float:
+    if len(contrast.descriptives) != 1:
+        return math.inf
+    return contrast.descriptives[0].range / contrast.estimates.smallest_dose
 
 
 def member_fields(contrast: Contrast, call: Call, plan: Plan, **options: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 from pdhet.data.subgroups import plain_name
+from pdhet.estimation.degrees_of_freedom import t_interval
 from pdhet.notes import Level, Note, in_order, verbatim, worded
 from pdhet.nulls.table import null_of
 from pdhet.nulls.wording import Wording
@@ -18,6 +19,7 @@ from pdhet.results.methods.shared import software
 from pdhet.results.migrations import recovered_fields
 from pdhet.results.reported_design import ReportedDesign, design_notes, with_gap_dummies
 from pdhet.results.stored import Stored
+from pdhet.statistics.limits import within_range
 
 #: The kinds of note that hold an entry of `fit_options`: its name there, and in the note.
 _OPTIONS_IN_NOTES = {
@@ -51,6 +53,9 @@ class Reported(Stored):
     #: The null's settings, and the plan with the options that no other field holds, as pairs.
     _null: tuple[tuple[str, Any], ...] = ()
     _recorded: tuple[tuple[str, Any], ...] = ()
+    #: The degrees of freedom of `ate_se`, and the largest `ate` that the outcome's range allows.
+    _ate_df: float = math.nan
+    _largest_effect: float = math.inf
 
     #: The public fields that `fit_options` repeats, where a result has them.
     _OPTIONS: ClassVar[tuple[str, ...]] = (
@@ -58,6 +63,22 @@ class Reported(Stored):
         *("n_dropped", "method", "recipe", "inference", "bandwidth", "theta", "learner"),
         *("n_resamples", "seed", "alpha", "threshold", "source", "alternatives", "responder_share"),
     )
+
+    @property
+    def ate_interval(self) -> tuple[float, float]:
+        """The t interval for `ate`, with confidence 95% or, where the call has one, 1 - `alpha`."""
+        if not hasattr(self, "ate"):
+            raise AttributeError(f"A {type(self).__name__} has no average effect.")
+        result: Any = self
+        df = self._ate_df
+        if math.isnan(df):
+            # Results of 0.4.0 and before do not record it, and have the units less the strata.
+            design = self._reported_design
+            n_clusters, n_strata = (design.n_clusters, design.n_strata) if design else (0, 0)
+            df = max((n_clusters or result.nobs) - max(n_strata, 1) - 1, 1)
+        limits = t_interval(result.ate, result.ate_se, df, getattr(self, "alpha", 0.05))
+        lower, upper = within_range(*limits, result.ate, self._largest_effect)
+        return float(lower), float(upper)
 
     @property
     def fit_options(self) -> Mapping[str, Any]:

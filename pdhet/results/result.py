@@ -49,6 +49,8 @@ class HetResult(InSubgroup, Tabulated):
         rows with covariates, and in logs with `effect="proportional"`.
     ate, ate_se : float
         The average effect and its standard error under the design.
+    ate_interval : (float, float)
+        Its 95% confidence interval.
     control_mean, control_sd, treated_sd : float
         Of the outcome, under the design's weights.
     nobs, n_treated, n_control, n_dropped : int
@@ -157,8 +159,6 @@ class HetResult(InSubgroup, Tabulated):
     #: Of the control arm and the treated, net of covariates and controls.
     _residual_sds: tuple[float, ...] = (np.nan, np.nan)
     _two_valued: bool = False
-    #: The largest average effect that the outcome's range allows.
-    _largest_effect: float = np.inf
     #: What plots draw on, (arms, 2, points): each aligned arm's values and their shares.
     #: Results of the first release have `_quantiles`, (arms, points), in its place.
     _sketches: Floats | None = None
@@ -196,7 +196,10 @@ class HetResult(InSubgroup, Tabulated):
         from scipy.special import ndtri
 
         if self._estimate is None:
-            raise HetError("conf_int() needs method='L' with inference='asymptotic'.")
+            raise HetError(
+                "conf_int() needs method='L' with inference='asymptotic', as it is the interval "
+                "for L. That for the average effect is ate_interval."
+            )
         if not 0 < alpha < 1:
             raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
         estimate, error = self._estimate

@@ -79,7 +79,6 @@ def het_result(
         _n_ungrouped=n_ungrouped,
         _by=tuple(map(str, model.by)),
         _residual_sds=outcome.residual_sds,
-        _largest_effect=outcome.range / estimates.smallest_dose,
         _two_valued=outcome.two_valued,
         _components=tuple(
             (part.name, part.statistic, part.pvalue, part.weight) for part in inferred.components
