@@ -20,8 +20,8 @@ def heterogeneity_test(
     formula : str
         `"y ~ D"`, or `"y ~ D | x1 + x2"` to ask whether any variation is left that the covariates
         after `|` do not explain. A formula runs Python: take none from strangers.
-    data : pandas.DataFrame or dask.dataframe.DataFrame
-        It is never changed.
+    data : DataFrame
+        Of pandas, polars or Dask, or a pyarrow Table. It is never changed.
     **options
         The method, the design and the draws.
 

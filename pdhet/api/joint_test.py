@@ -23,7 +23,8 @@ def joint_test(
     ----------
     formula : str
         `"y1 + y2 ~ D"`, with covariates after `|` if any.
-    data : pandas.DataFrame
+    data : DataFrame
+        Of pandas or polars, or a pyarrow Table.
     **options
         As in `heterogeneity_test`.
 

@@ -1,8 +1,6 @@
 """`placebo`."""
 
-from typing import Literal, Unpack
-
-import pandas as pd
+from typing import Any, Literal, Unpack
 
 from pdhet.analyses.diagnostics.placebo import run_placebos
 from pdhet.analyses.diagnostics.set_up import set_up_simulation
@@ -15,7 +13,7 @@ from pdhet.results.diagnostics import PlaceboResult
 @spelled_out
 def placebo(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     n_simulations: int = 500,
     source: Literal["aligned", "control"] = "aligned",

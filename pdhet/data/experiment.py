@@ -23,7 +23,9 @@ from pdhet.data.attrition import (
 from pdhet.data.codebook import Codebook
 from pdhet.data.design import Design, count_cells, unequal_shares
 from pdhet.data.draws import digest
+from pdhet.data.guesses import is_named_like_a_unit
 from pdhet.data.matrix import Matrix
+from pdhet.data.other_frames import column_labels, in_pandas
 from pdhet.data.reader import read_frame, select
 from pdhet.data.repeats import id_columns
 from pdhet.data.sample import Columns, Sample, from_no_takeup
@@ -107,18 +109,20 @@ def one_armed_note(n_strata: int, n_rows: int) -> Note:
 
 
 class Experiment:
-    """A pandas frame read against a model, with its arms, its design and its terms coded.
+    """A frame in memory, read against a model, with its arms, its design and its terms coded.
 
     In a joint test with baselines, `by_outcome` has each outcome's part of the model.
     """
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         model: Model,
         assignments: Any = None,
         by_outcome: Sequence[Model] = (),
     ) -> None:
+        ids = filter(is_named_like_a_unit, column_labels(frame))
+        frame = in_pandas(frame, [*model.columns, *ids])
         self.model = model
         self.n_rows = len(frame)
         with guarding_warning_filters:

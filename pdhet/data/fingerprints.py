@@ -5,13 +5,14 @@ Equal treatment columns do not show it: subgroups of one size, each sorted by ar
 
 import itertools
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Ints
 from pdhet.data.draws import digest
+from pdhet.data.other_frames import column_labels, in_pandas
 from pdhet.formulas.columns import native
 from pdhet.formulas.model import Model
 
@@ -31,15 +32,21 @@ def _values_at(column: pd.Series, rows: Ints) -> list[object]:
     return list(native(column).array[rows].tolist())
 
 
-def row_fingerprint(frame: pd.DataFrame, model: Model, kept: Bools, arm: Ints) -> RowFingerprint:
+def row_fingerprint(frame: Any, model: Model, kept: Bools, arm: Ints) -> RowFingerprint:
     """Digests of the index, the model's columns and the first columns, at a few control rows."""
     controls = np.flatnonzero(kept)[arm == 0]
     rows = controls[np.linspace(0, len(controls) - 1, _ROWS).astype(int)]
-    used = frame.columns.isin(model.columns)
+    labels = column_labels(frame)
+    used = labels.isin(model.columns)
     places: list[int] = np.flatnonzero(used | (np.arange(len(used)) < _COLUMNS)).tolist()
     design = set(map(str, model.design_columns))
-    columns = {str(frame.columns[j]): _values_at(frame.iloc[:, j], rows) for j in places}
-    columns[_INDEX] = frame.index[rows].tolist()
+    if isinstance(frame, pd.DataFrame):
+        columns = {str(labels[j]): _values_at(frame.iloc[:, j], rows) for j in places}
+        columns[_INDEX] = frame.index[rows].tolist()
+    else:
+        picked = in_pandas(frame, labels[places], rows.tolist())
+        columns = {str(name): picked[name].tolist() for name in picked}
+        columns[_INDEX] = rows.tolist()
     # A default index, like a column of the design, can be the same for different people.
     if columns[_INDEX] == rows.tolist():
         design.add(_INDEX)

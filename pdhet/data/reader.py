@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Bools, Floats
+from pdhet.data.other_frames import in_pandas
 from pdhet.data.variables import Census, Values, count_labels, read_values, take_census
 from pdhet.errors import HetError
 from pdhet.formulas.binding import Bound
@@ -179,12 +180,12 @@ def _dropped_note(model: Model, lacking: dict[str, Bools], kept: Bools) -> list[
     return [info("dropped_rows", template, rows=(~kept).sum(), columns=", ".join(counts))]
 
 
-def read_frame(frame: pd.DataFrame, model: Model, whole: bool = True) -> CompleteRows:
+def read_frame(frame: Any, model: Model, whole: bool = True) -> CompleteRows:
     """Evaluate every term on all the rows, and keep those that are complete.
 
     `whole` is false for a partition of a Dask frame.
     """
-    reader = _Reader(frame, whole)
+    reader = _Reader(in_pandas(frame, model.columns), whole)
     # For each factor of the treatment: its evaluated term, its labels and its column's type.
     arms = []
     parts = []

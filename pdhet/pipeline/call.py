@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
-import pandas as pd
-
 from pdhet.caller import CallerNames
+from pdhet.data.other_frames import column_labels
 from pdhet.errors import HetError
 from pdhet.formulas.binding import ColumnNames
 from pdhet.formulas.model import Model, bind_model, check_roles
@@ -68,8 +67,10 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     """`arguments` holds only what the user passed."""
     n_resamples_given = "n_resamples" in arguments
     arguments = {**_DEFAULTS, **arguments}
-    if not isinstance(data, pd.DataFrame) and not is_dask(data):
-        raise HetError(f"data must be a pandas or Dask DataFrame, not a {type(data).__name__}.")
+    if is_dask(data):
+        columns = ColumnNames(data.columns)
+    else:
+        columns = ColumnNames(column_labels(data), len(data))
     assignments = arguments["assignments"]
     n_jobs = arguments["n_jobs"]
     progress = arguments["progress"]
@@ -77,7 +78,6 @@ def check_call(formula: str, data: Any, arguments: Mapping[str, Any], joint: boo
     check_workers(n_jobs, progress)
     if context is not None and not isinstance(context, Mapping):
         raise HetError(f"context must map names to values, not be a {type(context).__name__}.")
-    columns = ColumnNames(data.columns, None if is_dask(data) else len(data))
     model = bind_model(
         formula,
         columns,

@@ -1,8 +1,7 @@
-"""A pandas frame, read once for each baseline that the call's outcomes have."""
+"""A frame in memory, read once for each baseline that the call's outcomes have."""
 
 from collections.abc import Iterator
-
-import pandas as pd
+from typing import Any
 
 from pdhet.data.experiment import Experiment
 from pdhet.pipeline.call import Call
@@ -14,7 +13,7 @@ class Experiments:
     All but the first are read as they are needed, since each holds its own copy of the terms.
     """
 
-    def __init__(self, frame: pd.DataFrame, call: Call) -> None:
+    def __init__(self, frame: Any, call: Call) -> None:
         self._frame = frame
         self._assignments = call.assignments
         model, *self._later_models = call.models
