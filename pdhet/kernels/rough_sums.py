@@ -1,4 +1,4 @@
-"""Kernel sums to five digits, for the thousands of small, plain tests of a power simulation.
+"""Kernel sums to five digits, for the thousands of small tests of a power simulation.
 
 On a bounded range the Gaussian kernel is a short cosine series. With t = 0, step, 2·step, ...,
 
@@ -35,8 +35,11 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
     """
     design = sample.design
     n = len(y)
-    is_plain = sample.arm_weights is None and design.unit is None and design.given is None
-    if not is_plain or n > _MOST_ROWS:
+    shuffles_rows = design.unit is None and design.given is None
+    if not shuffles_rows or n > _MOST_ROWS:
+        return None
+    # A few heavy rows would decide every draw, much as a few values would.
+    if any(w.sum() ** 2 < _FEWEST_VALUES * (w @ w) for w in sample.arm_weights or ()):
         return None
     order = y.argsort()
     ordered = y[order]
@@ -48,21 +51,35 @@ def rough_sums(sample: Sample, request: Request, y: Floats) -> "RoughSums | None
     reaches = np.full(widths.shape, _REACH)
     if request.cross:
         # D moves one arm, at the first bandwidth, so the kernel reaches that much further.
-        reaches[0] += _largest_shift(ordered, int(design.counts[:, 1].sum())) / widths[0]
+        reaches[0] += _largest_shift(ordered, sample) / widths[0]
     # Closing the gaps that the kernel cannot cross shortens the range, and so the series.
     places = np.zeros((len(widths), n))
     places[:, order[1:]] = np.minimum(gaps / widths, reaches).cumsum(axis=1)
     steps = 2 * np.pi / (places[:, order[-1]] + reaches[:, 0])
     if (2 * _REACH / steps).sum() > _MOST_FREQUENCIES:
         return None
-    return RoughSums(sample, request, y, places, steps)
+    engine = RoughSums if sample.arm_weights is None else WeightedRoughSums
+    return engine(sample, request, y, places, steps)
 
 
-def _largest_shift(ordered: Floats, n_treated: int) -> float:
-    """The largest difference in means of any draw: one arm has all the lowest outcomes."""
+def _largest_shift(ordered: Floats, sample: Sample) -> float:
+    """The largest difference in means of any draw: one arm has all the lowest outcomes.
+
+    Weighted means can lie further apart, but not beyond the outcome's range.
+    """
+    if sample.arm_weights is not None:
+        return float(ordered[-1] - ordered[0])
     n = len(ordered)
+    n_treated = int(sample.design.counts[:, 1].sum())
     return max(
         ordered[k:].sum() / (n - k) - ordered[:k].sum() / k for k in (n_treated, n - n_treated)
+    )
+
+
+def _members(batch: Batch) -> Floats:
+    """Ones for each arm's rows, as (arms, draws, rows) in single precision."""
+    return batch.shared(
+        "single", lambda: np.stack([~batch.treated, batch.treated]).astype(np.float32)
     )
 
 
@@ -98,9 +115,7 @@ class RoughSums(KernelSums):
             self.features.append(waves.reshape(-1, len(y)))
 
     def __call__(self, batch: Batch) -> Sums:
-        members = batch.shared(
-            "single", lambda: np.stack([~batch.treated, batch.treated]).astype(np.float32)
-        )
+        members = _members(batch)
         totals = self.zero_totals(batch)
         cross = np.zeros(len(batch))
         sizes = self.sample.design.counts.sum(axis=0).astype(float)
@@ -135,3 +150,34 @@ class RoughSums(KernelSums):
         imaginary = left[:, half:]
         moved = np.concatenate([real * cos + imaginary * sin, imaginary * cos - real * sin], axis=1)
         return row_products(moved, right).astype(float)
+
+
+class WeightedRoughSums(RoughSums):
+    """The same with weights, as strata of unequal shares have. Each arm takes its own products."""
+
+    def __init__(
+        self, sample: Sample, request: Request, y: Floats, places: Floats, steps: Floats
+    ) -> None:
+        super().__init__(sample, request, y, places, steps)
+        KernelSums.__init__(self, sample, request)
+        #: Each row's a and q, as (arms, rows, 2).
+        self.powers = np.array(self.unit_tables, np.float32)[:, :, :2].copy()
+
+    def __call__(self, batch: Batch) -> Sums:
+        masses = _members(batch) * self.powers[:, None, :, 0].copy()
+        moments = self.moments(batch)
+        totals = self.zero_totals(batch)
+        cross = np.zeros(len(batch))
+        for k, features in enumerate(self.features):
+            sums = masses @ features.T
+            totals[0, :, k] = [row_products(of_arm, of_arm) for of_arm in sums]
+            if self.request.studentize:
+                # Each row's R, which is zero in the arm that it is not in.
+                pair_sums = sums @ features
+                pair_sums *= masses
+                totals[1, :, k] = [row_products(of_arm, of_arm) for of_arm in pair_sums]
+                totals[2:, :, k] = (pair_sums @ self.powers).transpose(2, 0, 1)
+            if k == 0 and self.request.cross:
+                means = masses @ self.centred / moments[:, :, 0].astype(np.float32)
+                cross = self._shifted_products(sums[1], sums[0], means[1] - means[0])
+        return self.finish(moments, totals, cross)

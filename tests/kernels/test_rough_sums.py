@@ -53,12 +53,25 @@ def test_rough_draws_are_close_to_exact_ones(kind, n, strata, method):
     assert rough.pvalue == exact.pvalue
 
 
+@pytest.mark.parametrize("method", ["adaptive", "L", "D"])
+@pytest.mark.parametrize("kind", ["continuous", "zeros"])
+@pytest.mark.parametrize("weights", [False, True])
+def test_they_are_close_with_weights_and_unequal_shares(kind, weights, method):
+    treated = np.arange(400) % np.repeat([2, 5], 200) == 0
+    design = Design(treated, np.arange(400) // 200, share=np.repeat([0.5, 0.2], 200))
+    given = replace(sample(kind, weights=weights), design=design)
+    exact, rough = exact_and_rough(given, method=method)
+    error = np.abs(rough.null_distribution - exact.null_distribution).max()
+    assert 0 < error < 5e-3 * exact.null_distribution.std()
+    assert rough.pvalue == exact.pvalue
+
+
 @pytest.mark.parametrize(
     ("given", "changes"),
     [
         (sample("tied"), {}),
         (sample("heavy", 4000), {}),
-        (sample("continuous", weights=True), {}),
+        (replace(sample("continuous"), weights=np.r_[50.0, np.ones(399)]), {}),
         (sample("continuous"), {"bandwidth": 100.0}),
         (sample("continuous"), {"inference": "bootstrap", "method": "L"}),
         (sample("zeros", 600), {"null": {"effect": "proportional"}}),
