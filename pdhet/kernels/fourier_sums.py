@@ -27,8 +27,10 @@ _FREQUENCIES = 512
 _MOST_STORED_ENTRIES = 30_000_000
 #: In bandwidths. Farther points need double precision for their phases.
 _NEAR = 10
-#: Long blocks suit a product with a whole batch, and short ones keep one draw's waves in the cache.
-_BLOCK_ROWS: dict[type, int] = {np.float64: 4096, np.float32: 256}
+#: The waves of a block of this many rows stay in the cache.
+_BLOCK_ROWS = 256
+#: Draws times units in a batch that shares its waves. Each batch reads or computes them all again.
+_BATCH_ELEMENTS = 2**21
 
 
 class Spectrum(NamedTuple):
@@ -89,34 +91,57 @@ class FourierSums(KernelSums):
         # Distinct draws do not tie once refitted, so the faster single precision breaks no tie.
         self.dtype = np.float64 if refit is None else np.float32
         #: By bandwidth, the waves that all draws share, if they are few enough to keep.
-        self.stored_waves = None
+        self.stored_waves: list[_Waves] = []
         entries = sample.size * sum(len(each.weights) for each in self.spectra)
         if refit is None and entries <= _MOST_STORED_ENTRIES:
             self.stored_waves = [self._waves(k, self.points) for k in range(len(self.spectra))]
         self.cost = sample.size * (1 if refit is None else 30)
+        #: By bandwidth, `_at_bandwidth` of both arms together, if no permutation changes that.
+        self.pooled: list[tuple[Floats, Floats]] = []
+        if refit is None:
+            self.batch_elements = _BATCH_ELEMENTS
+            if self.weights[0] is self.weights[1]:
+                self.pooled = [
+                    self._at_bandwidth(k, self.points, self.weights[0][None])
+                    for k in range(len(self.spectra))
+                ]
 
     def _waves(self, k: int, points: Floats) -> "_Waves":
+        if self.stored_waves:
+            return self.stored_waves[k]
         frequencies, weights = self.spectra[k]
         keep = len(points) * len(weights) <= _MOST_STORED_ENTRIES
-        return _Waves(points, frequencies, keep, self.dtype)
+        return _Waves(points, frequencies, keep)
 
     def _at_bandwidth(self, k: int, points: Floats, masses: Floats) -> tuple[Floats, Floats]:
         """The weighted sums of the waves, and S at every point, for `masses` of shape (sets, rows).
 
         The sums are (sets, cosines and sines). S is (sets, rows), and is zero unless studentizing.
         """
-        weights = self.spectra[k].weights
-        waves = self._waves(k, points) if self.stored_waves is None else self.stored_waves[k]
-        sums = np.zeros((len(masses), len(weights)))
-        for rows, block in waves:
-            sums += masses[:, rows].astype(self.dtype, copy=False) @ block.T
-        smoothed = np.zeros(masses.shape)
-        if self.request.studentize:
-            for rows, block in waves:
-                smoothed[:, rows] = (sums * weights).astype(self.dtype, copy=False) @ block
-        return sums, smoothed
+        waves = self._waves(k, points)
+        sums = waves.sums(masses, self.dtype)
+        if not self.request.studentize:
+            return sums, np.zeros(masses.shape)
+        return sums, waves.combined(sums * self.spectra[k].weights, self.dtype)
 
-    def _by_arm(self, k: int, residuals: Floats | None, masses: Floats) -> tuple[Floats, Floats]:
+    def _by_subtraction(self, k: int, treated_masses: Floats) -> tuple[Floats, list[Floats]]:
+        """`_by_arm` from the treated alone, since the controls have what they leave of `pooled`."""
+        pooled_sums, pooled_smoothed = self.pooled[k]
+        waves = self._waves(k, self.points)
+        treated = waves.sums(treated_masses, np.float64)
+        smoothed = np.zeros(treated_masses.shape)
+        if self.request.studentize:
+            # The treated's S is nearly their share of the pooled one. What is left is so small a
+            # part of it that single precision, which is twice as fast, loses nothing that shows.
+            share = treated_masses.sum(axis=1, keepdims=True) / self.weights[1].sum()
+            left = (treated - share * pooled_sums) * self.spectra[k].weights
+            smoothed = waves.combined(left, np.float32)
+            smoothed += share * pooled_smoothed
+        return np.stack([pooled_sums - treated, treated]), [pooled_smoothed - smoothed, smoothed]
+
+    def _by_arm(
+        self, k: int, residuals: Floats | None, masses: Floats
+    ) -> tuple[Floats, list[Floats]]:
         """`_at_bandwidth` for `masses` of shape (arms, draws, rows), with those first two axes.
 
         `residuals` is (draws, rows, outcomes), or None if all draws share `points`.
@@ -124,12 +149,12 @@ class FourierSums(KernelSums):
         if residuals is None:
             n_arms, n_draws, n_rows = masses.shape
             sums, smoothed = self._at_bandwidth(k, self.points, masses.reshape(-1, n_rows))
-            return sums.reshape(n_arms, n_draws, -1), smoothed.reshape(masses.shape)
+            return sums.reshape(n_arms, n_draws, -1), list(smoothed.reshape(masses.shape))
         by_draw = [
             self._at_bandwidth(k, points, masses[:, draw]) for draw, points in enumerate(residuals)
         ]
         sums, smoothed = (np.stack(parts, axis=1) for parts in zip(*by_draw, strict=True))
-        return sums, smoothed
+        return sums, list(smoothed)
 
     def __call__(self, batch: Batch) -> Sums:
         masses = self.masses(batch)
@@ -143,10 +168,16 @@ class FourierSums(KernelSums):
             residuals = self.refit.residuals(self.schedule, batch) / self.width
             shifts = np.zeros((len(batch), residuals.shape[2]))
         for k, (frequencies, weights) in enumerate(self.spectra):
-            sums, smoothed = self._by_arm(k, residuals, masses)
+            if self.pooled and batch.copies is None:
+                sums, smoothed = self._by_subtraction(k, masses[1])
+            else:
+                sums, smoothed = self._by_arm(k, residuals, masses)
             totals[0, :, k] = sums**2 @ weights
             if self.request.studentize:
-                self.add_rows_from_both_arms(totals[:, :, k], smoothed, batch)
+                for arm, table in enumerate(self.unit_tables):
+                    smoothed[arm] *= self.weights[arm]
+                    pair_sums = self.sample.design.to_units(smoothed[arm])
+                    self.add_units(totals[:, arm, k], pair_sums, batch.members(arm), table)
             if k == 0:
                 cosines, sines = np.split(sums, 2, axis=2)
                 control, treated = cosines + 1j * sines
@@ -161,16 +192,14 @@ class _Waves:
     The waves are cos(ω·x) above sin(ω·x), as (2 · frequencies, points). `keep` caches them.
     """
 
-    def __init__(self, points: Floats, frequencies: Floats, keep: bool, dtype: type) -> None:
+    def __init__(self, points: Floats, frequencies: Floats, keep: bool) -> None:
         self.points = points
         self.frequencies = frequencies
-        self.dtype = dtype
         self.kept = list(self._blocks()) if keep else None
 
     def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        size = _BLOCK_ROWS[self.dtype]
-        for start in range(0, len(self.points), size):
-            rows = slice(start, start + size)
+        for start in range(0, len(self.points), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
             points = self.points[rows].T
             # Single precision is plenty for the waves, and many times as fast. The sines' half
             # holds the phases until the cosines have been taken.
@@ -185,7 +214,22 @@ class _Waves:
                 waves[1][:, far] = self.frequencies.T @ points[:, far] % (2 * np.pi)
             np.cos(waves[1], out=waves[0])
             np.sin(waves[1], out=waves[1])
-            yield rows, waves.reshape(-1, points.shape[1]).astype(self.dtype, copy=False)
+            yield rows, waves.reshape(-1, points.shape[1])
 
     def __iter__(self) -> Iterator[tuple[slice, Floats]]:
         return self._blocks() if self.kept is None else iter(self.kept)
+
+    def sums(self, masses: Floats, dtype: type) -> Floats:
+        """Each wave's sum under `masses` of shape (sets, points), as (sets, waves)."""
+        sums = np.zeros((len(masses), 2 * self.frequencies.shape[1]))
+        for rows, block in self:
+            sums += masses[:, rows].astype(dtype, copy=False) @ block.astype(dtype, copy=False).T
+        return sums
+
+    def combined(self, coefficients: Floats, dtype: type) -> Floats:
+        """The waves' combinations by `coefficients` of shape (sets, waves), as (sets, points)."""
+        coefficients = coefficients.astype(dtype, copy=False)
+        combined = np.empty((len(coefficients), len(self.points)))
+        for rows, block in self:
+            combined[:, rows] = coefficients @ block.astype(dtype, copy=False)
+        return combined

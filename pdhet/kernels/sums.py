@@ -66,6 +66,8 @@ class KernelSums:
     cost: float
     #: If not, the observed statistic is recomputed by `DirectSums` before it is reported.
     exact = True
+    #: Draws times units in a batch, for an engine that gains from wider batches than the usual.
+    batch_elements: int | None = None
 
     def __init__(self, sample: Sample, request: Request) -> None:
         self.sample = sample

@@ -138,7 +138,10 @@ class KernelStatistic(ResidualStatistic):
         """The statistic as this engine computes it. The choice is recorded in the plan."""
         self._engine_is_exact = engine.exact
         self.plan |= Plan(kernel_sums=engine.description)
-        return BatchStatistic(lambda batch: self._columns(engine(batch)), engine.cost)
+        statistic = BatchStatistic(lambda batch: self._columns(engine(batch)), engine.cost)
+        if engine.batch_elements is None:
+            return statistic
+        return statistic._replace(batch_elements=engine.batch_elements)
 
     def statistic(self, effect: Floats | None = None) -> BatchStatistic:
         engine = self._engine(self.sample, self.schedule_at(effect), self.null.refit)

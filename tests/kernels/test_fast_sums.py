@@ -1,5 +1,7 @@
 """The sums by value and by frequencies, against pairs of rows on the same draws."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from samples import KINDS, experiment
@@ -74,7 +76,7 @@ def test_identical_rows_are_counted(weighted, resampled):
 @pytest.mark.parametrize("stored", [0, 10**7])
 def test_sums_by_frequencies_are_the_pair_sums_of_their_kernel(slopes, stored, monkeypatch):
     monkeypatch.setattr(fourier_sums, "_MOST_STORED_ENTRIES", stored)
-    monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", dict.fromkeys(fourier_sums._BLOCK_ROWS, 25))
+    monkeypatch.setattr(fourier_sums, "_BLOCK_ROWS", 25)
     df = experiment(60, "heavy")
     y = df[["y", "y2"]].to_numpy()
     scales = iter((1, 0.25, 4))
@@ -95,6 +97,23 @@ def test_sums_by_frequencies_are_the_pair_sums_of_their_kernel(slopes, stored, m
         fast, DirectSums(sample, REQUEST, Schedule(y, y), refit)(batch), strict=True
     ):
         np.testing.assert_allclose(ours, theirs, atol=2e-6)
+
+
+@pytest.mark.parametrize("has_clusters", [False, True])
+def test_sums_by_subtraction_are_those_of_each_arm_alone(has_clusters):
+    df = experiment(2000, "heavy")
+    y = df[["y", "y2"]].to_numpy()
+    sample, batch = households(df, y)
+    sample = replace(sample, design=replace(sample.design, share=None))
+    if not has_clusters:
+        sample = replace(sample, weights=None, design=Design(np.arange(2000) % 10 == 0))
+        batch = Batch(assign(sample.design, 0, 0, 5))
+    engine = FourierSums(sample, REQUEST, Schedule(y, y), None)
+    assert engine.pooled
+    fast = engine(batch)
+    engine.pooled = []
+    for ours, theirs in zip(fast, engine(batch), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
 
 
 def test_the_frequencies_stand_for_the_gaussian_kernel():
