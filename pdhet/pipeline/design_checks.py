@@ -63,17 +63,25 @@ class DesignChecks:
 
     def sums(self, rows: Rows) -> tuple[Any, ...]:
         """All that `notes` needs of these rows, in a form that adds up over blocks."""
-        return self._balance_sums(rows), *self._keys(rows)
+        if self.is_clustered:
+            return self.balance_sums(rows), None, None
+        summaries = _term_summaries(rows)
+        by_terms = [self.keyed(summaries, rows)] if _term_tables(rows) else None
+        by_everything = self.keyed(_with_outcomes(summaries, rows.y), rows)
+        return self.balance_sums(rows), by_terms, [by_everything]
 
-    def notes(self, sums: tuple[Any, ...]) -> tuple[list[Note], list[Note]]:
+    def notes(self, sums: tuple[Any, ...]) -> list[Note]:
         """On the balance, and on repeated rows."""
         balance, by_terms, by_everything = sums
         repeats = repeated_row_notes(_joined(by_terms), _joined(by_everything))
-        if balance is None:
-            return [], repeats
-        return imbalance_notes(gap_scores(self._arm_sums(balance)), self.terms), repeats
+        return self.balance_notes(balance) + repeats
 
-    def _balance_sums(self, rows: Rows) -> Keyed | None:
+    def balance_notes(self, balance: Keyed | None) -> list[Note]:
+        if balance is None:
+            return []
+        return imbalance_notes(gap_scores(self._arm_sums(balance)), self.terms)
+
+    def balance_sums(self, rows: Rows) -> Keyed | None:
         """Totals by cluster and arm; without clusters, totals and squares by stratum and arm."""
         if not len(self.centre):
             return None
@@ -97,45 +105,71 @@ class DesignChecks:
         totals, squares = np.split(by_cell, 2, axis=2)
         return StratumSums(counts, totals, squares)
 
-    def _keys(self, rows: Rows) -> tuple[list[KeyedRows] | None, list[KeyedRows] | None]:
-        if self.is_clustered:
-            return None, None
+    def keyed(self, summaries: Floats, rows: Rows) -> KeyedRows:
+        """Some of the rows, with one key for those that have equal `summaries`."""
+        return sampled_rows(summaries, rows.treated, rows.stratum, self.design.shares, self.n_rows)
 
-        def sampled(summaries: Floats) -> list[KeyedRows]:
-            shares = self.design.shares
-            return [sampled_rows(summaries, rows.treated, rows.stratum, shares, self.n_rows)]
 
-        n_rows = len(rows.y)
-        tables = [rows.covariates, rows.controls]
-        if rows.moderators is not None:
-            tables.append(np.nan_to_num(rows.moderators))
-        of_terms = row_summaries(tables, n_rows)
-        of_everything = row_summaries([of_terms[:, None], rows.y.reshape(n_rows, -1)], n_rows)
-        has_terms = any(table.size for table in tables)
-        return sampled(of_terms) if has_terms else None, sampled(of_everything)
+def _term_tables(rows: Rows) -> list[Floats]:
+    """The covariates, the controls and the moderators, as far as there are any."""
+    tables = [rows.covariates, rows.controls]
+    if rows.moderators is not None:
+        tables.append(np.nan_to_num(rows.moderators))
+    return [table for table in tables if table.shape[1]]
+
+
+def _term_summaries(rows: Rows) -> Floats:
+    return row_summaries(_term_tables(rows), len(rows.y))
+
+
+def _with_outcomes(term_summaries: Floats, y: Floats) -> Floats:
+    return row_summaries([term_summaries[:, None], y.reshape(len(y), -1)], len(y))
 
 
 def check_partitions(checks: DesignChecks) -> Algorithm[list[Note]]:
     arms = yield Pass(lambda rows, arm: checks.sums(rows))
-    balance, repeats = checks.notes(total(arms))
-    return balance + repeats
+    return checks.notes(total(arms))
 
 
-def check_in_memory(sample: Sample, subset: Subset, experiment: Experiment) -> list[Note]:
-    """Here the frame's other columns are at hand too, and one of them may name the people."""
-    design = sample.design
-    rows = sample.rows
-    terms = term_places(experiment.model, experiment.covariates, experiment.controls)
-    centre = np.r_[_means(rows.covariates, rows.weight), _means(rows.controls, rows.weight)]
-    checks = DesignChecks(centre, sample.size, sample.design_counts, terms)
-    if design.given is not None:
-        # The user's own assignments may well move rows together.
-        values = design.to_units(checks.columns(rows).T).T
-        scores = gap_scores_in_draws(values, design.treated, design.given)
-        return imbalance_notes(scores, checks.terms)
-    blocks = (_view(rows, span) for span in row_blocks(sample.size))
-    balance, repeats = checks.notes(total(map(checks.sums, blocks)))
-    return balance + (_repeated_ids(sample, subset, experiment) or repeats)
+class SubsetChecks:
+    """The checks of rows in memory. All but that for copies hold for every outcome on those rows.
+
+    Here the frame's other columns are at hand too, and one of them may name the people.
+    """
+
+    def __init__(self, subset: Subset, experiment: Experiment) -> None:
+        # Only `notes` reads an outcome, so any will do here.
+        sample = subset.sample(experiment.outcome(0))
+        design = sample.design
+        self._rows = rows = sample.rows
+        terms = term_places(experiment.model, experiment.covariates, experiment.controls)
+        centre = np.r_[_means(rows.covariates, rows.weight), _means(rows.controls, rows.weight)]
+        self._checks = checks = DesignChecks(centre, sample.size, sample.design_counts, terms)
+        #: Each row's terms in one number, if it is left to ask whether whole rows are copies.
+        self._summaries: Floats | None = None
+        if design.given is not None:
+            # The user's own assignments may well move rows together.
+            values = design.to_units(checks.columns(rows).T).T
+            scores = gap_scores_in_draws(values, design.treated, design.given)
+            self._notes = imbalance_notes(scores, checks.terms)
+            return
+        blocks = [_view(rows, span) for span in row_blocks(sample.size)]
+        self._notes = checks.balance_notes(total(map(checks.balance_sums, blocks)))
+        repeats = _repeated_ids(sample, subset, experiment)
+        if not repeats and not checks.is_clustered:
+            summaries = np.concatenate(list(map(_term_summaries, blocks)))
+            if _term_tables(rows):
+                repeats = repeated_row_notes(checks.keyed(summaries, rows), None)
+            if not repeats:
+                self._summaries = summaries
+        self._notes += repeats
+
+    def notes(self, y: Floats) -> list[Note]:
+        """The notes for this outcome, or for these of a joint test."""
+        if self._summaries is None:
+            return self._notes
+        by_everything = self._checks.keyed(_with_outcomes(self._summaries, y), self._rows)
+        return self._notes + repeated_row_notes(None, by_everything)
 
 
 def check_moderators(sample: Sample, terms: Iterable[Floats], said: list[Note]) -> list[Note]:

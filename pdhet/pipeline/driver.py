@@ -21,7 +21,7 @@ from pdhet.nulls.base import Outcome
 from pdhet.pipeline.call import Call, is_dask
 from pdhet.pipeline.caveats import dominance_note
 from pdhet.pipeline.contrast import Contrast, each_contrast, is_alone, issue_warnings
-from pdhet.pipeline.design_checks import check_in_memory
+from pdhet.pipeline.design_checks import SubsetChecks
 from pdhet.pipeline.experiments import Experiments
 from pdhet.pipeline.recording import name_other_causes
 from pdhet.results.collection import Collection
@@ -117,6 +117,7 @@ def _prepared(
         for contrast in group:
             contrast.refuse(error)
         return
+    checks = SubsetChecks(subset, experiment)
     n_rows = int(subset.rows.sum())
     memory_in_rows = n_rows
     if call.options.theta != 2 or call.options.learner_kind == "kernel":
@@ -127,7 +128,9 @@ def _prepared(
         cases = []
         for contrast in group[start : start + size]:
             with refusing(contrast):
-                case = _case(contrast, subset, experiment, call, pool, for_plots, has_learner)
+                case = _case(
+                    contrast, subset, checks, experiment, call, pool, for_plots, has_learner
+                )
                 cases.append(case)
         yield cases
 
@@ -135,6 +138,7 @@ def _prepared(
 def _case(
     contrast: Contrast,
     subset: Subset,
+    checks: SubsetChecks,
     experiment: Experiment,
     call: Call,
     pool: Workers,
@@ -166,7 +170,7 @@ def _case(
         # The fit has no slopes on the dummies for gaps, either.
         contrast.filled_places = [{}]
         contrast.notes.append(caveat("unadjusted_average", _UNADJUSTED))
-    contrast.notes += check_in_memory(sample, subset, experiment)
+    contrast.notes += checks.notes(sample.y)
     if call.joint:
         contrast.descriptives = [
             run(describe_outcome(fit), one.rows, pool)
