@@ -1,8 +1,6 @@
 """`decompose`."""
 
-from typing import Unpack
-
-import pandas as pd
+from typing import Any, Unpack
 
 from pdhet.analyses.decompose.decomposition import decomposition
 from pdhet.keywords import spelled_out
@@ -15,7 +13,7 @@ from pdhet.results.decomposition import Decomposition
 
 @spelled_out
 def decompose(
-    formula: str, data: pd.DataFrame, **options: Unpack[DecomposeArguments]
+    formula: str, data: Any, **options: Unpack[DecomposeArguments]
 ) -> Decomposition | Collection[Decomposition]:
     """How much does the effect vary, and explained by what? `df.het.decompose` is this call.
 

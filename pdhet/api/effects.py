@@ -2,9 +2,7 @@
 
 import math
 import numbers
-from typing import Unpack
-
-import pandas as pd
+from typing import Any, Unpack
 
 from pdhet.analyses.effects.limits import bound_effects
 from pdhet.errors import HetError
@@ -20,7 +18,7 @@ from pdhet.results.effects import Effects
 @spelled_out
 def effects(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     alpha: float = 0.05,
     threshold: float = 0,
@@ -32,7 +30,8 @@ def effects(
     ----------
     formula : str
         With covariates after `|`, the sd and the quantile effects are of what they leave.
-    data : pandas.DataFrame
+    data : DataFrame
+        Of pandas or polars, or a pyarrow Table.
     alpha : float
         Each interval holds with confidence 1 - alpha.
     threshold : float

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, get_args
 
 import numpy as np
-import pandas as pd
 
 from pdhet.analyses.diagnostics.power import simulate_power
 from pdhet.analyses.diagnostics.set_up import set_up_simulation
@@ -22,7 +21,7 @@ ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
 @spelled_out
 def power(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     sizes: Sequence[float] | None = None,
     alternatives: Alternative | Sequence[Alternative] = ALTERNATIVES,

@@ -22,7 +22,7 @@ from pdhet.results.sorted_groups import SortedGroups
 @spelled_out
 def sorted_groups(
     formula: str,
-    data: pd.DataFrame,
+    data: Any,
     *,
     learner: Any = None,
     n_groups: int = 5,
@@ -38,7 +38,8 @@ def sorted_groups(
     ----------
     formula : str
         The learner predicts the effect from the terms after `|`.
-    data : pandas.DataFrame
+    data : DataFrame
+        Of pandas or polars, or a pyarrow Table.
     learner : regressor, optional
         Any object with `fit` and `predict`. It is copied, reset and seeded, and gets the terms as
         an array. By default, ridge regression on the terms, their squares and their products.
@@ -86,16 +87,18 @@ def sorted_groups(
         raise HetError(f"cost must be one finite number, in the outcome's units, not {cost!r}.")
     if not isinstance(predictions, bool | np.bool_):
         raise HetError(f"predictions must be True or False, not {predictions!r}.")
+    # The fewest draws that are ever advised, so that a long run is not told to make fewer.
+    call = check_call(formula, data, {**options, "n_resamples": 199})
+    # Only pandas labels its rows. Those of other frames go by their places.
+    index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(data))
     asked = Procedure(
         learner,
         whole_number(n_groups, "n_groups", 2, 100),
         whole_number(n_repeats, "n_repeats", 1, 1000),
         positive_number(alpha, "alpha", 0.5),
         float(cost),
-        data.index if predictions else None,
+        index if predictions else None,
     )
-    # The fewest draws that are ever advised, so that a long run is not told to make fewer.
-    call = check_call(formula, data, {**options, "n_resamples": 199})
     check_terms(call.model, "sorted_groups")
     return for_each(
         data, call, lambda case, pool: sort_by_prediction(case, call, asked, pool), has_learner=True

@@ -125,6 +125,16 @@ def test_predictions_are_on_the_frames_index_with_gaps_for_dropped_rows(index):
     assert rows.group[used].tolist() == (1 + pd.qcut(df.x1[used], 5, labels=False)).tolist()
 
 
+def test_the_predictions_of_a_polars_frame_go_by_the_rows_places():
+    polars = pytest.importorskip("polars")
+    df = varying()[["y", "D", "x1", "x2"]]
+    ours, theirs = (
+        pdhet.sorted_groups(TERMS, frame, predictions=True, **FEW).predictions
+        for frame in (polars.from_pandas(df), df)
+    )
+    pd.testing.assert_frame_equal(ours, theirs)
+
+
 def test_predictions_are_kept_only_on_request_and_change_nothing_else():
     df = varying()
     kept, plain = (df.het.sorted_groups(TERMS, predictions=keep, **FEW) for keep in (True, False))
