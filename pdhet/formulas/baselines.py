@@ -73,7 +73,13 @@ def baseline_terms(
     for outcome in outcomes:
         argument = f"baseline= for {outcome.text}"
         entry = entries.get(outcome.code)
-        terms[outcome.code] = distinct(bind_term_list(entry, columns, context, argument))
+        try:
+            terms[outcome.code] = distinct(bind_term_list(entry, columns, context, argument))
+        except HetError as error:
+            if argument in str(error):
+                raise
+            # A template's terms are not in the user's own words, so say where they came from.
+            raise HetError(f"In {argument}: {error}") from None
     return terms
 
 

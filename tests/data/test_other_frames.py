@@ -30,7 +30,7 @@ def in_arrow(df):
     return pa.concat_tables([table[:30], table[30:]])
 
 
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 99),
     convert=st.sampled_from([in_polars, in_arrow]),

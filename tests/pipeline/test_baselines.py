@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pdhet
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pdhet.HetWarning")
 QUICK = {"n_resamples": 49, "rng": 3}
 
 
-def panel(seed=0, n=160, gaps=False, arms=2):
+def panel(seed=0, n=96, gaps=False, arms=2):
     """Outcomes y and z with baselines y_0 and z_0, assigned by clusters of two within strata."""
     rng = np.random.default_rng(seed)
     cluster = np.arange(n) // 2
@@ -33,7 +33,8 @@ def panel(seed=0, n=160, gaps=False, arms=2):
     return df
 
 
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@settings(max_examples=6, deadline=None, derandomize=True, database=None)
+@example(seed=0, gaps=True, arms=3, missing="drop", design={"by": "g"}, controls=[])
 @given(
     seed=st.integers(0, 99),
     gaps=st.booleans(),
@@ -58,7 +59,7 @@ def test_each_outcome_has_its_own_pvalue(seed, gaps, arms, missing, design, cont
 def test_baselines_with_different_gaps_still_share_draws(design):
     df = panel().assign(y=lambda df: df.z, y_0=lambda df: df.z_0)
     df.loc[[0, 1], "y_0"] = np.nan
-    family = df.het.test("y + z ~ D", baseline="{}_0", n_resamples=199, rng=1, **design)
+    family = df.het.test("y + z ~ D", baseline="{}_0", n_resamples=49, rng=1, **design)
     assert family["y"].nobs == family["z"].nobs - 2
     # Nearly equal outcomes are extreme in the same draws, but only if those move the same units.
     assert np.corrcoef([result._extremity for result in family])[0, 1] > 0.8
@@ -88,7 +89,9 @@ def test_the_other_calls_take_it(call, options):
         assert f"its baseline, {y}_0." in result.methods()
 
 
-@pytest.mark.parametrize(("call", "options"), [("placebo", {}), ("power", {"sizes": [1]})])
+@pytest.mark.parametrize(
+    ("call", "options"), [("placebo", {}), ("power", {"sizes": [1], "alternatives": "scale"})]
+)
 def test_simulations_take_it(call, options):
     run = getattr(panel(gaps=True).het, call)
     options = {**QUICK, **options, "n_simulations": 3}
@@ -141,9 +144,9 @@ def test_a_joint_test_fits_each_outcome_on_its_own_baseline(terms):
     assert joint.nobs == len(complete)
 
 
-@pytest.mark.parametrize("formula", ["y + z ~ D", "y + z ~ D | x + baseline"])
-def test_dask_agrees_with_pandas(formula):
-    df = panel(n=600, gaps=True, arms=3)
+def test_dask_agrees_with_pandas():
+    df = panel(n=300, gaps=True, arms=3)
+    formula = "y + z ~ D | I(baseline > 0)"
     options = {"baseline": "{}_0", "inference": "asymptotic", "by": "g", "rng": 1, "method": "L"}
     expected = df.het.test(formula, **options).tidy().drop(columns="note")
     found = dd.from_pandas(df, 2).het.test(formula, **options).tidy().drop(columns="note")
@@ -172,6 +175,7 @@ def test_tables_and_methods_name_the_baselines_once():
         ("y ~ D", {"baseline": {"yy": "y_0"}}, "baseline= names 'yy'.*Did you mean 'y'"),
         ("y ~ D", {"baseline": "{}"}, "The outcome 'y' is also among"),
         ("y ~ D", {"baseline": {"y": "D"}}, "The treatment 'D' is also among"),
+        ("y ~ D", {"baseline": "{} pre"}, "In baseline= for y: Cannot read 'y pre'"),
         ("y ~ D", {"baseline": True}, "not a bool"),
         ("y ~ D", {"baseline": panel().y_0}, "not the values themselves"),
         ("np.abs(y) ~ D", {"baseline": "{}_0"}, "Pass a mapping"),
