@@ -3,22 +3,31 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
+from pdhet.analyses.moderators.family import DrawsMarker, adjusted_collection
 from pdhet.analyses.moderators.search import search_moderators
-from pdhet.analyses.moderators.terms import read_moderators
+from pdhet.analyses.moderators.terms import OutcomesTerms, read_moderators
+from pdhet.compute.workers import Workers
+from pdhet.errors import HetError
+from pdhet.inference.multiple import WESTFALL_YOUNG, check_adjustment
 from pdhet.inference.route import require_route
 from pdhet.keywords import spelled_out
 from pdhet.notes import Note
 from pdhet.pipeline.arguments import ModeratorArguments
-from pdhet.pipeline.call import check_estimate_call, is_dask
+from pdhet.pipeline.call import Call, check_estimate_call, is_dask
 from pdhet.pipeline.checks import check_terms, positive_number
-from pdhet.pipeline.driver import collected, for_each
+from pdhet.pipeline.driver import Case, collected, for_each
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
 
 
 @spelled_out
 def moderators(
-    formula: str, data: Any, *, alpha: float = 0.05, **options: Unpack[ModeratorArguments]
+    formula: str,
+    data: Any,
+    *,
+    alpha: float = 0.05,
+    adjust: str | None = "holm",
+    **options: Unpack[ModeratorArguments],
 ) -> Moderators | Collection[Moderators]:
     """With which covariates does the effect vary? `df.het.moderators` is this call.
 
@@ -29,6 +38,10 @@ def moderators(
     data : pandas.DataFrame or dask.dataframe.DataFrame
     alpha : float
         The groups' intervals hold together with confidence 1 - alpha.
+    adjust : str or None
+        For a collection's omnibus tests: "westfall-young", a method of statsmodels'
+        `multipletests`, or None. "auto" is Westfall-Young where the draws are shared, and Holm
+        otherwise.
     **options
         The null, the design and the draws.
 
@@ -54,9 +67,27 @@ def moderators(
     ['age']
     """
     alpha = positive_number(alpha, "alpha", 0.5)
+    adjust = check_adjustment(adjust)
     call = check_estimate_call(formula, data, options)
     check_terms(call.model, "moderators")
     require_route(call.null, "moderators", "moderators")
+    if adjust == WESTFALL_YOUNG:
+        call = _drawing_rows(call, data)
+    found = _search(data, call, alpha)
+    return adjusted_collection(found, adjust) if isinstance(found, Collection) else found
+
+
+def _drawing_rows(call: Call, data: Any) -> Call:
+    """The call, with the one kind of draws that its results can share."""
+    if is_dask(data) or call.options.inference == "asymptotic":
+        raise HetError(
+            "adjust='westfall-young' draws the rows of a pandas frame, so it works with neither "
+            "Dask nor inference='asymptotic'. Use adjust='holm' or 'auto'."
+        )
+    return replace(call, options=replace(call.options, inference="permutation"))
+
+
+def _search(data: Any, call: Call, alpha: float) -> Moderators | Collection[Moderators]:
     # Each term is read alone, so that the rows it lacks cost the others nothing.
     without_terms = replace(call, model=replace(call.model, covariates=[]))
     if is_dask(data):
@@ -64,9 +95,12 @@ def moderators(
 
         return collected(search_partitions(data, call, without_terms, alpha), call)
     notes: list[Note] = []
-    terms = read_moderators(data, call.model, notes)
-    return for_each(
-        data,
-        without_terms,
-        lambda case, pool: search_moderators(case, call, terms, notes, alpha, pool),
-    )
+    all_terms = OutcomesTerms.of(call.model)
+    terms = read_moderators(data, all_terms.model, notes)
+    marker = DrawsMarker(data, call)
+
+    def analyse(case: Case, pool: Workers) -> Moderators:
+        own = [terms[place] for place in all_terms.places_for(case.contrast)]
+        return marker.marked(search_moderators(case, call, own, notes, alpha, pool), case)
+
+    return for_each(data, without_terms, analyse)

@@ -18,6 +18,7 @@ _EMS_BETWEEN_COLUMNS = 0.9
 _NARROWEST_EMS = 9
 #: If it would be narrower than this, the table takes smaller type.
 _COMFORTABLE_EMS = 16
+_SHORT_NAME_EMS = 12
 
 
 class Fit(NamedTuple):
@@ -67,6 +68,12 @@ def _column_ems(table: Grid, place: int) -> float:
     header_lines = stacked[1].replace("{}", "").split(r"\\") if stacked else [column.header]
     n_sharing = sum(other.spanner == column.spanner for other in table.columns)
     return max(_ems(column.spanner) / n_sharing, *map(_ems, header_lines + texts))
+
+
+def leaves_room_for_names(table: Grid) -> bool:
+    """Whether the numbers leave the first column enough of the page for a name of a few words."""
+    widths = [_column_ems(table, j) + _EMS_BETWEEN_COLUMNS for j in range(len(table.columns))]
+    return min(widths[0], _SHORT_NAME_EMS) + sum(widths[1:]) <= _SMALLER_TYPE * _LINE_EMS
 
 
 def fit_to_page(table: Grid, standalone: bool) -> Fit:

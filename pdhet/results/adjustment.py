@@ -30,8 +30,12 @@ class Adjustment(NamedTuple):
     #: None unless safety nets were adjusted apart from their tests.
     nets: NetRole | None = None
 
+    @property
+    def name(self) -> str:
+        return _name(self.method)
+
     def table_notes(self, n_shown: int) -> list[str]:
-        coverage = f"Adjusted p-values cover the {self.n_tests} tests by {_name(self.method)}"
+        coverage = f"Adjusted p-values cover the {self.n_tests} tests by {self.name}"
         # A two-stage procedure estimates the share of true nulls at the level that it is run at.
         if self.method.lower().startswith(("fdr_ts", "fdr_2s")):
             coverage += ", and hold at the 5% level only"
@@ -45,7 +49,7 @@ class Adjustment(NamedTuple):
     def methods(self, n_shown: int) -> list[str]:
         if self.n_tests < 2:
             return []
-        how = _name(self.method)
+        how = self.name
         if n_shown < self.n_tests:
             steps = [
                 f"The p-values are adjusted by {how} in a family of {self.n_tests:,} tests, "

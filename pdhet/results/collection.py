@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdhet.errors import HetError
-from pdhet.inference.multiple import adjust_pvalues
+from pdhet.inference.multiple import WESTFALL_YOUNG, adjust_pvalues, westfall_young
 from pdhet.notes import Note, verbatim, warning
 from pdhet.prose import listed
 from pdhet.render.axes import panels
@@ -21,12 +21,14 @@ from pdhet.render.summary import Summary
 from pdhet.render.table import Table
 from pdhet.render.words import level_name
 from pdhet.results.adjustment import Adjustment
+from pdhet.results.comparison_notes import design_sentences
 from pdhet.results.family import ResultFamily
 from pdhet.results.lookup import matching
 from pdhet.results.member import Member
 from pdhet.results.quantile_table import QuantileTable, quantile_table
-from pdhet.results.reported_design import design_notes
+from pdhet.results.stacking import naming_fields, stacked
 from pdhet.results.subgroups import grouped_alike, heading, subgroup_name
+from pdhet.results.tabulated import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +61,8 @@ class Collection(ResultFamily[R]):
     results : tuple
     refusals : tuple
         The outcome, arm and reason of each comparison that could not be made.
+    adjust : str or None
+        The adjustment behind `pvalues_adj`, for results that have p-values.
     """
 
     results: tuple[R, ...]
@@ -68,6 +72,7 @@ class Collection(ResultFamily[R]):
     _family_size: int | None = None
     #: In a part, the p-values as the whole family adjusted them.
     _adjusted: tuple[float, ...] | None = None
+    adjust: str | None = "holm"
 
     @property
     def _first(self) -> R:
@@ -93,17 +98,16 @@ class Collection(ResultFamily[R]):
 
     @property
     def _keys(self) -> list[str]:
-        """What tells the results apart."""
-        if any(result._by for result in self):
-            return ["outcome", "treatment", "subgroup"]
-        return ["outcome", "treatment"]
+        return naming_fields(self.results)
 
     @property
     def _adjustment(self) -> Adjustment | None:
-        return Adjustment("holm", self._n_adjusted) if self._has_pvalues else None
+        if self.adjust is None or not self._has_pvalues:
+            return None
+        return Adjustment(self.adjust, self._n_adjusted)
 
     def _part(self, places: Sequence[int]) -> Self:
-        part = type(self)(tuple(self.results[place] for place in places))
+        part = type(self)(tuple(self.results[place] for place in places), adjust=self.adjust)
         if not self._has_pvalues:
             return part
         adjusted = tuple(self.pvalues_adj.iloc[list(places)].tolist())
@@ -127,13 +131,17 @@ class Collection(ResultFamily[R]):
 
     @property
     def pvalues_adj(self) -> pd.Series:
-        """Adjusted by Holm's method for all the rows; in a part, for those of the whole."""
+        """Adjusted by `adjust` for all the rows; in a part, for those of the whole."""
         adjusted = self.pvalues.rename("pvalue_adj")
         if self._adjusted is not None:
             return pd.Series(self._adjusted, adjusted.index, dtype=float, name=adjusted.name)
         tested = adjusted.notna()
-        if tested.any():
-            adjusted[tested] = adjust_pvalues(adjusted[tested].to_numpy(), "holm")
+        if self.adjust == WESTFALL_YOUNG:
+            extremities = list(map(attrgetter("_extremity"), self))
+            exhaustive = self._first._choice("draws") == "enumerated"
+            adjusted[:] = westfall_young(adjusted.to_numpy(), extremities, exhaustive)
+        elif self.adjust is not None and tested.any():
+            adjusted[tested] = adjust_pvalues(adjusted[tested].to_numpy(), self.adjust)
         return adjusted
 
     @property
@@ -144,13 +152,29 @@ class Collection(ResultFamily[R]):
     def tidy(self) -> pd.DataFrame:
         """Each result's own `tidy()`, under its outcome, arm and any subgroup."""
         self._require_results()
-        frames = []
-        for result in self:
-            numbers = result.tidy().drop(columns=self._keys, errors="ignore")
-            key = attrgetter(*self._keys)(result)
-            keys = pd.DataFrame([key] * len(numbers), columns=self._keys)
-            frames.append(pd.concat([keys, numbers], axis=1))
-        return pd.concat(frames, ignore_index=True)
+        return stacked(self.results, [result.tidy() for result in self])
+
+    def _of_moderators(self, attribute: str) -> list[Any]:
+        """The results, which must be of `moderators` for the collection to have `attribute`."""
+        if not hasattr(self._first, "interaction_table"):
+            raise AttributeError(f"Only a collection of results of moderators has {attribute}.")
+        return list(self.results)
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """For results of `moderators`: their `groups`, under each one's outcome and arm."""
+        return stacked(self.results, [result.groups for result in self._of_moderators("groups")])
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """Their `interactions` likewise. Each `pvalue_adj` covers its own result's rows."""
+        results = self._of_moderators("interactions")
+        return stacked(results, [result.interactions for result in results])
+
+    def interaction_table(self) -> Tabulated:
+        """For results of `moderators`: their interactions in one table, with columns for each."""
+        results = self._of_moderators("interaction_table")
+        return results[0].interaction_table().of(results)
 
     def quantile_table(self, quantiles: Sequence[float] | None = None) -> QuantileTable:
         """For results of `effects`: their quantile effects in one table. See `Effects`."""
@@ -194,8 +218,10 @@ class Collection(ResultFamily[R]):
             columns.append(adjusted_column)
             for row, adjusted in zip(cells, self.pvalues_adj, strict=True):
                 row[adjusted_column] = probability(adjusted, style.digits, style.thresholds)
-            notes += [*adjustment.table_notes(self._n_tested), *style.legend]
-        notes += design_notes((result._reported_design for result in self), style.name)
+            notes += adjustment.table_notes(self._n_tested)
+        if self._has_pvalues:
+            notes += style.legend
+        notes += self._common_design(style)
         cells += [{} for _ in self.refusals]
 
         outcomes, footnotes = self._marked_outcomes(style)
@@ -221,6 +247,11 @@ class Collection(ResultFamily[R]):
         legends = [result._legend(style) for result in self]
         return [text for text in of_first if all(text in legend for legend in legends)]
 
+    def _common_design(self, style: Style) -> list[str]:
+        """The sentence on the design, if one holds for every row."""
+        first, *others = design_sentences(self.results, style.name)
+        return first if all(other == first for other in others) else []
+
     def _refusal_notes(self, style: Style) -> list[str]:
         """The refusals as notes, for a table that has no row for them."""
         notes = []
@@ -230,15 +261,16 @@ class Collection(ResultFamily[R]):
             refused = replace(first, outcome=outcome, treatment=arm, subgroup=subgroup)
             name = refused._title(style.name) if self._several_arms else refused._name(style.name)
             (note,) = style.shown([_not_computed(reason)])
-            notes.append(f"{name}: {note}")
+            notes.append(f"{name} is left out, as {dict(note.values)['reason']}.")
         return notes
 
     def _marked_outcomes(self, style: Style) -> tuple[list[Marked], list[str]]:
         """Each row's outcome with the letters of its footnotes, and the notes in words."""
-        common = self._common_legend(style)
+        common = self._common_legend(style) + self._common_design(style)
         notes = []
-        for result in self:
-            particular = [verbatim(text) for text in result._legend(style) if text not in common]
+        for result, design in zip(self, design_sentences(self.results, style.name), strict=True):
+            sentences = result._legend(style) + design
+            particular = [verbatim(text) for text in sentences if text not in common]
             notes.append(particular + style.shown(result._typed_notes))
         notes += [style.shown([_not_computed(refused.reason)]) for refused in self._refused]
         return keyed([style.name(entry.outcome) for entry in self._entries], notes, style.name)

@@ -12,13 +12,14 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
+from pdhet.notes import verbatim
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import keyed
 from pdhet.render.numbers import BLANK, Number
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import percent_level
-from pdhet.results.reported_design import design_notes
+from pdhet.results.comparison_notes import arms_note, design_sentences, has_several_arms
 from pdhet.results.stored import Stored
 from pdhet.results.tabulated import Tabulated
 
@@ -44,7 +45,7 @@ class QuantileTable(Stored, Tabulated):
     def tidy(self) -> pd.DataFrame:
         """A row for each result and `quantile`, with `effect`, `lower` and `upper`."""
         keys = ["outcome", "treatment"]
-        if self.results[0]._by:
+        if any(result._by for result in self.results):
             keys.append("subgroup")
         rows = []
         for result, band in self._bands():
@@ -54,14 +55,18 @@ class QuantileTable(Stored, Tabulated):
 
     @property
     def _several_arms(self) -> bool:
-        return len({str(result.treatment) for result in self.results}) > 1
+        return has_several_arms(self.results)
 
     def _layout(self, style: Style) -> list[Table]:
         names = [
             result._title(style.name) if self._several_arms else result._name(style.name)
             for result in self.results
         ]
-        shown = [style.shown(result._typed_notes) for result in self.results]
+        designs = design_sentences(self.results, style.name)
+        shown = [
+            [*map(verbatim, design), *style.shown(result._typed_notes)]
+            for result, design in zip(self.results, designs, strict=True)
+        ]
         marked, footnotes = keyed(names, shown, style.name)
         rows: list[list[Cell] | Panel] = []
         keys: list[str] = []
@@ -85,16 +90,12 @@ class QuantileTable(Stored, Tabulated):
         return [Table(columns, rows, self._legend(style) + footnotes, keys=keys)]
 
     def _legend(self, style: Style) -> list[str]:
-        notes = []
-        if not self._several_arms:
-            notes.append(f"Arms: {self.results[0]._arms(style.name)}.")
+        notes = [str(arms_note(self.results[0], style.name, self._several_arms))]
         meaning = "A quantile effect is the difference between the arms' quantiles"
         if any(result.covariates and result._net_of_covariates for result in self.results):
             meaning += ", at the covariates' mean"
         notes.append(f"{meaning}. An outcome's limits hold at all of its quantiles at once.")
-        return notes + design_notes(
-            (result._reported_design for result in self.results), style.name
-        )
+        return notes
 
     def __repr__(self) -> str:
         return str(self.summary())

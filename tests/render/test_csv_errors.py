@@ -8,15 +8,15 @@ from samples import experiment
 FAST = {"rng": 1, "n_resamples": 39}
 
 
-def test_each_row_of_an_interaction_table_has_a_name():
-    many = experiment(300).het.moderators("y + y2 ~ D | g", **FAST)
+def test_each_row_of_a_table_of_moderators_has_a_name():
+    many = experiment(300).het.moderators("y + y2 + w ~ D | g", **FAST)
     _, *rows = csv.reader(many.to_csv(digits=4).splitlines())
-    by_name = {row[0]: row[1] for row in rows}
+    by_name = {row[0]: row[1:3] for row in rows}
     north = many["y"].groups.iloc[0]
     assert "" not in by_name
-    assert float(by_name["north: SE"]) == pytest.approx(north.se, abs=1e-4)
-    assert by_name["north: control mean"] == f"[{north.control_mean:.4f}]"
+    assert by_name["north: SE"] == [f"{north.se:.4f}", f"[{north.control_mean:.4f}]"]
     assert ": SE" not in many.to_text()
+    assert all(row[0] for row in csv.reader(many.interaction_table().to_csv().splitlines()[1:]))
 
 
 @pytest.mark.parametrize("call", ["test", "moderators", "decompose"])

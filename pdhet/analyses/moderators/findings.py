@@ -1,10 +1,12 @@
 """What a search for moderators found, by rows or by sums, and the result that is made of it."""
 
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.interaction_tests import Coefficient, tested_coefficients
+from pdhet.analyses.moderators.interactions import InteractionFindings
 from pdhet.analyses.moderators.scores import omnibus_and_terms
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
@@ -24,7 +26,7 @@ from pdhet.statistics.weak_groups import is_weak_group
 from pdhet.thresholds import WEAK_F
 
 _AS_CONTROLS = (
-    "The tests use terms that predict the outcome as controls¶: {terms}. So a term's p-value can "
+    "Terms that predict the outcome enter the tests as controls¶: {terms}. So a term's p-value can "
     "change with the others that are listed."
 )
 _ALL_AS_CONTROLS = (
@@ -53,6 +55,7 @@ class TermFacts(NamedTuple):
     #: The rows that have the term, in each arm.
     n_known: tuple[int, int]
     varies: bool
+    is_category: bool
 
     @property
     def why_untested(self) -> str | None:
@@ -95,6 +98,8 @@ class ModeratorFindings(NamedTuple):
     first_stages: Floats | None
     #: The whole sample's effect and its error, where the groups' are not on the average's scale.
     overall: tuple[float, float] | None
+    #: None on a scale where the effect is no regression's coefficient.
+    interactions: InteractionFindings | None
 
 
 def moderators_result(
@@ -134,7 +139,37 @@ def moderators_result(
         _estimates=np.column_stack([effects, errors, lower, upper]),
         _comparisons=findings.comparisons,
         _first_stages=findings.first_stages,
+        _interactions=_interaction_rows(findings),
+        _extremity=None if chosen.is_normal else omnibus.extremity,
+        _draws_source=None if chosen.is_normal else omnibus.draws_source,
     )
+
+
+def _interaction_rows(findings: ModeratorFindings) -> tuple[tuple[Any, ...], ...] | None:
+    """Each coefficient's term and level, and then its estimate, its error and its p-values."""
+    if findings.interactions is None:
+        return None
+    coefficients = []
+    for place in tested_places(findings.terms):
+        coefficients += _coefficients(findings.terms[place], findings)
+    numbers = tested_coefficients(findings.interactions, coefficients, findings.draws).tolist()
+    pairs = zip(coefficients, numbers, strict=True)
+    return tuple((each.term, each.level, *values) for each, values in pairs)
+
+
+def _coefficients(term: TermFacts, findings: ModeratorFindings) -> list[Coefficient]:
+    """A term's coefficients. Its groups tell which of them the rows are too few for."""
+    is_own = [name == term.name for name, _, _ in findings.groups]
+    labels = [label for _, label, _ in compress(findings.groups, is_own)]
+    has_effect, has_error = np.isfinite(findings.estimates[is_own, :2]).T
+    if not term.is_category:
+        # A number with many values has a slope whatever its thirds hold.
+        has_slope_error = term.name in findings.ranged or has_error.sum() > 1
+        return [Coefficient(term.name, None, is_identified=True, has_error=has_slope_error)]
+    return [
+        Coefficient(term.name, labels[k], has_effect[[0, k]].all(), has_error[[0, k]].all())
+        for k in range(1, len(labels))
+    ]
 
 
 def _term_pvalues(
@@ -157,7 +192,7 @@ def _notes_on_terms(findings: ModeratorFindings, n_rows: int) -> list[Note]:
     n_lacking = {term.name: n_rows - sum(term.n_known) for term in findings.terms}
     missing = [f"{name}: {count:,}" for name, count in n_lacking.items() if count]
     if missing:
-        template = "Rows that lack a term are left out for that term alone¶ ({terms})."
+        template = "An observation that lacks a term is left out for that term alone¶ ({terms})."
         notes.append(caveat("missing_terms", template, terms=", ".join(missing)))
     for term in findings.terms:
         reason = term.why_untested

@@ -8,10 +8,11 @@ import numpy as np
 
 from pdhet.analyses.moderators.findings import moderators_result
 from pdhet.analyses.moderators.summed_search import SummedSearch
-from pdhet.analyses.moderators.terms import TermReader, check_total_width
+from pdhet.analyses.moderators.terms import OutcomesTerms, TermReader, check_total_width
 from pdhet.arrays import Floats
-from pdhet.compute.passes import Algorithm, together
+from pdhet.compute.passes import Algorithm, through, together
 from pdhet.data.reader import read_frame
+from pdhet.data.sample import Rows
 from pdhet.distributed.survey import take_survey
 from pdhet.estimation.regression import Fit
 from pdhet.formulas.model import Model
@@ -34,8 +35,9 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
     the formula is read by `without_terms`, so that a missing term drops no row.
     """
     scale = call.null.effect_scale_on_dask()
+    all_terms = OutcomesTerms.of(call.model)
     with partitioned(frame, call, _N_PASSES) as data:
-        with_gaps = replace(call.model, controls=[], fills_missing=True)
+        with_gaps = replace(all_terms.model, fills_missing=True)
         survey, model = take_survey(data.partitions, with_gaps, data.meta)
         data.bar.advance(1)
         notes = survey.spellings + survey.findings.notes
@@ -44,10 +46,14 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
         ]
         check_total_width(terms)
 
-        def search(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
+        def analyse(contrast: Contrast, fit: Fit, names: list[str]) -> Algorithm[None]:
             assert contrast.design_counts is not None
             start = float(fit.effect[0]) if scale is None else 0.0
             summed = SummedSearch(fit, contrast.design_counts, scale, None, start)
+            places = all_terms.places_for(contrast)
+            search = summed.findings([terms[place] for place in places], call.options, alpha)
+            if places != list(range(len(terms))):
+                search = through(partial(_with_terms_at, places), search)
             checks = []
             if call.null.tests_zeros_apart:
                 # The counts are not needed, but counting refuses a negative outcome.
@@ -55,7 +61,7 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
             *_, (findings, doubts) = yield from together(
                 *checks,
                 contrast.describe(fit, names, for_plots=False),
-                summed.findings(terms, call.options, alpha),
+                search,
             )
             route = route_of_estimate(call.options, call.null, sum(fit.arm_rows))
             chosen = choose_draws(route, doubts)
@@ -64,10 +70,15 @@ def search_partitions(frame: Any, call: Call, without_terms: Call, alpha: float)
             contrast.result = moderators_result(findings, chosen, contrast, call, alpha)
 
         contrasts, _ = drive_partitions(
-            data, without_terms, search, partial(_read_terms, model, terms)
+            data, without_terms, analyse, partial(_read_terms, model, terms)
         )
     issue_warnings(contrasts, call)
     return contrasts
+
+
+def _with_terms_at(places: list[int], rows: Rows) -> Rows:
+    assert rows.moderators is not None
+    return replace(rows, moderators=rows.moderators[:, places])
 
 
 def _read_terms(model: Model, terms: list[TermReader], frame: Any) -> Floats:

@@ -11,6 +11,8 @@ from pdhet.analyses.moderators.findings import (
     tested_places,
 )
 from pdhet.analyses.moderators.groups import Grouping, Groups, ScaledGroups
+from pdhet.analyses.moderators.interaction_scores import DrawnInteractions
+from pdhet.analyses.moderators.interactions import Interacted
 from pdhet.analyses.moderators.scores import Moderation, is_unbalanced
 from pdhet.analyses.moderators.summed_search import SummedSearch
 from pdhet.analyses.moderators.terms import Moderator
@@ -86,9 +88,9 @@ def _summed_search(case: Case, scale: Difference | None, effect: float) -> Summe
 
 
 def _with_terms(
-    sample: Sample, terms: list[Moderator], rows: Bools, scale: Difference | None
+    sample: Sample, terms: list[Moderator], rows: Bools | slice, scale: Difference | None
 ) -> Rows:
-    """The sample's rows as `SummedSearch` reads them. `rows` marks them among the frame's."""
+    """The sample's rows as passes read them. `rows` marks them among the frame's."""
     values = np.empty((sample.size, len(terms)), order="F")
     for column, term in zip(values.T, terms, strict=True):
         column[:] = term.values[rows]
@@ -121,7 +123,11 @@ def _by_row_draws(
         overall = float(whole.effects[0]), float(whole.errors[0])
 
     draws = reassignments(sample.design, call.options.n_resamples, call.options.seed)
-    of_terms, of_groups = replay([moderation.statistic(), groups.statistic()], draws, pool)
+    statistics = [moderation.statistic(), groups.statistic()]
+    interactions = _interactions(sample, tested, scale)
+    if interactions is not None:
+        statistics.append(interactions.statistic())
+    of_terms, of_groups, *of_interactions = replay(statistics, draws, pool)
     lower, upper = groups.limits(of_groups, alpha)
     return ModeratorFindings(
         terms=facts,
@@ -135,14 +141,29 @@ def _by_row_draws(
         comparisons=np.column_stack([grouping.control_means(sample), *groups.differences()]),
         first_stages=None if sample.takeup is None else grouping.first_stages(sample),
         overall=overall,
+        interactions=None if interactions is None else interactions.findings(*of_interactions),
     )
+
+
+def _interactions(
+    sample: Sample, terms: list[Moderator], scale: Difference | None
+) -> DrawnInteractions | None:
+    """None on a scale where the effect is no regression's coefficient."""
+    if scale is not None and not scale.is_linear:
+        return None
+    interacted = [
+        Interacted(place, None if term.levels is None else np.unique(term.values[term.known]))
+        for place, term in enumerate(terms)
+    ]
+    rows = _with_terms(sample, terms, slice(None), scale)
+    return DrawnInteractions(interacted, rows, sample.design, sample.design_counts)
 
 
 def _facts(term: Moderator, sample: Sample) -> TermFacts:
     known = term.known
     control, treated = np.bincount(sample.treated[known], minlength=2).tolist()
     varies = bool(known.any() and np.nanmin(term.values) < np.nanmax(term.values))
-    return TermFacts(term.name, (control, treated), varies)
+    return TermFacts(term.name, (control, treated), varies, is_category=term.levels is not None)
 
 
 def _in_levels(

@@ -9,6 +9,8 @@ import numpy as np
 
 from pdhet.analyses.moderators.binned_terms import BinnedTerm, bin_term, survey_terms
 from pdhet.analyses.moderators.findings import ModeratorFindings, TermFacts, tested_places
+from pdhet.analyses.moderators.interaction_scores import SummedInteractions, summed_interactions
+from pdhet.analyses.moderators.interactions import Interacted
 from pdhet.analyses.moderators.scores import summed_squares
 from pdhet.analyses.moderators.summed_groups import (
     WHOLE_SAMPLE,
@@ -104,7 +106,7 @@ class SummedSearch(NamedTuple):
         if np.isnan(effect):
             raise UntestableError("no constant effect on this null's scale makes the means agree")
         facts = [
-            TermFacts(term.name, census.n_known, census.varies)
+            TermFacts(term.name, census.n_known, census.varies, term.levels is not None)
             for term, census in zip(terms, censuses, strict=True)
         ]
         places = tested_places(facts)
@@ -113,10 +115,11 @@ class SummedSearch(NamedTuple):
 
         coders = [GroupCoder(term.groups, len(term.labels)) for term in tested]
         may_clip = self.scale is None and atom_candidate(summary.outcomes) is None
-        scores, groups, first_stages = yield from together(
+        scores, groups, first_stages, interactions = yield from together(
             moderation_scores(self._scale_of, effect, tested, self.counts, may_clip),
             self._fit_groups(self._net_of_controls, scale, [*coders, WHOLE_SAMPLE], effect),
             self._first_stages(coders),
+            self._interactions(tested),
         )
 
         rng = np.random.default_rng(options.seed)
@@ -138,6 +141,7 @@ class SummedSearch(NamedTuple):
             comparisons=np.column_stack([control_means, *differences]),
             first_stages=first_stages,
             overall=None if scale.is_linear else (overall_effect, overall_error),
+            interactions=interactions and interactions.findings(rng, options.n_resamples),
         )
         return findings, self._doubts(groups.covariance)
 
@@ -154,6 +158,15 @@ class SummedSearch(NamedTuple):
             return None
         solved, covariance = yield from self._fit_groups(self._first_stage, _PLAIN, coders, 0)
         return np.c_[solved.effects, first_stage_f(solved.effects, covariance.errors)]
+
+    def _interactions(self, terms: list[BinnedTerm]) -> Algorithm[SummedInteractions | None]:
+        """None on a scale where the effect is no regression's coefficient."""
+        if not self._effect_scale.is_linear:
+            return None
+        interacted = [
+            Interacted(term.place, term.cuts if term.centre is None else None) for term in terms
+        ]
+        return (yield from summed_interactions(interacted, self.counts, self.dose is not None))
 
     def _plan(self, tested_names: list[str]) -> Plan:
         return Plan(

@@ -1,8 +1,9 @@
 """Candidate moderators, each read alone so that its missing values cost the others nothing."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,12 @@ from pdhet.data.matrix import check_width
 from pdhet.data.reader import CompleteRows, read_frame
 from pdhet.data.variables import Census, Variable
 from pdhet.errors import HetError
+from pdhet.formulas.baselines import term_key
 from pdhet.formulas.columns import checked_numbers
 from pdhet.formulas.model import BoundTerm, Model, bound_text
 from pdhet.formulas.transforms import MAX_COLUMNS
 from pdhet.notes import Note
+from pdhet.pipeline.contrast import Contrast
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +154,34 @@ def check_total_width(terms: Sequence[Moderator | TermReader]) -> None:
     width = sum(len(term.levels) if term.levels else 1 for term in terms)
     if width > MAX_COLUMNS:
         raise HetError(f"The terms make {width:,} columns; the limit is {MAX_COLUMNS}.")
+
+
+class OutcomesTerms(NamedTuple):
+    """The terms after `|` for all the outcomes, which differ where `baseline` is among them."""
+
+    #: The model with each of those terms once.
+    model: Model
+    #: By each outcome's code, the places of its own among them.
+    places: dict[str, list[int]]
+
+    @classmethod
+    def of(cls, model: Model) -> "OutcomesTerms":
+        terms: list[BoundTerm] = []
+        known: dict[Hashable, int] = {}
+        places: dict[str, list[int]] = {}
+        for outcome in model.outcomes:
+            places[outcome.code] = []
+            for term in model.of_outcomes([outcome]).covariates:
+                key = bound_text(term), term_key(term)
+                if key not in known:
+                    known[key] = len(terms)
+                    terms.append(term)
+                places[outcome.code].append(known[key])
+        return cls(replace(model, covariates=terms, controls=[], baselines={}), places)
+
+    def places_for(self, contrast: Contrast) -> list[int]:
+        assert contrast.place is not None
+        return self.places[contrast.model.outcomes[contrast.place].code]
 
 
 def read_moderators(frame: pd.DataFrame, model: Model, notes: list[Note]) -> list[Moderator]:

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import isnan
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
+from pdhet.errors import HetError
 from pdhet.prose import listed
 from pdhet.render.axes import check_no_kind
 from pdhet.render.grid import Cell, Column
@@ -20,7 +21,8 @@ from pdhet.results.collection import Collection
 from pdhet.results.columns import N_COLUMN, pvalue_column
 from pdhet.results.member import Member
 from pdhet.results.methods.paragraph import Steps
-from pdhet.results.moderators.interaction_tables import interaction_tables
+from pdhet.results.moderators.group_panels import group_panels
+from pdhet.results.moderators.interaction_table import InteractionTable
 from pdhet.results.moderators.methods import moderators_steps
 from pdhet.results.moderators.plots import forest_plot
 from pdhet.results.moderators.tables import MARGINAL, groups_table, meaning
@@ -28,6 +30,14 @@ from pdhet.statistics.weak_groups import is_weak_group
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+#: A row of `Moderators.interactions`.
+_Interaction: TypeAlias = tuple[str, str | None, float, float, float, float]
+
+
+class NoInteractionsError(HetError, AttributeError):
+    """It is an `AttributeError` too, so that tools which inspect a result pass over it."""
 
 
 class Term(NamedTuple):
@@ -85,6 +95,13 @@ class Moderators(Member):
     _comparisons: Floats | None = None
     #: With take-up, each group's first stage and its F statistic.
     _first_stages: Floats | None = None
+    #: The rows of `interactions`. None under a null that has none, and in earlier releases.
+    _interactions: tuple[_Interaction, ...] | None = None
+    #: The omnibus test's `Inference.extremity`, where rows were drawn.
+    _extremity: Floats | None = None
+    #: These two are equal for results that were tested on the same draws, as in `HetResult`.
+    _draws_source: str | None = None
+    _frame_marks: tuple[tuple[str, str, bool], ...] = ()
 
     @property
     def _named_terms(self) -> list[Term]:
@@ -94,6 +111,12 @@ class Moderators(Member):
     def _overall_effect(self) -> tuple[float, float]:
         """The whole sample's effect and its error, on the scale of the groups' effects."""
         return self._overall or (self.ate, self.ate_se)
+
+    @property
+    def _scale_of_groups(self) -> float:
+        """What sets the decimals of every group's effect, so that they all have the same."""
+        _, error = self._overall_effect
+        return error
 
     @property
     def _overall_title(self) -> str:
@@ -128,6 +151,36 @@ class Moderators(Member):
         first_stage, f_statistic = self._first_stages.T.copy()
         return groups.assign(first_stage=first_stage, weak=is_weak_group(f_statistic))
 
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """The coefficient of the treatment times each term, from a regression on that term alone.
+
+        There is a row for each numeric term, and for each category but a term's first, which the
+        others are compared with: `term`, `level`, `coef`, `se`, `pvalue`, and `pvalue_adj` for all
+        the rows. With take-up the regression is two-stage least squares.
+        """
+        columns = ["term", "level", "coef", "se", "pvalue", "pvalue_adj"]
+        rows = self._interaction_rows
+        # Left to itself, pandas would turn a number's level of None into NaN.
+        levels = pd.Series([level for _, level, *_ in rows], dtype=object)
+        return pd.DataFrame(list(rows), columns=columns).assign(level=levels)
+
+    @property
+    def _interaction_rows(self) -> tuple[_Interaction, ...]:
+        if self._interactions is not None:
+            return self._interactions
+        if self._overall is None:
+            raise NoInteractionsError("An earlier pdhet saved this result without interactions.")
+        raise NoInteractionsError(
+            "Interactions are coefficients of a linear regression, so there are none with "
+            "effect='proportional' or bounds=. On this null's scale, groups has each group's "
+            "difference from the term's first, with its standard error."
+        )
+
+    def interaction_table(self) -> InteractionTable:
+        """`interactions` as a paper's table, with every format and table option."""
+        return InteractionTable.of([self])
+
     def _groups_of(self, term: str) -> list[Any]:
         """The term's rows of `groups`, as named tuples."""
         return [group for group in self.groups.itertuples() if group.term == term]
@@ -145,6 +198,7 @@ class Moderators(Member):
             "covariates": tuple(term.name for term in terms),
             "rows_by_term": tuple(term.nobs for term in terms),
             "untested_terms": tuple(term.name for term in terms if isnan(term.pvalue)),
+            "interactions": self._interactions is not None,
         }
 
     def _steps(self, outcome: str, name: Namer) -> Steps:
@@ -192,7 +246,7 @@ class Moderators(Member):
         notes = [
             self._finding(style),
             *meaning([self], style),
-            "The intervals hold for all the groups at once.",
+            "Adjusted p-values cover all the terms, and the intervals all the groups at once.",
             *self._design(style.name),
             *self._remarks(style),
             *style.legend,
@@ -201,15 +255,15 @@ class Moderators(Member):
 
     def _printed(self, style: Style) -> list[Table]:
         if style.has_panels:
-            # The interaction table already has panels, one for each term.
+            # The groups' table already has panels, one for each term.
             _, groups = self._layout(style)
             return [groups]
-        return interaction_tables([self], style)
+        return group_panels([self], style)
 
     def _side_by_side(self, many: Collection[Any], style: Style) -> list[Table]:
         refusals = many._refusal_notes(style)
         adjusted = many.pvalues_adj.tolist()
-        return interaction_tables(many.results, style, adjusted, many._adjustment, refusals)
+        return group_panels(many.results, style, adjusted, many._adjustment, refusals)
 
     def _row(self, style: Style) -> dict[Column, Cell]:
         moderators = listed(self._significant_terms(style), most=3)

@@ -26,6 +26,31 @@ def group_effect(options: FitOptions) -> str:
     return wording.group_effect
 
 
+def interaction_regression(options: FitOptions) -> str:
+    """The regression that gives a term's interactions."""
+    product = " and their product"
+    if options.get("controls"):
+        product = ", their product and the controls"
+    if options["takeup"]:
+        return (
+            f"two-stage least squares regression on take-up, the term{product}, with the offer as "
+            "the instrument for take-up"
+        )
+    return f"least squares regression on the treatment, the term{product}"
+
+
+def _interactions(options: FitOptions) -> list[Note]:
+    if not options["interactions"]:
+        return []
+    return [
+        verbatim(f"Interactions come from each term's own {interaction_regression(options)}."),
+        verbatim(
+            "Each coefficient has a studentized score test on draws of the same kind, and these "
+            "tests are adjusted for each other by the same step-down procedure."
+        ),
+    ]
+
+
 def _rows_of_terms(options: FitOptions) -> list[Note]:
     """A sentence for each term that is not tested, or is tested on fewer rows than the others."""
     sentences = []
@@ -64,7 +89,7 @@ def _residual_fit(options: FitOptions) -> list[Note]:
         template += "; terms enter it where they predict the outcome."
     else:
         template += "; no term predicted the outcome well enough to enter it."
-    return [info("fit", template, columns=tuple(columns))]
+    return [info("fit", template, columns=tuple(dict.fromkeys(columns)))]
 
 
 def _clipping(options: FitOptions) -> list[Note]:
@@ -112,5 +137,6 @@ def moderators_steps(options: FitOptions, outcome: str, name: Namer) -> Steps:
         _clipping(options),
         [tests, *shared.calibration(options, "All p-values come")],
         [info("groups", groups, level=percent_level(1 - options["alpha"]))],
+        _interactions(options),
         shared.average_effect(options, with_covariates=False),
     ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pdhet.render.grid import Cell, Column, Panel
 from pdhet.render.notes import Marked
@@ -12,6 +12,7 @@ from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import percent_level
 from pdhet.results.columns import N_COLUMN, interval_columns, pvalue_column
+from pdhet.results.moderators.group_names import group_names
 from pdhet.results.moderators.methods import group_effect
 
 if TYPE_CHECKING:
@@ -25,25 +26,24 @@ MARGINAL = (
 
 def meaning(results: Sequence[Moderators], style: Style) -> list[str]:
     """What the effects and p-values mean, for results that share their null and their terms."""
-    tests = (
-        "A p-value tests that it does not vary with the term, and an adjusted one covers all the "
-        "terms."
-    )
+    tests = "A term's test is of any change along it, and not of one difference."
     clips = [result._choice("clipping") != "none" for result in results]
     if all(clips):
         tests += " The tests clip outlying outcomes."
     elif any(clips):
         tests += " Some columns' tests clip outlying outcomes."
-    notes = [f"Each group has its {group_effect(results[0].fit_options)}.", tests]
+    notes = [f"A group's effect is its {group_effect(results[0].fit_options)}.", tests]
     if len(results[0]._terms) > 1 and style.is_summary:
         notes.append(MARGINAL)
     return notes
 
 
-def group_label(result: Moderators, group: Any, style: Style) -> Marked:
-    """The name of a row of `result.groups`, marked "w" if its first stage is weak."""
-    name = result._group_name(group.term, group.group, style.name)
-    return Marked(name, "w" if getattr(group, "weak", False) else "")
+def group_labels(
+    result: Moderators, term: str, style: Style, beside: Sequence[Moderators] = ()
+) -> list[Marked]:
+    """The `group_names`, each marked "w" if its first stage is weak."""
+    pairs = zip(group_names(result, term, style.name, beside), result._groups_of(term), strict=True)
+    return [Marked(name, "w" if getattr(group, "weak", False) else "") for name, group in pairs]
 
 
 def estimate_columns(result: Moderators) -> list[Column]:
@@ -63,13 +63,14 @@ def groups_table(result: Moderators, style: Style, notes: list[str]) -> Table:
         ]
         rows.append([style.name(term.name), "", count(term.nobs), *[BLANK] * 4, *tests])
         keys.append(term.name)
-        for group in result._groups_of(term.name):
+        labels = group_labels(result, term.name, style)
+        for group, label in zip(result._groups_of(term.name), labels, strict=True):
             effect, se, lower, upper = (
-                style.amount(number, group.se)
+                style.amount(number, result._scale_of_groups)
                 for number in (group.effect, group.se, group.lower, group.upper)
             )
             cells = [count(group.nobs), effect, in_parentheses(se), lower, upper]
-            rows.append(["", group_label(result, group, style), *cells, BLANK, BLANK])
+            rows.append(["", label, *cells, BLANK, BLANK])
             keys.append(term.name)
     columns = [
         Column("Term", numeric=False),

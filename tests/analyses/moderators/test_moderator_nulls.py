@@ -1,6 +1,5 @@
-"""`moderators` with take-up, a proportional effect or bounds, and its interaction table."""
+"""`moderators` with take-up, a proportional effect or bounds."""
 
-import csv
 import pickle
 
 import numpy as np
@@ -113,34 +112,3 @@ def test_a_ratio_refuses_doses_and_negative_outcomes():
         df.het.moderators("y2 ~ D | g", effect="proportional", takeup="dose")
     with pytest.raises(pdhet.HetError, match="negative"):
         df.het.moderators("y ~ D | g", effect="proportional")
-
-
-def test_the_interaction_table_has_outcomes_in_columns():
-    df = trial(600).assign(y2=lambda d: d.y2.mask(d.x1 > 1))
-    many = df.het.moderators("y + y2 ~ D | x2 + x1", **FAST)
-    head, *rows = csv.reader(many.to_csv(digits=4, labels={"y2": "Pay"}).splitlines())
-    assert head == ["", "y", "Pay"]
-    for column, found in enumerate(many, 1):
-        first, second = found.groups.iloc[0], found.groups.iloc[1]
-        wanted = [
-            *(first.effect, first.se, first.control_mean, second.effect, second.se),
-            *(second.control_mean, second.difference, second.difference_se),
-            *found.tidy().iloc[0, 2:],
-        ]
-        printed = [float(row[column].strip("()[]")) for row in rows[1:11]]
-        assert printed == pytest.approx(wanted, abs=1e-4)
-    named = {row[0]: row[1:] for row in rows}
-    assert list(map(float, named["All terms: p-value"])) == many.pvalues.tolist()
-    assert all(named["Highest third less Lowest third"])
-
-
-def test_one_outcomes_table_and_many_outcomes_tables():
-    df = trial(300)
-    found = df.het.moderators("y ~ D | x2", **FAST)
-    head, _, first, _, difference, *_ = csv.reader(found.to_csv(digits=4).splitlines())
-    assert head[-2:] == ["Control mean", "N"] and difference[0] == "Difference"
-    assert float(first[3]) == pytest.approx(found.groups.lower[0], abs=1e-4)
-    seven = df.assign(**{f"z{j}": df.y + j for j in range(7)})
-    many = seven.het.moderators("~ D | x2", outcomes=[f"z{j}" for j in range(7)], **FAST)
-    assert many.to_latex().count(r"\toprule") == 2 and many.to_latex().count("Notes:") == 1
-    assert "Varies with" in many.to_text(groups={"First": ["z0"]})

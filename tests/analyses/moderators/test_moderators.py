@@ -229,7 +229,7 @@ def test_several_outcomes_and_arms_share_a_table():
     many = df.het.moderators("y + paid ~ arm | x + site", **FAST)
     assert isinstance(many, Collection)
     assert many.tidy().shape[0] == 8
-    assert "Adjusted across columns" in many.to_latex()
+    assert "by Holm's method across the columns" in many.to_latex()
     assert len(many.plot()) == 4
 
 
