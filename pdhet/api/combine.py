@@ -3,35 +3,56 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, overload
 
 import pandas as pd
 
+from pdhet.analyses.moderators.family import adjusted_collection
 from pdhet.analyses.test.family import adjusted_family
 from pdhet.data.subgroups import plain_name
 from pdhet.errors import HetError
 from pdhet.inference.multiple import check_adjustment
+from pdhet.prose import listed
 from pdhet.render.levels import flat
+from pdhet.results.collection import Collection
+from pdhet.results.member import Member
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 from pdhet.results.subgroups import parts
 
+M = TypeVar("M", bound=Member)
+_Tests: TypeAlias = HetResult | HetResults
+_Result: TypeAlias = HetResult | Member
 
+
+@overload
 def combine(
-    results: Iterable[HetResult | HetResults] | Mapping[Any, HetResult | HetResults],
+    results: Mapping[Any, _Tests] | Iterable[_Tests], adjust: str | None = "auto"
+) -> HetResults: ...
+@overload
+def combine(
+    results: Mapping[Any, M | Collection[M]] | Iterable[M | Collection[M]],
     adjust: str | None = "auto",
-) -> HetResults:
-    """Gather results from a loop into one family.
+) -> Collection[M]: ...
+def combine(results: Any, adjust: str | None = "auto") -> HetResults | Collection[Any]:
+    """Gather results of one kind from a loop into one family.
 
     Parameters
     ----------
-    results : iterable, mapping or Series of HetResult or HetResults
+    results : iterable, mapping or Series
+        Results of the tests, or else of one of `moderators`, `effects`, `decompose` and
+        `sorted_groups`, singly or in collections.
         A mapping's keys name the rows, as does the index of what `groupby.apply` returns.
         Several methods for one outcome go side by side in tables.
     adjust : str or None
         "westfall-young", a method of statsmodels' `multipletests`, or None. "auto" is
         Westfall-Young when the tests share their draws (one frame, design and integer `rng`),
         and Holm otherwise. Every test given belongs to the family.
+
+    Returns
+    -------
+    HetResults or Collection
+        `HetResults` for tests.
 
     References
     ----------
@@ -45,12 +66,19 @@ def combine(
     >>> pdhet.combine([df.het.test(f"{y} ~ treat", rng=1) for y in ("re75", "re78")]).adjust
     'westfall-young'
     """
-    return adjusted_family(_flatten(results), check_adjustment(adjust))
+    members: list[Any] = _flatten(results)
+    adjust = check_adjustment(adjust)
+    kinds = dict.fromkeys(type(member).__name__ for member in members)
+    if len(kinds) > 1:
+        raise HetError(f"combine() takes results of one kind, not {listed(kinds)}.")
+    if isinstance(members[0], HetResult):
+        return adjusted_family(members, adjust)
+    return adjusted_collection(Collection(tuple(members)), adjust)
 
 
-_Entries: TypeAlias = list[list[HetResult]]
+_Entries: TypeAlias = list[list[_Result]]
 #: What a table says of a test anyway, so that a key which repeats it names no subgroup.
-_SHOWN = (attrgetter("outcome"), attrgetter("method"), attrgetter("outcome", "method"))
+_SHOWN = (("outcome",), ("method",), ("outcome", "method"))
 
 
 def _repeats(keys: list[Any], entries: _Entries) -> list[bool]:
@@ -59,7 +87,10 @@ def _repeats(keys: list[Any], entries: _Entries) -> list[bool]:
     Among groups "D" and "R" that all ran method "D", the first does so by chance, and is a name.
     """
     repeats = [False] * len(keys)
-    for shown in _SHOWN:
+    for fields in _SHOWN:
+        if not all(hasattr(test, fields[-1]) for tests in entries for test in tests):
+            continue
+        shown = attrgetter(*fields)
         values = [{plain_name(shown(test)) for test in tests} for tests in entries]
         same = [shown_values == {key} for key, shown_values in zip(keys, values, strict=True)]
         if all(same) or any(shown_values != values[0] for shown_values in values):
@@ -67,7 +98,7 @@ def _repeats(keys: list[Any], entries: _Entries) -> list[bool]:
     return repeats
 
 
-def _within(test: HetResult, key: Any, columns: Sequence[str]) -> HetResult:
+def _within(test: _Result, key: Any, columns: Sequence[str]) -> _Result:
     """The test as one of the group `key`, around any subgroup that it has already."""
     key = key[0] if isinstance(key, tuple) and len(key) == 1 else key
     known = columns if len(columns) == len(flat(key)) else [""] * len(flat(key))
@@ -78,7 +109,7 @@ def _within(test: HetResult, key: Any, columns: Sequence[str]) -> HetResult:
     )
 
 
-def _named(keys: Iterable[Any], entries: _Entries, columns: Sequence[str] = ()) -> list[HetResult]:
+def _named(keys: Iterable[Any], entries: _Entries, columns: Sequence[str] = ()) -> list[_Result]:
     names = list(map(plain_name, keys))
     return [
         test if repeats else _within(test, key, columns)
@@ -87,7 +118,7 @@ def _named(keys: Iterable[Any], entries: _Entries, columns: Sequence[str] = ()) 
     ]
 
 
-def _from_series(results: pd.Series) -> list[HetResult]:
+def _from_series(results: pd.Series) -> list[_Result]:
     """Each level of the index names groups, unless it only counts the rows or repeats the tests."""
     entries = list(map(_flatten, results))
     index = results.index
@@ -104,15 +135,18 @@ def _from_series(results: pd.Series) -> list[HetResult]:
     return _named(zip(*levels, strict=True), entries, columns)
 
 
-def _flatten(results: Any) -> list[HetResult]:
-    if isinstance(results, HetResult):
+def _flatten(results: Any) -> list[_Result]:
+    if isinstance(results, HetResult | Member):
         return [results]
     if isinstance(results, Mapping) and results:
         return _named(results, list(map(_flatten, results.values())))
     if isinstance(results, pd.Series) and len(results):
         return _from_series(results)
     if isinstance(results, str | pd.DataFrame) or not isinstance(results, Iterable):
-        raise HetError(f"combine() takes results of df.het.test, not a {type(results).__name__}.")
+        raise HetError(
+            "combine() takes results of df.het.test, joint_test, moderators, effects, decompose or "
+            f"sorted_groups, not a {type(results).__name__}."
+        )
     tests = [test for entry in results for test in _flatten(entry)]
     if not tests:
         raise HetError("combine() needs at least one result.")
