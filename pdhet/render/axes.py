@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,9 @@ GREY = "#666666"
 
 _LETTERS_AN_INCH = 14
 _LETTERS_A_LABEL = 30
+_POINTS_BETWEEN_COLUMNS = 10
+#: For the rows' labels and the axes.
+_INCHES_BESIDE_COLUMNS = 5.6
 #: Marks the figures that the package made, and so may resize.
 _OURS = "pdhet"
 
@@ -88,6 +91,45 @@ def label_rows(ax: "Axes", labels: Iterable[str], headroom: float = 0.0) -> np.n
         needed = (2 + 0.22 * (lines.sum() + headroom)) * figure.axes[0].get_gridspec().nrows
         figure.set_figheight(max(figure.get_figheight(), needed))
     return places
+
+
+def write_columns(
+    ax: "Axes", columns: Mapping[str, Sequence[str]], places: Iterable[float], heading_place: float
+) -> None:
+    """Write columns of numbers to the right of the axes, under their headings.
+
+    `places` are the rows' coordinates on the y axis.
+    """
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import TextToPath
+
+    def points(text: str, weight: str) -> float:
+        font = FontProperties(size="small", weight=weight)
+        width, _, _ = TextToPath().get_text_width_height_descent(text, font, ismath=False)
+        return width
+
+    rows = [heading_place, *places]
+    right_edge = 0.0
+    for heading, cells in columns.items():
+        texts = [(heading, "bold"), *((cell, "normal") for cell in cells)]
+        right_edge += _POINTS_BETWEEN_COLUMNS + max(points(*text) for text in texts)
+        for (text, weight), row in zip(texts, rows, strict=True):
+            ax.annotate(
+                literal(text),
+                (1, row),
+                (right_edge, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+                ha="right",
+                va="center",
+                fontsize="small",
+                fontweight=weight,
+            )
+    figure: Any = ax.figure
+    # The user's own figure keeps its size.
+    if figure.get_gid() == _OURS:
+        needed = (_INCHES_BESIDE_COLUMNS + right_edge / 72) * figure.axes[0].get_gridspec().ncols
+        figure.set_figwidth(max(figure.get_figwidth(), needed))
 
 
 def draw_effect_lines(ax: "Axes", under_the_null: float, average: float | None) -> None:

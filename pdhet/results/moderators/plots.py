@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pdhet.arrays import Floats
-from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes
-from pdhet.render.numbers import probability
+from pdhet.render.axes import BLUE, GREY, ORANGE, finish, label_rows, new_axes, write_columns
+from pdhet.render.numbers import amount, count, probability
 from pdhet.render.words import Namer, percent_level
+from pdhet.results.moderators.group_names import group_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +32,23 @@ def _rows(result: Moderators, name: Namer) -> tuple[list[str], list[int]]:
             heading += f" (adj. p {probability(term.pvalue_adj, 3)})"
         headings.append(len(labels))
         labels.append(heading)
-        labels += [result._group_name(term.name, group.group, name) for group in groups]
+        labels += group_names(result, term.name, name)
     return labels, headings
+
+
+def _columns(result: Moderators) -> dict[str, list[str]]:
+    """Each group's N, and its effect with its interval, by their headings."""
+    sizes = []
+    effects = []
+    for group in result.groups.to_dict("records"):
+        effect, lower, upper = (
+            amount(group[number], result._scale_of_groups).text.replace("-", "−")
+            for number in ("effect", "lower", "upper")
+        )
+        sizes.append(count(group["nobs"]).text)
+        effects.append(f"{effect} [{lower}, {upper}]" if lower and upper else effect)
+    heading = f"{result._wording.group_heading} [{percent_level(1 - result.alpha)} interval]"
+    return {"N": sizes, heading: effects}
 
 
 def forest_plot(result: Moderators, ax: Axes | None, name: Namer, title: str) -> Axes:
@@ -40,16 +56,18 @@ def forest_plot(result: Moderators, ax: Axes | None, name: Namer, title: str) ->
     no_effect = 1.0 if result.effect == "proportional" else 0.0
     labels, headings = _rows(result, name)
     ax = new_axes(ax, result._height)
-    # The legend sits in two empty rows above the first term.
+    # The legend and the columns' headings sit in two empty rows above the first term.
     rows = label_rows(ax, labels, headroom=1.6)
     interval = f"Simultaneous {percent_level(1 - result.alpha)} interval"
-    _draw_intervals(ax, result.groups, np.delete(rows, headings), interval, (no_effect, overall))
+    places = np.delete(rows, headings)
+    _draw_intervals(ax, result.groups, places, interval, (no_effect, overall))
     ax.axvline(overall, color=ORANGE, ls="--", label=result._overall_title)
     ax.axvline(no_effect, color=GREY, lw=0.8)
     ax.tick_params(axis="y", length=0)
     for place in headings:
         ax.get_yticklabels()[place].set_fontweight("bold")
     finish(ax, title, result._wording.group_heading, "")
+    write_columns(ax, _columns(result), places, heading_place=-1)
     ax.legend(loc="upper right", fontsize="small", edgecolor="none", framealpha=0.9)
     return ax
 
