@@ -15,7 +15,10 @@ from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
 from pdhet.results.diagnostics import TARGET_POWER, PowerResult
 
+#: The simulations of each of the two cells that the smallest detectable effect is read from.
 _SIMULATIONS = 200
+#: The Monte Carlo error at which any other cell stops.
+_ENOUGH_PRECISION = 0.05
 _RELATIVE_SIZES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5)
 
 
@@ -68,14 +71,14 @@ def simulate_power(
 def _unsettled(pvalues: Floats, alpha: float, n_sizes: int) -> Bools:
     """Which cells need more simulations, from their p-values so far: (cells, simulations).
 
-    A cell is settled once its rate's variance r (1 - r) / m is at most that of a rate of one half
-    from the full number. The two cells on either side of the target power are never settled.
+    A cell is settled once its rate's standard error √(r (1 - r) / m) is small enough. The two cells
+    on either side of the target power are never settled.
     """
     n_tested = (~np.isnan(pvalues)).sum(axis=1).reshape(-1, n_sizes)
     n_rejected = (pvalues <= alpha + 1e-12).sum(axis=1).reshape(-1, n_sizes)
     # Laplace's rule, so that a few unanimous simulations do not pass for certainty.
     rate = (n_rejected + 1) / (n_tested + 2)
-    unsettled = rate * (1 - rate) * _SIMULATIONS > 0.25 * n_tested
+    unsettled = rate * (1 - rate) > _ENOUGH_PRECISION**2 * n_tested
     for by_size, has_power in zip(unsettled, n_rejected >= TARGET_POWER * n_tested, strict=True):
         if has_power.any():
             first = has_power.argmax()

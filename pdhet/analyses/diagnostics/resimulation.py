@@ -23,7 +23,7 @@ from pdhet.pipeline.checks import whole_number
 
 MAX_SIMULATIONS = 100_000
 #: Where cells stop once they are settled: the simulations before the first look, and between two.
-_FIRST_ROUND = 40
+_FIRST_ROUND = 20
 _LATER_ROUND = 10
 #: Tests that share their draws are in memory together, and some hold every pair of rows.
 _PAIRS_AT_ONCE = 5_000_000
@@ -75,14 +75,18 @@ def simulated_pvalues(
     is_going = np.ones(len(cells), bool)
     all_trials: list[Trial] = []
     remedy = "Fewer n_simulations give a rougher answer."
-    with workers(call.n_jobs, call.progress, pvalues.size, remedy) as pool:
+    with workers(call.n_jobs, call.progress, 1, remedy) as pool:
+        bar_left = 1.0
         while is_going.any():
             goals = np.full(len(cells), n_simulations)
             if unsettled is not None:
                 goals = np.minimum(np.maximum(n_done + _LATER_ROUND, _FIRST_ROUND), goals)
             goals = np.where(is_going, goals, n_done)
             jobs = _jobs(n_done, goals, untreated.sample.size)
-            by_job = pool.map(simulate, jobs, (goals - n_done).sum())
+            # Cells that have stopped leave their part of the bar to the others.
+            bar_share = bar_left * (goals - n_done).sum() / (n_simulations - n_done)[is_going].sum()
+            bar_left -= bar_share
+            by_job = pool.map(simulate, jobs, bar_share)
             for job, trials in zip(jobs, by_job, strict=True):
                 pvalues[job.cells, job.number] = [trial.pvalue for trial in trials]
                 all_trials += trials
