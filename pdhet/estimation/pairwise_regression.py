@@ -5,23 +5,24 @@ coefficients, with K(u) = exp(-u²). It does so at ever smaller widths b, for as
 the estimate's variance by much.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Floats, Ints
 from pdhet.compute.normal_equations import solve_normal_equations
 from pdhet.kernels.features import COARSE, banded, close_gaps, local_features
 from pdhet.thresholds import NARROWEST_PAIRWISE_WIDTH, PAIRWISE_GAIN, PAIRWISE_SHRINK_FACTORS
 
 _ITERATIONS = 12
+_MOST_DENSE_ENTRIES = 100_000
 
 
 class _FactoredKernel:
     """The kernel between points as an inner product, K(xᵢ - xⱼ) = φ(xᵢ)·φ(xⱼ).
 
     The features φ are Gaussian bumps on a grid, so a sum over all pairs takes linear time.
-    `features` and their `derivatives` in x are sparse matrices, points by bumps.
+    `features` and their `derivatives` in x are matrices, points by bumps.
     """
 
     def __init__(self, x: Floats) -> None:
@@ -33,8 +34,20 @@ class _FactoredKernel:
         first_column = np.empty_like(first_bump)
         first_column[order] = close_gaps(first_bump[order], n_bumps)
         offsets = (x - COARSE.step * first_bump)[:, None] - COARSE.step * np.arange(n_bumps)
-        self.features = banded(first_column, heights)
-        self.derivatives = banded(first_column, -4 * offsets * heights)
+        self.features = _matrix(first_column, heights)
+        self.derivatives = _matrix(first_column, -4 * offsets * heights)
+
+
+def _matrix(first_column: Ints, values: Floats) -> Any:
+    """`banded`, but dense if it is small, where building a sparse one takes most of the time."""
+    n_points, width = values.shape
+    n_columns = first_column.max() + width
+    if n_points * n_columns > _MOST_DENSE_ENTRIES:
+        return banded(first_column, values)
+    matrix = np.zeros(n_points * n_columns)
+    starts = np.arange(n_points) * n_columns + first_column
+    matrix[starts[:, None] + np.arange(width)] = values
+    return matrix.reshape(n_points, n_columns)
 
 
 class _Influence(NamedTuple):
