@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pdhet.arrays import Floats
-from pdhet.compute.groups import membership
 from pdhet.compute.passes import Algorithm, Keyed, Pass
 from pdhet.data.sample import DesignCounts, Rows
+from pdhet.large.assignment_law import AssignmentSums
 
 #: From a generator and a number of draws to their sums of scores, as (draws, degrees).
 SumsLaw = Callable[[np.random.Generator, int], Floats]
@@ -37,10 +37,7 @@ def cluster_law(
 ) -> Algorithm[SumsLaw]:
     """The normal law with the sums' covariance over all assignments of the clusters.
 
-    `row_scores` gives a block's scores, as (rows, degrees). Let a stratum have m clusters, m₀ and
-    m₁ in the arms, whose sums of scores u add up to T. It adds to the covariance
-
-        m₀ m₁ / (m (m - 1)) · (Σ u u' - T T' / m).
+    `row_scores` gives a block's scores, as (rows, degrees).
     """
 
     def block(rows: Rows, arm: int) -> Keyed:
@@ -51,12 +48,8 @@ def cluster_law(
     by_cluster = control + treated
     assert design_counts.cluster_stratum is not None
     stratum = design_counts.cluster_stratum[by_cluster.keys]
-    # A cluster with no ranked row is not among the sums, but is among the sizes.
-    sums = by_cluster.sums
-    sizes = design_counts.counts.sum(axis=1)
-    factors = design_counts.counts.prod(axis=1) / (sizes * (sizes - 1))
-    totals = membership(stratum, len(sizes)) @ sums
-    return normal_law((sums.T * factors[stratum]) @ sums - (totals.T * (factors / sizes)) @ totals)
+    sums = AssignmentSums.of(by_cluster.sums, stratum, design_counts.counts)
+    return normal_law(sums.covariance(design_counts.counts))
 
 
 def normal_law(covariance: Floats) -> SumsLaw:
