@@ -64,11 +64,16 @@ class Plan:
 
     #: Whether the default's net replaced its p-value, or why there was none.
     safety_net: Literal["fired", "not fired", "heaped", "too few units", "no law"] | None = None
+    #: The same for the conditional test in that net.
+    conditional_net: Literal["fired", "not fired", "too few units", "no law"] | None = None
+    #: In the conditional test: what its scores are of, and whether it used the sampling weights.
+    conditional_scores: Literal["residuals", "atom"] | None = None
+    weights_in_conditional: bool | None = None
     #: In the rank test: the highest polynomial,
     rank_degree: int | None = None
-    #: the sd of the bell that each row was spread over,
+    #: and the sd of the bell that each row was spread over.
     rank_smoothing: float | None = None
-    #: and whether the conditions of its guarantee are met.
+    #: Whether the rank or the conditional test meets the conditions that make it exact.
     finite_sample_valid: bool | None = None
 
     #: In `moderators`: the terms that the outcome was adjusted for,

@@ -164,9 +164,31 @@ ROUNDING_ERROR = 0.2
 #: Smoothing is doubled while that noise, or least squares' errors, could add this to a chi-square.
 VISIBLE_BLUR = 1.0
 
+# ---- The conditional test
+
+#: The strata are a term if there are at most this many, with this many units each on average.
+MAX_TERM_STRATA = 30
+MIN_UNITS_PER_TERM_STRATUM = 40
+#: The level is not tested along a feature if the covariates' explain more of its variance.
+MAX_OVERLAP_WITH_COVARIATES = 0.9
+#: In robust sds: the sd of the kernel that measures spread, and where the level flattens out.
+CONDITIONAL_KERNEL_SD = 1.0
+LEVEL_CLIP = 1.5
+#: A row's fitted size is within this factor of a typical row's.
+MAX_SIZE_RATIO = 10
+#: Without an atom, the smaller arm needs this many rows, and this many units, for each covariate.
+MIN_ROWS_PER_CONDITIONAL_SLOPE = 20
+MIN_UNITS_PER_CONDITIONAL_SLOPE = 5
+#: By sums, the functions are fitted on about this many rows of each arm,
+PILOT_ROWS = 5000
+#: and the effect is improved until its error could move a z by no more than about this.
+MAX_SECOND_ORDER_SHIFT = 0.25
+#: The figures that say how the arms differ along a term clip this share of each tail.
+FIGURE_TRIM = 0.01
+
 # ---- The default's safety net
 
-#: A rank test's p-value of at most this, times this factor, replaces a larger one.
+#: A rank or a conditional test's p-value of at most this, times this factor, replaces a larger one.
 NET_LEVEL = 0.005
 NET_FACTOR = 10
 #: With fewer units in an arm for each covariate, fitted slopes make it fire too often.

@@ -59,3 +59,9 @@ def null_model(df, formula):
 
 def shuffles(d, n_draws=99, seed=1):
     return np.random.default_rng(seed).permuted(np.tile(d, (n_draws, 1)), axis=1)
+
+
+def opposite_spreads(n, change=0.3):
+    """The treatment widens the outcomes where x2 is 1, and narrows the others as much."""
+    df = experiment(n, share=0.5)
+    return df.assign(y=df.y * np.sqrt(1 + np.tanh(2 * change) * df.D * (2 * df.x2 - 1)))

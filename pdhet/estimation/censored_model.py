@@ -19,7 +19,7 @@ from pdhet.estimation.censoring import (
     window_fit,
 )
 from pdhet.estimation.edge_effect import shift_at_an_edge
-from pdhet.estimation.null_model import NullModel
+from pdhet.estimation.null_model import ExactlyAligned, NullModel
 from pdhet.estimation.refit import LinearRefit
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.robust import is_bimodal, robust_fit
@@ -43,6 +43,7 @@ class CensoredModel(NullModel):
         self.notes = []
         self.sample = sample
         self.fit = fit
+        self.unreduced = sample, fit
         self.plan = Plan(
             outcome_bounds=sample.bounds, adjustment="all" if len(fit.centre) else None
         )
@@ -70,6 +71,14 @@ class CensoredModel(NullModel):
     def moves_one_group(self) -> bool:
         """It never does, because another effect would move the window too."""
         return False
+
+    def sensitivity(self, chance: Floats) -> Floats:
+        """Another effect moves the rows at the window's ends alike in both arms."""
+        return super().sensitivity(chance) * cut_to_window(self.sample, self.effect).inside
+
+    def exactly_aligned(self) -> ExactlyAligned | None:
+        """A pile at a bound reveals no effect, and one between them is treated as any value."""
+        return None
 
     def _drop_columns_for(self, atom: Atom) -> None:
         """An atom between the bounds tells the effect exactly, so no column is adjusted for."""

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.order_statistics import median
 from pdhet.compute.passes import run
+from pdhet.compute.rounding import shifted_with_ties
 from pdhet.data.sample import Sample
 from pdhet.data.schedule import Schedule
 from pdhet.estimation.alignment import Alignment, Lattice, align, align_at_atom, find_lattice
@@ -70,6 +71,14 @@ class PooledFit(NamedTuple):
         return Schedule(*in_each_arm(self.residuals), scores)
 
 
+class ExactlyAligned(NamedTuple):
+    """The outcome less the effect that an atom reveals."""
+
+    outcome: Floats
+    #: The rows whose effect that is. The others are in groups where an arm lacks the atom.
+    is_pinned: Bools
+
+
 class NullModel:
     """The additive null Y(1) = Y(0) + τ(X), fitted to one outcome.
 
@@ -93,6 +102,8 @@ class NullModel:
         self.notes: list[Note] = []
         self.sample = sample
         self.fit = fit
+        #: The two with every column, whatever an atom leaves of them.
+        self.unreduced = sample, fit
         self.plan = Plan(adjustment="all" if len(fit.centre) else None)
         self.atom: Atom | None = None
         if self.robust:
@@ -138,6 +149,24 @@ class NullModel:
     def moves_one_group(self) -> bool:
         """Whether another effect would move some rows alike, and leave the rest where they are."""
         return self.sample.has_binary_takeup
+
+    def sensitivity(self, chance: Floats) -> Floats:
+        """The mean rate at which a row's (D - p) × aligned outcome falls as its effect grows."""
+        return chance * (1 - chance)
+
+    def exactly_aligned(self) -> ExactlyAligned | None:
+        """None unless an atom reveals the effect, which it can where no slope is fitted too."""
+        sample, fit = self.unreduced
+        atom = self.atom if fit.has_slopes else self._atom_without_slopes()
+        if atom is None:
+            return None
+        is_pinned = ~atom.reduced(sample.rows).covariates.any(axis=1)
+        effect = self.effect if atom is self.atom else atom.effect
+        return ExactlyAligned(shifted_with_ties(sample.y, effect * self.exposure), is_pinned)
+
+    def _atom_without_slopes(self) -> Atom | None:
+        outcomes = run(tally_outcomes(), self.sample.rows)
+        return run(shared_atom(self.fit, outcomes), self.sample.rows)
 
     def lattice(self) -> Lattice | None:
         """The effects that keep the outcome on its grid, if it has one."""

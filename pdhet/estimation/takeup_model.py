@@ -46,6 +46,14 @@ class TakeupModel(NullModel):
     def exposure(self) -> Floats:
         return self.sample.received
 
+    def sensitivity(self, chance: Floats) -> Floats:
+        """Its observed value, since nobody's take-up is known in both arms."""
+        return (self.sample.treated - chance) * self.exposure
+
+    def _atom_without_slopes(self) -> Atom | None:
+        """The takers' atom is sought with or without slopes."""
+        return self.atom
+
     def lattice(self) -> Lattice | None:
         return self.alignment.lattice
 

@@ -6,6 +6,7 @@ from pdhet.nulls.base import Null, NullRoute
 from pdhet.nulls.table import NULLS
 from pdhet.statistics.base import TestStatistic
 from pdhet.statistics.characteristic import AdaptiveStatistic, ShapeStatistic, SpreadStatistic
+from pdhet.statistics.conditional.statistic import ConditionalStatistic
 from pdhet.statistics.martingale import MartingaleStatistic
 from pdhet.statistics.modulus import ModulusStatistic
 from pdhet.statistics.ranks.statistic import RankStatistic
@@ -77,6 +78,7 @@ _KERNEL = {
     "asymptotic": _LINEAR | _nulls_with("asymptotic") | {"dask"},
 }
 _RANKED = _DESIGNS | _nulls_with("ranks") | {"covariates", "assignments", "two nulls"}
+_CONDITIONAL = _DESIGNS | _nulls_with("conditional") | {"covariates", "assignments", "two nulls"}
 _FISHER = frozenset({"covariates", "controls", "assignments", "paper"})
 
 
@@ -97,6 +99,7 @@ METHODS = {
     "HKZ": Method("HKZ (shape)", ShapeStatistic, _without("covariates", "kernel", "regressor")),
     "D": Method("D (shape)", ShapeStatistic, _KERNEL),
     "ranks": Method("Rank", RankStatistic, {"permutation": _RANKED}),
+    "conditional": Method("Conditional", ConditionalStatistic, {"permutation": _CONDITIONAL}),
     "modulus": Method(
         "Squared modulus", ModulusStatistic, {"permutation": _LINEAR | {"assignments"}}
     ),

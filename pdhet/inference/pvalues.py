@@ -9,9 +9,10 @@ import numpy as np
 from pdhet.arrays import Floats
 from pdhet.data.draws import Draws
 from pdhet.estimation.residual_quantiles import ResidualQuantiles
+from pdhet.inference.multiple import westfall_young
 from pdhet.notes import Note, warning
 from pdhet.plan import Plan
-from pdhet.statistics.base import Replicates
+from pdhet.statistics.base import Replicates, TermDifference
 
 #: Draws this close to the observed score, relative to a typical one, tie with it.
 TIE_TOLERANCE = 1e-7
@@ -29,6 +30,15 @@ class ComponentTest(NamedTuple):
     pvalue: float
     #: Its share of the significance level.
     weight: float
+
+
+class TermTest(NamedTuple):
+    """The conditional test along one term."""
+
+    difference: TermDifference
+    pvalue: float
+    #: Adjusted for the other terms, by Westfall and Young's procedure.
+    pvalue_adj: float
 
 
 @dataclass
@@ -58,6 +68,10 @@ class Inference:
     residual_quantiles: Callable[[], ResidualQuantiles] | None = None
     #: The p-value of the rank test in the default's safety net.
     rank_pvalue: float = np.nan
+    #: That of the conditional test there.
+    conditional_pvalue: float = np.nan
+    #: Wherever the conditional test ran, in the net or alone.
+    terms: list[TermTest] = field(default_factory=list)
     #: Where a safety net ran, its p-value and the one that it backs up. A family adjusts each.
     net_pvalue: float = np.nan
     pvalue_before_net: float = np.nan
@@ -132,6 +146,18 @@ def extremity_at(n_as_extreme: Any, neg_log_p: Any) -> Any:
     return neg_log_p / (1 + neg_log_p) - n_as_extreme
 
 
+def term_tests(replicates: Replicates, exhaustive: bool) -> list[TermTest]:
+    """The tests along each term, where the statistic has any."""
+    terms = replicates.terms()
+    if not terms:
+        return []
+    pvalues = np.array([tail_share(term.scores, exhaustive) for term in terms])
+    extremities = [_extremity(Replicates(scores, scores, scores.copy)) for _, scores in terms]
+    adjusted = westfall_young(pvalues, extremities, exhaustive)
+    differences = [term.difference for term in terms]
+    return list(map(TermTest, differences, pvalues.tolist(), adjusted.tolist()))
+
+
 def draws_kind(draws: Draws | None) -> Any:
     """What `Plan.draws` records of them."""
     if draws is None:
@@ -167,6 +193,7 @@ def resampled_inference(
         null_distribution=statistics[1:].copy(),
         exhaustive=exhaustive,
         components=components,
+        terms=term_tests(replicates, exhaustive),
         draws_source=source,
         plan=Plan(draws=draws_kind(draws)),
     )

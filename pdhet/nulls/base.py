@@ -32,14 +32,22 @@ from pdhet.statistics.decomposition import Variances, effect_variances
 
 #: What a null can opt in to, beyond a test on re-randomized rows:
 #: - "ci": the largest p-value over a confidence set for the effect;
-#: - "ranks": the rank test as the method;
+#: - "ranks" and "conditional": those tests as the method;
 #: - "asymptotic" and "counted": the two tests by sums, which need `linearized`;
 #: - "moderators": that call by row draws, which needs `effect_scale`;
 #: - "normal law": that call by sums;
 #: - "simulation": `placebo` and `power`, which need `without_effect` and `with_gains`;
 #: - "dask": the routes by sums on a Dask frame, where `prepared` and `linearized` never run.
 NullRoute: TypeAlias = Literal[
-    "ci", "ranks", "asymptotic", "counted", "moderators", "normal law", "simulation", "dask"
+    "ci",
+    "ranks",
+    "conditional",
+    "asymptotic",
+    "counted",
+    "moderators",
+    "normal law",
+    "simulation",
+    "dask",
 ]
 
 

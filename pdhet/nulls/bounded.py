@@ -33,7 +33,9 @@ class Bounded(Null):
     argument = "bounds"
     feature = "bounds"
     phrase = "bounds="
-    routes = frozenset({"asymptotic", "counted", "moderators", "normal law", "simulation"})
+    routes = frozenset(
+        {"conditional", "asymptotic", "counted", "moderators", "normal law", "simulation"}
+    )
 
     @staticmethod
     def setting(value: Any, model: Model) -> Any:

@@ -35,7 +35,16 @@ class Proportional(Null):
     feature = "proportional"
     phrase = "effect='proportional'"
     routes = frozenset(
-        {"ranks", "asymptotic", "counted", "moderators", "normal law", "simulation", "dask"}
+        {
+            "ranks",
+            "conditional",
+            "asymptotic",
+            "counted",
+            "moderators",
+            "normal law",
+            "simulation",
+            "dask",
+        }
     )
     combines = True
     tests_zeros_apart = True

@@ -34,7 +34,16 @@ class TakeUp(Null):
     feature = "takeup"
     phrase = "takeup="
     routes = frozenset(
-        {"ci", "ranks", "asymptotic", "counted", "moderators", "normal law", "simulation"}
+        {
+            "ci",
+            "ranks",
+            "conditional",
+            "asymptotic",
+            "counted",
+            "moderators",
+            "normal law",
+            "simulation",
+        }
     )
     combines = True
 

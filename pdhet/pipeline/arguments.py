@@ -15,6 +15,7 @@ MethodName: TypeAlias = Literal[
     "HKZ",
     "D",
     "ranks",
+    "conditional",
     "modulus",
     "frt",
     "martingale",
@@ -149,9 +150,9 @@ class MethodArguments(TypedDict, total=False):
         Keyword(
             None,
             """str, optional
-            "adaptive" (the default), "L", "HKZ", "D", "ranks", "modulus", "frt", "martingale",
-            "subsampling" or "variance_ratio". Under `recipe="paper"` the default is "L", or "D"
-            with covariates.""",
+            "adaptive" (the default), "L", "HKZ", "D", "ranks", "conditional", "modulus", "frt",
+            "martingale", "subsampling" or "variance_ratio". Under `recipe="paper"` the default is
+            "L", or "D" with covariates.""",
         ),
     ]
     recipe: Annotated[

@@ -66,5 +66,6 @@ class Adjustment(NamedTuple):
         return (
             f"The adjustment is of the p-values before the safety net. The nets' own p-values are "
             f"adjusted by {how}, and {NET_FACTOR} times the result replaces an adjusted p-value "
-            f"if it is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
+            f"if it is smaller and at most {NET_FACTOR * NET_LEVEL:g}. Each kind of test in the "
+            "nets adds at most half a point to the family's error, if it is itself valid."
         )

@@ -21,6 +21,7 @@ from pdhet.results.test.methods import heterogeneity_steps
 from pdhet.results.test.plots import plot_result
 from pdhet.results.test.summaries import single_summary
 from pdhet.results.test.table import results_table, tidy_frame
+from pdhet.results.test.terms import terms_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +45,8 @@ class HetResult(InSubgroup, Tabulated):
     rank_pvalue : float
         That of the rank test in the default's safety net; NaN where there is none. With
         `effect="proportional"` it covers the share of zeros too, under every inference.
+    conditional_pvalue : float
+        The same for the conditional test, which compares the arms along each term. See `terms`.
     null_effect : float
         The effect under the null, which quantile plots draw. It is the mean over the
         rows with covariates, and in logs with `effect="proportional"`.
@@ -104,6 +107,7 @@ class HetResult(InSubgroup, Tabulated):
     pvalue_se: float = np.nan
     pvalue_adj: float = np.nan
     rank_pvalue: float = np.nan
+    conditional_pvalue: float = np.nan
     cumulative_probability: float = np.nan
     ate: float = np.nan
     ate_se: float = np.nan
@@ -140,6 +144,8 @@ class HetResult(InSubgroup, Tabulated):
     _n_ungrouped: int = 0
     #: Each component's name, statistic, p-value and weight.
     _components: tuple[tuple[str, float, float, float], ...] = ()
+    #: Each term's p-value, its adjusted one, and then the fields of a `TermDifference`.
+    _terms: tuple[tuple[Any, ...], ...] | None = None
     #: With inference="ci", (candidates, 2): each candidate effect and its p-value.
     _profile: Floats | None = None
     #: The asymptotic estimate of L, and its standard error.
@@ -214,6 +220,18 @@ class HetResult(InSubgroup, Tabulated):
         return pd.DataFrame(list(self._components), columns=columns).set_index("component")
 
     @property
+    def terms(self) -> pd.DataFrame | None:
+        """Where the conditional test ran, a row for each covariate, control and the strata.
+
+        `pvalue_adj` allows for all the rows. `differs` is what the term's strongest contrast is
+        in, and `gap` and `other_gap` are the treated less the controls in its `group` and its
+        `other_group`, net of the effect under the null. For "spread" a gap is a share of the
+        controls' mean absolute residual. For "level" it is in the outcome's units. For "atom" it
+        is a difference in the share of rows at the commonest value, or at the larger of two.
+        """
+        return terms_frame(self)
+
+    @property
     def profile(self) -> pd.DataFrame | None:
         """With `inference="ci"`, the p-value at each candidate (average) effect."""
         if self._profile is None:
@@ -236,10 +254,11 @@ class HetResult(InSubgroup, Tabulated):
 
         Parameters
         ----------
-        kind : {"difference", "distributions", "quantiles", "cf", "null", "profile"}
+        kind : {"difference", "distributions", "quantiles", "cf", "null", "profile", "terms"}
             Where the aligned arms differ (the default); their distributions;
             quantile effects with the effect under the null and the average effect;
-            the characteristic functions; the null distribution; the `ci` profile.
+            the characteristic functions; the null distribution; the `ci` profile;
+            how the arms differ along each of `terms`.
         ax : matplotlib.axes.Axes, optional
         labels : mapping, optional
             Display names of the outcome, the treatment, its arms and the subgroup.

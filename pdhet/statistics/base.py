@@ -57,6 +57,33 @@ class Component(NamedTuple):
     weight: float
 
 
+#: The two sides of a split, each a relation and a value: ("is at most", "30"), ("is above", "30").
+Sides: TypeAlias = tuple[tuple[str, str], tuple[str, str]]
+
+
+class TermDifference(NamedTuple):
+    """How the arms differ most along one term, with its rows split in two."""
+
+    term: str
+    #: "spread", "level" or "atom".
+    kind: str
+    #: What the rows are split by, such as "age".
+    subject: str
+    sides: Sides
+    #: On each side, the treated less the controls. For a spread it is their ratio less one.
+    figures: tuple[float, float]
+    #: The same, but for a level it is in sds.
+    relative_figures: tuple[float, float]
+    #: The value that many rows share, if the outcome has one.
+    atom: float | None
+
+
+class TermScores(NamedTuple):
+    difference: TermDifference
+    #: Observed first, -log10 of the term's rough tail probability.
+    scores: Floats
+
+
 @dataclass(frozen=True)
 class Replicates:
     """A statistic in the observed assignment, which comes first in each array, and in each draw."""
@@ -70,6 +97,8 @@ class Replicates:
     equal_tails: bool = False
     zvalues: Floats | None = None
     components: list[Component] = field(default_factory=list)
+    #: The tests along each term. They are deferred, as most scorings of a net do without them.
+    terms: Callable[[], list[TermScores]] = list
 
 
 class CandidateGrid(NamedTuple):
@@ -94,6 +123,13 @@ class SafetyNet(NamedTuple):
     window: Callable[[], Window] | None = None
     #: The rank test itself, if it is evaluated on draws of rows and not from sums.
     ranks: "TestStatistic | None" = None
+
+
+class ConditionalNet(NamedTuple):
+    """The conditional test that backs up the default test."""
+
+    #: None where there are too few units for it.
+    test: "TestStatistic | None"
 
 
 class TestStatistic:
@@ -148,6 +184,10 @@ class TestStatistic:
 
     def safety_net(self) -> SafetyNet | None:
         """The rank test that backs this one up under permutation, if any does."""
+        return None
+
+    def conditional_net(self) -> ConditionalNet | None:
+        """The conditional test that does so too, if there are terms for one."""
         return None
 
     def outcome_tests(self) -> "dict[int, TestStatistic] | None":

@@ -19,6 +19,7 @@ from pdhet.plan import Plan
 from pdhet.statistics.base import (
     BatchStatistic,
     Component,
+    ConditionalNet,
     Replicates,
     SafetyNet,
     TestStatistic,
@@ -107,10 +108,20 @@ class ProportionalStatistic(TestStatistic):
         if net is None or net.window is None:
             return net
         window_in_logs = net.window
-        ranks = copy(self)
-        ranks.logs = net.ranks
-        ranks.mid_p = False
+        ranks = self._with_logs(net.ranks)
         return SafetyNet(net.coarseness, lambda: window_in_logs().mapped(np.exp), ranks)
+
+    def conditional_net(self) -> ConditionalNet | None:
+        net = None if self.logs is None else self.logs.conditional_net()
+        if net is None or net.test is None:
+            return net
+        return ConditionalNet(self._with_logs(net.test))
+
+    def _with_logs(self, of_logs: TestStatistic | None) -> TestStatistic:
+        other = copy(self)
+        other.logs = of_logs
+        other.mid_p = False
+        return other
 
     def _zeros_gap(self, batch: Batch) -> Floats:
         """The treated's weighted share of zeros less the controls', as (draws, 1)."""
@@ -162,4 +173,4 @@ class ProportionalStatistic(TestStatistic):
             for part in logs.components or [undivided]
         ]
         components.append(Component("zeros", observed_gap, z, ZEROS_WEIGHT))
-        return Replicates(scores, scores, lambda: scores, components=components)
+        return Replicates(scores, scores, lambda: scores, components=components, terms=logs.terms)

@@ -34,6 +34,7 @@ def het_result(
     # A far asymptotic tail underflows, but no p-value is zero.
     pvalue = float(np.maximum(inferred.pvalue, 1e-300))
     notes = in_order(contrast.notes)
+    terms = tuple((term.pvalue, term.pvalue_adj, *term.difference) for term in inferred.terms)
     return HetResult(
         formula=model.formula,
         outcome=contrast.outcome,
@@ -48,6 +49,8 @@ def het_result(
         pvalue_se=inferred.pvalue_se,
         pvalue_adj=pvalue,
         rank_pvalue=inferred.rank_pvalue,
+        conditional_pvalue=inferred.conditional_pvalue,
+        _terms=terms or None,
         cumulative_probability=inferred.cumulative_probability,
         ate=estimates.ate,
         ate_se=estimates.ate_se,

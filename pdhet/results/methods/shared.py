@@ -208,7 +208,7 @@ def atom(options: FitOptions) -> list[Note]:
         template = "Among the positive outcomes, a" + template.removeprefix("A")
     consequence = {
         "none": "; an effect linear in covariates would have scattered them, so it was taken to "
-        "be constant, without adjusting for any covariate or control",
+        "be constant, with no slope on any covariate or control",
         "some": "; that fixes the effect except in groups where an arm lacks the value, so only "
         "those groups were adjusted for",
     }.get(options.get("adjustment", ""), "")

@@ -18,11 +18,24 @@ COMPONENTS = {
     "shape": "Shape asks whether the arms differ in any way but a shift.",
     "zeros": "Zeros asks whether the treatment changes how many outcomes are zero.",
 }
-NET = "The net is a rank test, which sets the p-value only if its own is at most 0.005."
+_NET_TESTS = {
+    "ranks": "The rank test looks for a change in a narrow range of outcomes.",
+    "conditional": "The conditional test compares the arms along each covariate, each control and "
+    "any few large strata.",
+}
 _NOT_CONSTANT = (
     "That does not show that effects are constant: the data reveal only "
     "each arm's own distribution."
 )
+
+
+def net(tests: list[str]) -> str:
+    """What the safety net's tests look for, and what they cost."""
+    rule = (
+        "A test in the safety net sets the p-value only if its own is at most 0.005. If it is "
+        "valid at that level, it adds at most half a point to the chance of a false rejection."
+    )
+    return " ".join([*(_NET_TESTS[test] for test in tests), rule])
 
 
 def average_effect(result: HetResult) -> str:
@@ -68,7 +81,11 @@ def compare_sds(result: HetResult) -> str:
     measure = "sd net of the other terms" if is_net else "sd"
     if ratio < 1.005:
         return f"The arms have about the same {measure} ({both})."
-    if result.pvalue > 0.05 or result._choice("safety_net") == "fired":
+    if (
+        result.pvalue > 0.05
+        or result._choice("safety_net") == "fired"
+        or result.method == "conditional"
+    ):
         return f"In this sample the {arm} arm's {measure} is {by} ({both})."
     text = f"The {arm} arm is more spread out: its {measure} is {by} ({both})."
     if result._sketches is not None:

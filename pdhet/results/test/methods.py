@@ -14,6 +14,7 @@ _STATISTICS = {
     "D": f"is the distance D between the arms' characteristic functions, from {_PAPER}",
     "ranks": "is a smooth test on the aligned outcomes' ranks (after Neyman 1937), minimized over "
     "the effect",
+    "conditional": "joins score tests that compare the arms along each term",
     "modulus": f"compares the squared moduli of the arms' characteristic functions, after {_PAPER}",
     "frt": "is the shifted Kolmogorov-Smirnov distance of Ding, Feller and Miratrix (2016)",
     "martingale": "is the martingale-transformed distance of Chung and Olivares (2021)",
@@ -78,7 +79,7 @@ def _procedure(options: FitOptions, name: Namer) -> Steps:
         preparation = _preparation(options)
     return [
         ([] if only_zeros else statistic(options)) + _components(options),
-        _kernel(options) + _ranks(options),
+        _kernel(options) + _ranks(options) + _conditional_alone(options),
         *preparation,
         _inference(options),
         _details(options) + _safety_net(options),
@@ -145,30 +146,89 @@ def _polynomials(options: FitOptions, subject: str) -> Note:
 _NO_NET = {
     "heaped": "the outcome is too heaped",
     "too few units": "the arms are too small for so many covariates",
-    "no law": "its asymptotic distribution under this null is not known",
+    "no law": "its asymptotic distribution is not known for this null or this outcome",
+}
+_NET_TESTS = {
+    "rank": "a smooth test on the ranks (after Neyman 1937), minimized over the effect",
+    "conditional": "a conditional test, which compares the arms along each term",
 }
 
 
 def _safety_net(options: FitOptions) -> list[Note]:
-    state = options.get("safety_net")
-    if state is None:
-        return []
-    if state in _NO_NET:
-        return [verbatim(f"There was no rank test as a safety net, since {_NO_NET[state]}.")]
-    test = "a smooth test on the ranks (after Neyman 1937), minimized over the effect"
-    if options.get("joint"):
-        test = "the outcomes' own tests, adjusted by Westfall and Young's step-down procedure"
+    states = {"rank": options.get("safety_net"), "conditional": options.get("conditional_net")}
+    sentences = [
+        verbatim(f"There was no {test} test as a safety net, since {_NO_NET[state]}.")
+        for test, state in states.items()
+        if state in _NO_NET
+    ]
+    tests = []
+    details = []
+    if options.get("joint") and states["rank"] is not None:
+        tests.append(
+            "the outcomes' own tests, adjusted by Westfall and Young's step-down procedure"
+        )
+    elif "rank_degree" in options and options["method"] != "ranks":
+        tests.append(_NET_TESTS["rank"])
+        details += _rank_net(options)
+    if states["conditional"] in ("fired", "not fired"):
+        tests.append(_NET_TESTS["conditional"])
+        details += _conditional(options, "The conditional test")
+    if not tests:
+        return sentences
     rule = (
-        f"As a safety net, {NET_FACTOR} times the p-value of {test}, replaces that p-value if it "
-        f"is smaller and at most {NET_FACTOR * NET_LEVEL:g}."
+        f"As a safety net, {NET_FACTOR} times the p-value of {', or of '.join(tests)}, replaces "
+        f"that p-value if it is smaller and at most {NET_FACTOR * NET_LEVEL:g}. Each test in the "
+        f"net adds at most half a point to the size at the 5% level, if it is itself valid at the "
+        f"level {NET_LEVEL:g}."
     )
-    details = [] if options.get("joint") else _rank_net(options)
-    outcome = "The net set the p-value." if state == "fired" else "The net changed nothing."
-    return [verbatim(rule), *details, verbatim(outcome)]
+    outcome = "The net changed nothing."
+    if states["conditional"] == "fired":
+        outcome = "The conditional test set the p-value."
+    elif states["rank"] == "fired":
+        outcome = "The net set the p-value."
+    return [*sentences, verbatim(rule), *details, verbatim(outcome)]
+
+
+def _conditional(options: FitOptions, subject: str) -> list[Note]:
+    """What the conditional test compares, in the net or alone."""
+    if options["conditional_scores"] == "atom":
+        compared = (
+            "the share at the commonest value and the other outcomes' ranks, overall and along "
+            "the terms"
+        )
+    else:
+        compared = (
+            "the residuals' spread along every term, and their level along controls and strata, "
+            "with the error in the estimated effect projected out (Neyman 1959)"
+        )
+    sentences = [f"{subject} compares {compared}."]
+    if options.get("weights_in_conditional") is False:
+        sentences.append("It leaves out the sampling weights, as they are very unequal.")
+    if options["inference"] == "asymptotic" or options.get("draws") == "counted":
+        sentences.append("Its p-value is simulated from its scores' joint normal distribution.")
+    return list(map(verbatim, sentences))
+
+
+def _conditional_alone(options: FitOptions) -> list[Note]:
+    if options["method"] != "conditional" or "conditional_scores" not in options:
+        return []
+    guarantee = _SIMULATED_SIZE
+    if options["finite_sample_valid"]:
+        guarantee = (
+            "Where the value that many observations share reveals the effect, nothing is "
+            "estimated, so the test is valid in a sample of any size."
+        )
+    return [*_conditional(options, "It"), verbatim(guarantee)]
+
+
+_SIMULATED_SIZE = (
+    "Its finite-sample guarantee does not cover this design or outcome, so the evidence for its "
+    "size is simulation."
+)
 
 
 def _rank_net(options: FitOptions) -> list[Note]:
-    sentences = [_polynomials(options, "The net")]
+    sentences = [_polynomials(options, "The rank test")]
     if "zeros" in options.get("components", ()):
         sentences.append(verbatim("It is joined with the shares of zeros in the same way."))
     if options["inference"] == "asymptotic" or options.get("draws") == "counted":
@@ -186,8 +246,7 @@ def _ranks(options: FitOptions) -> list[Note]:
         "No outcomes are tied within an arm, ranks are taken within any strata, and the minimum is "
         "exact, so the test is valid in a sample of any size."
         if options["finite_sample_valid"]
-        else "Its finite-sample guarantee does not cover this design or outcome, so the evidence "
-        "for its size is simulation."
+        else _SIMULATED_SIZE
     )
     return [*sentences, verbatim(guarantee)]
 

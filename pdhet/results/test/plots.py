@@ -15,6 +15,7 @@ from pdhet.results import subgroups
 from pdhet.results.reported_design import arms_compared
 from pdhet.results.test import arm_plots
 from pdhet.results.test.sentences import arm_name, row_name, tested
+from pdhet.results.test.terms import plot_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +61,7 @@ _KINDS = {
     "cf": _Kind(arm_plots.characteristic_functions),
     "null": _Kind(_null, ("null_distribution",), "draws, which asymptotic inference does not make"),
     "profile": _Kind(_profile, ("_profile",), "inference='ci'"),
+    "terms": _Kind(plot_terms, ("_terms",), "a result on which the conditional test ran"),
 }
 
 

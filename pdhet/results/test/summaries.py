@@ -18,6 +18,7 @@ from pdhet.results import subgroups
 from pdhet.results.adjustment import Adjustment
 from pdhet.results.test import findings, sentences
 from pdhet.results.test.table import results_table
+from pdhet.results.test.terms import terms_table, where_arms_differ
 
 if TYPE_CHECKING:
     from pdhet.results.result import HetResult
@@ -56,8 +57,14 @@ def _facts(result: HetResult) -> dict[str, str]:
     return facts
 
 
+def _net_pvalues(result: HetResult) -> dict[str, float]:
+    """Those of the safety net's tests that ran."""
+    pvalues = {"ranks": result.rank_pvalue, "conditional": result.conditional_pvalue}
+    return {name: pvalue for name, pvalue in pvalues.items() if not np.isnan(pvalue)}
+
+
 def _test_table(result: HetResult) -> Table:
-    """A row for the test, one for each of its components, and one for any safety net."""
+    """A row for the test, one for each of its components, and one for each test of its net."""
     test: dict[str, Cell] = {"Test": result.method, "Statistic": decimal(result.statistic, 4)}
     if not np.isnan(result.zvalue):
         test["z"] = decimal(result.zvalue, 3)
@@ -73,8 +80,8 @@ def _test_table(result: HetResult) -> Table:
                 "p-value": probability(pvalue, 4),
             }
         )
-    if not np.isnan(result.rank_pvalue):
-        lines.append({"Test": "  net", "p-value": probability(result.rank_pvalue, 4)})
+    for name, pvalue in _net_pvalues(result).items():
+        lines.append({"Test": f"  net: {name}", "p-value": probability(pvalue, 4)})
     columns = [Column(header, numeric=header != "Test") for header in test]
     rows: list[list[Cell] | Panel] = [
         [line.get(header, BLANK) for header in test] for line in lines
@@ -88,16 +95,22 @@ def _notes(result: HetResult) -> list[str]:
     if np.isnan(result.pvalue):
         return [null, *design_and_procedure, *remarks]
     notes = [null, f"{findings.verdict(result)} {findings.compare_sds(result)}".strip()]
+    if differences := where_arms_differ(result):
+        notes.append(" ".join(differences))
     meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
-    if not np.isnan(result.rank_pvalue):
-        meanings += f" {findings.NET}"
+    if net_tests := list(_net_pvalues(result)):
+        meanings += f" {findings.net(net_tests)}"
     if meanings:
         notes.append(meanings)
     return [*notes, *design_and_procedure, *remarks, findings.next_calls(result)]
 
 
 def single_summary(result: HetResult) -> Summary:
-    return Summary([facts_table(TITLE, _facts(result)), _test_table(result)])
+    tables = [facts_table(TITLE, _facts(result)), _test_table(result)]
+    is_about_terms = result.method == "conditional" and result._terms is not None
+    if is_about_terms or where_arms_differ(result):
+        tables.append(terms_table(result))
+    return Summary(tables)
 
 
 def _dropped(results: Sequence[HetResult]) -> str:
