@@ -27,6 +27,7 @@ FIVE = [f"x{j}" for j in range(5)]
 WITH_FIVE = f"y ~ D | {' + '.join(FIVE)}"
 N_JOBS = 2
 BEFORE_THE_NET = "4c0cb4b"
+BEFORE_CONDITIONAL = "76bd848"
 
 
 def data(n, seed=0):
@@ -112,6 +113,21 @@ def net():
         work = f"[df.het.test('y ~ D', rng=k, progress=False) for k in range({repeats})]"
         ours, theirs = (took / repeats for took in seconds_beside(BEFORE_THE_NET, setup, work))
         yield within(f"The default, n = {n:,}", ours, "version 0.2.0", theirs, target)
+
+
+def conditional_net():
+    """What the conditional test costs, beside the last release without it."""
+    for n, target in ((1000, 1.33), (1_000_000, 1.5)):
+        setup = (
+            f"import numpy, pandas; z = numpy.random.default_rng(0).normal(size=(12, {n})); "
+            "df = pandas.DataFrame(z[2:].T).add_prefix('x').assign(y=z[0], D=z[1] > 0); "
+            "df[:500].het.test('y ~ D | .')"
+        )
+        repeats = 10 if n == 1000 else 2
+        work = f"[df.het.test('y ~ D | .', rng=k, progress=False) for k in range({repeats})]"
+        ours, theirs = (took / repeats for took in seconds_beside(BEFORE_CONDITIONAL, setup, work))
+        work = f"The default, n = {n:,}, 10 covariates"
+        yield within(work, ours, "version 0.3.0", theirs, target)
 
 
 def frt():
@@ -393,7 +409,7 @@ def _resident_peak():
 TABLES = {"speed": (small, frt, bosnia, large, questions), "speed_dask": (dask,)}
 _CHECKS = (
     *(floors, net, scaling, awkward, counted, designs, pairs, joint, power, effects, moderators),
-    *(sorted_groups, wide, linear, startup),
+    *(conditional_net, sorted_groups, wide, linear, startup),
 )
 PARTS = {part.__name__: (part,) for part in _CHECKS} | TABLES
 

@@ -7,6 +7,8 @@ X = "y ~ D | x1 + x2"
 TERMS = "y ~ D | x1 + x2 + g"
 TAKEUP = {"takeup": "T"}
 RANKS = {"method": "ranks"}
+CONDITIONAL = {"method": "conditional"}
+WEIGHTED = {"weights": "w"}
 FLOOR = {"bounds": (0, None)}
 RATIO = {"effect": "proportional"}
 
@@ -104,6 +106,11 @@ CALLS = {
     ),
     "safety net": ("test", frame(lambda d: np.exp(2 * d.y) + 0.3 * d.D * d.w), "y ~ D", {}),
     "no net on heaps": ("test", frame(lambda d: d.y.mask(d.w < 1.6, d.y.round())), "y ~ D", {}),
+    "conditional net": ("test", frame(lambda d: d.y * np.exp(d.D * (d.x2 - 0.5))), X, {}),
+    "no conditional net": ("test", frame(normal, 60), X, {}),
+    "conditional": ("test", frame(normal), "y ~ D | x1", CONDITIONAL | {"controls": "x2"}),
+    "conditional, atom": ("test", frame(zeros), TERMS, CONDITIONAL),
+    "conditional, weights left out": ("test", frame(normal, w=skewed), X, CONDITIONAL | WEIGHTED),
     "ranks": ("test", frame(normal), "y ~ D", RANKS),
     "ranks on a lattice": ("test", frame(counts), "y ~ D", RANKS),
     "ranks with covariates": ("test", frame(long_tail), X, RANKS),

@@ -17,14 +17,15 @@ from pdhet.inference.pvalues import (
     tail_share,
 )
 from pdhet.inference.safety_net import (
-    RankDraws,
+    NetDraws,
+    NoConditionalNet,
     joint_net_resolution,
     with_joint_net,
-    with_rank_net,
+    with_nets,
 )
 from pdhet.notes import info
 from pdhet.plan import Plan
-from pdhet.statistics.base import BatchStatistic, TestStatistic
+from pdhet.statistics.base import BatchStatistic, ConditionalNet, SafetyNet, TestStatistic
 
 
 def replay(
@@ -69,31 +70,37 @@ def permutation(
     """
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
-    nets = [test.safety_net() for test in tests]
-    rank_tests = [net.ranks for net in nets if net is not None and net.ranks is not None]
-    statistics = [test.statistic() for test in (*tests, *rank_tests)]
-    values = replay(statistics, draws, workers, progress_share=len(tests))
-    test_values = values[: len(tests)]
-    rank_values = iter(values[len(tests) :])
+    nets = [(test.safety_net(), test.conditional_net()) for test in tests]
+    in_nets = [
+        net.test for of_test in nets for net in of_test if net is not None and net.test is not None
+    ]
+    every_test = [*tests, *in_nets]
+    replayed = replay([test.statistic() for test in every_test], draws, workers, len(tests))
+    values = dict(zip(every_test, replayed, strict=True))
     smallest_pvalue = 1 / draws.size if draws.exhaustive else 1 / (draws.size + 1)
 
+    def draws_of(net: SafetyNet | ConditionalNet | None) -> NetDraws | None:
+        if net is None or net.test is None:
+            return None
+        return _net_draws(net.test, values[net.test], draws, workers, net_resolution)
+
     inferences = []
-    for test, net, values_of_test in zip(tests, nets, test_values, strict=True):
-        inferred = infer(test, values_of_test, draws)
-        if net is not None:
-            ranks = None
-            if net.ranks is not None:
-                ranks = _rank_draws(net.ranks, next(rank_values), draws, workers, net_resolution)
-            inferred = with_rank_net(inferred, net, ranks)
+    for test, (ranks, conditional) in zip(tests, nets, strict=True):
+        inferred = infer(test, values[test], draws)
+        if conditional is not None:
+            of_conditional: NetDraws | NoConditionalNet = draws_of(conditional) or "too few units"
+            inferred = with_nets(inferred, ranks, draws_of(ranks), of_conditional)
+        elif ranks is not None:
+            inferred = with_nets(inferred, ranks, draws_of(ranks), None)
         elif can_fire(smallest_pvalue, inferred.pvalue):
             inferred = _with_outcome_tests(inferred, test, workers)
         inferences.append(inferred)
     return inferences
 
 
-def _rank_draws(
-    ranks: TestStatistic, values: Floats, draws: Draws, workers: Workers, resolution: int
-) -> RankDraws:
+def _net_draws(
+    net: TestStatistic, values: Floats, draws: Draws, workers: Workers, resolution: int
+) -> NetDraws:
     """The net's `values` so far, and the means to go on with the same stream of draws."""
 
     def later_values(start: int, stop: int) -> Floats:
@@ -101,16 +108,16 @@ def _rank_draws(
             return draws.batch(start + first, start + last)
 
         later = replace(draws, size=stop - start, batch=batch)
-        (with_observed,) = replay([ranks.statistic()], later, workers, progress_share=0)
+        (with_observed,) = replay([net.statistic()], later, workers, progress_share=0)
         return with_observed[1:]
 
-    return RankDraws(
+    return NetDraws(
         values,
-        scores=lambda values: ranks.score(values).scores,
+        score=net.score,
         # Given or enumerated assignments are all that there are.
         more=later_values if draws_kind(draws) == "random" else None,
         n_resamples=max(draws.size, resolution),
-        plan=ranks.plan,
+        plan=net.plan,
         exhaustive=draws.exhaustive,
     )
 

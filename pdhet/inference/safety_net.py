@@ -1,34 +1,38 @@
-"""The default's safety net: a second test, which sees what the first one misses.
+"""The default's safety net: two more tests, which see what the main one misses.
 
-With p the first test's p-value and r the net's, the result is min(p, 10 r) if r <= 0.005, and p
-otherwise. If both tests are exact, that adds at most half a point to the size at the 5% level.
+They are the rank test and the conditional test. With p the main test's p-value and r the smaller of
+theirs, the result is min(p, 10 r) if r <= 0.005, and p otherwise. At the 5% level, each of the two
+adds at most half a point to the size, provided that it is itself valid at the level 0.005.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pdhet.arrays import Floats
 from pdhet.inference.multiple import WESTFALL_YOUNG, Evidence, adjust_with_nets, can_fire
-from pdhet.inference.pvalues import Inference, tail_share
+from pdhet.inference.pvalues import Inference, TermTest, tail_share, term_tests
 from pdhet.notes import Note, caveat, info
 from pdhet.plan import Plan
-from pdhet.statistics.base import SafetyNet
+from pdhet.statistics.base import Replicates, SafetyNet
 from pdhet.statistics.ranks.coarseness import Coarseness
 from pdhet.statistics.ranks.window import Window
 from pdhet.thresholds import NET_FACTOR, NET_LEVEL, VISIBLE_HEAP, VISIBLE_ROUNDING
 
-#: The rank test draws no more once this many draws are as extreme (Besag and Clifford 1991).
+#: A net's test draws no more once this many draws are as extreme (Besag and Clifford 1991).
 _ENOUGH_EXCEEDANCES = 20
 
+#: Why there is no conditional test, although there are terms for one.
+NoConditionalNet: TypeAlias = Literal["too few units", "no law"]
 
-class RankDraws(NamedTuple):
-    """The rank test's values in the data and in its first draws."""
+
+class NetDraws(NamedTuple):
+    """The values of one of the net's tests, in the data and in its first draws."""
 
     values: Floats
-    #: From values to -log10 of their rough tail probabilities.
-    scores: Callable[[Floats], Floats]
+    #: From values to their scores, which are -log10 of rough tail probabilities.
+    score: Callable[[Floats], Replicates]
     #: The values in a further range of draws; None if there are no others.
     more: Callable[[int, int], Floats] | None
     #: The draws whose resolution it is to match: as a rule, those of the test that it backs up.
@@ -37,32 +41,92 @@ class RankDraws(NamedTuple):
     exhaustive: bool = False
 
 
-def with_rank_net(inferred: Inference, net: SafetyNet, draws: RankDraws | None) -> Inference:
-    """The inference once the rank test has backed it up.
+class _NetTest(NamedTuple):
+    """One of the net's tests, finished."""
 
-    `draws` is None where heaps, or too many covariates, leave no rank test.
+    pvalue: float
+    n_draws: int
+    exhaustive: bool
+    #: What to record, and to say, should it set the p-value.
+    plan_if_fired: Plan
+    note_if_fired: Callable[[], Note]
+
+
+def with_nets(
+    inferred: Inference,
+    rank_net: SafetyNet | None,
+    ranks: NetDraws | None,
+    conditional: NetDraws | NoConditionalNet | None,
+) -> Inference:
+    """The inference once the net's tests have backed it up.
+
+    `rank_net` is None under a null that has no rank test. `ranks` is also None where heaps, or too
+    many covariates, leave none.
     """
-    if draws is None and net.coarseness.rank_degree is not None:
-        inferred.plan |= Plan(safety_net="too few units")
-    elif draws is None:
-        inferred.plan |= Plan(safety_net="heaped")
-        inferred.notes.append(info("no_net", _NO_NET, heap=net.coarseness.unresolved))
+    tests = []
+    if rank_net is not None and ranks is not None:
+        tests.append(_rank_test(inferred, rank_net, ranks))
+    elif rank_net is not None:
+        _record_no_rank_test(inferred, rank_net.coarseness)
+    if isinstance(conditional, NetDraws):
+        tests.append(_conditional_test(inferred, conditional))
     else:
-        scores = _refined(draws, inferred.pvalue)
-        rank_pvalue = tail_share(scores, draws.exhaustive)
-        inferred.rank_pvalue = rank_pvalue
-        inferred.plan |= Plan(
-            safety_net="not fired",
-            rank_degree=draws.plan.rank_degree,
-            rank_smoothing=draws.plan.rank_smoothing,
-        )
-        _record_net(inferred, rank_pvalue)
-        if can_fire(rank_pvalue, inferred.pvalue):
-            assert net.window is not None
-            inferred.notes.append(_fired_note(inferred.pvalue, net.window()))
-            _fire(inferred, len(scores) - 1, draws.exhaustive)
-    inferred.notes += _rounding_notes(inferred, net.coarseness)
+        inferred.plan |= Plan(conditional_net=conditional)
+
+    if tests:
+        smallest = min(tests, key=lambda test: test.pvalue)
+        _record_net(inferred, smallest.pvalue)
+        if can_fire(smallest.pvalue, inferred.pvalue):
+            inferred.notes.append(smallest.note_if_fired())
+            inferred.plan |= smallest.plan_if_fired
+            _fire(inferred, smallest.n_draws, smallest.exhaustive)
+    if rank_net is not None:
+        inferred.notes += _rounding_notes(inferred, rank_net.coarseness)
     return inferred
+
+
+def _record_no_rank_test(inferred: Inference, coarseness: Coarseness) -> None:
+    if coarseness.rank_degree is not None:
+        inferred.plan |= Plan(safety_net="too few units")
+    else:
+        inferred.plan |= Plan(safety_net="heaped")
+        inferred.notes.append(info("no_net", _NO_RANK_TEST, heap=coarseness.unresolved))
+
+
+def _rank_test(inferred: Inference, net: SafetyNet, draws: NetDraws) -> _NetTest:
+    """Finish the rank test, and record it on `inferred`."""
+    scores = _refined(draws, inferred.pvalue).scores
+    inferred.rank_pvalue = tail_share(scores, draws.exhaustive)
+    inferred.plan |= Plan(
+        safety_net="not fired",
+        rank_degree=draws.plan.rank_degree,
+        rank_smoothing=draws.plan.rank_smoothing,
+    )
+
+    def note() -> Note:
+        assert net.window is not None
+        return _ranks_fired_note(inferred.pvalue, net.window())
+
+    return _NetTest(inferred.rank_pvalue, len(scores) - 1, draws.exhaustive, Plan(), note)
+
+
+def _conditional_test(inferred: Inference, draws: NetDraws) -> _NetTest:
+    """Finish the conditional test, and record it on `inferred`."""
+    replicates = _refined(draws, inferred.pvalue)
+    inferred.conditional_pvalue = tail_share(replicates.scores, draws.exhaustive)
+    inferred.terms = term_tests(replicates, draws.exhaustive)
+    inferred.plan |= Plan(
+        conditional_net="not fired",
+        conditional_scores=draws.plan.conditional_scores,
+        weights_in_conditional=draws.plan.weights_in_conditional,
+    )
+    return _NetTest(
+        inferred.conditional_pvalue,
+        len(replicates.scores) - 1,
+        draws.exhaustive,
+        Plan(conditional_net="fired"),
+        lambda: _conditional_fired_note(inferred.pvalue, inferred.terms),
+    )
 
 
 def with_joint_net(joint: Inference, outcomes: dict[int, Inference]) -> Inference:
@@ -98,7 +162,7 @@ def _evidence(test: Inference) -> Evidence:
     return Evidence(pvalue, test.net_pvalue, test.extremity)
 
 
-def _refined(draws: RankDraws, pvalue: float) -> Floats:
+def _refined(draws: NetDraws, pvalue: float) -> Replicates:
     """Scores from up to `NET_FACTOR` times as many draws, while those could make the net fire.
 
     The net's p-value then has the same resolution as the one that it replaces.
@@ -106,13 +170,14 @@ def _refined(draws: RankDraws, pvalue: float) -> Floats:
     values = draws.values
     most_values = NET_FACTOR * (draws.n_resamples + 1)
     while True:
-        scores = draws.scores(values)
+        replicates = draws.score(values)
+        scores = replicates.scores
         exceedances = round(tail_share(scores, draws.exhaustive) * len(scores))
         # The net's p-value would be this small if no further draw were as extreme.
         least_possible = exceedances / most_values
         is_settled = exceedances > _ENOUGH_EXCEEDANCES or not can_fire(least_possible, pvalue)
         if draws.more is None or is_settled or len(values) >= most_values:
-            return scores
+            return replicates
         n_drawn = len(values) - 1
         doubled = min(2 * len(values), most_values) - 1
         values = np.vstack([values, draws.more(n_drawn, doubled)])
@@ -132,12 +197,26 @@ def _fire(inferred: Inference, n_draws: int, exhaustive: bool) -> None:
     inferred.plan |= Plan(safety_net="fired")
 
 
-_NO_NET = (
-    "There is no safety net: {heap:.0%} of an arm is heaped on one value, which misleads ranks."
+_NO_RANK_TEST = (
+    "The safety net has no rank test: {heap:.0%} of an arm is heaped on one value, which misleads "
+    "ranks."
 )
 
 
-def _fired_note(replaced: float, window: Window) -> Note:
+def _conditional_fired_note(replaced: float, terms: list[TermTest]) -> Note:
+    template = (
+        "The p-value is the safety net's, ten times that of the conditional test, which compares "
+        "the arms along each term; without the net it is {p:.2g}."
+    )
+    names = [term.difference.term for term in terms if term.pvalue_adj <= 0.05]
+    if not names:
+        return caveat("safety_net", template, p=replaced)
+    return caveat(
+        "safety_net", template + " The arms differ along {terms}.", p=replaced, terms=names
+    )
+
+
+def _ranks_fired_note(replaced: float, window: Window) -> Note:
     return caveat(
         "safety_net",
         "The p-value is the safety net's, ten times a rank test's; without the net it is {p:.2g}. "

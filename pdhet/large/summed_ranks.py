@@ -18,8 +18,7 @@ from pdhet.data.sample import DesignCounts, Rows
 from pdhet.estimation.atoms import shared_atom
 from pdhet.estimation.regression import Fit, fit_regression
 from pdhet.estimation.standard_errors import effect_covariance
-from pdhet.inference.pvalues import Inference
-from pdhet.inference.safety_net import RankDraws, with_rank_net
+from pdhet.inference.safety_net import NetDraws
 from pdhet.large.rank_laws import (
     SumsLaw,
     binomial_sums,
@@ -35,9 +34,8 @@ from pdhet.large.rank_outlines import (
     covariates_at_knots,
     tally_arms,
 )
-from pdhet.options import DEFAULT_RESAMPLES, Options
 from pdhet.plan import Plan
-from pdhet.statistics.base import SafetyNet
+from pdhet.statistics.base import Replicates, SafetyNet
 from pdhet.statistics.ranks.coarseness import Coarseness
 from pdhet.statistics.ranks.scores import RankScores, rank_statistic, standardized_scores
 from pdhet.statistics.ranks.smoothed import (
@@ -53,9 +51,6 @@ from pdhet.statistics.ranks.window import widest_gap
 from pdhet.statistics.zeros_and_logs import joined_with_zeros
 from pdhet.thresholds import ROUNDING_ERROR, SLOPE_SMOOTHING
 
-#: Under the asymptotic test, the draws that show whether the net might fire.
-_FIRST_DRAWS = 499
-
 
 class SummedRanks(NamedTuple):
     """The rank statistic at the effect that makes it least, and the null law of its sums."""
@@ -70,7 +65,7 @@ class SummedRanks(NamedTuple):
     def _joined(self, of_ranks: Floats, zeros_pvalues: Floats | float) -> Floats:
         return joined_with_zeros(of_ranks, -np.log10(np.maximum(zeros_pvalues, 1e-300)))
 
-    def draws(self, n_draws: int, n_resamples: int, seed: int) -> RankDraws:
+    def draws(self, n_draws: int, n_resamples: int, seed: int) -> NetDraws:
         """The observed statistic and `n_draws` draws, with the means to make more.
 
         The net draws on as needed, to match the resolution of a test with `n_resamples` draws.
@@ -88,45 +83,17 @@ class SummedRanks(NamedTuple):
         if self.zeros_pvalue is not None:
             observed = self._joined(observed, self.zeros_pvalue)
         values = np.vstack([observed, more(0, n_draws)])
-        return RankDraws(values, np.ravel, more, n_resamples, self.plan)
+        return NetDraws(values, _replicates, more, n_resamples, self.plan)
 
 
-def with_summed_net(
-    inference: Algorithm[Inference | None],
-    fit: Fit,
-    design_counts: DesignCounts,
-    options: Options,
-    to_logs: Callable[[Rows], Rows] | None = None,
-) -> Algorithm[Inference | None]:
-    """Run `inference` and, for the default method, the safety net, in passes that they share.
-
-    With `to_logs`, the net ranks the rows that it gives, and `fit` is the fit to those.
-    """
-    if options.method != "adaptive":
-        return (yield from inference)
-    ranking = _net(fit, design_counts)
-    if to_logs is not None:
-        ranking = through(to_logs, ranking)
-    inferred, (net, ranks) = yield from together(inference, ranking)
-    if inferred is None:
-        return None
-    if ranks is None:
-        return with_rank_net(inferred, net, None)
-
-    window_in_logs = net.window
-    if to_logs is not None and window_in_logs is not None:
-        net = net._replace(window=lambda: window_in_logs().mapped(np.exp))
-    pvalues = {name: pvalue for name, _, pvalue, _ in inferred.components}
-    ranks = ranks._replace(zeros_pvalue=pvalues.get("zeros"))
-    if inferred.inference == "asymptotic":
-        # An asymptotic p-value must not depend on the seed.
-        draws = ranks.draws(_FIRST_DRAWS, DEFAULT_RESAMPLES, seed=0)
-    else:
-        draws = ranks.draws(options.n_resamples, options.n_resamples, options.seed)
-    return with_rank_net(inferred, net, draws)
+def _replicates(values: Floats) -> Replicates:
+    statistics = values[:, 0]
+    return Replicates(statistics, statistics, statistics.copy)
 
 
-def _net(fit: Fit, design_counts: DesignCounts) -> Algorithm[tuple[SafetyNet, SummedRanks | None]]:
+def summed_ranks(
+    fit: Fit, design_counts: DesignCounts
+) -> Algorithm[tuple[SafetyNet, SummedRanks | None]]:
     """The net, and its rank test, which is None where heaps in the outcome rule one out."""
     outcomes, outlines = yield from tally_arms(fit)
     coarseness = Coarseness.of(outcomes)

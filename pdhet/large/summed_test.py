@@ -9,6 +9,7 @@ import numpy as np
 from pdhet.compute.passes import Algorithm, run, through, together
 from pdhet.compute.workers import Workers
 from pdhet.data.sample import DesignCounts, Rows, Sample
+from pdhet.data.terms import Terms
 from pdhet.errors import UntestableError
 from pdhet.estimation.linearized import Linearized
 from pdhet.estimation.regression import Fit, fit_regression
@@ -20,11 +21,12 @@ from pdhet.large.asymptotic import asymptotic, asymptotic_on_residuals
 from pdhet.large.conditions import UNRELIABLE
 from pdhet.large.counted import counted
 from pdhet.large.residual_summary import summarize_residuals
-from pdhet.large.summed_ranks import with_summed_net
+from pdhet.large.summed_nets import with_summed_nets
 from pdhet.notes import caveat
 from pdhet.nulls.base import Null
 from pdhet.options import Options
 from pdhet.plan import Plan
+from pdhet.statistics.conditional.features import has_terms
 from pdhet.statistics.zeros_and_logs import zeros_alone_note
 
 #: What each pass of the asymptotic test adds to the progress bar, of one contrast's whole.
@@ -38,6 +40,7 @@ class SummedTest:
     options: Options
     route: Route
     workers: Workers
+    terms: Terms
 
     def in_memory(self, null: Null, sample: Sample, fit: Fit) -> Inference | None:
         """The test on a pandas frame, whose rows the null may first reduce to a shift."""
@@ -79,7 +82,7 @@ class SummedTest:
             inferred = yield from self._of_zeros_and_logs(fit, counts)
         else:
             shift = self._of_shift(fit, counts, self.route.by_sums)
-            inferred = yield from with_summed_net(shift, fit, counts, self.options)
+            inferred = yield from with_summed_nets(shift, fit, counts, self.terms, self.options)
         return None if inferred is None else self._with_conditions(inferred)
 
     def _run(self, steps: Algorithm[Inference | None], rows: Rows) -> Inference | None:
@@ -112,7 +115,7 @@ class SummedTest:
         """For rows whose effect was known exactly, and has been removed."""
         fit = yield from fit_regression(n_covariates)
         shift = _with_quantiles(self._of_shift(fit, counts, self.route.by_sums), fit)
-        return (yield from with_summed_net(shift, fit, counts, self.options))
+        return (yield from with_summed_nets(shift, fit, counts, self.terms, self.options))
 
     def _of_instrumented(
         self, linear: Linearized, fit: Fit, counts: DesignCounts
@@ -131,6 +134,8 @@ class SummedTest:
             if inferred is not None:
                 if self.options.method == "adaptive":
                     inferred.plan |= Plan(safety_net="no law")
+                    if has_terms(self.terms, counts.counts):
+                        inferred.plan |= Plan(conditional_net="no law")
                 return inferred
         return None
 
@@ -167,8 +172,8 @@ class SummedTest:
                 return None
             return summed_zeros.joined(of_logs, zeros, self.options.method)
 
-        inferred = yield from with_summed_net(
-            both(), logs, counts_of_logs, self.options, summed_zeros.to_logs
+        inferred = yield from with_summed_nets(
+            both(), logs, counts_of_logs, self.terms, self.options, summed_zeros.to_logs
         )
         if inferred is not None:
             inferred.ratio = summed_zeros.ratio_of(logs)

@@ -122,7 +122,7 @@ class SafetyNet(NamedTuple):
     #: Finds the stretch of outcomes in which the arms differ most.
     window: Callable[[], Window] | None = None
     #: The rank test itself, if it is evaluated on draws of rows and not from sums.
-    ranks: "TestStatistic | None" = None
+    test: "TestStatistic | None" = None
 
 
 class ConditionalNet(NamedTuple):

@@ -36,6 +36,7 @@ from pdhet.plan import Plan
 from pdhet.statistics.base import (
     BatchStatistic,
     Component,
+    ConditionalNet,
     ModelMaker,
     Replicates,
     SafetyNet,
@@ -45,6 +46,7 @@ from pdhet.statistics.base import (
     normal_neg_log_p,
     standardize,
 )
+from pdhet.statistics.conditional.statistic import conditional_net
 from pdhet.statistics.ranks.net import rank_net
 from pdhet.statistics.residuals import ResidualStatistic
 from pdhet.thresholds import (
@@ -257,11 +259,16 @@ class AdaptiveStatistic(KernelStatistic):
         )
         self.plan |= Plan(components=("shape",) if self.shape_only else ("spread", "shape"))
 
+    @property
+    def _has_nets(self) -> bool:
+        # A learner's errors blur the residuals by an unknown amount, which either net would see.
+        return self.options.learner_kind == "ols" and self.sample.y.ndim == 1
+
     def safety_net(self) -> SafetyNet | None:
-        # A learner's errors blur the residuals' edges by an unknown amount, which ranks would see.
-        if self.options.learner_kind != "ols" or self.sample.y.ndim > 1:
-            return None
-        return rank_net(self.null.models[0])
+        return rank_net(self.null.models[0]) if self._has_nets else None
+
+    def conditional_net(self) -> ConditionalNet | None:
+        return conditional_net(self.null.models[0]) if self._has_nets else None
 
     def outcome_tests(self) -> dict[int, TestStatistic] | None:
         if self.sample.y.ndim == 1:

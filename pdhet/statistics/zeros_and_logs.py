@@ -108,7 +108,7 @@ class ProportionalStatistic(TestStatistic):
         if net is None or net.window is None:
             return net
         window_in_logs = net.window
-        ranks = self._with_logs(net.ranks)
+        ranks = self._with_logs(net.test)
         return SafetyNet(net.coarseness, lambda: window_in_logs().mapped(np.exp), ranks)
 
     def conditional_net(self) -> ConditionalNet | None:

@@ -10,7 +10,7 @@ from samples import KINDS, experiment, shuffles
 from scipy.stats import skew
 
 import pdhet
-from pdhet.inference.safety_net import with_rank_net
+from pdhet.inference.safety_net import with_nets
 from pdhet.large.rank_laws import binomial_sums
 from pdhet.statistics.ranks.scores import rank_shares, standardized_scores
 from pdhet.statistics.ranks.smoothed import Cumulated, SmoothedRanks
@@ -101,11 +101,11 @@ def rank_draws_from_sums(df, monkeypatch, **design):
     """The rank test that the asymptotic test hands to its net, of which a result keeps only p."""
     handed = []
 
-    def keeping_draws(inferred, net, draws):
+    def keeping_draws(inferred, net, draws, conditional):
         handed.append(draws)
-        return with_rank_net(inferred, net, draws)
+        return with_nets(inferred, net, draws, conditional)
 
-    monkeypatch.setattr("pdhet.large.summed_ranks.with_rank_net", keeping_draws)
+    monkeypatch.setattr("pdhet.large.summed_nets.with_nets", keeping_draws)
     df.het.test("y ~ D", **design, **ASYMPTOTIC)
     (draws,) = handed
     return draws

@@ -5,9 +5,9 @@ import pytest
 from thresholds.sides import arms, bell, choices
 
 from pdhet.inference.pvalues import Inference
-from pdhet.inference.safety_net import RankDraws, with_rank_net
+from pdhet.inference.safety_net import NetDraws, with_nets
 from pdhet.plan import Plan
-from pdhet.statistics.base import SafetyNet
+from pdhet.statistics.base import Replicates, SafetyNet
 from pdhet.statistics.ranks.coarseness import Coarseness
 from pdhet.statistics.ranks.window import Window
 
@@ -16,9 +16,10 @@ FINE = Coarseness(0, 0, 0, 10_000)
 
 def netted(pvalue, rank_pvalue, coarseness=FINE):
     values = np.r_[1.0, 2 * (np.arange(1, 10_000) < round(10_000 * rank_pvalue))][:, None]
+    scores = values[:, 0]
     net = SafetyNet(coarseness, lambda: Window(True, (0.1, 0.2), None))
-    draws = RankDraws(values, np.ravel, None, 9999, Plan())
-    return with_rank_net(Inference("permutation", 0, pvalue), net, draws)
+    draws = NetDraws(values, lambda _: Replicates(scores, scores, scores.copy), None, 9999, Plan())
+    return with_nets(Inference("permutation", 0, pvalue), net, draws, None)
 
 
 @pytest.mark.parametrize(

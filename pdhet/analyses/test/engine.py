@@ -53,7 +53,8 @@ def _follow_route(
     if Direct() in route.ways:
         return direct_test(sample, options)
     if route.by_sums:
-        inferred = SummedTest(options, route, workers).in_memory(null, sample, fits[0])
+        summed = SummedTest(options, route, workers, sample.terms)
+        inferred = summed.in_memory(null, sample, fits[0])
         if inferred is not None:
             return inferred
     if RowDraws() not in route.ways:

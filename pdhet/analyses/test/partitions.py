@@ -20,7 +20,7 @@ def compare_in_partitions(frame: Any, call: Call) -> tuple[list[Contrast], int]:
         counts = contrast.design_counts
         assert counts is not None
         route = route_of_test(call.options, call.null, sum(fit.arm_rows), counts.counts)
-        summed = SummedTest(call.options, route, Workers())
+        summed = SummedTest(call.options, route, Workers(), contrast.terms)
         _, inferred = yield from together(
             contrast.describe(fit, names, for_plots=True),
             summed.as_they_are(call.null, fit, counts),
