@@ -14,6 +14,7 @@ import numpy as np
 from manual import markdown, publish
 
 from pdhet import simulate
+from pdhet.thresholds import NET_LEVEL
 
 #: Each file here whose name ends in "studies" lists its own.
 STUDIES = {
@@ -40,7 +41,11 @@ def runner(output, jobs=1, quick=False):
         strict = simulate.summarize(simulated, 0.01).rejection_rate
         # Each cell's rows are consecutive.
         medians = np.median(simulated.pvalue.to_numpy().reshape(len(strict), -1), axis=1)
-        return simulate.summarize(simulated).assign(rate_at_1_percent=strict, median=medians)
+        return simulate.summarize(simulated).assign(
+            rate_at_1_percent=strict,
+            rate_at_net_level=simulate.summarize(simulated, NET_LEVEL).rejection_rate,
+            median=medians,
+        )
 
     return run
 
