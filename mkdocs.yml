@@ -41,6 +41,7 @@ nav:
       - Nulls that can be true: nulls.md
       - How much, and for how many: effects.md
       - For whom: moderators.md
+      - For whom variation is left: conditional.md
       - Sorted groups: sorted-groups.md
       - After the test: after.md
       - Many outcomes and tables: tables.md
