@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdhet.arrays import Floats
+from pdhet.arrays import Bools, Floats
 from pdhet.compute.order_statistics import Tally, thinned_tally
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import Rows
@@ -34,6 +34,10 @@ class Atom:
         free = self.fit.base(rows) @ self.free
         free[np.abs(free) < 1e-9] = 0
         return replace(rows, covariates=free, controls=rows.controls[:, :0])
+
+    def pins(self, rows: Rows) -> Bools:
+        """Which rows have `effect` for certain: those on which every free column is zero."""
+        return np.count_nonzero(self.reduced(rows).covariates, axis=1) == 0
 
     @property
     def effect(self) -> float:

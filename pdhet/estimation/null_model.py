@@ -160,7 +160,7 @@ class NullModel:
         atom = self.atom if fit.has_slopes else self._atom_without_slopes()
         if atom is None:
             return None
-        is_pinned = ~atom.reduced(sample.rows).covariates.any(axis=1)
+        is_pinned = atom.pins(sample.rows)
         effect = self.effect if atom is self.atom else atom.effect
         return ExactlyAligned(shifted_with_ties(sample.y, effect * self.exposure), is_pinned)
 

@@ -111,8 +111,7 @@ def _at_atom(
         null_rows = _null_rows(rows, align(rows.y, atom.effect * rows.treated), design_counts)
         if not atom.free.size:
             return null_rows
-        is_pinned = ~atom.reduced(rows).covariates.any(axis=1)
-        return null_rows._replace(weights=null_rows.weights * is_pinned)
+        return null_rows._replace(weights=null_rows.weights * atom.pins(rows))
 
     products = Products(read(pilot, shifted_with_ties), terms, design_counts.counts, has_atom=True)
     row_sums, unit_sums = yield from _sum_products(products, read, design_counts)
@@ -197,13 +196,15 @@ def _sum_products(
         return row_sums, of_units(columns.T, rows.stratum, arm)
 
     arms = yield Pass(block)
-    row_sums, unit_sums = zip(*arms, strict=True)
-    if design_counts.cluster_stratum is not None:
-        unit_sums = tuple(
-            of_units(clusters.sums, design_counts.cluster_stratum[clusters.keys], arm)
-            for arm, clusters in enumerate(unit_sums)
-        )
-    return add(*row_sums), add(*unit_sums)
+    row_sums, by_arm = zip(*arms, strict=True)
+    cluster_stratum = design_counts.cluster_stratum
+    if cluster_stratum is None:
+        return add(*row_sums), add(*by_arm)
+    of_clusters = (
+        of_units(clusters.sums, cluster_stratum[clusters.keys], arm)
+        for arm, clusters in enumerate(by_arm)
+    )
+    return add(*row_sums), add(*of_clusters)
 
 
 def _studentized(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -192,7 +192,7 @@ def plot_terms(result: HetResult, ax: Axes, name: Namer) -> tuple[str, str]:
     return f"Treated less controls, in percent ({'; '.join(units)})", ""
 
 
-_SMALL_PRINT = {"va": "center", "color": GREY, "fontsize": "small"}
+_SMALL_PRINT: dict[str, Any] = {"va": "center", "color": GREY, "fontsize": "small"}
 _AXIS_UNITS = {
     "spread": "spread: of the controls'",
     "level": "level: of the sd",

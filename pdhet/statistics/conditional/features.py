@@ -67,6 +67,7 @@ def _column(is_control: bool, place: int, rows: Rows) -> Floats:
 
 
 def _is_in_stratum(stratum: int, rows: Rows) -> Floats:
+    assert rows.stratum is not None
     return rows.stratum == stratum
 
 
@@ -74,7 +75,7 @@ def _level_dummy(term: Term) -> Callable[[int, Rows], Floats]:
     def is_at_level(level: int, rows: Rows) -> Floats:
         if level > 0:
             return _column(term.is_control, term.places[level - 1], rows)
-        return 1 - sum(_column(term.is_control, place, rows) for place in term.places)
+        return 1 - np.sum([_column(term.is_control, place, rows) for place in term.places], axis=0)
 
     return is_at_level
 
