@@ -47,7 +47,7 @@ def test_a_test_that_left_its_covariates_out_says_so_and_claims_no_more(form):
     df = experiment(600, "zeros").assign(y=lambda d: d.y * (1 + 9 * d.D))
     result = df.het.test("y ~ D | x1", **FAST)
     text = shown(result, form)
-    assert result.pvalue < 0.05 and "adjusts for no covariate" in text
+    assert result.pvalue < 0.05 and "serve only the conditional test" in text
     assert "beyond what the covariates explain" not in text and "net of the other" not in text
 
 

@@ -24,20 +24,18 @@ _JOINTLY = {
     "filled_moderator": "An effect that varies with a covariate whose gaps were filled",
     "dominant_row": "One row holds over half of an arm's variance",
 }
-#: By kind, the notes that read differently where the conditional test has used the terms.
-_WITH_TERMS = {
-    "covariates_left_out": caveat(
-        "covariates_left_out",
-        "Many rows of each arm share one value, so under the null they have one effect whatever "
-        "their covariates. Covariates and controls serve only the conditional test, which compares "
-        "the arms along each.¶ An effect linear in the covariates would have scattered those rows.",
-    ),
-    "two_values": caveat(
-        "two_values",
-        "The outcome takes two values, so any non-zero average effect already implies that effects "
-        "vary. The test asks whether the average effect is zero, overall and along each term.",
-    ),
-}
+# These two take the place of the notes of their kinds where the conditional test used the terms.
+_ATOM = caveat(
+    "covariates_left_out",
+    "Many rows of each arm share one value, so under the null they have one effect whatever their "
+    "covariates. Covariates and controls serve only the conditional test, which compares the arms "
+    "along each.¶ An effect linear in the covariates would have scattered those rows.",
+)
+_TWO_VALUES = caveat(
+    "two_values",
+    "The outcome takes two values, so any non-zero average effect already implies that effects "
+    "vary. The test asks whether the average effect is zero, overall and along each term.",
+)
 
 
 def joint_caveats(outcomes: Sequence[str], by_outcome: list[list[Note]]) -> list[Note]:
@@ -80,7 +78,10 @@ def add_test_notes(contrast: Contrast, call: Call) -> None:
         contrast.notes.append(joint_net_note(call.joint[place], replaced_pvalue))
     contrast.notes += inferred.notes
     if inferred.terms:
-        contrast.notes = [_WITH_TERMS.get(note.kind, note) for note in contrast.notes]
+        reworded = {_TWO_VALUES.kind: _TWO_VALUES}
+        if inferred.plan.atom is not None:
+            reworded[_ATOM.kind] = _ATOM
+        contrast.notes = [reworded.get(note.kind, note) for note in contrast.notes]
 
 
 def _test_caveats(

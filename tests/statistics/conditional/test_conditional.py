@@ -172,7 +172,7 @@ def test_placebo_and_power_take_it():
     df = experiment(200)
     options = {"method": "conditional", "n_resamples": 19, "n_simulations": 10, "rng": 0}
     assert df.het.placebo("y ~ D | x1", **options).tidy().n_simulations.tolist() == [10]
-    assert "conditional" in df.het.power("y ~ D | x1", sizes=[1], **options).methods().lower()
+    assert "along each term" in df.het.power("y ~ D | x1", sizes=[1], **options).methods()
 
 
 @pytest.mark.parametrize(
