@@ -79,6 +79,7 @@ def column_notes(names: Sequence[str], notes: Sequence[Sequence[Note]], name: Na
 def _continuing(text: str, note: Note) -> str:
     """The sentence without its capital, unless it begins with an acronym or the user's text."""
     begins_with_a_value = note.template.startswith("{") and note.kind != "verbatim"
-    if begins_with_a_value or not re.match("[A-Z][a-z ]", text):
-        return text
-    return text[0].lower() + text[1:]
+    is_ours = not begins_with_a_value or text.startswith("The ")
+    if is_ours and re.match("[A-Z][a-z ]", text):
+        return text[0].lower() + text[1:]
+    return text

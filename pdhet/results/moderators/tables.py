@@ -32,7 +32,7 @@ def meaning(results: Sequence[Moderators], style: Style) -> list[str]:
         tests += " The tests clip outlying outcomes."
     elif any(clips):
         tests += " Some columns' tests clip outlying outcomes."
-    notes = [f"A group's effect is its {group_effect(results[0].fit_options)}.", tests]
+    notes = [f"A group's estimate is the {group_effect(results[0].fit_options)}.", tests]
     if len(results[0]._terms) > 1 and style.is_summary:
         notes.append(MARGINAL)
     return notes

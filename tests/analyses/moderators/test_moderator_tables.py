@@ -140,6 +140,9 @@ def test_a_note_for_some_columns_names_them_in_a_sentence(df):
     text = flat(df.het.moderators("gave + y ~ arm | w", **FAST).to_text(labels={"gave": "Gave"}))
     assert "Each arm is compared with arm = 0." in text
     assert "For Gave (arm = 1) and Gave (arm = 2), terms that predict the outcome" in text
+    df["gave"] = df.gave.mask((df.D == 1) & (df.w > 2))
+    text = flat(df.het.moderators("gave + y ~ D | x2", **FAST).to_text())
+    assert "For gave, the outcome is missing for" in text
 
 
 def test_results_of_different_designs_each_state_their_own(df):
