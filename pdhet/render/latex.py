@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from pdhet.errors import HetError
 from pdhet.render.grid import Cell, Column, Grid, Panel, after_whole_part
-from pdhet.render.latex_fit import Fit, fit_to_page, needs_longtable
+from pdhet.render.latex_fit import MAX_FLOAT_LINES, Fit, fit_to_page, needs_longtable
 from pdhet.render.latex_text import escape, reference_key
 from pdhet.render.notes import Marked
 from pdhet.render.numbers import Number
@@ -190,6 +190,38 @@ def _float(parts: _Parts) -> list[str]:
     if parts.notes:
         lines.append(rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {parts.notes}}}")
     return [*lines, r"\end{table}"]
+
+
+def in_running_text(table: Grid) -> str:
+    """The table where it stands, for a document whose preamble is not ours: it needs no package.
+
+    A long one is cut into pieces, between which a page can break.
+    """
+    parts = _parts(table, fit_to_page(table, standalone=True))
+    lines = [r"\par\medskip\begingroup" + parts.type_size]
+    if table.caption:
+        lines.append(rf"\noindent\textbf{{{escape(table.caption)}}}\par\nopagebreak")
+    # A table of facts has no numbers to push to the right margin.
+    spec = parts.stretched_spec if table.has_header else f"@{{}}{parts.column_spec}@{{}}"
+    body = [line for line in parts.body if line != r"\addlinespace"]
+    for start in range(0, len(body), MAX_FLOAT_LINES):
+        lines.append(rf"\noindent\begin{{tabular*}}{{\linewidth}}{{{spec}}}")
+        lines += map(_with_plain_rules, parts.head)
+        lines += [
+            *body[start : start + MAX_FLOAT_LINES],
+            r"\hline",
+            r"\end{tabular*}\par\smallskip",
+        ]
+    if parts.notes:
+        lines.append(rf"\noindent\footnotesize {parts.notes}\par")
+    return "\n".join([*lines, r"\endgroup"]) + "\n"
+
+
+def _with_plain_rules(line: str) -> str:
+    """A line of the head with LaTeX's own rules in place of booktabs'."""
+    if line in (r"\toprule", r"\midrule"):
+        return r"\hline"
+    return line.replace(r"\cmidrule(lr)", r"\cline")
 
 
 class _Environment(NamedTuple):

@@ -3,9 +3,10 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pdhet.render import latex
+from pdhet.render.notebook import mime_bundle
 from pdhet.render.table import Table
 
 PathLike: TypeAlias = str | os.PathLike[str] | None
@@ -54,3 +55,6 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, str]:
+        return mime_bundle(self.tables)

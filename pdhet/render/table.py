@@ -1,9 +1,11 @@
 """A table that writes itself in every format."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from pdhet.render import latex, plain
 from pdhet.render.grid import Cell, Column, Grid, Panel
+from pdhet.render.notebook import mime_bundle
 
 
 class Table(Grid):
@@ -23,6 +25,9 @@ class Table(Grid):
 
     def as_csv(self) -> str:
         return plain.as_csv(self)
+
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, str]:
+        return mime_bundle([self])
 
     __str__ = as_text
     _repr_html_ = as_html

@@ -108,6 +108,9 @@ class Tabulated:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, str]:
+        return self.summary()._repr_mimebundle_()
+
     @spelled_out
     def to_latex(
         self,
