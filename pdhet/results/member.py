@@ -7,6 +7,7 @@ from pdhet.render.grid import Cell, Column
 from pdhet.render.style import Style
 from pdhet.render.table import Table
 from pdhet.render.words import Namer
+from pdhet.results.other_tables import WithCoefficients
 from pdhet.results.reported_design import arms_compared
 from pdhet.results.subgroups import InSubgroup
 from pdhet.results.tabulated import Tabulated
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from pdhet.results.collection import Collection
 
 
-class Member(InSubgroup, Tabulated):
+class Member(InSubgroup, WithCoefficients, Tabulated):
     """A result that can be one row of a `Collection`."""
 
     outcome: Any

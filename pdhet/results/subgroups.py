@@ -6,12 +6,13 @@ from typing import Any
 
 from pdhet.render.levels import flat
 from pdhet.render.words import Namer, level_name
+from pdhet.results.other_tables import BesideOtherFits
 from pdhet.results.reported import Reported
 from pdhet.results.reported_design import arm_label, arm_texts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class InSubgroup(Reported):
+class InSubgroup(BesideOtherFits):
     """A result of two arms, which may be of one subgroup."""
 
     subgroup: Any = None

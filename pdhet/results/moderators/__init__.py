@@ -177,6 +177,21 @@ class Moderators(Member):
             "difference from the term's first, with its standard error."
         )
 
+    def _coefficients(self) -> pd.DataFrame:
+        """The interactions, under the names that a regression's formula would give them."""
+        names = [
+            f"{self._regressor_name}:{term}" + ("" if level is None else f"[T.{level}]")
+            for term, level, *_ in self._interaction_rows
+        ]
+        return self.interactions.set_axis(names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Refused, since a coefficient plus or minus a multiple of its error can miss too often."""
+        raise HetError(
+            "The interactions have tests but no intervals. groups has an interval for each group's "
+            "effect, and decompose('y ~ D | x').conf_int() one for the slope on a term x."
+        )
+
     def interaction_table(self) -> InteractionTable:
         """`interactions` as a paper's table, with every format and table option."""
         return InteractionTable.of([self])
