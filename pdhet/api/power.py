@@ -50,7 +50,7 @@ def power(
     responder_share : float
     n_simulations : int, optional
         For each alternative and size. By default 200 on either side of 80% power, and elsewhere
-        as many as bring a rate's Monte Carlo error under five points.
+        as many as bring a rate's Monte Carlo error under seven points.
     alpha : float
     n_resamples : int, optional
         Draws in each simulated test: by default 199, which leaves its size as it is.

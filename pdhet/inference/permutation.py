@@ -1,7 +1,7 @@
 """Permutation inference, and the batched replay of draws that all resampling methods share."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,8 +24,19 @@ from pdhet.inference.safety_net import (
     with_nets,
 )
 from pdhet.notes import info
+from pdhet.options import Options
 from pdhet.plan import Plan
 from pdhet.statistics.base import BatchStatistic, ConditionalNet, SafetyNet, TestStatistic
+
+
+@dataclass(frozen=True, kw_only=True)
+class RejectionOnly(Options):
+    """The options of a test of which it only matters whether it rejects at the level `alpha`.
+
+    A net can only lower a p-value, so a test that rejects without its nets is spared them.
+    """
+
+    alpha: float
 
 
 def replay(
@@ -70,13 +81,35 @@ def permutation(
     """
     options = tests[0].options
     draws = reassignments(tests[0].sample.design, options.n_resamples, options.seed)
+    if not isinstance(options, RejectionOnly):
+        return _with_their_nets(tests, {}, draws, workers, net_resolution)
+    replayed = replay([test.statistic() for test in tests], draws, workers, len(tests))
+    values = dict(zip(tests, replayed, strict=True))
+    inferences = {test: infer(test, values[test], draws) for test in tests}
+    undecided = [test for test in tests if inferences[test].pvalue > options.alpha]
+    backed_up = _with_their_nets(undecided, values, draws, workers, net_resolution)
+    inferences.update(zip(undecided, backed_up, strict=True))
+    return [inferences[test] for test in tests]
+
+
+def _with_their_nets(
+    tests: Sequence[TestStatistic],
+    known_values: dict[TestStatistic, Floats],
+    draws: Draws,
+    workers: Workers,
+    net_resolution: int,
+) -> list[Inference]:
+    """The tests' inferences. Whatever has no `known_values` is replayed, in one pass."""
     nets = [(test.safety_net(), test.conditional_net()) for test in tests]
     in_nets = [
         net.test for of_test in nets for net in of_test if net is not None and net.test is not None
     ]
-    every_test = [*tests, *in_nets]
-    replayed = replay([test.statistic() for test in every_test], draws, workers, len(tests))
-    values = dict(zip(every_test, replayed, strict=True))
+    unknown = [test for test in tests if test not in known_values]
+    pending = [*unknown, *in_nets]
+    values = dict(known_values)
+    if pending:
+        replayed = replay([test.statistic() for test in pending], draws, workers, len(unknown))
+        values.update(zip(pending, replayed, strict=True))
     smallest_pvalue = 1 / draws.size if draws.exhaustive else 1 / (draws.size + 1)
 
     def draws_of(net: SafetyNet | ConditionalNet | None) -> NetDraws | None:

@@ -10,6 +10,7 @@ from pdhet.analyses.diagnostics.set_up import naming, simulation_fields
 from pdhet.arrays import Bools, Floats
 from pdhet.data.sample import Sample
 from pdhet.estimation.refit import orthonormal_basis, weighted_least_squares
+from pdhet.inference.permutation import RejectionOnly
 from pdhet.nulls.base import Null
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
@@ -18,7 +19,7 @@ from pdhet.results.diagnostics import TARGET_POWER, PowerResult
 #: The simulations of each of the two cells that the smallest detectable effect is read from.
 _SIMULATIONS = 200
 #: The Monte Carlo error at which any other cell stops.
-_ENOUGH_PRECISION = 0.05
+_ENOUGH_PRECISION = 0.07
 _RELATIVE_SIZES = (0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5)
 
 
@@ -49,6 +50,7 @@ def simulate_power(
         return lambda rng: size * unit_effects[name](rng)
 
     cells = [sized(name, size) for name in alternatives for size in sizes]
+    call = replace(call, options=RejectionOnly(**vars(call.options), alpha=alpha))
     unsettled = None
     if n_simulations is None:
         call = replace(call, options=replace(call.options, rough=True))

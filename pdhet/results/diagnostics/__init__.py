@@ -137,6 +137,7 @@ class PowerResult(Reported, Tabulated):
     #: What sets the null apart from a constant effect of the treatment, if anything.
     null: str = ""
     #: (alternatives, sizes, simulations), with NaN where a test was refused or was not run.
+    #: A test that rejects at `alpha` without its safety net has the p-value before that net.
     _pvalues: Floats
     _setting: tuple[Any, ...] = ()
 
