@@ -261,7 +261,7 @@ class Collection(ResultFamily[R]):
             refused = replace(first, outcome=outcome, treatment=arm, subgroup=subgroup)
             name = refused._title(style.name) if self._several_arms else refused._name(style.name)
             (note,) = style.shown([_not_computed(reason)])
-            notes.append(f"{name} is left out, as {dict(note.values)['reason']}.")
+            notes.append(f"Not computed for {name}: {dict(note.values)['reason']}.")
         return notes
 
     def _marked_outcomes(self, style: Style) -> tuple[list[Marked], list[str]]:
