@@ -38,8 +38,12 @@ class Fit(NamedTuple):
     @property
     def wrapping_width(self) -> str:
         """What is left of the line for the column that wraps, as a LaTeX length."""
-        taken = min(self.fixed_ems, _SMALLER_TYPE * _LINE_EMS - _NARROWEST_EMS)
-        return rf"\dimexpr\linewidth-{taken:.1f}em\relax"
+        left = rf"\linewidth-{self.fixed_ems:.1f}em"
+        needed = self.total_ems(_NARROWEST_EMS)
+        if needed > _SMALLER_TYPE * _LINE_EMS:
+            # Only LaTeX knows whether the user's page is wide enough to leave that much.
+            left = rf"\ifdim\linewidth>{needed:.1f}em {left}\else {_NARROWEST_EMS}em\fi"
+        return rf"\dimexpr{left}\relax"
 
 
 def _letter_ems(letter: str) -> float:
