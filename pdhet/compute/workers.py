@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -18,6 +19,10 @@ _QUIET_SECONDS = 2.0
 _LONG_SECONDS = 120.0
 #: The pace must have been measured for at least this long.
 _PACE_SECONDS = 3.0
+
+
+#: Within `part_of`, what is told how far the part has come, from zero to one.
+_enclosing: ContextVar[Callable[[float], None] | None] = ContextVar("enclosing", default=None)
 
 
 class Progress:
@@ -35,9 +40,12 @@ class Progress:
         is_interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._wants_bar = is_interactive if show is None else show
         self._appears_at = time.monotonic() + (_QUIET_SECONDS if show is None else 0)
+        self._whole = _enclosing.get()
 
     def advance(self, amount: float) -> None:
         self._done = min(self._done + amount, self._total)
+        if self._whole is not None and self._total > 0:
+            self._whole(self._done / self._total)
         if self._may_notify and amount:
             self._say_if_long()
         if self._bar is None and self._wants_bar and time.monotonic() >= self._appears_at:
@@ -72,6 +80,25 @@ class Progress:
             self._bar.close()
 
 
+@contextmanager
+def part_of(whole: Progress, share: float) -> Iterator[None]:
+    """The progress of any call inside also moves the bar of the `whole`, by `share` in all."""
+    furthest = 0.0
+
+    def reach(fraction: float) -> None:
+        nonlocal furthest
+        if fraction > furthest:
+            whole.advance(share * (fraction - furthest))
+            furthest = fraction
+
+    token = _enclosing.set(reach)
+    try:
+        yield
+    finally:
+        _enclosing.reset(token)
+    reach(1)
+
+
 class Workers:
     """Runs tasks on a pool of threads, or in the caller's, and reports their progress."""
 
@@ -79,7 +106,8 @@ class Workers:
         self, pool: ThreadPoolExecutor | None = None, progress: Progress | None = None
     ) -> None:
         self._pool = pool
-        self.progress = progress or Progress(1, False)
+        # With no work to count, this stand-in moves no enclosing bar.
+        self.progress = progress or Progress(0, False)
 
     def map(
         self, task: Callable[[T], R], items: Sequence[T], progress_share: float = 0
