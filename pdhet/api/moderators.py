@@ -3,19 +3,15 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-from pdhet.analyses.moderators.family import DrawsMarker, adjusted_collection
-from pdhet.analyses.moderators.search import search_moderators
-from pdhet.analyses.moderators.terms import OutcomesTerms, read_moderators
-from pdhet.compute.workers import Workers
+from pdhet.analyses.moderators.family import adjusted_collection
+from pdhet.analyses.moderators.run import run_moderators
 from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG, check_adjustment
 from pdhet.inference.route import require_route
 from pdhet.keywords import spelled_out
-from pdhet.notes import Note
 from pdhet.pipeline.arguments import ModeratorArguments
 from pdhet.pipeline.call import Call, check_estimate_call, is_dask
 from pdhet.pipeline.checks import check_terms, positive_number
-from pdhet.pipeline.driver import Case, collected, for_each
 from pdhet.results.collection import Collection
 from pdhet.results.moderators import Moderators
 
@@ -73,7 +69,7 @@ def moderators(
     require_route(call.null, "moderators", "moderators")
     if adjust == WESTFALL_YOUNG:
         call = _drawing_rows(call, data)
-    found = _search(data, call, alpha)
+    found = run_moderators(data, call, alpha)
     return adjusted_collection(found, adjust) if isinstance(found, Collection) else found
 
 
@@ -85,22 +81,3 @@ def _drawing_rows(call: Call, data: Any) -> Call:
             "Dask nor inference='asymptotic'. Use adjust='holm' or 'auto'."
         )
     return replace(call, options=replace(call.options, inference="permutation"))
-
-
-def _search(data: Any, call: Call, alpha: float) -> Moderators | Collection[Moderators]:
-    # Each term is read alone, so that the rows it lacks cost the others nothing.
-    without_terms = replace(call, model=replace(call.model, covariates=[]))
-    if is_dask(data):
-        from pdhet.analyses.moderators.partitions import search_partitions
-
-        return collected(search_partitions(data, call, without_terms, alpha), call)
-    notes: list[Note] = []
-    all_terms = OutcomesTerms.of(call.model)
-    terms = read_moderators(data, all_terms.model, notes)
-    marker = DrawsMarker(data, call)
-
-    def analyse(case: Case, pool: Workers) -> Moderators:
-        own = [terms[place] for place in all_terms.places_for(case.contrast)]
-        return marker.marked(search_moderators(case, call, own, notes, alpha, pool), case)
-
-    return for_each(data, without_terms, analyse)

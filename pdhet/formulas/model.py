@@ -46,6 +46,8 @@ class Model:
     notes: tuple[Note, ...] = ()
     #: By each outcome's code; empty without `baseline=`.
     baselines: Mapping[str, Baseline] = field(default_factory=dict)
+    #: Terms that are not fitted, but that a row must have in order to count.
+    required: list[BoundTerm] = field(default_factory=list)
 
     @property
     def treatment(self) -> Bound:
@@ -58,7 +60,8 @@ class Model:
 
     @property
     def factors(self) -> list[Bound]:
-        return [factor for term in self.covariates + self.controls for factor in term]
+        terms = self.covariates + self.controls + self.required
+        return [factor for term in terms for factor in term]
 
     @property
     def all_factors(self) -> list[Bound]:
@@ -95,7 +98,11 @@ class Model:
         fitted = set(map(term_key, covariates + self.controls))
         added = [term for term in baseline.terms if term_key(term) not in fitted]
         return replace(
-            self, outcomes=outcomes, covariates=covariates, controls=self.controls + added
+            self,
+            outcomes=outcomes,
+            covariates=covariates,
+            controls=self.controls + added,
+            required=baseline.substituted(self.required, keeps_word),
         )
 
     @property
@@ -124,6 +131,7 @@ class Model:
             self,
             covariates=distinct(term for model in models for term in model.covariates),
             controls=distinct(term for model in models for term in model.controls),
+            required=distinct(term for model in models for term in model.required),
         )
 
 

@@ -14,7 +14,7 @@ from pdhet.errors import HetError
 from pdhet.inference.multiple import WESTFALL_YOUNG
 from pdhet.inference.pvalues import COUNTED
 from pdhet.options import Options
-from pdhet.pipeline.call import check_call, is_dask
+from pdhet.pipeline.call import Call, check_call, is_dask
 from pdhet.pipeline.contrast import Contrast, is_alone, issue_warnings
 from pdhet.pipeline.experiments import Experiments
 from pdhet.results.result import HetResult
@@ -29,7 +29,12 @@ def run_tests(
         raise HetError("joint_test needs several outcomes, as in 'y1 + y2 ~ D'. For one, use test.")
     if call.adjust == WESTFALL_YOUNG:
         call = replace(call, options=_with_shared_draws(call.options, is_dask(data)))
+    results, _ = tested(data, call)
+    return results
 
+
+def tested(data: Any, call: Call) -> tuple[HetResult | HetResults, list[Contrast]]:
+    """The call's result, and the contrast behind each of its tests."""
     source: str | None = None
     fingerprint: RowFingerprint = ()
     n_ungrouped = 0
@@ -54,7 +59,9 @@ def run_tests(
     results = [
         het_result(contrast, call, n_ungrouped, source, fingerprint) for contrast in contrasts
     ]
-    return results[0] if is_alone(contrasts, call) else adjusted_family(results, call.adjust)
+    if is_alone(contrasts, call):
+        return results[0], contrasts
+    return adjusted_family(results, call.adjust), contrasts
 
 
 def _drew_rows(contrast: Contrast) -> bool:

@@ -89,13 +89,18 @@ def _test_table(result: HetResult) -> Table:
     return Table(columns, rows, _notes(result))
 
 
+def _differences(result: HetResult) -> list[str]:
+    """Terms are named only after a rejection, which in a family must survive its adjustment."""
+    return where_arms_differ(result) if result.pvalue_adj <= 0.05 else []
+
+
 def _notes(result: HetResult) -> list[str]:
     (null, *design_and_procedure), _ = sentences.by_row([result])
     remarks = [f"Note: {note}" for note in result.notes]
     if np.isnan(result.pvalue):
         return [null, *design_and_procedure, *remarks]
     notes = [null, f"{findings.verdict(result)} {findings.compare_sds(result)}".strip()]
-    if differences := where_arms_differ(result):
+    if differences := _differences(result):
         notes.append(" ".join(differences))
     meanings = " ".join(findings.COMPONENTS.get(name, "") for name, *_ in result._components)
     if net_tests := list(_net_pvalues(result)):
@@ -108,7 +113,7 @@ def _notes(result: HetResult) -> list[str]:
 def single_summary(result: HetResult) -> Summary:
     tables = [facts_table(TITLE, _facts(result)), _test_table(result)]
     is_about_terms = result.method == "conditional" and result._terms is not None
-    if is_about_terms or where_arms_differ(result):
+    if is_about_terms or _differences(result):
         tables.append(terms_table(result))
     return Summary(tables)
 

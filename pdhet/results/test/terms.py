@@ -109,11 +109,11 @@ def _in_words(result: HetResult, difference: TermDifference, name: Namer) -> str
     return f"{lead} where {first_group}, and {second} where {second_group}."
 
 
-def where_arms_differ(result: HetResult, name: Namer = UNLABELLED) -> list[str]:
-    """A sentence for each term that stands out. Terms are named only after a rejection."""
-    if not result._terms or not result.pvalue_adj <= 0.05:
-        return []
-    standing_out = [term for term in _most_significant(result) if term.pvalue_adj <= 0.05]
+def where_arms_differ(
+    result: HetResult, name: Namer = UNLABELLED, level: float = 0.05
+) -> list[str]:
+    """A sentence for each term that stands out at this level. It is for use after a rejection."""
+    standing_out = [term for term in _most_significant(result) if term.pvalue_adj <= level]
     sentences = [_in_words(result, term.difference, name) for term in standing_out[:_MOST_WORDED]]
     if others := standing_out[_MOST_WORDED:]:
         sentences.append(f"The arms also differ along {len(others)} more of the terms.")
