@@ -245,16 +245,18 @@ def _environment(
     return _Environment("\n".join(_float(parts)))
 
 
-def _document(environments: list[_Environment]) -> str:
-    packages = "booktabs"
-    if any(environment.is_longtable for environment in environments):
-        packages += ",longtable"
+def environment(table: Grid, standalone: bool) -> str:
+    """One table in a longer document: a float, or a longtable if it needs one."""
+    return _environment(table, None, False, standalone).text
+
+
+def document(body: str, packages: str) -> str:
     lines = [
         r"\documentclass{article}",
         r"\usepackage[margin=1in]{geometry}",
         rf"\usepackage{{{packages}}}",
         r"\begin{document}",
-        "\n\n".join(environment.text for environment in environments),
+        body,
         r"\end{document}",
     ]
     return "\n".join(lines) + "\n"
@@ -264,7 +266,9 @@ def render(tables: Sequence[Grid], longtable: bool | None, tabular: bool, standa
     """The tables as LaTeX. The options are those of `to_latex`."""
     environments = [_environment(table, longtable, tabular, standalone) for table in tables]
     if standalone:
-        return _document(environments)
+        has_longtable = any(each.is_longtable for each in environments)
+        body = "\n\n".join(each.text for each in environments)
+        return document(body, "booktabs,longtable" if has_longtable else "booktabs")
     blocks = []
     for text, is_longtable in environments:
         if tabular:

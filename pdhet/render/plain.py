@@ -89,9 +89,13 @@ def as_markdown(grid: Grid) -> str:
         else:
             lines.append(line([_markdown(cell) for cell in row]))
     for note in grid.notes:
-        # A note that starts like an item of a list must not become one.
-        lines += ["", re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _markdown(note))]
+        lines += ["", markdown_paragraph(note)]
     return "\n".join(lines) + "\n"
+
+
+def markdown_paragraph(text: str) -> str:
+    # Text that starts like an item of a list must not become one.
+    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _markdown(text))
 
 
 def _html_row(grid: Grid, tag: str, cells: Sequence[Cell]) -> str:
