@@ -34,6 +34,7 @@ validation:
 nav:
   - Guide:
       - Tutorial: index.md
+      - One call, one answer: report.md
       - Reading a result: reading.md
       - What the default does: default.md
       - Formulas and data: formulas.md

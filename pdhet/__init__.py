@@ -9,6 +9,7 @@ from pdhet.api.joint_test import joint_test
 from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
+from pdhet.api.report import report
 from pdhet.api.sorted_groups import sorted_groups
 from pdhet.errors import HetError, HetWarning
 from pdhet.results.collection import Collection
@@ -16,6 +17,7 @@ from pdhet.results.decomposition import Decomposition
 from pdhet.results.diagnostics import PlaceboResult, PowerResult
 from pdhet.results.effects import Effects
 from pdhet.results.moderators import Moderators
+from pdhet.results.report import Report
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 from pdhet.results.sorted_groups import SortedGroups
@@ -34,6 +36,7 @@ __all__ = [
     "Moderators",
     "PlaceboResult",
     "PowerResult",
+    "Report",
     "SortedGroups",
     "combine",
     "decompose",
@@ -43,6 +46,7 @@ __all__ = [
     "moderators",
     "placebo",
     "power",
+    "report",
     "simulate",
     "sorted_groups",
 ]

@@ -13,6 +13,7 @@ from pdhet.api.joint_test import joint_test
 from pdhet.api.moderators import moderators
 from pdhet.api.placebo import placebo
 from pdhet.api.power import power
+from pdhet.api.report import report
 from pdhet.api.sorted_groups import sorted_groups
 from pdhet.distributed.registration import when_dask_loads
 
@@ -44,6 +45,7 @@ class HetAccessor:
     def __init__(self, frame: Any) -> None:
         self._frame = frame
 
+    report = _method(report)
     test = _method(heterogeneity_test, "test")
     joint_test = _method(joint_test)
     decompose = _method(decompose)

@@ -311,6 +311,20 @@ class ModeratorArguments(EstimateArguments, NullArguments):
     """What `moderators` takes."""
 
 
+class ReportArguments(
+    OutcomeArguments, NullArguments, DesignArguments, RandomizationArguments, total=False
+):
+    n_resamples: Annotated[
+        int,
+        Keyword(
+            DEFAULT_RESAMPLES,
+            """int
+            The number of draws. Unless it is passed, a large family gets as many more as its
+            verdicts need, and a large sample takes each call's faster way.""",
+        ),
+    ]
+
+
 _IGNORED = "\nIgnored, as nothing is drawn. One set of options can then serve every call."
 
 
