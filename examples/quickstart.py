@@ -6,9 +6,9 @@ import pdhet  # noqa: F401 (registers df.het)
 
 df = nsw_mixtape.load_pandas().data
 
-# Is the effect on 1978 earnings the same for everyone?
-print(df.het.test("re78 ~ treat", rng=1).summary(), end="\n\n")
+# Does the effect on 1978 earnings vary? With age, schooling and past earnings, or beyond them?
+# Could it be only a percentage, or the floor at zero?
+print(df.het.report("re78 ~ treat | age + educ + re75", rng=1).summary(), end="\n\n")
 
-# Is any variation left that age, schooling and past earnings do not explain? Many earn nothing in
-# either arm, so the effect that they may explain is a percentage.
-print(df.het.test("re78 ~ treat | age + educ + re75", effect="proportional", rng=1).summary())
+# The test alone: is the effect the same for everyone?
+print(df.het.test("re78 ~ treat", rng=1).summary())
