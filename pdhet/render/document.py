@@ -75,7 +75,7 @@ def _written(figure: Figure, number: int, path: PathLike, file_format: str) -> s
 
 
 def as_latex(blocks: Sequence[Block], path: PathLike, standalone: bool) -> str:
-    parts = []
+    parts: list[str] = []
     n_figures = 0
     for block in _drawable(blocks, has_place=path is not None):
         if isinstance(block, Heading):

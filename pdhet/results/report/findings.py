@@ -252,7 +252,7 @@ def _sorted(each: Comparison, style: Style) -> list[str]:
 
 def _caveats(each: Comparison) -> list[Note]:
     """The parts' caveats and warnings that bear on the report's own verdict."""
-    dropped = _SUPERSEDED
+    dropped: tuple[str, ...] = _SUPERSEDED
     if each.answer.rivals or not each.varies:
         dropped += _RIVALS_CAVEATS
     notes = list(each.test._typed_notes)
