@@ -67,8 +67,19 @@ def westfall_young(pvalues: Floats, extremities: Sequence[Floats], exhaustive: b
     return adjusted
 
 
+def holm(pvalues: Floats) -> Floats:
+    """Holm's (1979) adjustment: the running maximum of (m - k + 1) times the k-th smallest."""
+    order = np.argsort(pvalues)
+    adjusted = np.empty(len(pvalues))
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(pvalues), 0, -1))
+    return np.minimum(adjusted, 1)
+
+
 def adjust_pvalues(pvalues: Floats, adjust: str) -> Floats:
     """The p-values adjusted by a method of statsmodels' `multipletests`."""
+    if adjust == "holm":
+        # statsmodels runs the garbage collector for this method, which can take half a second.
+        return holm(np.asarray(pvalues, float))
     from statsmodels.stats.multitest import multipletests
 
     # Šidák's correction takes log(0) at a p-value of one, and gets the right answer from it.
