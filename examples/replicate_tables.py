@@ -65,7 +65,7 @@ class Replication:
         return table[table.n == table.n.min()] if self.quick else table
 
     def simulate(self, cells, tests, process=simulate.scale, slow=False, **options):
-        count = 3 if self.quick else 100 if slow else 2000
+        count = 1 if self.quick else 100 if slow else 2000
         settings = cells.drop_duplicates().to_dict("records")
         return simulate.replications(
             process, settings, tests, n_simulations=count, **self.common, **options
@@ -165,7 +165,7 @@ def beside(rates, published, keys, published_count=5000):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="the smallest n, three replications")
+    parser.add_argument("--quick", action="store_true", help="the smallest n, one replication")
     parser.add_argument("--tables", type=int, nargs="+", choices=range(1, 6), default=range(1, 6))
     parts = ["paper", "default", "comparators"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)

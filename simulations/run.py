@@ -32,7 +32,7 @@ def runner(output, jobs=1, quick=False):
             process,
             grid,
             tests,
-            n_simulations=2 if quick else count,
+            n_simulations=1 if quick else count,
             rng=SEED,
             n_jobs=jobs,
             checkpoint=checkpoint,
@@ -57,7 +57,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("output"))
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--publish", action="store_true")
-    mode.add_argument("--quick", action="store_true", help="two replications, to see that it runs")
+    mode.add_argument("--quick", action="store_true", help="one replication, to see that it runs")
     arguments = parser.parse_args()
     for name in arguments.studies or STUDIES:
         table = STUDIES[name](runner(arguments.output, arguments.jobs, arguments.quick))

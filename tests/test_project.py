@@ -97,6 +97,10 @@ def test_the_readmes_figures_and_the_summary_of_sizes_are_those_of_the_tables(mo
             "simulations/run.py --quick bounds_few_units moderators_few_treated family_nets",
             "very unequal weights",
         ),
+        (
+            "simulations/run.py --quick conditional_nulls conditional_by_sums report_rivals",
+            "take-up",
+        ),
         ("simulations/run.py --quick sorting_size sorting_power", "half splits"),
         (
             "simulations/run.py --quick takeup_shared_value effects_covariates ranks_designs",
