@@ -44,6 +44,10 @@ def _margins_of_sums(covariance: Floats, df: Floats, alpha: float) -> Floats:
     critical = _quantile_of_largest(of_sums / np.outer(divisors, divisors), 1 - alpha)
     # The error of the draws must not make a joint limit bolder than a single one.
     level = max(ndtr(critical), 1 - alpha)
+    # A group that by chance has few events, or few large values, has both a wrong estimate and a
+    # small error. So no sum's variance is taken to be less than that of as many average groups.
+    of_average_groups = np.arange(1, len(df)) * np.diag(covariance).mean()
+    errors = np.maximum(errors, np.sqrt(np.maximum(of_average_groups, 0)))
     return stdtrit(np.minimum.accumulate(df)[:-1], level) * errors
 
 

@@ -42,14 +42,21 @@ def test_a_gain_is_the_rules_value_less_the_better_blanket_policys(cost):
 @pytest.mark.parametrize(("cost", "group", "sign"), [(50, 1, 1), (-50, 0, -1)])
 def test_with_one_rule_the_limit_is_the_deciding_groups_own(cost, group, sign):
     options = {"n_groups": 2, "cost": cost, **FEW}
-    interval = varying().het.sorted_groups(TERMS, alpha=0.1, **options).groups.loc[group]
+    groups = varying().het.sorted_groups(TERMS, alpha=0.1, **options).groups
     (limit,) = varying().het.sorted_groups(TERMS, **options).targeting.gain_lower
-    end = interval.lower if sign > 0 else interval.upper
-    assert limit == pytest.approx(sign * (end - cost) / 2, abs=0.01 * interval.se)
+    own = groups.loc[group]
+    margin = (own.upper - own.effect) * max(1, (groups.se**2).mean() ** 0.5 / own.se)
+    assert limit == pytest.approx((sign * (own.effect - cost) - margin) / 2, abs=0.01 * own.se)
+
+
+def test_a_group_with_a_small_error_gets_the_average_one():
+    over_nobody, over_everybody = 2 * gain_margins(np.diag([1.0, 7.0]), np.full(2, 1e9), 0.05)
+    np.testing.assert_allclose([*over_nobody, *over_everybody], norm.isf(0.05) * np.sqrt([7, 4]))
 
 
 def test_each_sides_margins_hold_together_with_the_chance_asked_for():
-    root = np.random.default_rng(0).normal(size=(5, 9)) * np.arange(1, 6)[:, None]
+    root = np.random.default_rng(0).exponential(size=(5, 30)) ** 3
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
     covariance = root @ root.T
     margins = gain_margins(covariance, np.full(5, 1e9), 0.05)
     top = np.arange(5) >= 5 - np.arange(1, 5)[:, None]
