@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from timing import import_seconds, peak_bytes, seconds, seconds_beside, shown
+from timing import import_seconds, peak_bytes, processor_seconds, seconds, seconds_beside, shown
 
 import pdhet
 
@@ -345,6 +345,38 @@ def sorted_groups():
     yield within("`sorted_groups`, n = 100,000", more, "n = 10,000", ours, 13)
 
 
+def stratified_power():
+    if "PDHET_DATA" not in os.environ:
+        return
+    df = pd.read_csv(Path(os.environ["PDHET_DATA"]) / "mindspark.csv")
+    options = {"strata": "strata", "controls": "m_theta_mle1", "rng": 1, "progress": False}
+    ours, test = processor_seconds(
+        *(partial(work, "m_theta_mle2 ~ treat", **options) for work in (df.het.power, df.het.test))
+    )
+    yield within("`power`, Mindspark, with strata and a control", ours, "`test`", test, 200)
+
+
+def clustered_decompose():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.normal(size=(10_000, 100))).add_prefix("x")
+    formula = f"y ~ D | {' + '.join(df)}"
+    cluster = np.arange(len(df)) // 5
+    df = df.assign(c=cluster, D=rng.permutation(2000)[cluster] % 2, y=rng.normal(size=len(df)))
+    plain = partial(df.het.decompose, formula, progress=False)
+    ours, theirs = processor_seconds(partial(plain, cluster="c"), plain)
+    work = "`decompose`, 10,000 rows, 100 covariates, 2,000 clusters"
+    yield within(work, ours, "no clusters", theirs, 8)
+
+
+def large_joint():
+    df = data(20_000)
+    ours, test = processor_seconds(
+        partial(df.het.joint_test, "y + x0 ~ D", rng=1, progress=False),
+        partial(df.het.test, "y ~ D", rng=1, progress=False),
+    )
+    yield within("`joint_test`, two outcomes, 20,000 rows", ours, "`test`", test, 8)
+
+
 def startup():
     yield capped("`import pdhet` after pandas and formulaic", import_seconds(), 0.3)
 
@@ -406,7 +438,11 @@ def _resident_peak():
 
 
 #: The manual's tables, by their parts. The others are checks on how time and memory grow.
-TABLES = {"speed": (small, frt, bosnia, large, questions), "speed_dask": (dask,)}
+TABLES = {
+    "speed": (small, frt, bosnia, large, questions),
+    "speed_dask": (dask,),
+    "speed_heavy": (stratified_power, clustered_decompose, large_joint),
+}
 _CHECKS = (
     *(floors, net, scaling, awkward, counted, designs, pairs, joint, power, effects, moderators),
     *(conditional_net, sorted_groups, wide, linear, startup),

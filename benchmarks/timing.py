@@ -23,6 +23,27 @@ def seconds(*works, budget=1.5, most=25):
     return best
 
 
+def processor_seconds(heavy, yardstick, budget=2):
+    """The processor time of one long call, and the yardstick's mean just before and after it.
+
+    A long call averages over the machine's busy spells, so the yardstick's best time would not do.
+    """
+
+    def mean_time(work, budget):
+        start = time.process_time()
+        count = 0
+        while count == 0 or time.process_time() - start < budget:
+            work()
+            count += 1
+        return (time.process_time() - start) / count
+
+    # The first call also pays for imports.
+    yardstick()
+    before = mean_time(yardstick, budget)
+    took = mean_time(heavy, 0)
+    return took, (before + mean_time(yardstick, budget)) / 2
+
+
 def seconds_beside(commit, setup, work, turns=2):
     """The best time of `work` in this clone and in one of its commits, each in its own process."""
     root = Path(__file__).parents[1]
