@@ -183,7 +183,8 @@ def _notes(results: Sequence[Moderators], heads: list[str], style: Style) -> lis
     reading = (
         f"Standard errors are in parentheses. Each p-value is a score test of its coefficient, "
         f"from {draws_phrase(results)}, and is adjusted in brackets for all {scope} coefficients "
-        "(Westfall-Young)."
+        "(Westfall-Young). For a small group with a skewed outcome, the test is more cautious than "
+        "the standard error."
     )
     remarks = []
     for result, design in zip(results, design_sentences(results, name), strict=True):
