@@ -123,7 +123,7 @@ def frame_table(
             return namers[name](row)
         if not is_numeric(name):
             return style.name(value)
-        if name.startswith("pvalue"):
+        if "pvalue" in name.split("_"):
             return probability(value, style.digits, style.thresholds)
         return style.amount(value) if frame[name].dtype.kind == "f" else count(value)
 

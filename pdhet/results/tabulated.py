@@ -11,6 +11,7 @@ from pdhet.render.style import Style, check_style, dressed, frame_table
 from pdhet.render.summary import PathLike, Summary, saved
 from pdhet.render.table import Table
 from pdhet.render.words import Namer
+from pdhet.results.attrition import ATTRITION_COLUMNS, with_attrition
 
 #: The options that `dressed` applies to finished tables. The others make up the `Style`.
 _DRESSING = ("groups", "caption", "label", "notes")
@@ -40,7 +41,7 @@ class TableOptions(TypedDict, total=False):
     columns : sequence of str
         Which columns of `tidy()` to show, in order. Tests also have "control_mean", "control_sd",
         "treated_sd", "pvalue_spread", "pvalue_shape" and "pvalue_zeros", and moderators have those
-        of `groups`.
+        of `groups`. Every result has "missing_treated", "missing_control" and "attrition_pvalue".
     probability : {"pvalue", "cumulative"}
         For tests, "cumulative" shows the percentage of draws below the statistic,
         as the paper does.
@@ -87,7 +88,10 @@ class Tabulated:
         tables = self._printed(replace(style, columns=None))
         if style.columns is None:
             return tables
-        chosen = frame_table(self._choosable(style.columns), style, self._column_namers(style.name))
+        frame = self._choosable([name for name in style.columns if name not in ATTRITION_COLUMNS])
+        if not ATTRITION_COLUMNS.keys().isdisjoint(style.columns):
+            frame = with_attrition(frame, getattr(self, "results", [self]))
+        chosen = frame_table(frame, style, self._column_namers(style.name))
         notes = list(dict.fromkeys(tables[-1].notes + chosen.notes))
         return [*tables[:-1], replace(chosen, notes=notes, caption=tables[-1].caption)]
 

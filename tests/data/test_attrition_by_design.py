@@ -171,3 +171,11 @@ def test_a_table_of_tests_shows_attrition_on_request():
     head, y, z = family.to_csv(columns=columns, notes=False).splitlines()
     assert head.split(",")[3:] == ["Outcome missing: p-value", "p-value"]
     assert y.startswith("y,15.0,5.0,<0.001,") and z.startswith("z,0.0,0.0,1.000,")
+
+
+@pytest.mark.parametrize("call", ["effects", "moderators", "decompose", "sorted_groups"])
+def test_every_table_shows_attrition_on_request(call):
+    many = getattr(with_losses().het, call)("y + z ~ D | x", **FEW_DRAWS)
+    shown = {"columns": ["missing_treated", "attrition_pvalue"], "notes": False}
+    assert many["y"].to_csv(**shown).splitlines()[-1].endswith(",0.15,<0.001")
+    assert many.to_csv(**shown).splitlines()[-1] == "z,0,1.000"

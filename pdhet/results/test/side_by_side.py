@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 #: The fields that describe the sample, and so are usually the same under every method.
 _OF_THE_SAMPLE = (
     "nobs", "n_treated", "n_control", "n_dropped", "control_mean", "control_sd", "treated_sd",
-    "ate", "ate_se", "treatment", "control",
+    "ate", "ate_se", "treatment", "control", "missing_treated", "missing_control",
+    "attrition_pvalue",
 )  # fmt: skip
 _SHORT_INFERENCES = {
     "permutation": "Perm.",
