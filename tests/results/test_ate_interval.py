@@ -50,6 +50,12 @@ def test_a_call_with_alpha_uses_it(call):
     assert result.ate_interval == pytest.approx(limits)
 
 
+def test_the_summary_prints_it():
+    result = experiment(100, share=0.1).het.test("y ~ D", **FAST)
+    lower, upper = result.ate_interval
+    assert f"95% interval {lower:.2f} to {upper:.2f}" in " ".join(str(result.summary()).split())
+
+
 def test_it_stops_at_the_outcomes_range():
     df = experiment(8).assign(D=np.arange(8) % 2, y=[0, 1, 0, 1, 0, 1, 1, 0])
     assert df.het.decompose("y ~ D").ate_interval[1] == 1

@@ -8,7 +8,6 @@ import numpy as np
 
 from pdhet.estimation.residual_quantiles import quantiles
 from pdhet.render.numbers import amount
-from pdhet.statistics.limits import within_range
 
 if TYPE_CHECKING:
     from pdhet.results.result import HetResult
@@ -40,19 +39,10 @@ def net(tests: list[str]) -> str:
 
 def average_effect(result: HetResult) -> str:
     """The average effect with its error and its t interval, kept within the outcome's range."""
-    from scipy.special import stdtrit
-
     if np.isnan(result.ate):
         return ""
-    n_units = result.n_clusters or result.nobs
-    n_parameters = max(result.n_strata + 1, 2)
-    df = max(n_units - n_parameters, 1)
-    margin = result.ate_se * stdtrit(df, 0.975)
-    limits = within_range(
-        result.ate - margin, result.ate + margin, result.ate, result._largest_effect
-    )
     effect, se, low, high = (
-        amount(value, result.ate_se) for value in (result.ate, result.ate_se, *limits)
+        amount(value, result.ate_se) for value in (result.ate, result.ate_se, *result.ate_interval)
     )
     return f"{effect} (SE {se}), 95% interval {low} to {high}"
 
