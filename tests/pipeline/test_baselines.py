@@ -127,6 +127,14 @@ def test_the_word_names_one_term_and_vanishes_without_a_baseline():
     assert z.pvalue == panel().het.test("z ~ D | x", **QUICK).pvalue
 
 
+def test_other_results_know_the_baselines_as_one_term():
+    df = panel()
+    _, z = df.het.effects("y + z ~ D | baseline", baseline={"y": "y_0"}, **QUICK)
+    assert z.covariates == ()
+    tests = [df.het.test("y + z ~ D", baseline="{}_0", method=m, **QUICK) for m in "LD"]
+    assert pdhet.combine(tests).to_csv(notes=False).splitlines()[1].count(",") == 2
+
+
 def test_a_dot_leaves_the_baselines_out():
     df = panel()[["y", "z", "D", "x", "y_0", "z_0"]]
     result = df.het.test("y + z ~ D | .", baseline="{}_0", **QUICK)["z"]

@@ -25,7 +25,6 @@ from pdhet.errors import HetError
 from pdhet.estimation.adjustment import common_fit, constant_effect, residualize
 from pdhet.estimation.regression import Fit
 from pdhet.estimation.standard_errors import effect_covariance
-from pdhet.formulas.model import bound_text
 from pdhet.inference.permutation import replay
 from pdhet.inference.pvalues import NORMAL, draws_kind
 from pdhet.inference.route import route_of_estimate
@@ -35,7 +34,7 @@ from pdhet.large.residual_summary import summarize_residuals
 from pdhet.notes import caveat
 from pdhet.pipeline.call import Call
 from pdhet.pipeline.driver import Case
-from pdhet.pipeline.recording import member_fields
+from pdhet.pipeline.recording import covariate_names, member_fields
 from pdhet.plan import Plan
 from pdhet.results.effects import Effects
 from pdhet.statistics.decomposition import effect_variances, noise_in_slopes
@@ -134,7 +133,7 @@ def bound_effects(case: Case, call: Call, alpha: float, threshold: float, pool: 
     outcome_range = float(np.ptp(sample.y))
     return Effects(
         **member_fields(case.contrast, call, plan),
-        covariates=tuple(map(bound_text, call.model.covariates)),
+        covariates=covariate_names(case.contrast, call),
         alpha=alpha,
         threshold=threshold,
         sd_interval=(sd_lower, min(sd_upper, outcome_range)),

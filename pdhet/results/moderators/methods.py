@@ -79,7 +79,7 @@ def _residual_fit(options: FitOptions) -> list[Note]:
     columns = ["a constant" if is_other_null and not is_by_sums else "the treatment"]
     if has_strata and not is_by_sums:
         columns.append("the strata")
-    columns += [*options["controls"], *options["adjusted_for"]]
+    columns += [*shared.named_controls(options), *options["adjusted_for"]]
     is_robust = options["clipping"] == "residuals" and not is_by_sums
     how = shared.ESTIMATORS["Huber" if is_robust else "least squares"]
     template = f"The residuals are from one fit for both arms by {how}, on {{columns}}"

@@ -57,6 +57,10 @@ Line: TypeAlias = "dict[Variant, HetResult]"
 
 def _variant(result: HetResult) -> Variant:
     settings = {name: getattr(result, name) for name in Variant._fields if name != "bounds"}
+    # Outcomes that differ only in their own baselines belong in one column.
+    settings["controls"] = result._reported_design.shared_controls
+    if result.baseline:
+        settings["controls"] += ("baseline",)
     bounds = dict(result._null).get("bounds")
     return Variant(**settings, bounds=str(bounds) if bounds else None)
 
