@@ -31,6 +31,7 @@ MODULES = {
     "PowerResult": "pdhet.results.diagnostics",
     "Collection": "pdhet.results.collection",
     "QuantileTable": "pdhet.results.quantile_table",
+    "Report": "pdhet.results.report",
     "Summary": "pdhet.render.summary",
 }
 
@@ -123,7 +124,7 @@ def test_the_second_releases_results_open_whole():
     atom, takeup, by_region, moderators, effects = stored
     assert (atom.nobs, len(by_region), len(moderators.tidy()), len(effects)) == (200, 3, 2, 2)
     assert (takeup.fit_options["takeup"], by_region.fit_options["effect"]) == ("T", "proportional")
-    assert "serve only the conditional test" in " ".join(atom.to_latex().split())
+    assert "adjusts for no covariate" in " ".join(atom.to_latex().split())
     for result in stored:
         assert "tabular" in result.to_latex() and str(result.summary())
         assert "0.2.0 or earlier" in result.methods()

@@ -84,7 +84,9 @@ def test_the_reasons_are_the_same_on_dask(gappy):
 
 
 def test_a_reason_that_does_not_apply_is_not_given(gappy):
-    assert "10 that lack a value. Individual" in gappy.het.test("y ~ D", **FAST).methods()
+    assert (
+        "10 that lack a value. The outcome is missing" in gappy.het.test("y ~ D", **FAST).methods()
+    )
     assert "lack a value" not in gappy.het.test("y2 ~ D", strata="s", **FAST).methods()
 
 
