@@ -51,9 +51,7 @@ def search_moderators(
     sums first, which also shows whether that law is safe. Otherwise rows are drawn.
     """
     sample = case.sample
-    # Which of the frame's rows are in this contrast.
-    rows = case.experiment.data.kept.copy()
-    rows[rows] = case.rows
+    rows = case.experiment.in_frame(case.rows)
     scale = call.null.effect_scale(sample)
     effect = float(case.fit.effect[0]) if scale is None else scale.solve(arm_contrast(sample))
     if not np.isfinite(effect):
