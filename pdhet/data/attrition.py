@@ -225,7 +225,10 @@ def covariate_cost_note(
     lost = np.sum(_by_arm(losses.to_terms, arms, arm).get((outcome,), 0))
     if not lost:
         return []
-    template = "Missing covariates or controls cost {lost:,} of the {rows:,} rows with the outcome."
+    template = (
+        "Of the {rows:,} observations with the outcome, {lost:,} lack a covariate or a control and "
+        "are left out."
+    )
     cost = caveat("rows_lost_to_terms", template, lost=lost, rows=lost + n_observed)
     return [cost, info("keep_rows", "missing='indicator' keeps those rows.")]
 

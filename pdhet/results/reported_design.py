@@ -73,7 +73,8 @@ def null_claim(
     among = f"among those{moved}, " if moved else ""
     varies = f"varies only with {listed(map(name, covariates))}"
     if is_linear:
-        varies += f", {wording.linearly} in these terms{categories_clause(covariates, name)}"
+        terms = " in these terms" if len(covariates) > 1 else ""
+        varies += f", {wording.linearly}{terms}{categories_clause(covariates, name)}"
     return f"{among}the {wording.effect} {subject} {varies}{wording.proviso}"
 
 

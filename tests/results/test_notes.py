@@ -39,7 +39,7 @@ def test_every_format_says_how_many_rows_the_covariates_cost(call, form):
     df.loc[:136, "x1"], df.loc[100:149, "y"] = np.nan, np.nan
     options = {"decompose": {}, "placebo": {"n_simulations": 1, **FAST}}.get(call, FAST)
     result = getattr(df.het, call)("y ~ D | x1", **options)
-    assert "cost 100 of the 250 rows with the outcome" in shown(result, form)
+    assert "250 observations with the outcome, 100 lack" in shown(result, form)
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -100,7 +100,7 @@ def test_a_covariate_with_gaps_costs_every_part_the_same_rows(missing):
     parts = (report.test, report.moderators, report.effects, report.sorted_groups)
     assert {part.nobs for part in parts} == {260 if missing == "drop" else 300}
     assert report.methods().count("The analysis uses") == 1
-    assert ("cost 40 of the 300 rows" in " ".join(str(report.summary()).split())) is (
+    assert ("the outcome, 40 lack a covariate" in " ".join(str(report.summary()).split())) is (
         missing == "drop"
     )
 
