@@ -29,9 +29,9 @@ CELLS = [(outcome, None) for outcome in OUTCOMES] + [("skewed", "clusters"), ("s
 MORE_CELLS = [("normal", design) for design in ("pairs", "weights")]
 
 
-def sortable(rng, outcome, design, varies, n=500):
+def sortable(rng, outcome, design, varies, n=500, share=0.5):
     """The mean effect is constant, or in proportion to the uniform x1. x3 is a cluster's own."""
-    treated, columns = draw_design(rng, n, 0.5, design)
+    treated, columns = draw_design(rng, n, share, design)
     x, (u, v) = rng.normal(size=(n, 5)), rng.normal(size=(2, n))
     x[:, 0] = ndtr(x[:, 0])
     if (group := columns.get("c", columns.get("s"))) is not None:
