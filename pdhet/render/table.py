@@ -42,8 +42,3 @@ def facts_table(caption: str, facts: dict[str, str], notes: Sequence[str] = ()) 
         [f"{name.rstrip()}:", text] for name, text in facts.items() if text
     ]
     return Table([Column("", numeric=False)] * 2, rows, list(notes), caption)
-
-
-def facts_as_note(facts: Table) -> str:
-    """A table of facts as running text."""
-    return " ".join(f"{name} {text}." for name, text in facts.body)
