@@ -45,8 +45,13 @@ def has_terms(terms: Terms, unit_counts: Ints) -> bool:
     return bool(terms.columns) or (bool(terms.strata_labels) and are_strata_a_term(unit_counts))
 
 
-def each_feature(rows: Rows, terms: Terms, unit_counts: Ints) -> Iterator[Feature]:
-    """Every term's features. A number's quantiles are those of these `rows`."""
+def varying_features(rows: Rows, terms: Terms, unit_counts: Ints) -> list[Feature]:
+    """The terms' features that vary among these `rows`, which also set a number's quantiles."""
+    features = _each_feature(rows, terms, unit_counts)
+    return [feature for feature in features if np.ptp(1.0 * feature.values(rows)) > 0]
+
+
+def _each_feature(rows: Rows, terms: Terms, unit_counts: Ints) -> Iterator[Feature]:
     for term in terms.columns:
         if term.levels is not None:
             yield from _dummies(term.name, not term.is_control, term.levels, _level_dummy(term))
@@ -138,8 +143,7 @@ class FeatureTable:
         self.features = features
         plain = self._plain(rows)
         self._means = np.r_[0, plain[1:].mean(axis=1)][:, None]
-        sds = plain.std(axis=1, keepdims=True)
-        self._sds = np.where(sds > 0, sds, 1)
+        self._sds = np.r_[1, plain[1:].std(axis=1)][:, None]
         #: A row is on a feature's upper side where its value in a table is above this.
         cuts = np.array([-np.inf, *(feature.cut for feature in features)])[:, None]
         self.cuts = (cuts - self._means) / self._sds

@@ -23,7 +23,7 @@ from pdhet.data.sample import Rows
 from pdhet.data.terms import Terms
 from pdhet.errors import UntestableError
 from pdhet.plan import Plan
-from pdhet.statistics.conditional.features import FeatureTable, LeastSquares, each_feature
+from pdhet.statistics.conditional.features import FeatureTable, LeastSquares, varying_features
 from pdhet.statistics.conditional.outcome_scores import AtomScores, Kind, ResidualScores
 from pdhet.thresholds import MAX_OVERLAP_WITH_COVARIATES, MIN_EFFECTIVE_SHARE
 
@@ -71,7 +71,7 @@ class Products:
         rows = pilot.rows
         if len(weights) < len(rows.y):
             rows = rows.take(np.flatnonzero(pilot.weights))
-        self.features = list(each_feature(rows, terms, unit_counts))
+        self.features = varying_features(rows, terms, unit_counts)
         if not self.features:
             raise UntestableError("no covariate or control varies, so the arms differ along none")
         self._table = FeatureTable(rows, self.features)

@@ -158,6 +158,11 @@ def test_units_and_the_reference_level_do_not_matter():
     assert other.terms.pvalue.tolist() == plain.terms.pvalue.tolist()
 
 
+def test_a_category_that_is_constant_in_a_subgroup_is_no_term_there():
+    by_region = experiment(300).het.test("y ~ D | g + x1", by="g", **ALONE)
+    assert [result.terms.term.tolist() for result in by_region] == [["x1"]] * 3
+
+
 def test_outcomes_arms_and_given_assignments():
     df = opposite_spreads(300, 0.6)
     given = df.het.test("y ~ D | x2", method="conditional", assignments=shuffles(df.D))
