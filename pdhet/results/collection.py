@@ -176,6 +176,14 @@ class Collection(ResultFamily[R]):
         results = self._of_moderators("interaction_table")
         return results[0].interaction_table().of(results)
 
+    @property
+    def targeting(self) -> pd.DataFrame:
+        """For results of `sorted_groups`: their `targeting`, under each one's outcome and arm."""
+        if not hasattr(self._first, "targeting"):
+            raise AttributeError("Only a collection of results of sorted_groups has targeting.")
+        results: Sequence[Any] = self.results
+        return stacked(results, [result.targeting.reset_index() for result in results])
+
     def quantile_table(self, quantiles: Sequence[float] | None = None) -> QuantileTable:
         """For results of `effects`: their quantile effects in one table. See `Effects`."""
         if not hasattr(self._first, "quantile_effects"):

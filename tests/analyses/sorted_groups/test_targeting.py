@@ -156,3 +156,9 @@ def test_predictions_are_kept_only_on_request_and_change_nothing_else():
 def test_bad_options_are_refused_by_name(bad):
     with pytest.raises(pdhet.HetError, match=f"{next(iter(bad))} must be"):
         varying().het.sorted_groups(TERMS, **bad)
+
+
+def test_a_collection_stacks_its_results_rules():
+    many = experiment(200).het.sorted_groups("y + y2 ~ D | x1", n_repeats=1, rng=1)
+    assert many.targeting.outcome.tolist() == ["y"] * 4 + ["y2"] * 4
+    assert many.targeting.gain_lower[4:].tolist() == many["y2"].targeting.gain_lower.tolist()
