@@ -159,7 +159,7 @@ def test_units_and_the_reference_level_do_not_matter():
 
 
 def test_a_category_that_is_constant_in_a_subgroup_is_no_term_there():
-    by_region = experiment(300).het.test("y ~ D | g + x1", by="g", **ALONE)
+    by_region = experiment(600).het.test("y ~ D | g + x1", by="g", **ALONE)
     assert [result.terms.term.tolist() for result in by_region] == [["x1"]] * 3
 
 
