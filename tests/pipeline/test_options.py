@@ -54,7 +54,10 @@ def test_the_table_is_the_truth(method, inference):
             with pytest.raises(pdhet.HetError, match="What works for this call: method="):
                 pdhet.heterogeneity_test(data=DF, **call | options)
             continue
-        result = pdhet.heterogeneity_test(data=DF, **call | options)
+        call |= options
+        if method == "conditional" and "|" not in call["formula"]:
+            call["formula"] += " | g"
+        result = pdhet.heterogeneity_test(data=DF, **call)
         assert (result.method, result.inference) == (method, inference)
         assert 0 < result.pvalue <= 1
         draws = () if result.null_distribution is None else tuple(result.null_distribution)
@@ -219,4 +222,5 @@ def test_any_frame_gives_a_result_or_a_het_error():
     [(call, {}) for call in dict.fromkeys(CALLS)] + [(("L", "auto"), d) for d in DESIGNS if d],
 )
 def test_a_sound_frame_is_answered_under_each_option_of_the_sweep(call, design):
-    assert is_answered(60, "continuous", {}, "y", [], design, call, 0)
+    terms = ["x"] if call[0] == "conditional" else []
+    assert is_answered(60, "continuous", {}, "y", terms, design, call, 0)

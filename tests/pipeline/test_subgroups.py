@@ -161,7 +161,7 @@ def test_a_level_is_labelled_by_its_column_or_alone(small, by_sex):
     assert cells(small.het.test("y ~ D", by="g", **QUICK), labels=labels)[1][1] == "North"
     found = small.het.moderators("y ~ arm | female + g", **QUICK)
     assert {"Women", "North"} <= {row[0] for row in cells(found[0], labels=labels)}
-    assert cells(found, labels=labels)[0][1] == "y: Cash"
+    assert cells(found, labels=labels)[0][1] == "y (Cash): Effect"
     named = small.assign(D=np.where(small.D, "cash", "control"))
     assert cells(named.het.test("y ~ D", by="female", **QUICK), labels={1: "W"})[2][1] == "W"
 

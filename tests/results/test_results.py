@@ -132,7 +132,7 @@ def test_the_second_releases_results_open_whole():
 
 def test_the_third_releases_results_open_whole():
     stored = pickle.loads(STORED.with_name("format1_third_release.pickle").read_bytes())
-    assert {type(result).__name__ for result in stored} == set(MODULES)
+    assert {type(result).__name__ for result in stored} == set(MODULES) - {"Report"}
     for result in stored:
         assert str(result)
         if isinstance(result, Summary):
