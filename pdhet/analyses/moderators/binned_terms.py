@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdhet.analyses.moderators.term_features import TermFeatures
 from pdhet.analyses.moderators.terms import ends_of_thirds, range_labels
 from pdhet.arrays import Floats, Ints
 from pdhet.compute.order_statistics import (
@@ -18,7 +19,6 @@ from pdhet.compute.order_statistics import (
 )
 from pdhet.compute.passes import Algorithm, Pass
 from pdhet.data.sample import DesignCounts, Rows
-from pdhet.statistics.term_features import TermFeatures
 from pdhet.thresholds import MAX_NORMAL_SCORE
 
 #: A number's bins are even in its normal scores. With so many, steps lose under 1% of a curve.

@@ -12,6 +12,7 @@ from pdhet.analyses.moderators.clipped_residuals import (
     in_blocks,
     mean_residuals,
 )
+from pdhet.analyses.moderators.term_features import TermFeatures
 from pdhet.analyses.moderators.terms import Moderator
 from pdhet.arrays import Floats
 from pdhet.data.design import Design
@@ -19,7 +20,6 @@ from pdhet.data.draws import Batch
 from pdhet.data.sample import Sample
 from pdhet.statistics.base import BatchStatistic, Replicates, gamma_neg_log_p
 from pdhet.statistics.design_scores import centred_by_unit, studentized
-from pdhet.statistics.term_features import TermFeatures
 from pdhet.thresholds import OMNIBUS_WEIGHTS, UNBALANCED_MODERATOR
 
 
