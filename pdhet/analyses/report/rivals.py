@@ -35,8 +35,10 @@ def rival_answers(parts: Parts, null: RivalNull, outcomes: list[Any]) -> dict[An
     bounds = dict(null.arguments).get("bounds")
     parts = parts.under(dict(null.arguments))
     tests, _ = parts.test(outcomes)
-    found = parts.moderators(outcomes)
-    of_moderators = {} if isinstance(found, Refusal) else {comparison(r): r for r in members(found)}
+    searched = parts.moderators(outcomes)
+    of_moderators = (
+        {} if isinstance(searched, Refusal) else {comparison(r): r for r in members(searched)}
+    )
     rivals = {}
     for test in members(tests):
         moderators = of_moderators.get(comparison(test))

@@ -48,11 +48,11 @@ def _run(parts: Parts, null: Null, sort: Callable[[], Any] | None, bar: Progress
             if not takes_null:
                 left_out.append((name, f"They are not available with {null.phrase}."))
                 return None
-            found = run()
-        if isinstance(found, Refusal):
-            left_out.append((name, found.reason))
+            result = run()
+        if isinstance(result, Refusal):
+            left_out.append((name, result.reason))
             return None
-        return found
+        return result
 
     with part_of(bar, _SHARES["test"]):
         test, contrasts = parts.test()
@@ -82,7 +82,7 @@ def _first_answers(test: Any, moderators: Any) -> list[Answer]:
     beyond = np.array([each.pvalue for each in tests])
     whole, parts = closed_family(np.column_stack([with_covariates, beyond]))
     if not tests[0].covariates:
-        # The question then has one part, whose own adjustment allows for correlated outcomes.
+        # The question then has one part, whose its_rivals adjustment allows for correlated outcomes.
         whole = np.array([each.pvalue_adj for each in tests])
     answers = []
     for place, each in enumerate(tests):
@@ -118,18 +118,20 @@ def _with_rivals(
         # A rival's warnings are about a call that the user did not make. The findings give them.
         with part_of(bar, _SHARES["rivals"] / len(places_by_null)), collecting_warnings():
             try:
-                found = rival_answers(parts, null, outcomes)
+                by_comparison = rival_answers(parts, null, outcomes)
             except HetError as error:
-                found = {comparison(contrasts[p]): untested_rival(null, error) for p in places}
+                by_comparison = {
+                    comparison(contrasts[p]): untested_rival(null, error) for p in places
+                }
         for place in places:
-            rival = found[comparison(contrasts[place])]
+            rival = by_comparison[comparison(contrasts[place])]
             rivals[place].append(_adjusted(rival, answers[place], n_tested))
 
     with_rivals = []
-    for answer, own in zip(answers, rivals, strict=True):
-        if own and has_covariates and np.isnan(answer.pvalue_remaining):
-            answer = answer._replace(pvalue_remaining=_remaining_under(own, parts.alpha))
-        with_rivals.append(answer._replace(rivals=tuple(own)))
+    for answer, its_rivals in zip(answers, rivals, strict=True):
+        if its_rivals and has_covariates and np.isnan(answer.pvalue_remaining):
+            answer = answer._replace(pvalue_remaining=_remaining_under(its_rivals, parts.alpha))
+        with_rivals.append(answer._replace(rivals=tuple(its_rivals)))
     return with_rivals
 
 

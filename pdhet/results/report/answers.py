@@ -46,11 +46,11 @@ class Answer(NamedTuple):
         return cls._make([*pvalues, tuple(map(Rival._make, rivals))])
 
 
-def members(found: Any) -> tuple[Any, ...]:
+def members(results: Any) -> tuple[Any, ...]:
     """A call's results, whether it gave several, one or none."""
-    if isinstance(found, ResultFamily):
-        return found.results
-    return () if found is None else (found,)
+    if isinstance(results, ResultFamily):
+        return results.results
+    return () if results is None else (results,)
 
 
 def comparison(result: Any) -> Hashable:

@@ -42,7 +42,7 @@ class Combination:
         ]
         names = [name for name in dict.fromkeys(of_scores) if name is not None]
         #: (scores, terms): which term each is along.
-        self._in_term = np.array([[own == name for name in names] for own in of_scores])
+        self._in_term = np.array([[term == name for name in names] for term in of_scores])
 
     def values(self, z: Floats) -> Floats:
         """The statistic and then each term's, as (draws, 1 + terms), from z as (draws, scores)."""
