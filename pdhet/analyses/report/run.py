@@ -82,7 +82,7 @@ def _first_answers(test: Any, moderators: Any) -> list[Answer]:
     beyond = np.array([each.pvalue for each in tests])
     whole, parts = closed_family(np.column_stack([with_covariates, beyond]))
     if not tests[0].covariates:
-        # The question then has one part, whose its_rivals adjustment allows for correlated outcomes.
+        # The question then has one part, whose own adjustment allows for correlated outcomes.
         whole = np.array([each.pvalue_adj for each in tests])
     answers = []
     for place, each in enumerate(tests):
