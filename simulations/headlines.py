@@ -15,6 +15,10 @@ SIZES = {
         (name, 1, 0)
         for name in ("ranks_continuous", "ranks_designs", "ranks_rounded", "ranks_takeup")
     ],
+    "[The conditional test](#the-conditional-test)": [
+        *((f"conditional_{name}", 1, 0) for name in ("nulls", "dozen", "few_rows")),
+        ("conditional_by_sums", ["size"], 0),
+    ],
     "[Take-up](#other-nulls)": [
         (name, ["size"], 0) for name in ("takeup", "takeup_doses", "takeup_shared_value")
     ],
@@ -75,7 +79,7 @@ def headlines():
     power = published_table("ranks_power").set_index("change").loc["LN(1), safety net"]
     return f"""\
 - **Size.** The default test rejected {rates.min():.1f}% to {rates.max():.1f}% of true nulls at the 5% level, across {len(rates)} settings
-  with skewed, heavy-tailed, heaped, two-humped, binary and mostly-zero outcomes ([size studies](docs/size.md)).
+  with skewed, heavy-tailed, heaped, two-humped, binary and mostly-zero outcomes, before [the conditional test's share](docs/size.md#the-conditional-test).
 - **Power.** It is [compared with the paper's tests](docs/replication.md) in the paper's settings. It finds a lift
   for the worst-off on a skewed outcome {power["default"]}% of the time, and {power["without the net"]}% without its [rank test](docs/trust.md#the-rank-test).
 - **Speed.** On two cores, 1,000 rows take {speed["`test`, n = 1,000"]}, 40 outcomes with 11 covariates {speed["Bosnia, 40 outcomes, 11 covariates"]}, and 100 million
