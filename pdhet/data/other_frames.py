@@ -66,7 +66,8 @@ def _converted(column: Any) -> pd.Series:
     """One column of narwhals, by way of Arrow, whose types the package already reads."""
     import narwhals as nw
 
-    if column.dtype in (nw.Object, nw.Int128):
+    # By name, since the oldest narwhals that is supported has no Int128.
+    if str(column.dtype) in ("Object", "Int128"):
         # Arrow has no such types.
         return pd.Series(column.to_list(), dtype=object)
     try:
