@@ -31,11 +31,14 @@ def average_effect_df(fit: Fit, design_counts: DesignCounts) -> Algorithm[float]
     return float(max(min(df, units.sum() - len(counts) - 1), 1))
 
 
-def t_interval(estimate: float, error: float, df: float, alpha: float) -> tuple[float, float]:
+def t_interval(
+    estimate: Floats | float, error: Floats | float, df: Floats | float, alpha: float
+) -> Floats:
+    """The lower limits and then the upper ones, for one estimate or for several."""
     from scipy.special import stdtrit
 
-    margin = error * float(stdtrit(df, 1 - alpha / 2))
-    return estimate - margin, estimate + margin
+    margin = error * stdtrit(df, 1 - alpha / 2)
+    return np.array([estimate - margin, estimate + margin])
 
 
 def _share_sums(rows: Rows, arm_weight: float) -> Keyed | Floats:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pdhet.arrays import Floats
 from pdhet.errors import HetError
+from pdhet.estimation.degrees_of_freedom import t_interval
 from pdhet.results.reported import Reported
 
 
@@ -14,16 +15,6 @@ def _t_pvalues(tvalues: Floats, df: Floats | float) -> Floats:
     from scipy.special import stdtr
 
     return 2 * stdtr(df, -np.abs(tvalues))
-
-
-def _t_limits(estimates: Floats, errors: Floats, df: Floats | float, alpha: float) -> Floats:
-    """(2, estimates): the lower and the upper limits."""
-    from scipy.special import stdtrit
-
-    if not 0 < alpha < 1:
-        raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
-    margins = errors * stdtrit(df, 1 - alpha / 2)
-    return np.array([estimates - margins, estimates + margins])
 
 
 class BesideOtherFits(Reported):
@@ -55,7 +46,7 @@ class BesideOtherFits(Reported):
             raise AttributeError("This result has no average effect.")
         estimate = pd.DataFrame({"b": result.ate, "se": result.ate_se}, [self._regressor_name])
         estimate["t"] = estimate.b / estimate.se
-        lower, upper = _t_limits(result.ate, result.ate_se, self._ate_df, 0.05)
+        lower, upper = t_interval(result.ate, result.ate_se, self._ate_df, 0.05)
         pvalues = _t_pvalues(estimate.t.to_numpy(), self._ate_df)
         return estimate.assign(p=pvalues, ci95l=lower, ci95u=upper)
 
@@ -127,8 +118,10 @@ class WithCoefficients(BesideOtherFits):
         """Each coefficient's own interval, as `lower` and `upper`."""
         if not hasattr(self, "params"):
             raise HetError("This result has no coefficients. The average effect's is ate_interval.")
+        if not 0 < alpha < 1:
+            raise HetError(f"alpha must be between 0 and 1, not {alpha!r}.")
         estimates, errors = self.params.to_numpy(), self.bse.to_numpy()
-        limits = _t_limits(estimates, errors, self._degrees_of_freedom(), alpha)
+        limits = t_interval(estimates, errors, self._degrees_of_freedom(), alpha)
         return pd.DataFrame(limits.T, self.params.index, ["lower", "upper"])
 
     @property

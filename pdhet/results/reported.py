@@ -76,8 +76,8 @@ class Reported(Stored):
             design = self._reported_design
             n_clusters, n_strata = (design.n_clusters, design.n_strata) if design else (0, 0)
             df = max((n_clusters or result.nobs) - max(n_strata, 1) - 1, 1)
-        limits = t_interval(result.ate, result.ate_se, df, getattr(self, "alpha", 0.05))
-        lower, upper = within_range(*limits, result.ate, self._largest_effect)
+        lower, upper = t_interval(result.ate, result.ate_se, df, getattr(self, "alpha", 0.05))
+        lower, upper = within_range(lower, upper, result.ate, self._largest_effect)
         return float(lower), float(upper)
 
     @property
