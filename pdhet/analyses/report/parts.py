@@ -5,10 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from pdhet.analyses.effects.limits import bound_effects
 from pdhet.analyses.moderators.run import run_moderators
 from pdhet.analyses.report.sample import Survey
 from pdhet.analyses.test.run import tested
+from pdhet.arrays import Floats
 from pdhet.errors import UntestableError
 from pdhet.pipeline.call import Call, check_call, check_estimate_call
 from pdhet.pipeline.contrast import Contrast
@@ -16,6 +19,7 @@ from pdhet.pipeline.driver import for_each
 from pdhet.results.collection import Collection
 from pdhet.results.effects import Effects
 from pdhet.results.moderators import Moderators
+from pdhet.results.report.answers import comparison, members
 from pdhet.results.result import HetResult
 from pdhet.results.results import HetResults
 
@@ -33,6 +37,12 @@ def unless_refused(run: Callable[[], T]) -> T | Refusal:
         return run()
     except UntestableError as error:
         return Refusal(str(error))
+
+
+def pvalues_of_parts(tests: Sequence[HetResult], moderators: Any) -> Floats:
+    """(tests, 2): each comparison's p-value from `moderators`, or else NaN, and its test's."""
+    by_comparison = {comparison(result): result.pvalue for result in members(moderators)}
+    return np.array([[by_comparison.get(comparison(test), np.nan), test.pvalue] for test in tests])
 
 
 @dataclass(frozen=True)

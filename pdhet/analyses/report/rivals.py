@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdhet.analyses.report.parts import Parts, Refusal
+from pdhet.analyses.report.parts import Parts, Refusal, pvalues_of_parts
 from pdhet.errors import HetError
 from pdhet.estimation.descriptives import Descriptives
 from pdhet.inference.closure import simes
@@ -14,7 +14,11 @@ from pdhet.results.report.answers import Rival, RivalName, comparison, fitted_co
 
 class RivalNull(NamedTuple):
     name: RivalName
-    arguments: tuple[tuple[str, Any], ...]
+    bounds: tuple[float | None, float | None] | None = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"effect": "proportional"} if self.bounds is None else {"bounds": self.bounds}
 
 
 def possible_rivals(outcome: Descriptives, is_never_negative: bool) -> Iterator[RivalNull]:
@@ -22,38 +26,33 @@ def possible_rivals(outcome: Descriptives, is_never_negative: bool) -> Iterator[
     if outcome.two_valued:
         return
     if is_never_negative:
-        yield RivalNull("proportional", (("effect", "proportional"),))
+        yield RivalNull("proportional")
     floor, ceiling = outcome.piles
     if outcome.has_floor:
         floor = 0.0
     if floor is not None or ceiling is not None:
-        yield RivalNull("bounds", (("bounds", (floor, ceiling)),))
+        yield RivalNull("bounds", (floor, ceiling))
 
 
 def rival_answers(parts: Parts, null: RivalNull, outcomes: list[Any]) -> dict[Any, Rival]:
     """The report's first step under this null, by comparison. Its p-values are not yet adjusted."""
-    bounds = dict(null.arguments).get("bounds")
-    parts = parts.under(dict(null.arguments))
-    tests, _ = parts.test(outcomes)
+    parts = parts.under(null.arguments)
+    found, _ = parts.test(outcomes)
+    tests = members(found)
     searched = parts.moderators(outcomes)
-    of_moderators = (
-        {} if isinstance(searched, Refusal) else {comparison(r): r for r in members(searched)}
-    )
+    moderators = None if isinstance(searched, Refusal) else searched
     rivals = {}
-    for test in members(tests):
-        moderators = of_moderators.get(comparison(test))
-        with_covariates = np.nan if moderators is None else moderators.pvalue
+    for test, pvalues in zip(tests, pvalues_of_parts(tests, moderators), strict=True):
         rivals[comparison(test)] = Rival(
             name=null.name,
-            pvalue=float(simes(np.array(with_covariates), np.array(test.pvalue))),
+            pvalue=float(simes(*pvalues)),
             pvalue_remaining=test.pvalue if fitted_covariates(test) else np.nan,
             estimate=test.ratio if null.name == "proportional" else test.null_effect,
-            bounds=bounds,
+            bounds=null.bounds,
             warnings=test.warnings,
         )
     return rivals
 
 
 def untested_rival(null: RivalNull, error: HetError) -> Rival:
-    bounds = dict(null.arguments).get("bounds")
-    return Rival(null.name, np.nan, np.nan, np.nan, bounds, (str(error),))
+    return Rival(null.name, np.nan, np.nan, np.nan, null.bounds, (str(error),))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdhet.analyses.report.parts import Parts, Refusal
+from pdhet.analyses.report.parts import Parts, Refusal, pvalues_of_parts
 from pdhet.analyses.report.rivals import RivalNull, possible_rivals, rival_answers, untested_rival
 from pdhet.caller import collecting_warnings, warn
 from pdhet.compute.workers import Progress, part_of
@@ -77,17 +77,15 @@ def _run(parts: Parts, null: Null, sort: Callable[[], Any] | None, bar: Progress
 def _first_answers(test: Any, moderators: Any) -> list[Answer]:
     """Does the effect vary? With the covariates? Beyond them?"""
     tests = members(test)
-    of_moderators = {comparison(result): result.pvalue for result in members(moderators)}
-    with_covariates = np.array([of_moderators.get(comparison(each), np.nan) for each in tests])
-    beyond = np.array([each.pvalue for each in tests])
-    whole, parts = closed_family(np.column_stack([with_covariates, beyond]))
+    pvalues = pvalues_of_parts(tests, moderators)
+    whole, parts = closed_family(pvalues)
     if not tests[0].covariates:
         # The question then has one part, whose own adjustment allows for correlated outcomes.
         whole = np.array([each.pvalue_adj for each in tests])
     answers = []
     for place, each in enumerate(tests):
         answer = Answer(
-            pvalue=float(simes(with_covariates[place], beyond[place])),
+            pvalue=float(simes(*pvalues[place])),
             pvalue_adj=float(whole[place]),
             pvalue_moderators=float(parts[place, 0]),
             pvalue_remaining=float(parts[place, 1]) if fitted_covariates(each) else np.nan,
